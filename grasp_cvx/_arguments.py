@@ -1,0 +1,177 @@
+"""Check the entry points' arguments, and put them in the form that the rest of the code takes."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Indices, Mask, dense
+from grasp_cvx._backends.solvers import is_installed
+from grasp_cvx._search.run import VARIANTS
+from grasp_cvx.result import Iteration, Result
+
+
+@dataclass
+class Options:
+    """How to search. The fields are the entry points' arguments of the same names."""
+
+    variant: str
+    solver: str | None
+    solver_options: Mapping[str, Any] | None
+    step: float | None
+    max_iter: int
+    time_limit: float | None
+    callback: Callable[[Iteration], object] | None
+    verbose: bool
+
+    def __post_init__(self) -> None:
+        if self.variant not in VARIANTS:
+            raise ValueError(f"Unknown variant {self.variant!r}. Choose from {VARIANTS}.")
+        if self.solver is not None:
+            if not isinstance(self.solver, str):
+                raise TypeError(f"solver must be a solver's name or None, not {self.solver!r}.")
+            self.solver = self.solver.upper()
+            if not is_installed(self.solver):
+                raise cp.SolverError(
+                    f"The solver {self.solver} is not installed. "
+                    f"Install it, or choose from {cp.installed_solvers()}."
+                )
+        if not isinstance(self.solver_options, Mapping | None):
+            raise TypeError(f"solver_options must be a dict, not {self.solver_options!r}.")
+        if self.solver_options and self.solver is None:
+            raise ValueError("solver_options belong to one solver: name it with solver=.")
+        if self.step is not None:
+            if self.variant not in ("newton", "gradient"):
+                raise ValueError(
+                    f"step is for the variants 'newton' and 'gradient', not {self.variant!r}."
+                )
+            if not 0 < _number("step", self.step) < np.inf:
+                raise ValueError(f"step must be positive and finite, not {self.step!r}.")
+        self.max_iter = count("max_iter", self.max_iter, least=1)
+        if self.time_limit is not None and not _number("time_limit", self.time_limit) >= 0:
+            raise ValueError(f"time_limit must be 0 or more seconds, not {self.time_limit!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function, not {self.callback!r}.")
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    number = _number(name, value)
+    if not (isinstance(value, Integral) or number.is_integer()) or number < least:
+        raise ValueError(f"{name} must be an integer, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def problem(objective: Any, constraints: Any) -> tuple[cp.Minimize | cp.Maximize, list[Any]]:
+    if isinstance(constraints, cp.Constraint):
+        constraints = [constraints]
+    if not isinstance(constraints, Iterable) or isinstance(constraints, cp.Expression):
+        raise TypeError("constraints must be a list of CVXPY constraints, such as [x >= 0].")
+    constraints = list(constraints)
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            raise TypeError(
+                f"constraints holds a {type(constraint).__name__}. "
+                "Each entry must be a CVXPY constraint, such as x >= 0."
+            )
+    if isinstance(objective, cp.Problem):
+        return objective.objective, objective.constraints + constraints
+    if isinstance(objective, cp.Minimize | cp.Maximize):
+        return objective, constraints
+    if not isinstance(objective, cp.Expression):
+        raise TypeError(
+            "objective must be a CVXPY expression, Minimize, Maximize or Problem, "
+            f"not a {type(objective).__name__}."
+        )
+    if objective.size != 1:
+        raise ValueError(
+            f"The objective must be a scalar, but has shape {objective.shape}. "
+            "Add it up with cp.sum, or take a norm."
+        )
+    return cp.Minimize(objective), constraints
+
+
+def sparse_variable(variable: Any, parts: list[Any]) -> cp.Variable:
+    """The variable to make sparse, among those of the objective and the constraints."""
+    variables = list({v.id: v for part in parts for v in part.variables()}.values())
+    names = ", ".join(f"{v.name()} of shape {v.shape}" for v in variables[:5]) or "none"
+    if variable is None:
+        likely = variables if len(variables) == 1 else [v for v in variables if v.size > 1]
+        if len(likely) != 1:
+            raise ValueError(
+                f"The variable to make sparse is ambiguous: the model has {names}. "
+                "Pass it as variable=."
+            )
+        return likely[0]
+    if not isinstance(variable, cp.Variable):
+        raise TypeError(
+            f"variable must be a cp.Variable, not a {type(variable).__name__}. To make an "
+            "expression sparse, add a variable d and the constraint d == expression."
+        )
+    if all(v.id != variable.id for v in variables):
+        raise ValueError(
+            f"The variable {variable.name()} is not in the model, which has {names}. "
+            "Pass one of those."
+        )
+    return variable
+
+
+def group_labels(groups: Any, shape: tuple[int, ...]) -> Indices:
+    """A group number for each entry of the flattened variable."""
+    if groups is None:
+        return np.arange(int(np.prod(shape)))
+    try:
+        labels = np.asarray(groups)
+        if np.any(labels != labels):
+            raise TypeError
+        numbers = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
+        return np.broadcast_to(numbers, shape).ravel()
+    except TypeError:
+        raise TypeError("groups must hold integers or strings, with none missing.") from None
+    except ValueError:
+        raise ValueError(
+            f"groups must give one label for each entry, in an array that broadcasts to the "
+            f"variable's shape {shape}. For a matrix's rows, use np.arange(rows)[:, None]."
+        ) from None
+
+
+def kept_mask(keep: Any, shape: tuple[int, ...]) -> Mask:
+    size = int(np.prod(shape))
+    mask = np.zeros(size, bool)
+    keep = np.asarray(sorted(keep) if isinstance(keep, set) else [] if keep is None else keep)
+    if keep.dtype == bool:
+        try:
+            return np.broadcast_to(keep, size if keep.shape == (size,) else shape).flatten()
+        except ValueError:
+            raise ValueError(
+                f"keep is a mask of shape {keep.shape}; give it the variable's shape {shape}."
+            ) from None
+    if keep.size and (keep.dtype.kind not in "iu" or keep.ndim > 1):
+        raise TypeError("keep must be a boolean mask, or a flat list of indices as in `support`.")
+    if keep.size and not -size <= keep.min() <= keep.max() < size:
+        raise ValueError(f"keep has an index out of range: use 0 to {size - 1}.")
+    mask[keep.astype(np.intp)] = True
+    return mask
+
+
+def start_point(start: Any, shape: tuple[int, ...]) -> Floats:
+    if isinstance(start, Result):
+        if start.x is None:
+            raise ValueError(f"start has no point, as its status is {start.status!r}. Omit it.")
+        start = start.x
+    point = dense(start)
+    if point.dtype.kind not in "biuf":
+        raise TypeError("start must be an array of real numbers or an earlier Result.")
+    if point.shape != shape:
+        raise ValueError(f"start has shape {point.shape}; give it the variable's shape {shape}.")
+    if not np.isfinite(point).all():
+        raise ValueError("start holds NaN or infinite values. Replace them.")
+    return point.astype(float).ravel()

@@ -1,0 +1,205 @@
+"""The general backend: every restricted problem goes through CVXPY."""
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._backends.derivatives import Derivatives, Duals
+from grasp_cvx._backends.restricted import Data, Goal, RestrictedProblem, Solution
+from grasp_cvx._backends.solvers import FALLBACK_ORDER, Unsuitable, is_installed, run_solver
+from grasp_cvx._model.link import Block
+from grasp_cvx._model.model import Model
+from grasp_cvx._model.outer import Outer
+from grasp_cvx._search.protocol import Fit
+
+TOLERANCE = 5e-7  # on a constraint's violation; users are promised 1e-6
+ROUNDING = 1e-11  # of the numbers in a constraint: the tolerance where they are huge
+SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+
+
+class ConicBackend(Derivatives):
+    def __init__(
+        self, model: Model, free: Indices, solver: str | None, options: dict[str, Any]
+    ) -> None:
+        super().__init__(model, free)
+        self.solvers = [solver] if solver else [s for s in FALLBACK_ORDER if is_installed(s)]
+        self.options = options
+        self.successes: Counter[str] = Counter()  # by solver
+        self.failures: Counter[str] = Counter()  # by what the last solver said
+        self._problems: dict[Hashable, RestrictedProblem] = {}
+        self._relaxation: Goal = "distance"
+        self._unit: float | None = None  # solvers get the objective divided by this
+        self._calibrated = False
+
+    def fit(self, columns: Indices, near: Fit | None) -> Fit:
+        data = Data(self.model, columns, [link.restrict(columns) for link in self.model.links])
+        if not self.model.links and not len(columns):
+            return Fit(columns, np.zeros(0), 0.0, duals=[])
+        relaxed = None
+        if near is not None and not near.feasible and not self.model.has_domain:
+            relaxed = self._least_violation(columns, data)  # most likely still infeasible
+            if relaxed is not None and relaxed.violation > 1e3 * TOLERANCE:
+                return relaxed
+
+        inaccurate, statuses = None, []
+        for solver in self.solvers:
+            status, fit = self._minimise(columns, data, solver)
+            if fit is not None and status == cp.OPTIMAL:
+                self.successes[solver] += 1
+                return fit
+            if fit is not None and (inaccurate is None or fit.value < inaccurate[1].value):
+                inaccurate = solver, fit
+            statuses.append(status)
+            if inaccurate is None:
+                relaxed = relaxed or self._least_violation(columns, data)
+                if relaxed is not None and not relaxed.feasible:
+                    return relaxed
+                if status in (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+                    return Fit(columns, np.zeros(len(columns)), -np.inf)
+        if inaccurate is not None:
+            self.successes[inaccurate[0]] += 1
+            return replace(inaccurate[1], error=100 * inaccurate[1].error)
+        if relaxed is not None and cp.INFEASIBLE in statuses:  # by less than the tolerance
+            return replace(relaxed, violation=max(relaxed.error, 1e-300))
+        self.failures[f"{self.solvers[-1]} said '{statuses[-1]}'"] += 1
+        return Fit(columns, np.zeros(len(columns)), np.inf, violation=np.inf)
+
+    def evaluate(self, columns: Indices, values: Floats) -> Fit:
+        data = self._fixed(columns, values)
+        outer = Outer(self.model, data.rows, data.sizes)
+        value, magnitude, violation = self._measure(outer, data, np.zeros(0))
+        value += float(self.model.linear[columns] @ values)
+        outside = np.maximum(self.lower[columns] - values, values - self.upper[columns])
+        if violation or outside.max(initial=0) > 0:
+            return Fit(columns, values, np.inf, violation=np.inf, minimal=False)
+        return Fit(columns, values, value, error=1e-12 * magnitude, minimal=False)
+
+    def duals(self, fit: Fit) -> Duals:
+        """At a point that no solve led to, fix the links' inputs and read their multipliers."""
+        if fit.minimal:
+            return fit.duals
+        data = self._fixed(fit.columns, fit.values)
+        duals = [(rows, np.zeros(size)) for rows, size in zip(data.rows, data.sizes, strict=True)]
+        if not self.model.is_smooth:
+            outcomes = (self._solve(data, "slope", solver) for solver in self.solvers)
+            solution = next((solution for _, solution, _ in outcomes if solution), None)
+            if solution is None:
+                raise cp.SolverError(
+                    "No subgradient was found at this point, which may be on the edge of the "
+                    "objective's domain. Try variant='debiased' or 'refined'."
+                )
+            duals = solution.duals
+        for i, (link, rows, u) in enumerate(
+            zip(self.model.links, data.rows, data.offsets, strict=True)
+        ):
+            if link.rule:
+                duals[i] = rows, link.expand(u, rows)[1]
+        return duals
+
+    def _fixed(self, columns: Indices, values: Floats) -> Data:
+        """A problem with no columns, whose links hold their values at this point."""
+        blocks = [link.restrict(columns) for link in self.model.links]
+        fixed = [Block(rows, np.zeros((len(c), 0)), m @ values + c) for rows, m, c in blocks]
+        return Data(self.model, columns[:0], fixed)
+
+    def _minimise(self, columns: Indices, data: Data, solver: str) -> tuple[str, Fit | None]:
+        """The solver's status, and its point if that is truly feasible."""
+        status, solution, outer = self._solve(data, "minimise", solver)
+        if solution is None:
+            return status, None
+        value, magnitude, violation = self._measure(outer, data, solution.z)
+        if violation:
+            return cp.OPTIMAL_INACCURATE, None
+        assert self._unit is not None
+        if not self._calibrated and magnitude > 1e-6 * self._unit:
+            self._calibrated = True
+            unit = self._unit_for(magnitude, data.inputs(solution.z))
+            if not 0.1 < unit / self._unit < 10:
+                self._unit, self._problems = unit, {}
+                return self._minimise(columns, data, solver)
+        values = (solution.z / data.unit).clip(self.lower[columns], self.upper[columns])
+        error = 1e-7 * magnitude + 1e-8 * self._unit
+        return status, Fit(columns, values, value, error=error, duals=solution.duals)
+
+    def _least_violation(self, columns: Indices, data: Data) -> Fit | None:
+        """The point nearest to feasible, with violation 0 if it is so; None if that is unknown."""
+        if not self.model.constraints and not self.model.has_domain:
+            return None
+        for solver in self.solvers:
+            try:
+                status, solution, outer = self._solve(data, self._relaxation, solver)
+            except Unsuitable:  # a solver without cones
+                self._relaxation = "gaps"
+                status, solution, outer = self._solve(data, self._relaxation, solver)
+            if status == cp.INFEASIBLE:  # whatever the links hold; no column can help
+                return Fit(columns, np.zeros(len(columns)), np.inf, violation=1e300)
+            if solution is not None:
+                self.successes[solver] += 1
+                violated = self._measure(outer, data, solution.z)[2] > 0
+                distance = max(solution.distance, 1e-300)
+                return Fit(
+                    columns,
+                    (solution.z / data.unit).clip(self.lower[columns], self.upper[columns]),
+                    np.inf,
+                    violation=distance * violated,
+                    error=1e-6 * distance + 1e-9,
+                    duals=solution.duals,
+                )
+        return None
+
+    def _solve(self, data: Data, goal: Goal, solver: str) -> tuple[str, Solution | None, Outer]:
+        if self._unit is None:
+            self._unit = self._first_unit(data)
+        shape = data.shape(self.model)
+        problem = self._problems.get((goal, solver, shape))
+        if problem is None:
+            problem = RestrictedProblem(self.model, data, goal, self._unit, shape is not None)
+            if shape is not None:
+                self._problems[goal, solver, shape] = problem
+        problem.load(data)
+        try:
+            status = run_solver(problem.problem, solver, self.options)
+        except Unsuitable:
+            if solver == self.solvers[0]:
+                raise
+            status = cp.SOLVER_ERROR
+        return status, problem.solution(data) if status in SOLVED else None, problem.outer
+
+    def _measure(self, outer: Outer, data: Data, z: Floats) -> tuple[float, float, float]:
+        """The loss at `z`, the size of its parts, and the violation if it is more than rounding.
+
+        Worked out from the links themselves: what a solver reports holds only to its tolerance.
+        """
+        inputs = data.inputs(z)
+        terms, violation = outer.evaluate(inputs)
+        parts = np.array([*terms, data.linear @ z])
+        if not np.isfinite(parts).all() or np.isnan(violation):
+            return np.inf, np.inf, np.inf
+        if violation > TOLERANCE:
+            pairs = zip(self.model.links, inputs, data.offsets, strict=True)
+            sizes = [np.abs(u).max() + np.abs(c).max() for k, u, c in pairs if k.in_constraint]
+            violation *= violation > ROUNDING * max(sizes, default=0)
+        return float(parts.sum()), float(np.abs(parts).sum()), violation * (violation > TOLERANCE)
+
+    def _first_unit(self, data: Data) -> float:
+        """A guess, before any solve, that is proportional to the objective's own scale."""
+        inputs = data.inputs(np.zeros(len(data.unit)))
+        terms, _ = Outer(self.model, data.rows, data.sizes).evaluate(inputs)
+        magnitude = float(np.abs(terms).sum())
+        if 0 < magnitude < np.inf:
+            return self._unit_for(magnitude, inputs)
+        weights = [
+            np.abs(w).max() for w in (self.model.linear, *(t.weights for t in self.model.terms))
+        ]
+        return float(max(weights)) or 1.0
+
+    def _unit_for(self, magnitude: float, inputs: list[Floats]) -> float:
+        """Put the objective well above the solvers' absolute tolerances, and its multipliers on
+        a par with the links' inputs."""
+        pairs = zip(self.model.links, inputs, strict=True)
+        return magnitude / max(100.0, sum(float(u @ u) for k, u in pairs if not k.in_constraint))

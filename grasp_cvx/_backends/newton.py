@@ -1,0 +1,125 @@
+"""The fast backend: damped Newton steps, for unconstrained models whose atoms are all smooth."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from grasp_cvx._arrays import Floats, Indices, dense
+from grasp_cvx._backends.conic import ConicBackend
+from grasp_cvx._backends.derivatives import Duals
+from grasp_cvx._model.link import Block
+from grasp_cvx._model.model import Model
+from grasp_cvx._model.smooth import Curvature
+from grasp_cvx._search.protocol import Fit
+
+MOST_COLUMNS = 3_000  # the restricted Hessian is dense
+MOST_STEPS = 100
+
+
+def suits_newton(model: Model) -> bool:
+    return bool(model.terms) and model.is_smooth and not model.constraints and not model.is_bounded
+
+
+class Point(NamedTuple):
+    z: Floats
+    value: float
+    magnitude: float  # of the value's parts, which sets its rounding error
+    duals: Duals
+    curvatures: list[Curvature]
+
+
+class NewtonBackend(ConicBackend):
+    """Hands any fit that it cannot finish to CVXPY, through its base class."""
+
+    def __init__(self, model: Model, free: Indices) -> None:
+        super().__init__(model, free, None, {})
+        self._quadratic = model.is_quadratic
+
+    def fit(self, columns: Indices, near: Fit | None) -> Fit:
+        fit = self._newton(columns, near) if len(columns) <= MOST_COLUMNS else None
+        if fit is None:
+            return super().fit(columns, near)
+        self.successes["NEWTON"] += 1
+        return fit
+
+    def evaluate(self, columns: Indices, values: Floats) -> Fit:
+        blocks = [link.restrict(columns) for link in self.model.links]
+        point = self._point(blocks, self.model.linear[columns], values)
+        if not np.isfinite(point.value):
+            return Fit(columns, values, np.inf, violation=np.inf, minimal=False)
+        error = 1e-12 * point.magnitude
+        return Fit(columns, values, point.value, error=error, minimal=False, duals=point.duals)
+
+    def _newton(self, columns: Indices, near: Fit | None) -> Fit | None:
+        blocks = [link.restrict(columns) for link in self.model.links]
+        linear = self.model.linear[columns]
+        point = origin = self._point(blocks, linear, np.zeros(len(columns)))
+        if not np.isfinite(origin.value):
+            return None
+        if near is not None and not self._quadratic:
+            warm = self._point(blocks, linear, np.nan_to_num(near.on(columns)))
+            point = warm if warm.value < origin.value else origin
+        # Where the infimum is not attained (separable classes), stop once the loss is negligible.
+        negligible = origin.magnitude * (1e-26 if self._quadratic else 1e-12)
+
+        factor, decrement = None, 0.0
+        for _ in range(MOST_STEPS if len(columns) else 0):
+            pairs = zip(blocks, point.duals, strict=True)
+            gradient = sum((block.matrix.T @ dual for block, (_, dual) in pairs), linear)
+            if factor is None or not self._quadratic:
+                factor = _factorise(blocks, point.curvatures)
+            step = -dpotrs(factor, gradient)[0]
+            decrement = -float(gradient @ step)  # twice what the step should gain
+            if not np.isfinite(decrement):
+                return None
+            if decrement <= 1e-10 * point.magnitude + negligible:
+                last = self._point(blocks, linear, point.z + step)
+                point = last if last.value <= point.value + 1e-14 * point.magnitude else point
+                break
+            damped = self._damped(blocks, linear, point, step, decrement)
+            if damped is None:
+                return None
+            point = damped
+        else:
+            if len(columns):
+                return None  # most likely unbounded, which CVXPY can prove
+        error = 1e-10 * point.magnitude + 10 * negligible
+        return Fit(columns, point.z, point.value, error=error, duals=point.duals)
+
+    def _damped(
+        self, blocks: list[Block], linear: Floats, point: Point, step: Floats, decrement: float
+    ) -> Point | None:
+        """Shorten the step until it gains a fair share of what it promised."""
+        length = 1.0
+        while length > 1e-14:
+            trial = self._point(blocks, linear, point.z + length * step)
+            if trial.value <= point.value - 0.1 * length * decrement:
+                return trial
+            length /= 3
+        return None
+
+    def _point(self, blocks: list[Block], linear: Floats, z: Floats) -> Point:
+        value = float(linear @ z)
+        magnitude, duals, curvatures = abs(value), [], []
+        for link, (rows, matrix, offset) in zip(self.model.links, blocks, strict=True):
+            term, dual, curvature = link.expand(matrix @ z + offset, rows)
+            value, magnitude = value + term, magnitude + abs(term)
+            duals.append((rows, dual))
+            curvatures.append(curvature)
+        return Point(z, value, magnitude, duals, curvatures)
+
+
+def _factorise(blocks: list[Block], curvatures: list[Curvature]) -> Floats:
+    """The Cholesky factor of the Hessian, with a small ridge if the Hessian is singular."""
+    pairs = zip(blocks, curvatures, strict=True)
+    hessian = sum(dense(block.matrix.T @ bend.times(block.matrix)) for block, bend in pairs)
+    diagonal = hessian.diagonal()
+    factor, failed = dpotrf(hessian)
+    if not failed and (factor.diagonal() ** 2 > 1e-13 * diagonal).all():
+        return factor
+    # A column with no curvature at all (Huber, far from the fit) takes its ridge from its norm.
+    norms = sum((block.matrix**2).sum(axis=0) for block in blocks)
+    ridge = 1e-9 * np.where(diagonal > 0, diagonal, np.where(norms > 0, norms, 1.0))
+    factor, failed = dpotrf(hessian + np.diag(ridge))
+    return factor * np.nan if failed else factor

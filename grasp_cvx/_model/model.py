@@ -1,0 +1,134 @@
+"""The model, as the backends see it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from grasp_cvx._arrays import Floats, Indices, dense
+from grasp_cvx._model import checks, rewrite
+from grasp_cvx._model.affine import AffineMap
+from grasp_cvx._model.bounds import separate_bounds
+from grasp_cvx._model.linear_rules import is_linear, value_of
+from grasp_cvx._model.reader import AffineReader
+from grasp_cvx._model.smooth import is_quadratic
+from grasp_cvx._model.split import Splitter, Term
+
+
+class Model:
+    """A convex problem in one flat vector `z`: the sparse variable's entries, then all others.
+
+        minimise    sum(terms) + linear @ z + constant
+        subject to  constraints,  lower <= z <= upper
+
+    The terms and constraints are CVXPY objects in the links' inputs, `u = M z + c`. `sign` is -1
+    if the user maximises. Reading changes none of the user's objects.
+    """
+
+    def __init__(
+        self,
+        objective: cp.Minimize | cp.Maximize,
+        constraints: list[cp.Constraint],
+        variable: cp.Variable,
+    ) -> None:
+        self.objective, self.variable = objective, variable
+        self.sign = 1 if isinstance(objective, cp.Minimize) else -1
+        checks.check_parameters([objective, *constraints])
+        found = [n for n in checks.walk([objective, *constraints]) if isinstance(n, cp.Variable)]
+        self.variables = list({v.id: v for v in (variable, *found)}.values())
+        for each in self.variables:
+            checks.check_variable(each)
+            constraints = constraints + rewrite.attribute_constraints(each)
+        self.user_constraints = [c for u in constraints for c in checks.without_infinite_bounds(u)]
+        checks.check_nodes(checks.walk([objective, *self.user_constraints]))
+        checks.check_convex(objective, self.user_constraints)
+
+        definitions, constraints = rewrite.definitions(self.user_constraints, variable)
+        self._reader = AffineReader(self.variables, definitions)
+        self.width = self._reader.width
+        self.linear, self.constant = np.zeros(self.width), 0.0
+        self.lower, self.upper = np.full(self.width, -np.inf), np.full(self.width, np.inf)
+        self.constraints: list[cp.Constraint] = []
+        splitter = Splitter(self._reader)
+        self.links = splitter.links
+        self.terms = self._read_objective(splitter)
+        self._read_constraints(splitter, constraints)
+
+    def _read_objective(self, splitter: Splitter) -> list[Term]:
+        atoms = []
+        pending = [(self.objective.expr, np.array([float(self.sign)]))]
+        for expression, outer_weights in pending:
+            for node, weights in self._reader.summands(expression, outer_weights):
+                if node.is_constant():
+                    self.constant += float(weights @ dense(value_of(node)).ravel())
+                elif isinstance(node, cp.Variable):
+                    self.linear[self._reader.starts[node.id] :][: node.size] += weights
+                elif (respelled := rewrite.as_sum_squares(node)) is not node:
+                    pending.append((respelled, weights))
+                elif weights.any():
+                    atoms.append((node, weights))
+        return [splitter.term(*summand) for summand in rewrite.stack_alike(atoms)]
+
+    def _read_constraints(self, splitter: Splitter, constraints: list[cp.Constraint]) -> None:
+        maps: dict[type, list[AffineMap]] = {Inequality: [], Equality: []}
+        splitter.uncovered += constraints
+        for written in splitter.uncovered:  # grows as indicators turn up
+            for constraint in rewrite.plain_form(written):
+                if type(constraint) in maps and is_linear(constraint.expr):
+                    maps[type(constraint)].append(self._reader.map(constraint.expr))
+                else:
+                    self.constraints.append(splitter.constraint(constraint))
+        for kind, found in maps.items():
+            for affine in separate_bounds(found, kind is Equality, self.lower, self.upper):
+                self.constraints.append(splitter.linear_constraint(affine, kind is Equality))
+        if self.has_domain:
+            # As bounds, these keep a solver's rounding from leaving the domain of, say, sqrt(x).
+            edges = [c.expr for c in self.objective.expr.domain if type(c) is Inequality]
+            found = [self._reader.map(e) for e in edges if is_linear(e) and not e.is_constant()]
+            separate_bounds([m for m in found if not m.products], False, self.lower, self.upper)
+
+    @cached_property
+    def has_domain(self) -> bool:
+        """Whether the objective is infinite somewhere, as `-log(u)` is."""
+        rough = [t.expression for t in self.terms if t.link is None or t.link.rule is None]
+        return any(c.variables() for e in rough for c in e.domain)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether every term of the objective has a rule in the table of smooth atoms."""
+        return all(term.link is not None and term.link.rule is not None for term in self.terms)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.is_smooth and all(is_quadratic(k.atom) for k in self.links if k.rule)
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    @property
+    def can_saturate(self) -> bool:
+        """Whether the objective has an atom that flattens out without reaching its infimum."""
+        nodes = checks.walk(term.expression for term in self.terms)
+        return any(isinstance(node, cp.logistic | cp.log_sum_exp | cp.exp) for node in nodes)
+
+    def term_weights(self, rows: Sequence[Indices | slice]) -> list[Floats]:
+        """Each term's weights, when each link has only these rows."""
+        present = dict(zip(self.links, rows, strict=True))
+        return [
+            t.weights[present[t.link]]
+            if t.link and len(t.weights) == t.link.map.rows
+            else t.weights
+            for t in self.terms
+        ]
+
+    def assign(self, z: Floats | None) -> None:
+        """Write a point, or the lack of one, into the user's variables."""
+        for variable in self.variables:
+            value = None
+            if z is not None:
+                value = self._reader.map(variable).at(z).reshape(variable.shape)
+                value = (value + value.T) / 2 if rewrite.is_symmetric(variable) else value
+            variable.save_value(value)  # `.value =` would refuse a rounding error in an attribute

@@ -1,0 +1,147 @@
+"""Turn the end of a search into a `Result`: check the point, write it back, and explain."""
+
+import cvxpy as cp
+import numpy as np
+
+from grasp_cvx._arrays import Floats
+from grasp_cvx._job import Job, Outcome
+from grasp_cvx._model.checks import brief
+from grasp_cvx._model.model import Model
+from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.run import widen_until_feasible
+from grasp_cvx._warnings import warn
+from grasp_cvx.result import Result
+
+MESSAGES = {
+    "converged": "The search found nothing more to improve.",
+    "max_iter": "The search reached max_iter; raise it to go on.",
+    "time_limit": "The search reached time_limit; raise it to go on.",
+    "stopped": "The search was stopped by the callback or by Ctrl-C.",
+}
+SEPARABLE = (
+    "The loss keeps falling as the coefficients grow, as it does when the classes are separable, "
+    "so their size means nothing. Add a ridge term, such as 1e-3 * cp.sum_squares(x)."
+)
+
+
+def conclude(job: Job, outcome: Outcome) -> tuple[Result, list[str]]:
+    """The result and the warnings that go with it. The model's variables get its point."""
+    model, point = job.model, outcome.point
+    _check_solvers(job, outcome)
+    x, warnings = None, []
+    if point is None:
+        status, message = _why_no_point(job, outcome)
+        value = model.sign * (-np.inf if status == "unbounded" else np.inf)
+        model.assign(None)
+        warnings.append(message)
+    else:
+        status, message = outcome.status, MESSAGES[outcome.status]
+        model.assign(_whole(model, point))
+        x, value = np.array(model.variable.value), float(np.ravel(model.objective.value)[0])
+        if model.can_saturate and _keeps_falling(job, point):
+            warnings.append(SEPARABLE)
+        failures = job.backend.failures.total()
+        if failures:
+            message += f" {failures} restricted problems could not be solved and were skipped."
+        if failures > len(job.cache) / 2:
+            warnings.append(f"{message} Try another solver, or rescale the data.")
+    result = Result(
+        x=x,
+        support=np.flatnonzero(() if x is None else x),
+        value=value,
+        status=status,
+        message=message,
+        solver=", ".join(name for name, _ in job.backend.successes.most_common())
+        or job.backend.solvers[0],
+        iterations=len(outcome.history),
+        history=tuple(outcome.history),
+    )
+    return result, warnings
+
+
+def finish(job: Job, outcome: Outcome) -> Result:
+    result, warnings = conclude(job, outcome)
+    for message in warnings:
+        warn(message)
+    return result
+
+
+def _whole(model: Model, fit: Fit) -> Floats:
+    z = np.zeros(model.width)
+    z[fit.columns] = fit.values
+    return z
+
+
+def _check_solvers(job: Job, outcome: Outcome) -> None:
+    """A solver that failed on every real support has not shown that zero is the best point."""
+    failures, best = job.backend.failures, outcome.search.best
+    if not failures or outcome.status in ("unbounded", "stopped", "time_limit"):
+        return
+    if outcome.point is not None and outcome.search.sparsity == 0:
+        return
+    worked = [support for support, fit in job.cache.items() if support and fit.usable]
+    everything = (
+        frozenset(range(job.groups.count)) if job.groups.count <= outcome.sparsity else None
+    )
+    lone_fit_failed = everything in job.cache and not job.cache[everything].usable
+    if not worked or lone_fit_failed or (best is not None and not best.usable):
+        raise cp.SolverError(
+            f"The restricted problems could not be solved: {failures.most_common(1)[0][0]}. "
+            "Try another solver or other solver_options, or rescale the data."
+        )
+
+
+def _why_no_point(job: Job, outcome: Outcome) -> tuple[str, str]:
+    model, search, s = job.model, outcome.search, outcome.sparsity
+    things = "nonzeros" if job.groups.singletons else "groups"
+    if outcome.status == "unbounded":
+        return "unbounded", (
+            f"The objective is unbounded with {s} {things} or fewer. "
+            "Add bounds, constraints or a penalty."
+        )
+    if outcome.status in ("stopped", "time_limit"):
+        return "no_feasible_support", f"No feasible point was found yet. {MESSAGES[outcome.status]}"
+
+    crossed = np.flatnonzero(model.lower > model.upper)
+    closest = search.best
+    if not len(crossed):
+        widest = widen_until_feasible(search, closest or job.backend.fit(job.groups.free, None))
+    if len(crossed) or (widest.usable and not widest.feasible):
+        return "infeasible", (
+            "The constraints are infeasible even with no sparsity limit. Relax them."
+            + ("" if len(crossed) else _worst_violation(model, widest))
+        )
+    if closest is None:
+        return "no_feasible_support", (
+            f"The bounds exclude zero, which forces {job.forced} entries or groups to be nonzero, "
+            f"but sparsity is {s}. A bound like w >= 0.05 applies to all entries, not only to "
+            "the chosen ones: use w >= 0, or raise the sparsity."
+        )
+    return "no_feasible_support", (
+        f"No feasible support with at most {s} {things} was found"
+        + (", though the constraints can be met with more." if widest.feasible else ".")
+        + _worst_violation(model, closest)
+        + " Raise the sparsity or relax the constraints; grasp_cvx.sparsest looks for the fewest "
+        f"{things} that will do."
+    )
+
+
+def _worst_violation(model: Model, fit: Fit) -> str:
+    model.assign(_whole(model, fit))
+    misses = [(np.max(c.violation()), c) for c in model.user_constraints]
+    miss, constraint = max(misses, key=lambda pair: pair[0], default=(0, None))
+    if not miss > 0:
+        return " The closest point is outside the objective's domain."
+    return f" The closest point misses {brief(constraint)} by {miss:.3g}."
+
+
+def _keeps_falling(job: Job, fit: Fit) -> bool:
+    """Whether the loss is no higher far out along the point, or along its largest effect."""
+    effects = np.abs(fit.values) * job.backend.scale[fit.columns]
+    if not effects.any():
+        return False
+    for ray in (fit.values, fit.values * (effects == effects.max())):
+        far = job.backend.evaluate(fit.columns, fit.values + 1000 * ray)
+        if far.feasible and not fit.beats(far):
+            return True
+    return False

@@ -1,0 +1,73 @@
+"""Gradient Support Pursuit: Algorithm 1 of Bahmani, Raj and Boufounos (2013), and its variants.
+
+The paper's names are kept: `x` is the estimate, `z` the gradient, `Z` the candidate directions,
+`T` the merged support and `b` the minimiser on it. Magnitudes are compared raw, as printed; a
+group's magnitude is its root mean square, so that size alone wins nothing.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Indices, largest
+from grasp_cvx._search.groups import Support
+from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.state import Search
+
+# Step 4: given x and T, find b.
+Minimiser: TypeAlias = Callable[[Search, Fit, Support], Fit]
+
+
+def minimise(search: Search, x: Fit, T: Support) -> Fit:
+    return search.fit(T, near=x)
+
+
+def grasp(search: Search, x: Fit, minimise: Minimiser = minimise, debias: bool = False) -> None:
+    """Iterate from `x` until an estimate comes round again. `search` keeps the best one."""
+    s = search.sparsity
+    width = 2 * s
+    earlier = [x]
+    while width:
+        z = search.descent(x)  #                         1. compute the local gradient
+        Z = top(search, z, width)  #                     2. identify directions
+        T = Z | supp(search, x)  #                       3. merge supports
+        b = minimise(search, x, T)  #                    4. minimise over the support
+        pruned = prune(search, b, s, debias)  #          5. prune the estimate
+
+        if not pruned.usable:  # unbounded on T, or no solver coped: a smaller T may do
+            width //= 2
+            continue
+        x, width = pruned, 2 * s
+        search.record(x, Z, T)
+        if any(same(x, other) for other in earlier):  # a fixed point, or a cycle
+            return
+        earlier.append(x)
+
+
+def top(search: Search, vector: Floats, count: int, at: Indices | slice = slice(None)) -> Support:
+    """The paper's supp(vector_count): where the `count` largest nonzero magnitudes are."""
+    mean_squares = search.groups.totals(vector**2, at) / search.groups.sizes
+    return frozenset(largest(mean_squares, count).tolist())
+
+
+def supp(search: Search, x: Fit) -> Support:
+    return search.groups.of(x.columns[x.values != 0])
+
+
+def prune(search: Search, b: Fit, s: int, debias: bool) -> Fit:
+    """The paper's b_s, refitted on its support if asked, or if pruning made it infeasible."""
+    if not b.usable:
+        return b
+    support = top(search, b.values, s, b.columns)
+    if debias or (b.minimal and support == search.support(b)):
+        return search.fit(support, near=b)
+    columns = search.groups.columns(support)
+    pruned = search.evaluate(columns, b.on(columns))
+    return pruned if pruned.feasible else search.fit(support, near=b)
+
+
+def same(x: Fit, other: Fit) -> bool:
+    if not np.array_equal(x.columns, other.columns):
+        return False
+    return bool(np.all(np.abs(x.values - other.values) <= 1e-8 * np.abs(x.values).max(initial=0)))

@@ -1,0 +1,112 @@
+"""Run one variant from start to finish."""
+
+import numpy as np
+
+from grasp_cvx._search.forward import forward
+from grasp_cvx._search.grasp import grasp, top
+from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.refined import Refinement
+from grasp_cvx._search.state import Search, Stop
+from grasp_cvx._search.steps import Step
+
+VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
+
+
+def run(
+    search: Search, variant: str, start: Fit | None, step: float | None, thorough: bool = True
+) -> str:
+    """Leave the best point in `search.best`, and return why the search ended."""
+    try:
+        _explore(search, variant, start, step, thorough)
+        status = "converged"
+    except Stop as stop:
+        status = stop.args[0]
+    except KeyboardInterrupt:
+        return "stopped"
+    if search.best is not None and np.isfinite(search.best.value):
+        search.best = _without_dust(search, search.best)
+    return status
+
+
+def _explore(
+    search: Search, variant: str, start: Fit | None, step: float | None, thorough: bool
+) -> None:
+    x = search.fit(())
+    if not 0 < search.sparsity < search.groups.count:  # there is nothing to choose
+        everything = range(min(search.sparsity, search.groups.count))
+        search.record(search.fit(everything), everything, everything)
+        return
+    if start is not None:
+        x = _first_estimate(search, variant, start)
+    if not x.usable:
+        x = _any_usable(search)
+
+    if variant == "refined":
+        Refinement(search, thorough).run(x)
+    elif variant == "forward":
+        forward(search, x)
+    elif variant in ("newton", "gradient"):
+        grasp(search, x, Step(variant == "newton", step))
+    else:
+        grasp(search, x, debias=variant == "debiased")
+
+    # A greedy rule that ends with no feasible point gets help, since it has nothing to lose.
+    if variant != "refined" and search.best is not None and not search.best.feasible:
+        Refinement(search, thorough).run(search.best)
+
+
+def _first_estimate(search: Search, variant: str, start: Fit) -> Fit:
+    """The start, cut down to a size that the variant can use."""
+    if variant in ("refined", "forward"):
+        count = search.sparsity * (3 if variant == "refined" else 1)
+        return search.fit(list(search.sizes(start))[:count], start)
+    support = top(search, start.values, search.sparsity, start.columns)
+    columns = search.groups.columns(support)
+    values = start.on(columns)
+    if np.isnan(values).any():  # the other variables were not given
+        values = np.where(np.isnan(values), search.fit(support).on(columns), values)
+    x = search.evaluate(columns, values)
+    if not x.feasible:
+        return search.fit(support)
+    search.offer(x)
+    return x
+
+
+def _any_usable(search: Search) -> Fit:
+    """Something to start from when no solver coped with the first support."""
+    for support in ((), range(search.sparsity)):
+        if (fit := search.fit(support)).usable:
+            return fit
+    raise Stop("converged")
+
+
+def _without_dust(search: Search, fit: Fit) -> Fit:
+    """Remove entries that are only a solver's way of writing zero."""
+    sizes = search.sizes(fit)
+    for threshold in (1e-4, 1e-7):
+        real = [g for g, size in sizes.items() if size > threshold * max(sizes.values())]
+        if len(real) == len(sizes):
+            break
+        columns = search.groups.columns(real)
+        if fit.minimal:
+            trial = search.backend.fit(columns, fit)
+        else:
+            trial = search.backend.evaluate(columns, fit.on(columns))
+        if trial.usable and not fit.beats(trial):
+            return trial
+    return fit
+
+
+def widen_until_feasible(search: Search, fit: Fit) -> Fit:
+    """Ignore the sparsity limit, and add groups until the constraints hold or nothing can help.
+
+    A least-violation point at which no column has a slope is the least violation of the whole
+    convex problem, so an infeasible answer from here is a proof.
+    """
+    while fit.usable and not fit.feasible:
+        support = search.support(fit)
+        candidates = search.steepest(fit, len(support) + 10)
+        if not candidates:
+            break
+        fit = search.backend.fit(search.groups.columns(support.union(candidates)), fit)
+    return fit

@@ -1,0 +1,148 @@
+"""What a search returns. Pickles name this module, so its classes and their fields stay put."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import overload
+
+from grasp_cvx._arrays import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """One iteration of a search. All indices are into the flattened variable.
+
+    Attributes
+    ----------
+    support : ndarray of int
+        The nonzero entries of the estimate.
+    coefficients : ndarray of float
+        The estimate on `support`.
+    value : float
+        The objective at the estimate; infinite while the estimate is infeasible.
+    candidates : ndarray of int
+        The entries proposed in this iteration: the paper's Z.
+    merged : ndarray of int
+        The candidates, the previous support and the kept entries: the paper's T.
+    time : float
+        Seconds since the call began.
+    """
+
+    support: Indices
+    coefficients: Floats
+    value: float
+    candidates: Indices
+    merged: Indices
+    time: float
+
+    def __repr__(self) -> str:
+        return f"Iteration(value={self.value:.6g}, support={_listed(self.support)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The best point that a search found, and why it stopped.
+
+    Attributes
+    ----------
+    x : ndarray or None
+        The sparse variable, in its own shape and exactly zero off the support. None if the status
+        is `"infeasible"`, `"no_feasible_support"` or `"unbounded"`.
+    support : ndarray of int
+        `np.flatnonzero(x)`; empty if there is no `x`.
+    value : float
+        The objective at the returned point; infinite if there is none.
+    status : str
+        `"converged"`, `"max_iter"`, `"time_limit"`, `"stopped"`, or one of the three above.
+        None of them claims that the point is optimal.
+    message : str
+        The status in words.
+    solver : str
+        What solved the restricted problems: `"NEWTON"` or a CVXPY solver's name; several, the
+        busiest first and separated by commas, after a fallback.
+    iterations : int
+        The length of `history`.
+    history : tuple of Iteration
+        One record an iteration.
+    """
+
+    x: Floats | None
+    support: Indices
+    value: float
+    status: str
+    message: str
+    solver: str
+    iterations: int
+    history: tuple[Iteration, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status!r}, value={self.value:.6g}, "
+            f"support={_listed(self.support)}, iterations={self.iterations})"
+        )
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "status": self.status,
+            "value": f"{self.value:.6g}",
+            "support": _listed(self.support),
+            "iterations": str(self.iterations),
+            "solver": self.solver,
+            "message": self.message,
+        }
+        return _html(_row([name], "th") + _row([text], "td") for name, text in rows.items())
+
+
+@dataclass(frozen=True, eq=False)
+class Path(Sequence[Result]):
+    """One `Result` for each sparsity asked, in the order asked. A slice is a `Path` too.
+
+    Attributes
+    ----------
+    sparsities : tuple of int
+        The sparsity limits.
+    results : tuple of Result
+        The result for each.
+    """
+
+    sparsities: tuple[int, ...]
+    results: tuple[Result, ...]
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> Path: ...
+    def __getitem__(self, index: int | slice) -> Result | Path:
+        if isinstance(index, slice):
+            return Path(self.sparsities[index], self.results[index])
+        return self.results[index]
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{a:>8}  {b:>12}  {c:<19}  {d}" for a, b, c, d in self._table())
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._table()
+        return _html([_row(header, "th"), *(_row(row, "td") for row in rows)])
+
+    def _table(self) -> list[tuple[str, str, str, str]]:
+        pairs = zip(self.sparsities, self.results, strict=True)
+        rows = [(str(s), f"{r.value:.6g}", r.status, _listed(r.support)) for s, r in pairs]
+        return [("sparsity", "value", "status", "support"), *rows]
+
+
+def _listed(indices: Indices) -> str:
+    shown = ", ".join(map(str, indices[:10]))
+    return f"[{shown}]" if len(indices) <= 10 else f"[{shown}, ... {len(indices)} in all]"
+
+
+def _row(cells: Sequence[str], tag: str) -> str:
+    return "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells)
+
+
+def _html(rows: Iterable[str]) -> str:
+    return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
