@@ -35,7 +35,11 @@ def inverse(matrix: Floats) -> Floats:
 
     The ridge is relative to the diagonal, so the result does not depend on the columns' units.
     """
-    scale = np.sqrt(matrix.diagonal().clip(0))
+    if len(matrix) == 1:
+        return 1 / matrix if matrix[0, 0] > 0 else np.zeros((1, 1))
+    scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1
     both = scale * scale[:, None]
-    return np.linalg.inv(matrix / both + 1e-12 * np.eye(len(matrix))) / both
+    unit = matrix / both
+    unit.flat[:: len(unit) + 1] += 1e-12
+    return np.linalg.inv(unit) / both

@@ -32,6 +32,7 @@ class ConicBackend(Derivatives):
         self.successes: Counter[str] = Counter()  # by solver
         self.failures: Counter[str] = Counter()  # by what the last solver said
         self._problems: dict[Hashable, RestrictedProblem] = {}
+        self._uses: Counter[Hashable] = Counter()
         self._relaxation: Goal = "distance"
         self._unit: float | None = None  # solvers get the objective divided by this
         self._calibrated = False
@@ -156,11 +157,15 @@ class ConicBackend(Derivatives):
         if self._unit is None:
             self._unit = self._first_unit(data)
         shape = data.shape(self.model)
-        problem = self._problems.get((goal, solver, shape))
+        key = goal, solver, shape
+        problem = self._problems.get(key)
         if problem is None:
-            problem = RestrictedProblem(self.model, data, goal, self._unit, shape is not None)
-            if shape is not None:
-                self._problems[goal, solver, shape] = problem
+            # Compiling for reuse takes longer, so a large shape must first prove to be common.
+            self._uses[key] += 1
+            reusable = shape is not None and (data.size < 1_000 or self._uses[key] > 2)
+            problem = RestrictedProblem(self.model, data, goal, self._unit, reusable)
+            if reusable:
+                self._problems[key] = problem
         problem.load(data)
         try:
             status = run_solver(problem.problem, solver, self.options)

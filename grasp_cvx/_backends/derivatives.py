@@ -9,14 +9,14 @@ from grasp_cvx._arrays import Floats, Indices, dense, inverse, largest, ratio
 from grasp_cvx._model import smooth
 from grasp_cvx._model.link import Link
 from grasp_cvx._model.model import Model
-from grasp_cvx._search.protocol import Curvature, Fit
+from grasp_cvx._search.protocol import Curvature, Fit, Reach
 
 # For each link: some of its rows, and the loss's derivative in `u` there. It is zero elsewhere.
 Duals: TypeAlias = list[tuple[Indices | slice, Floats]]
 Bends: TypeAlias = list[tuple[Link, smooth.Curvature]]
 
 MOST_ENTRIES = 4_000_000  # of the Hessian, at one time
-SHORTLIST = 2_000  # columns described, the steepest ones, when there are too many for that
+SHORTLIST = 250  # the number of steepest columns to describe
 MOST_ELIMINATED = 150  # free columns; with more, only those like an intercept are minimised out
 
 
@@ -28,37 +28,44 @@ class Derivatives:
         self.optimism = np.inf
         if model.is_smooth and not model.constraints and not model.is_bounded:
             self.optimism = 1.0 if model.is_quadratic else 1.3
+        self._counted = np.ones(model.width, bool)
+        self._counted[free] = False
+        self._gradient: tuple[Fit, Floats] | None = None  # the latest, which is often asked again
         self._norms: dict[Link, tuple[Floats, Floats]] = {}
 
     def duals(self, fit: Fit) -> Duals:
         return fit.duals
 
     def gradient(self, fit: Fit) -> Floats:
-        gradient = self.model.linear.copy() if fit.feasible else np.zeros(self.model.width)
-        for link, dual in zip(self.model.links, self._full_duals(fit), strict=True):
-            if dual.any():
-                gradient += link.map.adjoint(dual)
-        return gradient
+        if self._gradient is None or self._gradient[0] is not fit:
+            gradient = self.model.linear.copy() if fit.feasible else np.zeros(self.model.width)
+            for link, dual in zip(self.model.links, self._full_duals(fit), strict=True):
+                if dual.any():
+                    gradient += link.map.adjoint(dual)
+            self._gradient = fit, gradient
+        return self._gradient[1]
 
     def hessian(self, fit: Fit, columns: Indices) -> Floats:
         return self._on_rows(self._bends(fit), columns, columns)[1]
 
-    def curvature(self, fit: Fit, everywhere: bool) -> Curvature:
-        active = np.setdiff1d(fit.columns, self.free, assume_unique=True)
+    def curvature(self, fit: Fit, reach: Reach) -> Curvature:
+        width, active = self.model.width, fit.columns[self._counted[fit.columns]]
         free = self.free if len(self.free) <= MOST_ELIMINATED else self._intercepts
         columns, bends = np.concatenate([free, active]), self._bends(fit)
-        if everywhere and self.model.width * len(columns) <= MOST_ENTRIES:
-            rows = np.arange(self.model.width)
+        affordable = reach == "all" and width * len(columns) <= MOST_ENTRIES
+        if affordable or (reach != "own" and width <= 5 * SHORTLIST):
+            rows = np.arange(width)
             diagonal, cross = self._on_all_rows(bends, columns)
         else:
             rows = np.sort(columns)
-            if everywhere:
+            if reach != "own":
                 gradient = self.gradient(fit)
-                gradient[np.where(gradient > 0, self.lower >= 0, self.upper <= 0)] = 0
-                rows = np.union1d(rows, largest(ratio(np.abs(gradient), self.scale), SHORTLIST))
+                room = np.where(gradient > 0, self.lower < 0, self.upper > 0)
+                slopes = ratio(np.abs(gradient) * room, self.scale)
+                rows = np.union1d(rows, largest(slopes, SHORTLIST + len(active)))
             diagonal, cross = self._on_rows(bends, rows, columns)
         diagonal, cross = _eliminate(diagonal, cross, rows.searchsorted(free))
-        if everywhere:
+        if reach != "own":
             return Curvature(rows, active, diagonal, cross)
         own = rows.searchsorted(active)
         return Curvature(active, active, diagonal[own], cross[own])

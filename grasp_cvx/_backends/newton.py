@@ -1,5 +1,6 @@
 """The fast backend: damped Newton steps, for unconstrained models whose atoms are all smooth."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,38 +55,46 @@ class NewtonBackend(ConicBackend):
     def _newton(self, columns: Indices, near: Fit | None) -> Fit | None:
         blocks = [link.restrict(columns) for link in self.model.links]
         linear = self.model.linear[columns]
-        point = origin = self._point(blocks, linear, np.zeros(len(columns)))
-        if not np.isfinite(origin.value):
-            return None
+        point = None
         if near is not None and not self._quadratic:
-            warm = self._point(blocks, linear, np.nan_to_num(near.on(columns)))
-            point = warm if warm.value < origin.value else origin
+            guess = near.on(columns)
+            point = self._point(blocks, linear, np.where(np.isnan(guess), 0, guess))
+        if point is None or not point.value < self._origin.value:
+            point = self._point(blocks, linear, np.zeros(len(columns)))
         # Where the infimum is not attained (separable classes), stop once the loss is negligible.
-        negligible = origin.magnitude * (1e-26 if self._quadratic else 1e-12)
+        negligible = self._origin.magnitude * (1e-26 if self._quadratic else 1e-12)
+        minimum = self._descend(blocks, linear, point, negligible) if len(columns) else point
+        if minimum is None or not np.isfinite(minimum.value):
+            return None
+        error = 1e-10 * minimum.magnitude + 10 * negligible
+        return Fit(columns, minimum.z, minimum.value, error=error, duals=minimum.duals)
 
-        factor, decrement = None, 0.0
-        for _ in range(MOST_STEPS if len(columns) else 0):
+    def _descend(
+        self, blocks: list[Block], linear: Floats, point: Point, negligible: float
+    ) -> Point | None:
+        factor = None
+        for _ in range(MOST_STEPS):
             pairs = zip(blocks, point.duals, strict=True)
             gradient = sum((block.matrix.T @ dual for block, (_, dual) in pairs), linear)
             if factor is None or not self._quadratic:
                 factor = _factorise(blocks, point.curvatures)
             step = -dpotrs(factor, gradient)[0]
             decrement = -float(gradient @ step)  # twice what the step should gain
-            if not np.isfinite(decrement):
-                return None
-            if decrement <= 1e-10 * point.magnitude + negligible:
+            if decrement <= 1e-22 * point.magnitude:
+                return point
+            if decrement <= 1e-9 * point.magnitude + negligible:  # the last step squares this
                 last = self._point(blocks, linear, point.z + step)
-                point = last if last.value <= point.value + 1e-14 * point.magnitude else point
-                break
+                return last if last.value <= point.value + 1e-14 * point.magnitude else point
             damped = self._damped(blocks, linear, point, step, decrement)
             if damped is None:
                 return None
             point = damped
-        else:
-            if len(columns):
-                return None  # most likely unbounded, which CVXPY can prove
-        error = 1e-10 * point.magnitude + 10 * negligible
-        return Fit(columns, point.z, point.value, error=error, duals=point.duals)
+        return None  # most likely unbounded, which CVXPY can prove
+
+    @cached_property
+    def _origin(self) -> Point:
+        blocks = [link.restrict(self.free[:0]) for link in self.model.links]
+        return self._point(blocks, np.zeros(0), np.zeros(0))
 
     def _damped(
         self, blocks: list[Block], linear: Floats, point: Point, step: Floats, decrement: float
@@ -113,7 +122,8 @@ class NewtonBackend(ConicBackend):
 def _factorise(blocks: list[Block], curvatures: list[Curvature]) -> Floats:
     """The Cholesky factor of the Hessian, with a small ridge if the Hessian is singular."""
     pairs = zip(blocks, curvatures, strict=True)
-    hessian = sum(dense(block.matrix.T @ bend.times(block.matrix)) for block, bend in pairs)
+    first, *rest = (dense(block.matrix.T @ bend.times(block.matrix)) for block, bend in pairs)
+    hessian = sum(rest, first)
     diagonal = hessian.diagonal()
     factor, failed = dpotrf(hessian)
     if not failed and (factor.diagonal() ** 2 > 1e-13 * diagonal).all():

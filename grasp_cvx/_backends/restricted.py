@@ -50,6 +50,7 @@ class Data:
             self.offsets.append(offset)
             self.bases.append(basis)
         self.sizes = [len(offset) for offset in self.offsets]
+        self.size = sum(leaf.size for leaf in self.leaves())
 
     def leaves(self) -> list[Matrix]:
         """Everything that differs between two problems of the same shape."""
@@ -58,8 +59,7 @@ class Data:
 
     def shape(self, model: Model) -> Hashable | None:
         """What two problems must share to share a compilation; None if that would not pay."""
-        leaves = self.leaves()
-        if any(map(sp.issparse, leaves)) or sum(leaf.size for leaf in leaves) > MOST_PARAMETERS:
+        if any(map(sp.issparse, self.matrices)) or self.size > MOST_PARAMETERS:
             return None
         arrays = np.isfinite(self.lower), np.isfinite(self.upper), *model.term_weights(self.rows)
         return (*self.sizes, *(array.tobytes() for array in arrays))

@@ -85,9 +85,22 @@ class Step:
     def _transpose(self) -> Matrix:
         return self.matrix.T
 
+    @cached_property
+    def _diagonal(self) -> Floats | None:
+        """The factors, if the step only scales: common enough to deserve a short cut."""
+        matrix, rows = self.matrix, np.arange(self.matrix.shape[0] + 1)
+        if self.copies > 1 or not sp.issparse(matrix) or matrix.shape[0] != matrix.shape[1]:
+            return None
+        scales = np.array_equal(matrix.indptr, rows) and np.array_equal(matrix.indices, rows[:-1])
+        return matrix.data if scales else None
+
     def _multiply(self, matrix: Matrix, operand: Matrix) -> Matrix:
-        if self.copies == 1:
-            return matrix @ (operand if sp.issparse(matrix) else dense(operand))
+        if self._diagonal is not None:
+            return operand * (self._diagonal if operand.ndim == 1 else self._diagonal[:, None])
+        if self.copies == 1 and sp.issparse(matrix):
+            return matrix @ operand
+        if self.copies == 1:  # BLAS is quicker with the thin matrix on the left
+            return (dense(operand).T @ matrix.T).T
         product = matrix @ dense(operand).reshape(matrix.shape[1], -1)
         return product.reshape(matrix.shape[0] * self.copies, *operand.shape[1:])
 

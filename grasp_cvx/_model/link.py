@@ -59,4 +59,5 @@ class Link:
 
     @cached_property
     def _busy_rows(self) -> Indices:
-        return np.flatnonzero(np.logical_not(self.idle))
+        assert self.idle is not None
+        return np.flatnonzero(~self.idle)

@@ -120,7 +120,7 @@ def stack_alike(summands: list[Summand]) -> list[Summand]:
         if isinstance(node, Elementwise) and all(a.size in (1, node.size) for a in node.args):
             settings = tuple(str(getattr(item, "value", item)) for item in node.get_data() or ())
             if all(arg.is_constant() or arg.size == node.size for arg in node.args):
-                return (type(node), settings, *map(pattern, node.args))
+                return (type(node).__name__, settings, *map(pattern, node.args))
         return id(node)
 
     def stack(nodes: list[cp.Expression]) -> cp.Expression:

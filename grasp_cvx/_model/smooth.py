@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
-from scipy.special import expit, logsumexp
+from scipy.special import logsumexp
 
 from grasp_cvx._arrays import Floats, Matrix, dense
 from grasp_cvx._model.linear_rules import value_of
@@ -49,7 +49,7 @@ def _square(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
 
 def _sum_squares(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
     spread = np.full(len(u), weights[0]) if atom.size == 1 else _along_axis(atom, weights).ravel()
-    return _square(atom, spread / np.ravel(atom.args[1].value)[0], u)
+    return _square(atom, spread / np.asarray(atom.args[1].value).item(), u)
 
 
 def _quad_form(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
@@ -61,7 +61,8 @@ def _quad_form(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
 def _logistic(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
     tail = np.exp(-np.abs(u))
     value = weights @ (np.maximum(u, 0) + np.log1p(tail))
-    return float(value), weights * expit(u), Curvature(weights * tail / (1 + tail) ** 2)
+    share = weights / (1 + tail)
+    return float(value), share * np.where(u > 0, 1, tail), Curvature(share * tail / (1 + tail))
 
 
 def _exp(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:

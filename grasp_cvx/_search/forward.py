@@ -8,8 +8,8 @@ from grasp_cvx._search.state import Search
 PATIENCE = 5  # additions in a row that gain nothing; at a kink, a few may be needed to move on
 
 
-def forward_steps(search: Search, fit: Fit) -> Iterator[tuple[Fit, list[int]]]:
-    """Add the steepest group and refit, until the support is full; yield fits and candidates."""
+def forward_steps(search: Search, fit: Fit) -> Iterator[Fit]:
+    """Add the steepest group and refit, until the support is full; yield each fit."""
     idle = 0
     while len(support := search.support(fit)) < search.sparsity and idle < PATIENCE:
         candidates = search.steepest(fit, 3)
@@ -25,9 +25,10 @@ def forward_steps(search: Search, fit: Fit) -> Iterator[tuple[Fit, list[int]]]:
             return
         idle = 0 if grown.beats(fit) or not grown.feasible else idle + 1
         fit = grown
-        yield fit, sorted(search.support(fit) - support)
+        yield fit
 
 
 def forward(search: Search, fit: Fit) -> None:
-    for grown, added in forward_steps(search, fit):
-        search.record(grown, added, search.support(grown))
+    for grown in forward_steps(search, fit):
+        search.record(grown, search.support(grown) - search.support(fit), search.support(grown))
+        fit = grown

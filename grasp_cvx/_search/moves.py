@@ -37,10 +37,10 @@ def refill(search: Search, fit: Fit, barred: Support = frozenset()) -> Fit:
     return fit
 
 
-def swap(search: Search, fit: Fit, patience: int, barred: Support = frozenset()) -> Fit:
+def swap(search: Search, fit: Fit, around: Neighbourhood, patience: int) -> Fit:
     """Try the one-for-one swaps that look best on the quadratic model, until `patience` fail."""
     optimism = search.backend.optimism if fit.feasible else np.inf
-    for cost, gain, out, into in Neighbourhood(search, fit, barred).swaps(per_drop=3):
+    for cost, gain, out, into in around.swaps(per_drop=3):
         support = search.support(fit)
         if gain * optimism <= cost or out not in support or into in support:
             continue
@@ -83,7 +83,7 @@ def ruled_out(search: Search, base: Fit, group: int, rival: Fit) -> bool:
     if not base.feasible:
         return False
     columns = search.groups.members([group])
-    slope = search.gradient(base)[columns]
+    slope = search.backend.gradient(base)[columns]
     reach = np.where(slope > 0, search.backend.lower[columns], search.backend.upper[columns])
     return bool(base.value + slope[slope != 0] @ reach[slope != 0] >= rival.value)
 
@@ -91,6 +91,6 @@ def ruled_out(search: Search, base: Fit, group: int, rival: Fit) -> bool:
 def kick(search: Search, fit: Fit, out: Support) -> Fit:
     """Leave a local optimum: drop some groups, and do the best that is possible without them."""
     fit = refill(search, search.fit(search.support(fit) - out, fit), barred=out)
-    while fit.usable and (trial := swap(search, fit, 2, barred=out)).beats(fit):
+    while fit.usable and (trial := swap(search, fit, Neighbourhood(search, fit, out), 2)).beats(fit):
         fit = trial
     return fit

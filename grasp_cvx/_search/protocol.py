@@ -7,11 +7,14 @@ entries are called columns, after the columns of data that they multiply.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices
+
+# The columns to describe: a fit's own; those and the steepest others; or as many as is affordable.
+Reach: TypeAlias = Literal["own", "steepest", "all"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,5 +91,5 @@ class Backend(Protocol):
     def hessian(self, fit: Fit, columns: Indices) -> Floats:
         """The Hessian on these columns; an estimate if the model has none."""
 
-    def curvature(self, fit: Fit, everywhere: bool) -> Curvature:
-        """Curvature on the fit's own columns or, if `everywhere`, on those that might enter too."""
+    def curvature(self, fit: Fit, reach: Reach) -> Curvature:
+        """The part of the Hessian that predicts the effect of changing the fit's support."""

@@ -15,56 +15,53 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, inverse, largest
 from grasp_cvx._search.groups import FREE, Support
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.protocol import Fit, Reach
 from grasp_cvx._search.state import Search
 
 
 def strongest(search: Search, fit: Fit, count: int) -> Support:
     """The `count` groups left after dropping the cheapest few, again and again, on the model."""
-    curvature = search.backend.curvature(fit, everywhere=False)
+    curvature = search.backend.curvature(fit, "own")
     labels, x = search.groups.labels[curvature.active], fit.on(curvature.active)
     K = inverse(curvature.cross)
-    while True:
-        groups, costs = _drop_costs(labels, x, K)
-        if len(groups) <= count:
-            return frozenset(groups.tolist())
-        out = np.isin(labels, groups[: 1 + (len(groups) - count) // 3])
-        pull = K[~out][:, out] @ inverse(K[out][:, out])
-        labels, x, K = (
-            labels[~out],
-            x[~out] - pull @ x[out],
-            K[~out][:, ~out] - pull @ K[out][:, ~out],
-        )
+    while len(groups := _cheapest_first(labels, x, K)) > count:
+        dropped = (labels[:, None] == groups[: 1 + (len(groups) - count) // 3]).any(axis=1)
+        out, stay = dropped.nonzero()[0], (~dropped).nonzero()[0]
+        coupling = K[out].take(stay, axis=1)
+        pull = coupling.T @ inverse(K[out].take(out, axis=1))
+        labels, x = labels[stay], x[stay] - pull @ x[out]
+        K = K[stay].take(stay, axis=1) - pull @ coupling
+    return frozenset(groups.tolist())
 
 
-def _drop_costs(labels: Indices, x: Floats, K: Floats) -> tuple[Indices, Floats]:
-    """The groups and their costs, cheapest first."""
-    groups = np.unique(labels)
+def _cheapest_first(labels: Indices, x: Floats, K: Floats) -> Indices:
+    """The groups, in order of what it costs to drop them."""
+    groups = np.array(sorted(set(labels.tolist())), np.intp)
     if len(groups) == len(labels):
-        groups, costs = labels, x**2 / K.diagonal().clip(1e-300) / 2
+        groups, costs = labels, x**2 / K.diagonal()
     else:
         members = (labels == g for g in groups)
-        costs = np.array([x[G] @ inverse(K[G][:, G]) @ x[G] / 2 for G in members])
-    order = np.argsort(costs, kind="stable")
-    return groups[order], costs[order]
+        costs = np.array([x[G] @ inverse(K[G][:, G]) @ x[G] for G in members])
+    return groups[costs.argsort(kind="stable")]
 
 
 class Neighbourhood:
     """The model around one fit, for the groups in it and those that might enter."""
 
-    def __init__(self, search: Search, fit: Fit, barred: Iterable[int] = ()) -> None:
+    def __init__(self, search: Search, fit: Fit, barred: Iterable[int] = (), reach: Reach = "steepest") -> None:
         search.effort += 1  # this costs about as much as a fit
         backend, labels = search.backend, search.groups.labels
-        curvature = backend.curvature(fit, everywhere=True)
+        curvature = backend.curvature(fit, reach)
         rows = curvature.rows
         self._x, self._labels = fit.on(curvature.active), labels[curvature.active]
         self._K = inverse(curvature.cross[rows.searchsorted(curvature.active)])
 
-        closed = [FREE, *self._labels, *barred]
-        outside = ~np.isin(labels[rows], closed) & (backend.scale[rows] > 0)
+        is_open = np.ones(search.groups.count + 1, bool)
+        is_open[[FREE, *self._labels, *barred]] = False
+        outside = np.flatnonzero(is_open[labels[rows]] & (backend.scale[rows] > 0))
         columns, cross = rows[outside], curvature.cross[outside]
         self._response = self._K @ cross.T  # how the support gives way to each column
-        self._gradient = search.gradient(fit)[columns]
+        self._gradient = search.backend.gradient(fit)[columns]
         diagonal = curvature.diagonal[outside]
         # The floor keeps rounding errors from making a repeated column look like a find.
         floor = 1e-8 * diagonal + 1e-12 * backend.scale[columns] ** 2
@@ -76,7 +73,7 @@ class Neighbourhood:
 
     def drops(self) -> list[int]:
         """The groups of the fit, cheapest to drop first."""
-        return _drop_costs(self._labels, self._x, self._K)[0].tolist()
+        return _cheapest_first(self._labels, self._x, self._K).tolist()
 
     def additions(self, count: int) -> list[int]:
         """The groups that promise the most, best first."""
@@ -85,13 +82,13 @@ class Neighbourhood:
     def swaps(self, per_drop: int) -> list[tuple[float, float, int, int]]:
         """(cost, gain, group out, group in) for each group's best replacements, best first."""
         swaps = []
-        for out in np.unique(self._labels).tolist():
+        for out in sorted(set(self._labels.tolist())):
             G = np.flatnonzero(self._labels == out)
             stiffness, response = inverse(self._K[G][:, G]), self._response[G]
             force = stiffness @ self._x[G]
             gains = self._gains(
-                self._gradient - force @ response,
-                self._bend + np.einsum("ij,ij->j", response, stiffness @ response),
+                self._gradient - force.dot(response),
+                self._bend + np.einsum("ij,ij->j", response, stiffness.dot(response)),
             )
             cost = float(self._x[G] @ force) / 2
             swaps += [

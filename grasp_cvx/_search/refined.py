@@ -15,7 +15,7 @@ from grasp_cvx._search.state import Search
 
 def allowance(size: int) -> int:
     """How many fits a model with this much data may spend on the thorough moves."""
-    return int(min(1500, 1500 * (1e4 / max(size, 1)) ** 1.2))
+    return int(min(1500, 1500 * (1e4 / max(size, 1)) ** 1.2 - 20))
 
 
 class Refinement:
@@ -29,9 +29,8 @@ class Refinement:
     def run(self, start: Fit) -> None:
         search = self.search
         pursued = self.pursue(moves.shrink(search, start))
-        grown = search.fit(())
-        for grown, _ in forward_steps(search, grown):  # noqa: B007
-            pass
+        empty = search.fit(())
+        *_, grown = empty, *forward_steps(search, empty)
         self.report(grown)
         for fit in sorted([pursued, grown], key=lambda fit: (fit.violation, fit.value)):
             self.polish(fit)
@@ -68,7 +67,7 @@ class Refinement:
             trail.append(support)
             trial = moves.refill(search, fit)
             if not trial.beats(fit):
-                trial = moves.swap(search, fit, patience=6)
+                trial = moves.swap(search, fit, Neighbourhood(search, fit, reach="all"), 6)
             if not trial.beats(fit) and self.spare:
                 trial = moves.merge_and_prune(search, fit, search.steepest(fit, 2))
             if not trial.beats(fit) and self.spare:

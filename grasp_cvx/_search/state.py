@@ -32,7 +32,6 @@ class Search:
     iterations: int = 0
     effort: int = 0  # fits asked for, whether or not the cache had them from another search
     _seen: set[Support] = field(default_factory=set)
-    _gradient: tuple[Fit, Floats] | None = None
 
     def fit(self, support: Iterable[int], near: Fit | None = None) -> Fit:
         """The best point on these groups."""
@@ -55,9 +54,9 @@ class Search:
     def offer(self, fit: Fit) -> None:
         """Keep this point, which is within the sparsity limit, if it is the best so far."""
         best = self.best
-        if best is None or fit.beats(best):
-            self.best = fit
-        elif fit.feasible and fit.value < best.value and np.array_equal(fit.columns, best.columns):
+        # A new support must win by more than the solver's error; the same one, by any margin.
+        same = best is not None and np.array_equal(fit.columns, best.columns)
+        if best is None or fit.beats(best) or (same and fit.value < best.value):
             self.best = fit
         if fit.value == -np.inf:
             raise Stop("unbounded")
@@ -82,14 +81,9 @@ class Search:
     def support(self, fit: Fit) -> Support:
         return self.groups.of(fit.columns)
 
-    def gradient(self, fit: Fit) -> Floats:
-        if self._gradient is None or self._gradient[0] is not fit:
-            self._gradient = fit, self.backend.gradient(fit)
-        return self._gradient[1]
-
     def descent(self, fit: Fit) -> Floats:
         """The gradient, less the entries that only a move beyond their bound would improve."""
-        gradient, point = self.gradient(fit), np.zeros(len(self.groups.labels))
+        gradient, point = self.backend.gradient(fit), np.zeros(len(self.groups.labels))
         point[fit.columns] = fit.values
         blocked = np.where(gradient > 0, point <= self.backend.lower, point >= self.backend.upper)
         return np.where(blocked | (self.backend.scale == 0), 0.0, gradient)

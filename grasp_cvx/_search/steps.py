@@ -24,12 +24,12 @@ class Step:
         if not x.feasible:  # the objective has no gradient here
             return search.fit(T, near=x)
         columns = search.groups.columns(T)
-        direction = search.gradient(x)[columns]
+        direction = search.backend.gradient(x)[columns]
         kappa = self.kappa or 1.0
         if self.newton:
             direction = inverse(search.backend.hessian(x, columns)) @ direction
         elif self.kappa is None:
-            # Nearly twice the step that is best on the quadratic model, to give new entries a chance.
+            # Nearly twice the quadratic model's best step, to give new entries a chance.
             bend = direction @ search.backend.hessian(x, columns) @ direction
             kappa = 1.9 * float(direction @ direction / bend) if bend > 0 else 1.0
 
