@@ -70,7 +70,9 @@ def _rearrangement(node: cp.Expression) -> Recipe:
     starts = np.cumsum([1, *(arg.size for arg in node.args)])
     numbers = [_labels(arg.shape) + start for arg, start in zip(node.args, starts, strict=False)]
     moved = dense(node.numeric(numbers)).ravel().astype(np.intp)
-    return node.args, [Step(selection((moved - 1).clip(0), starts[-1] - 1, (moved > 0).astype(float)))]
+    return node.args, [
+        Step(selection((moved - 1).clip(0), starts[-1] - 1, (moved > 0).astype(float)))
+    ]
 
 
 def _scaling(node: cp.Expression, operand: cp.Expression, factor: Floats | float) -> Recipe:

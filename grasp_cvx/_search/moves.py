@@ -8,6 +8,7 @@ from grasp_cvx._search.groups import Support
 from grasp_cvx._search.protocol import Fit
 from grasp_cvx._search.quadratic import Neighbourhood, strongest
 from grasp_cvx._search.state import Search
+from grasp_cvx._search.tabu import tabu_search
 
 
 def merge_and_prune(search: Search, fit: Fit, candidates: Iterable[int]) -> Fit:
@@ -40,7 +41,7 @@ def refill(search: Search, fit: Fit, barred: Support = frozenset()) -> Fit:
 def swap(search: Search, fit: Fit, around: Neighbourhood, patience: int) -> Fit:
     """Try the one-for-one swaps that look best on the quadratic model, until `patience` fail."""
     optimism = search.backend.optimism if fit.feasible else np.inf
-    for cost, gain, out, into in around.swaps(per_drop=3):
+    for cost, gain, out, into in around.swaps:
         support = search.support(fit)
         if gain * optimism <= cost or out not in support or into in support:
             continue
@@ -52,12 +53,32 @@ def swap(search: Search, fit: Fit, around: Neighbourhood, patience: int) -> Fit:
     return fit
 
 
-def drop_and_add(search: Search, fit: Fit, width: int, limit: int) -> Fit:
+def wander(search: Search, fit: Fit, around: Neighbourhood, steps: int) -> Fit:
+    """Chain swaps on the quadratic model, uphill too, and fit the best support on the way.
+
+    Only where the model is exact: for other losses it flatters long chains.
+    """
+    backend, groups = search.backend, search.groups
+    if backend.optimism > 1 or not groups.singletons:
+        return fit
+    close = [into for cost, gain, _, into in around.swaps if gain > cost / 2]
+    if not close:  # every member has earned its place by a wide margin
+        return fit
+    support = search.support(fit)
+    columns = groups.columns(support.union(close, around.additions(min(40 + steps, 200))))
+    hessian = backend.hessian(fit, columns)
+    linear = hessian @ fit.on(columns) - backend.gradient(fit)[columns]
+    fixed, chosen = (columns.searchsorted(c) for c in (groups.free, groups.members(support)))
+    best = tabu_search(hessian, linear, fixed, chosen, steps)
+    return search.fit(groups.of(columns[best]), fit)
+
+
+def drop_and_add(search: Search, fit: Fit, around: Neighbourhood, width: int, limit: int) -> Fit:
     """Drop one group, refit, and try the `width` best additions; stop at the first gain.
 
     Slower than `swap`, but the gradient after the drop is real, so it sees kinks and constraints.
     """
-    support, around = search.support(fit), Neighbourhood(search, fit)
+    support = search.support(fit)
     for out in around.drops():
         dropped = search.fit(support - {out}, fit)
         if not dropped.usable:
@@ -91,6 +112,8 @@ def ruled_out(search: Search, base: Fit, group: int, rival: Fit) -> bool:
 def kick(search: Search, fit: Fit, out: Support) -> Fit:
     """Leave a local optimum: drop some groups, and do the best that is possible without them."""
     fit = refill(search, search.fit(search.support(fit) - out, fit), barred=out)
-    while fit.usable and (trial := swap(search, fit, Neighbourhood(search, fit, out), 2)).beats(fit):
+    while fit.usable and (trial := swap(search, fit, Neighbourhood(search, fit, out), 2)).beats(
+        fit
+    ):
         fit = trial
     return fit

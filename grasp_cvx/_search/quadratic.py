@@ -10,6 +10,7 @@ None of it depends on the columns' units. It is exact for single columns under s
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -48,7 +49,9 @@ def _cheapest_first(labels: Indices, x: Floats, K: Floats) -> Indices:
 class Neighbourhood:
     """The model around one fit, for the groups in it and those that might enter."""
 
-    def __init__(self, search: Search, fit: Fit, barred: Iterable[int] = (), reach: Reach = "steepest") -> None:
+    def __init__(
+        self, search: Search, fit: Fit, barred: Iterable[int] = (), reach: Reach = "steepest"
+    ) -> None:
         search.effort += 1  # this costs about as much as a fit
         backend, labels = search.backend, search.groups.labels
         curvature = backend.curvature(fit, reach)
@@ -79,8 +82,9 @@ class Neighbourhood:
         """The groups that promise the most, best first."""
         return self._outsiders[largest(self._gains(self._gradient, self._bend), count)].tolist()
 
-    def swaps(self, per_drop: int) -> list[tuple[float, float, int, int]]:
-        """(cost, gain, group out, group in) for each group's best replacements, best first."""
+    @cached_property
+    def swaps(self) -> list[tuple[float, float, int, int]]:
+        """(cost, gain, group out, group in) for each group's three best replacements, best first."""
         swaps = []
         for out in sorted(set(self._labels.tolist())):
             G = np.flatnonzero(self._labels == out)
@@ -91,9 +95,7 @@ class Neighbourhood:
                 self._bend + np.einsum("ij,ij->j", response, stiffness.dot(response)),
             )
             cost = float(self._x[G] @ force) / 2
-            swaps += [
-                (cost, gains[i], out, int(self._outsiders[i])) for i in largest(gains, per_drop)
-            ]
+            swaps += [(cost, gains[i], out, int(self._outsiders[i])) for i in largest(gains, 3)]
         return sorted(swaps, key=lambda swap: swap[0] - swap[1])
 
     def _gains(self, gradient: Floats, bend: Floats) -> Floats:

@@ -3,19 +3,21 @@
 Effort is counted in fits, never in seconds, so the same call always gives the same answer.
 """
 
+from collections.abc import Iterator
 from itertools import combinations
+from math import inf
 
 from grasp_cvx._search import moves
 from grasp_cvx._search.forward import forward_steps
 from grasp_cvx._search.groups import Support
 from grasp_cvx._search.protocol import Fit
-from grasp_cvx._search.quadratic import Neighbourhood
+from grasp_cvx._search.quadratic import Neighbourhood, strongest
 from grasp_cvx._search.state import Search
 
 
 def allowance(size: int) -> int:
-    """How many fits a model with this much data may spend on the thorough moves."""
-    return int(min(1500, 1500 * (1e4 / max(size, 1)) ** 1.2 - 20))
+    """How many fits a model with this much data may spend before it gives up the thorough moves."""
+    return max(0, int(min(1500, 1500 * (1e4 / max(size, 1)) ** 1.2 - 20)))
 
 
 class Refinement:
@@ -23,6 +25,8 @@ class Refinement:
         self.search = search
         self.limit = allowance(search.backend.size) if thorough else 0
         self.hard_limit = self.limit + 10 * search.sparsity + 50  # for the quick moves too
+        self.patience = 6 if search.backend.optimism == inf else 3
+        self.steps = int(min(150, 25 + search.backend.size / 1e5))
         self.polished: dict[Support, Fit] = {}
         self.reported: Fit | None = None
 
@@ -32,10 +36,14 @@ class Refinement:
         empty = search.fit(())
         *_, grown = empty, *forward_steps(search, empty)
         self.report(grown)
-        for fit in sorted([pursued, grown], key=lambda fit: (fit.violation, fit.value)):
-            self.polish(fit)
-        while self.spare and self.escape():
-            pass
+        starts = sorted([pursued, grown], key=lambda fit: (fit.violation, fit.value))
+        first, second = map(self.polish, starts)
+        if self.spare:
+            while self.spare and self.escape():
+                pass
+        elif first is not second and 1 < search.backend.optimism < inf:
+            # Two local optima hint at more, and smooth fits are cheap enough for one more try.
+            self.shake(second if second.beats(first) else first)
 
     @property
     def spare(self) -> bool:
@@ -58,43 +66,54 @@ class Refinement:
 
     def polish(self, fit: Fit) -> Fit:
         """Make moves, the cheapest first, until none helps."""
-        search, trail = self.search, []
-        while fit.usable and search.effort < self.hard_limit:
-            support = search.support(fit)
+        trail = []
+        while fit.usable and self.search.effort < self.hard_limit:
+            support = self.search.support(fit)
             if support in self.polished:
                 fit = self.polished[support]
                 break
             trail.append(support)
-            trial = moves.refill(search, fit)
-            if not trial.beats(fit):
-                trial = moves.swap(search, fit, Neighbourhood(search, fit, reach="all"), 6)
-            if not trial.beats(fit) and self.spare:
-                trial = moves.merge_and_prune(search, fit, search.steepest(fit, 2))
-            if not trial.beats(fit) and self.spare:
-                trial = moves.drop_and_add(search, fit, 3, self.limit)
-            if not trial.beats(fit):
+            better = next((trial for trial in self.trials(fit) if trial.beats(fit)), None)
+            if better is None:
                 break
-            self.report(trial, fit)
-            fit = trial
+            self.report(better, fit)
+            fit = better
         self.polished.update(dict.fromkeys(trail, fit))
         return fit
+
+    def trials(self, fit: Fit) -> Iterator[Fit]:
+        search = self.search
+        yield moves.refill(search, fit)
+        around = Neighbourhood(search, fit, reach="all")
+        yield moves.swap(search, fit, around, self.patience)
+        if self.spare or search.best is fit:
+            yield moves.wander(search, fit, around, self.steps)
+        if self.spare:
+            yield moves.merge_and_prune(search, fit, search.steepest(fit, 2))
+            yield moves.drop_and_add(search, fit, around, 3, self.limit)
+
+    def shake(self, fit: Fit) -> None:
+        """One kick, at the weakest quarter of the support."""
+        if fit.usable:
+            kept = strongest(self.search, fit, self.search.sparsity * 3 // 4)
+            trial = moves.kick(self.search, fit, self.search.support(fit) - kept)
+            if trial.beats(fit):
+                self.report(trial, fit)
+                self.polish(trial)
 
     def escape(self) -> bool:
         """Look beyond the best point's neighbours; return whether something better turned up."""
         search, best = self.search, self.search.best
         if best is None or not best.usable:
             return False
-        weakest_first = Neighbourhood(search, best).drops()
-        for out in (
-            *combinations(weakest_first, 2),
-            *combinations(weakest_first, 1),
-            weakest_first,
-        ):
+        around = Neighbourhood(search, best)
+        members = around.drops()
+        for out in (*combinations(members, 2), *combinations(members, 1), members):
             if self.spare and search.best is best:
                 self.polish(moves.kick(search, best, frozenset(out)))
         if self.spare and search.best is best:
             width = (self.limit - search.effort) // search.sparsity
-            self.polish(moves.drop_and_add(search, best, width, self.limit))
+            self.polish(moves.drop_and_add(search, best, around, width, self.limit))
         if search.best is best or search.best is None:
             return False
         self.report(search.best, best)
