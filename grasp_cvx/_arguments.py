@@ -48,8 +48,7 @@ class Options:
                 raise ValueError(
                     f"step is for the variants 'newton' and 'gradient', not {self.variant!r}."
                 )
-            if not 0 < _number("step", self.step) < np.inf:
-                raise ValueError(f"step must be positive and finite, not {self.step!r}.")
+            self.step = positive("step", self.step)
         self.max_iter = count("max_iter", self.max_iter, least=1)
         if self.time_limit is not None and not _number("time_limit", self.time_limit) >= 0:
             raise ValueError(f"time_limit must be 0 or more seconds, not {self.time_limit!r}.")
@@ -60,6 +59,18 @@ class Options:
 def _number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if not 0 < _number(name, value) < np.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value!r}.")
+    return float(value)
+
+
+def nonnegative(name: str, value: Any) -> float:
+    if not 0 <= _number(name, value) < np.inf:
+        raise ValueError(f"{name} must be finite and 0 or more, not {value!r}.")
     return float(value)
 
 
@@ -162,16 +173,17 @@ def kept_mask(keep: Any, shape: tuple[int, ...]) -> Mask:
     return mask
 
 
-def start_point(start: Any, shape: tuple[int, ...]) -> Floats:
-    if isinstance(start, Result):
-        if start.x is None:
-            raise ValueError(f"start has no point, as its status is {start.status!r}. Omit it.")
-        start = start.x
-    point = dense(start)
-    if point.dtype.kind not in "biuf":
-        raise TypeError("start must be an array of real numbers or an earlier Result.")
-    if point.shape != shape:
-        raise ValueError(f"start has shape {point.shape}; give it the variable's shape {shape}.")
-    if not np.isfinite(point).all():
-        raise ValueError("start holds NaN or infinite values. Replace them.")
-    return point.astype(float).ravel()
+def point(name: str, given: Any, shape: tuple[int, ...]) -> Floats:
+    """An array of the variable's shape, or a `Result`, as a flat vector."""
+    if isinstance(given, Result):
+        if given.x is None:
+            raise ValueError(f"{name} has no point, as its status is {given.status!r}.")
+        given = given.x
+    array = dense(given)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be an array of real numbers or an earlier Result.")
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}; give it the variable's shape {shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinite values. Replace them.")
+    return array.astype(float).ravel()

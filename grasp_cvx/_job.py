@@ -138,7 +138,7 @@ class Job:
     def _start(self, start: Any) -> Fit:
         """The start as a point, with NaN for the other variables, which it does not give."""
         z = np.full(self.model.width, np.nan)
-        z[: self.model.variable.size] = _arguments.start_point(start, self.model.variable.shape)
+        z[: self.model.variable.size] = _arguments.point("start", start, self.model.variable.shape)
         columns = np.flatnonzero(z)
         return Fit(columns, z[columns], np.nan, minimal=False)
 

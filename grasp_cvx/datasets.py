@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from grasp_cvx._arguments import count
+from grasp_cvx._arguments import count, nonnegative
 from grasp_cvx._arrays import Floats
 
 __all__ = ["Dataset", "make_linear", "make_logistic"]
@@ -58,8 +58,7 @@ def make_linear(
 
     The other arguments are those of `make_logistic`.
     """
-    if not 0 <= noise < np.inf:
-        raise ValueError(f"noise is a standard deviation, so 0 or more, not {noise!r}.")
+    noise = nonnegative("noise", noise)
     A, x, intercept, rng = _draw(n, p, sparsity, rho, seed)
     return Dataset(A, A @ x + intercept + noise * rng.standard_normal(len(A)), x, intercept)
 

@@ -38,7 +38,29 @@ class ConicBackend(Derivatives):
         self._calibrated = False
 
     def fit(self, columns: Indices, near: Fit | None) -> Fit:
-        data = Data(self.model, columns, [link.restrict(columns) for link in self.model.links])
+        return self._fit(columns, self._blocks(columns), near)
+
+    def complete(self, columns: Indices, values: Floats) -> Fit:
+        unknown = np.isnan(values)
+        if not unknown.any():
+            return self.evaluate(columns, values)
+        values = np.where(unknown, 0, values)
+        blocks = [Block(r, m[:, unknown], m @ values + c) for r, m, c in self._blocks(columns)]
+        fit = self._fit(columns[unknown], blocks, None)
+        value = fit.value + float(self.model.linear[columns] @ values)
+        values[unknown] = fit.values
+        if self._breaks_bounds(columns, values):
+            return Fit(columns, values, np.inf, violation=np.inf, minimal=False)
+        return replace(fit, columns=columns, values=values, value=value, minimal=False)
+
+    def _blocks(self, columns: Indices) -> list[Block]:
+        return [link.restrict(columns) for link in self.model.links]
+
+    def _breaks_bounds(self, columns: Indices, values: Floats) -> bool:
+        return bool(np.any((values < self.lower[columns]) | (values > self.upper[columns])))
+
+    def _fit(self, columns: Indices, blocks: list[Block], near: Fit | None) -> Fit:
+        data = Data(self.model, columns, blocks)
         if not self.model.links and not len(columns):
             return Fit(columns, np.zeros(0), 0.0, duals=[])
         relaxed = None
@@ -75,14 +97,13 @@ class ConicBackend(Derivatives):
         outer = Outer(self.model, data.rows, data.sizes)
         value, magnitude, violation = self._measure(outer, data, np.zeros(0))
         value += float(self.model.linear[columns] @ values)
-        outside = np.maximum(self.lower[columns] - values, values - self.upper[columns])
-        if violation or outside.max(initial=0) > 0:
+        if violation or self._breaks_bounds(columns, values):
             return Fit(columns, values, np.inf, violation=np.inf, minimal=False)
         return Fit(columns, values, value, error=1e-12 * magnitude, minimal=False)
 
     def duals(self, fit: Fit) -> Duals:
         """At a point that no solve led to, fix the links' inputs and read their multipliers."""
-        if fit.minimal:
+        if fit.duals is not None or not fit.usable:
             return fit.duals
         data = self._fixed(fit.columns, fit.values)
         duals = [(rows, np.zeros(size)) for rows, size in zip(data.rows, data.sizes, strict=True)]
@@ -104,8 +125,9 @@ class ConicBackend(Derivatives):
 
     def _fixed(self, columns: Indices, values: Floats) -> Data:
         """A problem with no columns, whose links hold their values at this point."""
-        blocks = [link.restrict(columns) for link in self.model.links]
-        fixed = [Block(rows, np.zeros((len(c), 0)), m @ values + c) for rows, m, c in blocks]
+        fixed = [
+            Block(r, np.zeros((len(c), 0)), m @ values + c) for r, m, c in self._blocks(columns)
+        ]
         return Data(self.model, columns[:0], fixed)
 
     def _minimise(self, columns: Indices, data: Data, solver: str) -> tuple[str, Fit | None]:
@@ -138,7 +160,7 @@ class ConicBackend(Derivatives):
                 self._relaxation = "gaps"
                 status, solution, outer = self._solve(data, self._relaxation, solver)
             if status == cp.INFEASIBLE:  # whatever the links hold; no column can help
-                return Fit(columns, np.zeros(len(columns)), np.inf, violation=1e300)
+                return Fit(columns, np.zeros(len(columns)), np.inf, violation=1e300, duals=[])
             if solution is not None:
                 self.successes[solver] += 1
                 violated = self._measure(outer, data, solution.z)[2] > 0

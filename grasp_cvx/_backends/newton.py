@@ -37,23 +37,21 @@ class NewtonBackend(ConicBackend):
         super().__init__(model, free, None, {})
         self._quadratic = model.is_quadratic
 
-    def fit(self, columns: Indices, near: Fit | None) -> Fit:
-        fit = self._newton(columns, near) if len(columns) <= MOST_COLUMNS else None
+    def _fit(self, columns: Indices, blocks: list[Block], near: Fit | None) -> Fit:
+        fit = self._newton(columns, blocks, near) if len(columns) <= MOST_COLUMNS else None
         if fit is None:
-            return super().fit(columns, near)
+            return super()._fit(columns, blocks, near)
         self.successes["NEWTON"] += 1
         return fit
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
-        blocks = [link.restrict(columns) for link in self.model.links]
-        point = self._point(blocks, self.model.linear[columns], values)
+        point = self._point(self._blocks(columns), self.model.linear[columns], values)
         if not np.isfinite(point.value):
             return Fit(columns, values, np.inf, violation=np.inf, minimal=False)
         error = 1e-12 * point.magnitude
         return Fit(columns, values, point.value, error=error, minimal=False, duals=point.duals)
 
-    def _newton(self, columns: Indices, near: Fit | None) -> Fit | None:
-        blocks = [link.restrict(columns) for link in self.model.links]
+    def _newton(self, columns: Indices, blocks: list[Block], near: Fit | None) -> Fit | None:
         linear = self.model.linear[columns]
         point = None
         if near is not None and not self._quadratic:
@@ -93,8 +91,7 @@ class NewtonBackend(ConicBackend):
 
     @cached_property
     def _origin(self) -> Point:
-        blocks = [link.restrict(self.free[:0]) for link in self.model.links]
-        return self._point(blocks, np.zeros(0), np.zeros(0))
+        return self._point(self._blocks(self.free[:0]), np.zeros(0), np.zeros(0))
 
     def _damped(
         self, blocks: list[Block], linear: Floats, point: Point, step: Floats, decrement: float

@@ -104,6 +104,11 @@ class Model:
     def is_quadratic(self) -> bool:
         return self.is_smooth and all(is_quadratic(k.atom) for k in self.links if k.rule)
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether a term of the objective is piecewise linear, as hinge and l1 losses are."""
+        return any(t.expression.is_pwl() and not t.expression.is_affine() for t in self.terms)
+
     @cached_property
     def is_bounded(self) -> bool:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())

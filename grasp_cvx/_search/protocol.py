@@ -85,6 +85,9 @@ class Backend(Protocol):
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         """The given point, as it is."""
 
+    def complete(self, columns: Indices, values: Floats) -> Fit:
+        """The given point, with the best values in place of its NaNs."""
+
     def gradient(self, fit: Fit) -> Floats:
         """A subgradient over all columns, with the multipliers of all constraints but bounds."""
 

@@ -62,10 +62,7 @@ def _first_estimate(search: Search, variant: str, start: Fit) -> Fit:
         return search.fit(list(search.sizes(start))[:count], start)
     support = top(search, start.values, search.sparsity, start.columns)
     columns = search.groups.columns(support)
-    values = start.on(columns)
-    if np.isnan(values).any():  # the other variables were not given
-        values = np.where(np.isnan(values), search.fit(support).on(columns), values)
-    x = search.evaluate(columns, values)
+    x = search.backend.complete(columns, start.on(columns))
     if not x.feasible:
         return search.fit(support)
     search.offer(x)

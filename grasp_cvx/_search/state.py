@@ -96,6 +96,6 @@ class Search:
 
     def sizes(self, fit: Fit) -> dict[int, float]:
         """The size of each group's effect, largest first."""
-        effects = (fit.values * self.backend.scale[fit.columns]) ** 2
+        effects = np.nan_to_num(fit.values * self.backend.scale[fit.columns]) ** 2
         totals = np.sqrt(self.groups.totals(effects, fit.columns))
         return {g: totals[g] for g in sorted(self.support(fit), key=lambda g: (-totals[g], g))}

@@ -1,0 +1,11 @@
+"""scikit-learn estimators with a limit on the number of features. Needs the extra `sklearn`."""
+
+from grasp_cvx._extras import needs_extra
+
+with needs_extra("sklearn", "scikit-learn"):
+    import sklearn  # noqa: F401
+
+from grasp_cvx.estimators.classifier import SparseClassifier
+from grasp_cvx.estimators.regressor import SparseRegressor
+
+__all__ = ["SparseClassifier", "SparseRegressor"]

@@ -1,0 +1,104 @@
+"""Pictures of a search or a path. Each function draws on the axes given, or new ones, and returns
+them. Needs the extra `plot`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from grasp_cvx._arrays import Indices
+from grasp_cvx._extras import needs_extra
+from grasp_cvx.result import Path, Result
+
+with needs_extra("plot", "matplotlib"):
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+
+__all__ = ["plot_convergence", "plot_path_coefficients", "plot_path_loss", "plot_supports"]
+
+
+def plot_convergence(result: Result, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """The objective at each iteration. Give each result a `label` to compare several."""
+    ax = _counting_axes(result, Result, ax, "iteration", "objective")
+    values = [record.value for record in result.history]
+    ax.plot(np.arange(1, len(values) + 1), values, marker="o", label=label)
+    if label:
+        ax.legend()
+    return ax
+
+
+def plot_supports(
+    result: Result, ax: Axes | None = None, *, names: Sequence[str] | None = None
+) -> Axes:
+    """Each iteration's candidates, merged set and survivors, with a row for each entry seen.
+
+    `names` has a name for each entry of the flattened variable.
+    """
+    ax = _counting_axes(result, Result, ax, "iteration", "entry")
+    layers = [
+        ("merged set", [r.merged for r in result.history], "s", 110, "0.85", "0.85"),
+        ("candidates", [r.candidates for r in result.history], "o", 70, "none", "C1"),
+        ("survivors", [r.support for r in result.history], "o", 25, "C0", "C0"),
+    ]
+    seen = np.unique([j for _, sets, *_ in layers for entries in sets for j in entries]).astype(int)
+    for label, sets, marker, size, face, edge in layers:
+        iterations = [i for i, entries in enumerate(sets, 1) for _ in entries]
+        rows = seen.searchsorted([j for entries in sets for j in entries])
+        ax.scatter(iterations, rows, size, marker=marker, fc=face, ec=edge, label=label)
+    ticks = np.arange(0, len(seen), 1 + len(seen) // 40)
+    ax.set_yticks(ticks, _labels(seen[ticks], names, result))
+    ax.set_xlim(0.5, max(result.iterations, 1) + 0.5)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax
+
+
+def plot_path_loss(path: Path, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """The objective against the sparsity. Entries without a point are left out."""
+    ax = _counting_axes(path, Path, ax, "sparsity", "objective")
+    solved = _solved(path)
+    ax.plot(list(solved), [result.value for result in solved.values()], marker="o", label=label)
+    if label:
+        ax.legend()
+    return ax
+
+
+def plot_path_coefficients(
+    path: Path, ax: Axes | None = None, *, names: Sequence[str] | None = None
+) -> Axes:
+    """A line for each entry that is ever nonzero, against the sparsity; a legend for up to 15."""
+    ax = _counting_axes(path, Path, ax, "sparsity", "coefficient")
+    solved = _solved(path)
+    used = np.unique([j for result in solved.values() for j in result.support]).astype(int)
+    points = np.array([r.x.ravel()[used] for r in solved.values() if r.x is not None])
+    lines = [
+        ax.plot(list(solved), points[:, i], "-" if i % 20 < 10 else "--", marker=".")[0]
+        for i in range(len(used))
+    ]
+    if 0 < len(used) <= 15:
+        labels = _labels(used, names, next(iter(solved.values())))
+        ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax
+
+
+def _counting_axes(subject: object, kind: type, ax: Axes | None, x: str, y: str) -> Axes:
+    if not isinstance(subject, kind):
+        raise TypeError(f"This plot takes a {kind.__name__}, not a {type(subject).__name__}.")
+    if ax is None:
+        _, ax = plt.subplots(layout="constrained")
+    ax.set(xlabel=x, ylabel=y)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return ax
+
+
+def _solved(path: Path) -> dict[int, Result]:
+    results = dict(zip(path.sparsities, path, strict=True))
+    return {s: results[s] for s in sorted(results) if results[s].x is not None}
+
+
+def _labels(entries: Indices, names: Sequence[str] | None, result: Result) -> list[str]:
+    if names is None:
+        return [str(j) for j in entries]
+    names = list(names)
+    if result.x is not None and len(names) != result.x.size:
+        raise ValueError(f"names has {len(names)} entries; give one for each of {result.x.size}.")
+    return [str(names[j]).replace("$", r"\$") for j in entries]  # a pair would start a formula
