@@ -17,6 +17,7 @@ MESSAGES = {
     "max_iter": "The search reached max_iter; raise it to go on.",
     "time_limit": "The search reached time_limit; raise it to go on.",
     "stopped": "The search was stopped by the callback or by Ctrl-C.",
+    "diverged": "The iterates blew up. Give a smaller step, or none, to have one found.",
 }
 SEPARABLE = (
     "The loss keeps falling as the coefficients grow, as it does when the classes are separable, "
@@ -36,6 +37,9 @@ def conclude(job: Job, outcome: Outcome) -> tuple[Result, list[str]]:
         warnings.append(message)
     else:
         status, message = outcome.status, MESSAGES[outcome.status]
+        if status == "diverged":
+            status = "stopped"
+            warnings.append(message)
         model.assign(_whole(model, point))
         x, value = np.array(model.variable.value), float(np.ravel(model.objective.value)[0])
         if model.can_saturate and _keeps_falling(job, point):

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -12,13 +13,14 @@ from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._backends.derivatives import Derivatives, Duals
 from grasp_cvx._backends.restricted import Data, Goal, RestrictedProblem, Solution
 from grasp_cvx._backends.solvers import FALLBACK_ORDER, Unsuitable, is_installed, run_solver
+from grasp_cvx._backends.units import Units
 from grasp_cvx._model.link import Block
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.outer import Outer
 from grasp_cvx._search.protocol import Fit
 
 TOLERANCE = 5e-7  # on a constraint's violation; users are promised 1e-6
-ROUNDING = 1e-11  # of the numbers in a constraint: the tolerance where they are huge
+ROUNDING = 1e-9  # of the numbers in a constraint: the last resort where they are huge
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
@@ -34,8 +36,6 @@ class ConicBackend(Derivatives):
         self._problems: dict[Hashable, RestrictedProblem] = {}
         self._uses: Counter[Hashable] = Counter()
         self._relaxation: Goal = "distance"
-        self._unit: float | None = None  # solvers get the objective divided by this
-        self._calibrated = False
 
     def fit(self, columns: Indices, near: Fit | None) -> Fit:
         return self._fit(columns, self._blocks(columns), near)
@@ -66,7 +66,7 @@ class ConicBackend(Derivatives):
         relaxed = None
         if near is not None and not near.feasible and not self.model.has_domain:
             relaxed = self._least_violation(columns, data)  # most likely still infeasible
-            if relaxed is not None and relaxed.violation > 1e3 * TOLERANCE:
+            if relaxed is not None and relaxed.violation > 1e-4 * self._units.size:
                 return relaxed
 
         inaccurate, statuses = None, []
@@ -136,17 +136,19 @@ class ConicBackend(Derivatives):
         if solution is None:
             return status, None
         value, magnitude, violation = self._measure(outer, data, solution.z)
+        inputs = data.inputs(solution.z)
         if violation:
-            return cp.OPTIMAL_INACCURATE, None
-        assert self._unit is not None
-        if not self._calibrated and magnitude > 1e-6 * self._unit:
-            self._calibrated = True
-            unit = self._unit_for(magnitude, data.inputs(solution.z))
-            if not 0.1 < unit / self._unit < 10:
-                self._unit, self._problems = unit, {}
-                return self._minimise(columns, data, solver)
+            # Where a constraint's numbers are huge, this may be all that any solver can do.
+            links = zip(self.model.links, inputs, data.offsets, strict=True)
+            sizes = [np.abs(u).max() + np.abs(c).max() for k, u, c in links if k.in_constraint]
+            if violation > ROUNDING * max(sizes, default=0):
+                return cp.OPTIMAL_INACCURATE, None
+            status = cp.OPTIMAL_INACCURATE
+        if self._units.calibrate(magnitude, inputs):
+            self._problems.clear()
+            return self._minimise(columns, data, solver)
         values = (solution.z / data.unit).clip(self.lower[columns], self.upper[columns])
-        error = 1e-7 * magnitude + 1e-8 * self._unit
+        error = 1e-7 * magnitude + 1e-8 * self._units.objective
         return status, Fit(columns, values, value, error=error, duals=solution.duals)
 
     def _least_violation(self, columns: Indices, data: Data) -> Fit | None:
@@ -163,21 +165,20 @@ class ConicBackend(Derivatives):
                 return Fit(columns, np.zeros(len(columns)), np.inf, violation=1e300, duals=[])
             if solution is not None:
                 self.successes[solver] += 1
-                violated = self._measure(outer, data, solution.z)[2] > 0
                 distance = max(solution.distance, 1e-300)
+                apart = self.model.has_domain or distance > 1e-8 * self._units.size
+                violated = apart and self._measure(outer, data, solution.z)[2] > 0
                 return Fit(
                     columns,
                     (solution.z / data.unit).clip(self.lower[columns], self.upper[columns]),
                     np.inf,
                     violation=distance * violated,
-                    error=1e-6 * distance + 1e-9,
+                    error=1e-6 * distance + 1e-9 * self._units.size,
                     duals=solution.duals,
                 )
         return None
 
     def _solve(self, data: Data, goal: Goal, solver: str) -> tuple[str, Solution | None, Outer]:
-        if self._unit is None:
-            self._unit = self._first_unit(data)
         shape = data.shape(self.model)
         key = goal, solver, shape
         problem = self._problems.get(key)
@@ -185,12 +186,12 @@ class ConicBackend(Derivatives):
             # Compiling for reuse takes longer, so a large shape must first prove to be common.
             self._uses[key] += 1
             reusable = shape is not None and (data.size < 1_000 or self._uses[key] > 2)
-            problem = RestrictedProblem(self.model, data, goal, self._unit, reusable)
+            problem = RestrictedProblem(self.model, data, goal, self._units, reusable)
             if reusable:
                 self._problems[key] = problem
         problem.load(data)
         try:
-            status = run_solver(problem.problem, solver, self.options)
+            status = run_solver(problem.problem, solver, self.options, self._units.size)
         except Unsuitable:
             if solver == self.solvers[0]:
                 raise
@@ -198,35 +199,18 @@ class ConicBackend(Derivatives):
         return status, problem.solution(data) if status in SOLVED else None, problem.outer
 
     def _measure(self, outer: Outer, data: Data, z: Floats) -> tuple[float, float, float]:
-        """The loss at `z`, the size of its parts, and the violation if it is more than rounding.
+        """The loss at `z`, the size of its parts, and the violation if it exceeds the tolerance.
 
         Worked out from the links themselves: what a solver reports holds only to its tolerance.
         """
-        inputs = data.inputs(z)
-        terms, violation = outer.evaluate(inputs)
+        terms, violation = outer.evaluate(data.inputs(z))
         parts = np.array([*terms, data.linear @ z])
         if not np.isfinite(parts).all() or np.isnan(violation):
             return np.inf, np.inf, np.inf
-        if violation > TOLERANCE:
-            pairs = zip(self.model.links, inputs, data.offsets, strict=True)
-            sizes = [np.abs(u).max() + np.abs(c).max() for k, u, c in pairs if k.in_constraint]
-            violation *= violation > ROUNDING * max(sizes, default=0)
         return float(parts.sum()), float(np.abs(parts).sum()), violation * (violation > TOLERANCE)
 
-    def _first_unit(self, data: Data) -> float:
-        """A guess, before any solve, that is proportional to the objective's own scale."""
-        inputs = data.inputs(np.zeros(len(data.unit)))
-        terms, _ = Outer(self.model, data.rows, data.sizes).evaluate(inputs)
-        magnitude = float(np.abs(terms).sum())
-        if 0 < magnitude < np.inf:
-            return self._unit_for(magnitude, inputs)
-        weights = [
-            np.abs(w).max() for w in (self.model.linear, *(t.weights for t in self.model.terms))
-        ]
-        return float(max(weights)) or 1.0
-
-    def _unit_for(self, magnitude: float, inputs: list[Floats]) -> float:
-        """Put the objective well above the solvers' absolute tolerances, and its multipliers on
-        a par with the links' inputs."""
-        pairs = zip(self.model.links, inputs, strict=True)
-        return magnitude / max(100.0, sum(float(u @ u) for k, u in pairs if not k.in_constraint))
+    @cached_property
+    def _units(self) -> Units:
+        data = self._fixed(self.free[:0], np.zeros(0))
+        terms, _ = Outer(self.model, data.rows, data.sizes).evaluate(data.offsets)
+        return Units(self.model, float(np.abs(terms).sum()), data.offsets)

@@ -25,7 +25,7 @@ class Derivatives:
         self.model, self.free = model, free
         self.lower, self.upper = model.lower, model.upper
         self.size = max(model.width, *(link.map.size for link in model.links), 0)
-        self.optimism = np.inf
+        self.floor, self.optimism = model.floor, np.inf
         if model.is_smooth and not model.constraints and not model.is_bounded:
             self.optimism = 1.0 if model.is_quadratic else 1.3
         self._counted = np.ones(model.width, bool)

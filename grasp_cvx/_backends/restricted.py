@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense
+from grasp_cvx._backends.units import Units
 from grasp_cvx._model.link import Block
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.outer import Outer
@@ -78,14 +79,14 @@ class Solution:
 class RestrictedProblem:
     """With `reusable`, `load` can put other data of the same shape into the compiled problem."""
 
-    def __init__(self, model: Model, data: Data, goal: Goal, unit: float, reusable: bool) -> None:
+    def __init__(self, model: Model, data: Data, goal: Goal, units: Units, reusable: bool) -> None:
         self.outer = Outer(model, data.rows, data.sizes)
-        self.unit = unit if goal in ("minimise", "slope") else 1.0
+        relaxed = goal in ("distance", "gaps")
+        self._unit = units.size if relaxed else units.objective
         self._leaves = [cp.Parameter(a.shape) if reusable and a.size else a for a in data.leaves()]
         linear, lower, upper, *blocks = self._leaves
         self._z = cp.Variable(len(data.unit)) if len(data.unit) else None
 
-        relaxed = goal in ("distance", "gaps")
         self._links, slacks = [], []
         matrices, offsets = blocks[: len(model.links)], blocks[len(model.links) :]
         for link, u, matrix, offset in zip(
@@ -107,10 +108,11 @@ class RestrictedProblem:
             if not relaxed:
                 loss = loss + linear @ self._z
         self._distance = cp.Constant(0)
-        objective = loss / unit
+        objective = loss / units.objective
         if relaxed:
             self._distance = cp.norm(cp.hstack(slacks), 2 if goal == "distance" else 1)
-            objective = self._distance + (DOMAIN_PULL * objective if model.has_domain else 0)
+            pull = DOMAIN_PULL * objective if model.has_domain else 0
+            objective = self._distance / units.size + pull
         self.problem = cp.Problem(cp.Minimize(objective), constraints)
 
     def load(self, data: Data) -> None:
@@ -128,7 +130,7 @@ class RestrictedProblem:
                     "The solver gave no dual values, which grasp_cvx needs for its subgradients. "
                     "Choose another solver, or solver=None."
                 )
-            dual = -self.unit * np.ravel(dual)
+            dual = -self._unit * np.ravel(dual)
             duals.append((rows, dual if basis is None else basis @ dual))
         z = np.zeros(0) if self._z is None else self._z.value.clip(data.lower, data.upper)
         return Solution(z, duals, float(self._distance.value))

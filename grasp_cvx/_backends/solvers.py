@@ -7,6 +7,8 @@ import cvxpy as cp
 
 FALLBACK_ORDER = ("CLARABEL", "ECOS", "SCS")
 
+RESCALABLE = (*FALLBACK_ORDER, "OSQP", "HIGHS")  # the solvers whose data layout we know
+
 # The first-order solvers' defaults are too loose for a point that is feasible to 1e-6.
 DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
@@ -26,9 +28,10 @@ def is_installed(solver: str) -> bool:
     return solver in cp.reductions.solvers.defines.INSTALLED_SOLVERS
 
 
-def run_solver(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
+def run_solver(problem: cp.Problem, solver: str, options: dict[str, Any], size: float) -> str:
     """Solve, leave any solution in the problem's variables, and return the status.
 
+    `size` is the expected size of the variables, by which the solver sees them divided.
     These are the steps of `Problem.solve` less its warnings, which could only be silenced by
     changing the filters of every thread.
     """
@@ -42,6 +45,9 @@ def run_solver(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str
         raise Unsuitable(
             f"{solver} cannot solve this model: {error} Choose another solver, or solver=None."
         ) from None
+    size = size if solver in RESCALABLE else 1.0
+    if size != 1:
+        data = _rescaled(data, size)
     try:
         raw = chain.solve_via_data(problem, data, False, verbose, options)
     except cp.SolverError:
@@ -50,8 +56,20 @@ def run_solver(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str
         raise KeyboardInterrupt
     solution = chain.invert(raw, inverse_data)
     if solution.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        if size != 1:
+            solution.primal_vars = {key: size * v for key, v in solution.primal_vars.items()}
+            solution.dual_vars = {key: v / size for key, v in solution.dual_vars.items()}
         problem.unpack(solution)
     return str(solution.status)
+
+
+def _rescaled(data: dict[str, Any], size: float) -> dict[str, Any]:
+    """The same problem in `x / size`. Cones do not change under scaling, so only vectors do."""
+    factors = {"P": size**2, "c": size, "q": size, "b": 1 / size}
+    factors |= dict.fromkeys(
+        ("h" if "h" in data else "G", "lower_bounds", "upper_bounds"), 1 / size
+    )
+    return data | {key: k * data[key] for key, k in factors.items() if data.get(key) is not None}
 
 
 def _was_interrupted(solver: str, raw: Any) -> bool:

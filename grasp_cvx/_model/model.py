@@ -105,6 +105,17 @@ class Model:
         return self.is_smooth and all(is_quadratic(k.atom) for k in self.links if k.rule)
 
     @property
+    def is_scale_free(self) -> bool:
+        """Whether no atom has a scale of its own, as `exp` and `logistic` have."""
+        return not self.can_saturate and not self.has_domain
+
+    @property
+    def floor(self) -> float:
+        """A value that the objective, less its constant, is known not to go below."""
+        signed = (t.expression.is_nonneg() and t.weights.min() >= 0 for t in self.terms)
+        return 0.0 if all(signed) and not self.linear.any() else -np.inf
+
+    @property
     def has_kinks(self) -> bool:
         """Whether a term of the objective is piecewise linear, as hinge and l1 losses are."""
         return any(t.expression.is_pwl() and not t.expression.is_affine() for t in self.terms)

@@ -37,8 +37,11 @@ class Outer:
         """The value of each term, and the worst violation of a constraint."""
         for variable, value in zip(self.inputs, inputs, strict=True):
             variable.save_value(value.reshape(variable.shape))
-        violations = [np.max(constraint.violation()) for constraint in self.constraints]
-        return [float(term.value) for term in self.terms], float(np.max(violations, initial=0))
+        try:
+            violations = [np.max(constraint.violation()) for constraint in self.constraints]
+            return [float(term.value) for term in self.terms], float(np.max(violations, initial=0))
+        except (AssertionError, np.linalg.LinAlgError):  # how some atoms say "outside my domain"
+            return [np.inf], np.inf
 
     def _copy(self, node: cp.Expression) -> cp.Expression:
         if isinstance(node, cp.Variable):

@@ -73,6 +73,7 @@ class Backend(Protocol):
     lower: Floats  # bounds on each column
     upper: Floats
     size: int  # how many numbers the model's data holds
+    floor: float  # a value that no fit can go below; minus infinity if none is known
     optimism: float  # by what factor a true gain may exceed the one that curvature predicts
 
     @property

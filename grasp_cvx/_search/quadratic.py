@@ -84,7 +84,7 @@ class Neighbourhood:
 
     @cached_property
     def swaps(self) -> list[tuple[float, float, int, int]]:
-        """(cost, gain, group out, group in) for each group's three best replacements, best first."""
+        """(cost, gain, group out, group in) for each group's best three replacements."""
         swaps = []
         for out in sorted(set(self._labels.tolist())):
             G = np.flatnonzero(self._labels == out)

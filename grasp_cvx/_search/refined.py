@@ -47,12 +47,18 @@ class Refinement:
 
     @property
     def spare(self) -> bool:
-        return self.search.effort < self.limit
+        return self.within(self.limit)
+
+    def within(self, limit: int) -> bool:
+        """Whether there is effort left, and anything to gain by it."""
+        search, best = self.search, self.search.best
+        perfect = best is not None and best.value <= search.backend.floor + best.error
+        return search.effort < limit and not perfect
 
     def pursue(self, fit: Fit) -> Fit:
         """GraSP in the columns' own units; on a stall, again with fewer candidates."""
         search, width = self.search, 2 * self.search.sparsity
-        while width and fit.usable and search.effort < self.hard_limit // 2:
+        while width and fit.usable and self.within(self.hard_limit // 2):
             candidates = search.steepest(fit, width, per_column=True)
             trial = moves.merge_and_prune(search, fit, candidates)
             if trial.beats(fit):
@@ -67,7 +73,7 @@ class Refinement:
     def polish(self, fit: Fit) -> Fit:
         """Make moves, the cheapest first, until none helps."""
         trail = []
-        while fit.usable and self.search.effort < self.hard_limit:
+        while fit.usable and self.within(self.hard_limit):
             support = self.search.support(fit)
             if support in self.polished:
                 fit = self.polished[support]

@@ -31,13 +31,11 @@ def run(
 def _explore(
     search: Search, variant: str, start: Fit | None, step: float | None, thorough: bool
 ) -> None:
-    x = search.fit(())
+    x = search.fit(()) if start is None else _first_estimate(search, variant, start)
     if not 0 < search.sparsity < search.groups.count:  # there is nothing to choose
         everything = range(min(search.sparsity, search.groups.count))
         search.record(search.fit(everything), everything, everything)
         return
-    if start is not None:
-        x = _first_estimate(search, variant, start)
     if not x.usable:
         x = _any_usable(search)
 

@@ -8,7 +8,7 @@ from grasp_cvx._arrays import inverse
 from grasp_cvx._search.grasp import prune
 from grasp_cvx._search.groups import Support
 from grasp_cvx._search.protocol import Fit
-from grasp_cvx._search.state import Search
+from grasp_cvx._search.state import Search, Stop
 
 HALVINGS = 30
 
@@ -35,8 +35,8 @@ class Step:
 
         for _ in range(HALVINGS):
             values = x.on(columns) - kappa * direction
-            if not np.isfinite(values).all():  # a fixed step that is too long has blown up
-                break
+            if not np.abs(values).max(initial=0) < 1e100:
+                raise Stop("diverged")
             values = values.clip(search.backend.lower[columns], search.backend.upper[columns])
             b = Fit(columns, values, np.nan, minimal=False)  # step 5 needs the point alone
             if self.kappa or prune(search, b, search.sparsity, debias=False).value < x.value:

@@ -1,0 +1,71 @@
+"""Data, and references that owe nothing to the library's own solvers."""
+
+from itertools import combinations
+
+import cvxpy as cp
+import numpy as np
+
+from grasp_cvx.datasets import make_linear
+
+VARIANTS = ["refined", "standard", "debiased", "newton", "gradient", "forward"]
+NONSMOOTH_VARIANTS = [variant for variant in VARIANTS if variant != "newton"]
+
+
+def regression(n=40, p=12, s=3, rho=0.5, noise=0.5, seed=0):
+    """Features and a response with no intercept."""
+    data = make_linear(n, p, s, rho=rho, noise=noise, seed=seed)
+    return data.A, data.y - data.intercept
+
+
+def planted(n=60, p=20, support=(2, 7, 11), noise=0.05, seed=0):
+    """A response whose support no method should miss."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((n, p))
+    return A, A[:, support] @ np.linspace(2, 3, len(support)) + noise * rng.standard_normal(n)
+
+
+def market(p=10, seed=0):
+    """Mean returns and their covariance."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.standard_normal((p, 3))
+    return rng.uniform(0, 1, p), loadings @ loadings.T + np.diag(rng.uniform(0.2, 1, p))
+
+
+def least_squares(A, b, support):
+    x = np.zeros(A.shape[1])
+    x[list(support)] = np.linalg.lstsq(A[:, list(support)], b, rcond=None)[0]
+    return x
+
+
+def best_subset(A, b, s):
+    """The least squared error over all supports."""
+    supports = combinations(range(A.shape[1]), s)
+    return min(np.sum((A @ least_squares(A, b, support) - b) ** 2) for support in supports)
+
+
+def on_supports(objective, x, supports, constraints=()):
+    """The value on each support, from plain CVXPY with the other entries masked."""
+    objective = cp.Minimize(objective) if isinstance(objective, cp.Expression) else objective
+    off = cp.Parameter(x.size)
+    masked = cp.multiply(off, cp.vec(x, order="C")) == 0
+    problem = cp.Problem(objective, [*constraints, masked])
+    values = []
+    for support in supports:
+        off.value = 1.0 * ~np.isin(np.arange(x.size), support)
+        values.append(problem.solve(solver="CLARABEL", canon_backend="SCIPY"))
+    return values
+
+
+def enumerated(objective, x, s, constraints=()):
+    values = on_supports(objective, x, combinations(range(x.size), s), constraints)
+    return max(values) if isinstance(objective, cp.Maximize) else min(values)
+
+
+def assert_valid(result, objective, x, s, constraints=()):
+    """What every result with a point promises."""
+    assert np.array_equal(result.x, x.value)
+    assert np.array_equal(result.support, np.flatnonzero(result.x))
+    assert len(result.support) <= s
+    assert np.isclose(result.value, objective.value, rtol=1e-10, atol=0)
+    for constraint in [*constraints, *x.domain]:
+        assert np.max(constraint.violation()) <= 1e-6

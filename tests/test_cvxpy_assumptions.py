@@ -1,0 +1,83 @@
+"""What the library assumes of CVXPY beyond its documentation. A failure here explains others."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.constraints import Equality, Inequality
+
+from grasp_cvx._backends.solvers import is_installed
+from grasp_cvx._model.checks import REFUSED_ATTRIBUTES
+from grasp_cvx._model.linear_rules import REARRANGEMENTS, recipe
+from grasp_cvx._model.smooth import is_square
+
+x, X = cp.Variable(3), cp.Variable((3, 3))
+
+
+def test_copy_rebuilds_a_node_with_its_settings_on_arguments_of_another_size():
+    u = cp.Variable(2, value=[3.0, -0.5])
+    assert cp.huber(x, 2).copy([u]).value == pytest.approx([8, 0.25])
+    assert cp.pnorm(x, 3).copy([u]).value == pytest.approx(27.125 ** (1 / 3))
+
+
+def test_a_copied_constraint_has_its_own_dual():
+    original, u = x >= 1, cp.Variable(3)
+    cp.Problem(cp.Minimize(cp.sum(u)), [original.copy([original.args[0], u])]).solve()
+    assert original.dual_value is None
+
+
+def test_comparisons_hold_their_sides_with_the_smaller_first():
+    assert type(x >= 1) is Inequality
+    assert (x >= 1).args[1] is x
+    assert type(x == 1) is Equality
+    u = cp.Variable(value=5.0)
+    assert (u <= 1).expr.value == (u == 1).expr.value == 4
+
+
+def test_the_multiplier_of_a_link_is_minus_the_slope():
+    u = cp.Variable()
+    link = u == 2
+    cp.Problem(cp.Minimize(cp.square(u)), [link]).solve()
+    assert link.dual_value == pytest.approx(-4)
+
+
+def test_sums_are_flat():
+    total = sum(cp.abs(x[i % 3]) for i in range(50))
+    assert isinstance(total, AddExpression)
+    assert len(total.args) >= 50
+
+
+def test_shorthands_expand_to_the_atoms_that_have_rules():
+    assert isinstance(cp.sum_squares(x), cp.quad_over_lin)
+    assert isinstance(cp.pos(x), cp.maximum)
+    assert isinstance(cp.norm(x), cp.Pnorm)
+    assert is_square(cp.square(x))
+    assert is_square(x**2)
+    assert not is_square(x**4)
+
+
+@pytest.mark.parametrize(
+    "node",
+    [x[1:], x[[0, 2]], X.T, cp.vec(X, order="F"), cp.hstack([x, x]), cp.vstack([x, x]),
+     cp.diag(x), cp.diag(X), cp.upper_tri(X), cp.promote(x[0], (2,))],
+)  # fmt: skip
+def test_rearranging_atoms_have_the_names_that_we_list(node):
+    assert isinstance(node, AffAtom)
+    assert type(node).__name__ in REARRANGEMENTS
+    assert recipe(node)[0] == node.args
+
+
+def test_every_attribute_is_honoured_or_refused():
+    honoured = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"}
+    assert set(x.attributes) == honoured | set(REFUSED_ATTRIBUTES)
+
+
+@pytest.mark.parametrize("attribute", ["nonneg", "nonpos", "pos", "neg", "PSD", "NSD"])
+def test_attributes_show_in_the_domain(attribute):
+    assert cp.Variable((2, 2), **{attribute: True}).domain
+
+
+def test_the_cached_list_of_solvers_is_the_public_one():
+    assert all(map(is_installed, cp.installed_solvers()))
+    assert not is_installed("NO_SUCH_SOLVER")

@@ -1,0 +1,151 @@
+"""The scikit-learn estimators, against scikit-learn's own models and tools."""
+
+import cvxpy as cp
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from helpers import planted
+from sklearn import linear_model, svm
+from sklearn.datasets import load_wine
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler, scale
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from grasp_cvx.estimators import SparseClassifier, SparseRegressor
+
+X, y = planted(80, 12, noise=1)
+LABELS = np.where(y > 0, "high", "low")
+TRUE = [2, 7, 11]
+
+
+@parametrize_with_checks([SparseRegressor(), SparseClassifier()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    ("settings", "peer"),
+    [
+        ({}, linear_model.LinearRegression()),
+        ({"fit_intercept": False}, linear_model.LinearRegression(fit_intercept=False)),
+        ({"loss": "huber", "delta": 100}, linear_model.LinearRegression()),
+        ({"loss": "absolute"}, linear_model.QuantileRegressor(alpha=0)),
+        (
+            {"loss": "quantile", "quantile": 0.8},
+            linear_model.QuantileRegressor(alpha=0, quantile=0.8),
+        ),
+        ({"loss": lambda y, u: cp.abs(y - u)}, linear_model.QuantileRegressor(alpha=0)),
+    ],
+)
+def test_weighted_regression_on_its_support(settings, peer):
+    weights = np.random.default_rng(0).uniform(0.5, 2, 80)
+    ours = SparseRegressor(3, **settings).fit(X, y + 1, weights)
+    assert ours.support_.tolist() == TRUE
+    expected = peer.fit(X[:, TRUE], y + 1, weights).predict(X[:, TRUE])
+    np.testing.assert_allclose(ours.predict(X), expected, atol=1e-4)
+
+
+def test_alpha_is_a_ridge_on_standardised_features():
+    ours = SparseRegressor(3, alpha=0.5).fit(X, y)
+    peer = linear_model.Ridge(alpha=0.5 * 80).fit(scale(X[:, TRUE]), y)
+    np.testing.assert_allclose(ours.predict(X), peer.predict(scale(X[:, TRUE])))
+
+
+@pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3.0}])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_logistic_on_its_support(classes, class_weight):
+    features, labels = load_wine(return_X_y=True)
+    labels = labels % classes
+    ours = SparseClassifier(3, alpha=0.1, class_weight=class_weight).fit(features, labels)
+    assert np.array_equal(np.count_nonzero(ours.coef_, axis=1), [3] * len(ours.coef_))
+    weights = {"balanced": 1 / np.bincount(labels)[labels], "None": np.ones(len(labels))}.get(
+        str(class_weight), np.where(labels == 0, 3.0, 1.0)
+    )
+    chosen = StandardScaler().fit_transform(features[:, ours.support_], sample_weight=weights)
+    peer = linear_model.LogisticRegression(C=10, tol=1e-10, max_iter=1000)
+    peer.fit(chosen, labels, weights / weights.sum())
+    np.testing.assert_allclose(ours.predict_proba(features), peer.predict_proba(chosen), atol=1e-5)
+
+
+def test_hinge_is_a_support_vector_machine_without_probabilities():
+    ours = SparseClassifier(3, loss="hinge", alpha=0.1).fit(X, LABELS)
+    chosen = scale(X[:, ours.support_])
+    peer = svm.SVC(kernel="linear", C=1 / (0.1 * 80), tol=1e-8).fit(chosen, LABELS)
+    np.testing.assert_allclose(ours.decision_function(X), peer.decision_function(chosen), atol=1e-3)
+    assert np.array_equal(ours.predict(X), peer.predict(chosen))
+    assert not hasattr(ours, "predict_proba")
+
+
+def test_a_custom_loss_with_several_classes():
+    features, labels = load_wine(return_X_y=True)
+    ours = SparseClassifier(2, loss=lambda y, u: cp.square(y - u), alpha=0).fit(features, labels)
+    chosen = features[:, ours.support_]
+    peer = linear_model.RidgeClassifier(alpha=1e-9).fit(chosen, labels)
+    np.testing.assert_allclose(
+        ours.decision_function(features), peer.decision_function(chosen), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(("kind", "target"), [(SparseRegressor, y), (SparseClassifier, LABELS)])
+def test_units_offsets_and_storage_change_nothing(kind, target):
+    moved = (X + 50) * np.logspace(-3, 3, 12)
+    moved[:, 0] = 0.1
+    expected = kind(3).fit(X, target)._scores(X)
+    for features in (moved, sp.csr_array(moved), pd.DataFrame(moved)):
+        np.testing.assert_allclose(
+            kind(3).fit(features, target)._scores(features), expected, atol=1e-6
+        )
+
+
+def test_groups_and_keep_by_name():
+    frame = pd.DataFrame(X, columns=list("abcdefghijkl"))
+    fitted = SparseRegressor(2, keep=["a", "c"], groups=np.arange(12) // 2).fit(frame, y)
+    assert "".join(fitted.feature_names_in_[fitted.support_]) == "acghkl"
+    with pytest.raises(ValueError, match=r"keep names \['z'\]"):
+        SparseRegressor(keep=["z"]).fit(frame, y)
+
+
+def test_in_a_pipeline_and_a_grid_search():
+    selector = SelectFromModel(SparseRegressor(3), threshold=1e-12)
+    pipeline = make_pipeline(selector, linear_model.LinearRegression()).fit(X, y)
+    assert pipeline[0].get_support(indices=True).tolist() == TRUE
+    search = GridSearchCV(SparseRegressor(), {"sparsity": [1, 3, 10]}).fit(X, y)
+    assert search.best_params_ == {"sparsity": 3}
+
+
+@pytest.mark.parametrize(
+    ("settings", "error", "words"),
+    [
+        ({"loss": "hinge"}, ValueError, "Unknown loss"),
+        ({"loss": lambda y, u: 3.0}, TypeError, "CVXPY expression"),
+        ({"loss": lambda y, u: cp.norm(y - u)}, ValueError, "one value a sample"),
+        ({"loss": lambda y, u: -cp.abs(y - u)}, cp.DCPError, "not convex"),
+        ({"loss": "quantile", "quantile": 1}, ValueError, "quantile"),
+        ({"alpha": -1}, ValueError, "alpha"),
+        ({"groups": [0]}, ValueError, "each of the 12"),
+    ],
+)
+def test_bad_settings(settings, error, words):
+    with pytest.raises(error, match=words):
+        SparseRegressor(**settings).fit(X, y, np.arange(80))
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_a_dask_cluster_gives_the_serial_answer():
+    from dask.distributed import Client, LocalCluster
+
+    estimator = SparseRegressor(loss=lambda y, u: cp.pos(cp.abs(y - u) - 0.5), variant="debiased")
+    search = GridSearchCV(estimator, {"sparsity": [1, 3]}, cv=2, error_score="raise")
+    serial = search.fit(X, y).cv_results_["mean_test_score"]
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        spread = search.set_params(n_jobs=2).fit(X, y).cv_results_["mean_test_score"]
+    np.testing.assert_allclose(spread, serial, rtol=1e-9)

@@ -1,0 +1,109 @@
+"""Each solver, and what happens when one fails."""
+
+from types import SimpleNamespace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import assert_valid, market, on_supports, planted
+
+from grasp_cvx import solve
+from grasp_cvx._backends import conic, solvers
+
+A, b = planted(30, 12)
+MEAN, COV = market(12)
+MODELS = {
+    "hinge": lambda x: (cp.sum(cp.pos(1 - cp.multiply(np.sign(b + 3 * b[::-1]), A @ x))), []),
+    "quantile": lambda x: (cp.sum(cp.maximum(0.9 * (b - A @ x), 0.1 * (A @ x - b))), []),
+    "squares": lambda x: (cp.sum_squares(A @ x - b), []),
+    "portfolio": lambda w: (cp.quad_form(w, COV), [cp.sum(w) == 1, w >= 0, w <= 0.4]),
+    "logistic": lambda x: (cp.sum(cp.logistic(A @ x - b)) + cp.sum_squares(x), []),
+}
+CASES = [
+    (solver, name)
+    for solver in ("CLARABEL", "ECOS", "SCS", "OSQP", "HIGHS")
+    for name in MODELS
+    if solvers.is_installed(solver) and (name != "logistic" or solver not in ("OSQP", "HIGHS"))
+]
+
+
+@pytest.mark.parametrize(("solver", "name"), CASES)
+def test_a_named_solver_minimises_on_the_support_quietly(solver, name, capfd):
+    x = cp.Variable(12)
+    objective, constraints = MODELS[name](x)
+    result = solve(
+        objective, sparsity=3, constraints=constraints, solver=solver, variant="debiased"
+    )
+    assert capfd.readouterr() == ("", "")
+    assert result.solver == solver
+    assert_valid(result, objective, x, 3, constraints)
+    expected = solve(objective, sparsity=3, constraints=constraints, variant="debiased").support
+    values = on_supports(objective, x, [result.support, expected], constraints)
+    assert values == pytest.approx([result.value] * 2, rel=1e-4)
+
+
+def test_a_solver_that_does_not_take_the_model():
+    with pytest.raises(cp.SolverError, match="OSQP cannot solve this model"):
+        solve(MODELS["logistic"](cp.Variable(12))[0], sparsity=3, solver="osqp")
+
+
+@pytest.mark.parametrize("sparsity", [3, 12])
+def test_a_solver_that_never_finishes_is_an_error(sparsity):
+    x = cp.Variable(12)
+    with pytest.raises(cp.SolverError, match="could not be solved"):
+        solve(
+            cp.norm1(A @ x - b),
+            sparsity=sparsity,
+            solver="CLARABEL",
+            solver_options={"max_iter": 1},
+        )
+    assert x.value is None
+
+
+@pytest.mark.parametrize("status", [cp.SOLVER_ERROR, cp.OPTIMAL_INACCURATE])
+def test_the_next_solver_steps_in(status, monkeypatch):
+    def unreliable(problem, solver, *settings):
+        truth = solvers.run_solver(problem, solver, *settings)
+        return status if solver == "CLARABEL" else truth
+
+    monkeypatch.setattr(conic, "run_solver", unreliable)
+    result = solve(cp.norm1(A @ cp.Variable(12) - b), sparsity=3, variant="debiased")
+    assert result.solver.startswith("ECOS" if solvers.is_installed("ECOS") else "SCS")
+    assert result.support.tolist() == [2, 7, 11]
+
+
+def test_a_solvers_word_is_not_taken_for_feasibility(monkeypatch):
+    def careless(problem, solver, *settings):
+        status = solvers.run_solver(problem, solver, *settings)
+        if solver == "CLARABEL" and status == cp.OPTIMAL:
+            for variable in problem.variables():
+                variable.value = variable.value * 0.999
+        return status
+
+    monkeypatch.setattr(conic, "run_solver", careless)
+    w = cp.Variable(12)
+    risk, rules = MODELS["portfolio"](w)
+    assert_valid(solve(risk, sparsity=4, constraints=rules, variant="debiased"), risk, w, 4, rules)
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be solved")
+@pytest.mark.parametrize("variant", ["refined", "standard", "debiased"])
+def test_failing_on_large_merged_sets_is_not_fatal(variant, monkeypatch):
+    minimise = conic.ConicBackend._minimise
+
+    def feeble(self, columns, data, solver):
+        return minimise(self, columns, data, solver) if len(columns) <= 4 else ("error", None)
+
+    monkeypatch.setattr(conic.ConicBackend, "_minimise", feeble)
+    result = solve(cp.norm1(A @ cp.Variable(12) - b), sparsity=3, variant=variant)
+    assert result.support.tolist() == [2, 7, 11]
+    assert "could not be solved" in result.message
+
+
+def test_ctrl_c_inside_a_solver_is_recognised():
+    assert solvers._was_interrupted("SCS", {"info": {"status_val": -5}})
+    assert solvers._was_interrupted("ECOS", {"info": {"exitFlag": -4}})
+    assert solvers._was_interrupted(
+        "OSQP", SimpleNamespace(info=SimpleNamespace(status="interrupted"))
+    )
+    assert not solvers._was_interrupted("SCS", {"info": {"status_val": 1}})
