@@ -108,3 +108,13 @@ def test_a_failure_goes_to_cvxpy(monkeypatch):
 def test_other_atoms_go_to_cvxpy(loss):
     A, b = planted()
     assert "NEWTON" not in solve(loss(A @ cp.Variable(20) - b), sparsity=1).solver
+
+
+def test_a_start_where_the_loss_is_flat_is_given_up():
+    A, b = planted(30, 3, (0, 1), noise=0)
+    loss = cp.sum(cp.logistic(-cp.multiply(np.sign(b), A @ cp.Variable(3))))
+    backend = newton.NewtonBackend(read_model(loss, None, ()), np.arange(0))
+    columns = np.arange(3)
+    for z in 300 * (np.array([2, 3, 0]) + 0.2 * np.random.default_rng(0).standard_normal((60, 3))):
+        assert backend.fit(columns, backend.evaluate(columns, z)).value < 1e-9
+    assert list(backend.successes) == ["NEWTON"]

@@ -31,6 +31,7 @@ class ConicBackend(Derivatives):
         super().__init__(model, free)
         self.solvers = [solver] if solver else [s for s in FALLBACK_ORDER if is_installed(s)]
         self.options = options
+        self.deadline = np.inf
         self.successes: Counter[str] = Counter()  # by solver
         self.failures: Counter[str] = Counter()  # by what the last solver said
         self._problems: dict[Hashable, RestrictedProblem] = {}
@@ -82,7 +83,7 @@ class ConicBackend(Derivatives):
                 relaxed = relaxed or self._least_violation(columns, data)
                 if relaxed is not None and not relaxed.feasible:
                     return relaxed
-                if status in (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+                if self._shows_unbounded(status, solver):
                     return Fit(columns, np.zeros(len(columns)), -np.inf)
         if inaccurate is not None:
             self.successes[inaccurate[0]] += 1
@@ -91,6 +92,12 @@ class ConicBackend(Derivatives):
             return replace(relaxed, violation=max(relaxed.error, 1e-300))
         self.failures[f"{self.solvers[-1]} said '{statuses[-1]}'"] += 1
         return Fit(columns, np.zeros(len(columns)), np.inf, violation=np.inf)
+
+    def _shows_unbounded(self, status: str, solver: str) -> bool:
+        """Solvers also say this of a loss that only flattens out, so ask the others first."""
+        claimed = status in (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
+        doubtful = self.model.can_saturate and solver != self.solvers[-1]
+        return claimed and self.floor == -np.inf and not doubtful
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         data = self._fixed(columns, values)
@@ -191,7 +198,9 @@ class ConicBackend(Derivatives):
                 self._problems[key] = problem
         problem.load(data)
         try:
-            status = run_solver(problem.problem, solver, self.options, self._units.size)
+            status = run_solver(
+                problem.problem, solver, self.options, self._units.size, self.deadline
+            )
         except Unsuitable:
             if solver == self.solvers[0]:
                 raise

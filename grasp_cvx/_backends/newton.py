@@ -53,15 +53,17 @@ class NewtonBackend(ConicBackend):
 
     def _newton(self, columns: Indices, blocks: list[Block], near: Fit | None) -> Fit | None:
         linear = self.model.linear[columns]
-        point = None
-        if near is not None and not self._quadratic:
-            guess = near.on(columns)
-            point = self._point(blocks, linear, np.where(np.isnan(guess), 0, guess))
-        if point is None or not point.value < self._origin.value:
-            point = self._point(blocks, linear, np.zeros(len(columns)))
         # Where the infimum is not attained (separable classes), stop once the loss is negligible.
         negligible = self._origin.magnitude * (1e-26 if self._quadratic else 1e-12)
-        minimum = self._descend(blocks, linear, point, negligible) if len(columns) else point
+        minimum = None
+        if near is not None and len(columns) and not self._quadratic:
+            guess = near.on(columns)
+            warm = self._point(blocks, linear, np.where(np.isnan(guess), 0, guess))
+            if warm.value < self._origin.value:
+                minimum = self._descend(blocks, linear, warm, negligible)
+        if minimum is None:  # a warm start fails if it lies so far out that the loss is flat
+            cold = self._point(blocks, linear, np.zeros(len(columns)))
+            minimum = self._descend(blocks, linear, cold, negligible) if len(columns) else cold
         if minimum is None or not np.isfinite(minimum.value):
             return None
         error = 1e-10 * minimum.magnitude + 10 * negligible

@@ -1,19 +1,32 @@
 """Run one CVXPY solver on one problem, quietly."""
 
 import threading
+import time
+from math import inf
 from typing import Any
 
 import cvxpy as cp
+
+from grasp_cvx._search.protocol import Stop
 
 FALLBACK_ORDER = ("CLARABEL", "ECOS", "SCS")
 
 RESCALABLE = (*FALLBACK_ORDER, "OSQP", "HIGHS")  # the solvers whose data layout we know
 
-# The first-order solvers' defaults are too loose for a point that is feasible to 1e-6.
-DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {
-    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
-    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 20_000},
+# Settings to try in turn, under the user's own. The first-order solvers' defaults are too loose
+# for a point that is feasible to 1e-6; OSQP's adaptive step stalls on many linear programs; and
+# the QP method of HiGHS can cycle for ever.
+ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}],
+    "OSQP": [
+        {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 10_000},
+        {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 100_000, "adaptive_rho": False},
+    ],
+    "HIGHS": [{"qp_iteration_limit": 20_000}],
 }
+
+# What each solver calls its time limit. ECOS has none.
+CLOCKS = dict.fromkeys(("CLARABEL", "OSQP", "HIGHS"), "time_limit") | {"SCS": "time_limit_secs"}
 
 # Older CVXPY versions compile under a process-wide flag that changes how Parameters are read.
 COMPILING = threading.RLock()
@@ -28,15 +41,30 @@ def is_installed(solver: str) -> bool:
     return solver in cp.reductions.solvers.defines.INSTALLED_SOLVERS
 
 
-def run_solver(problem: cp.Problem, solver: str, options: dict[str, Any], size: float) -> str:
+def run_solver(
+    problem: cp.Problem, solver: str, options: dict[str, Any], size: float, deadline: float
+) -> str:
     """Solve, leave any solution in the problem's variables, and return the status.
 
-    `size` is the expected size of the variables, by which the solver sees them divided.
+    `size` is the expected size of the variables, by which the solver sees them divided. A solve
+    that is cut short by `deadline`, on the clock of `time.perf_counter`, raises `Stop`.
     These are the steps of `Problem.solve` less its warnings, which could only be silenced by
     changing the filters of every thread.
     """
-    defaults = {} if "eps" in options else DEFAULT_OPTIONS.get(solver, {})
-    options = defaults | options
+    for defaults in ATTEMPTS.get(solver, [{}]):
+        if deadline < inf and solver in CLOCKS:
+            defaults = defaults | {CLOCKS[solver]: max(deadline - time.perf_counter(), 1e-3)}
+        status = _attempt(problem, solver, defaults | options, size)
+        if status != cp.OPTIMAL and time.perf_counter() > deadline:
+            raise Stop("time_limit")
+        if status not in (cp.USER_LIMIT, cp.SOLVER_ERROR):
+            break
+    return status
+
+
+def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any], size: float) -> str:
+    if "eps" in options:  # SCS's older name for both tolerances
+        options["eps_abs"] = options["eps_rel"] = options.pop("eps")
     verbose = options.pop("verbose", False)
     try:
         with COMPILING:
@@ -45,6 +73,9 @@ def run_solver(problem: cp.Problem, solver: str, options: dict[str, Any], size: 
         raise Unsuitable(
             f"{solver} cannot solve this model: {error} Choose another solver, or solver=None."
         ) from None
+    if solver == "CLARABEL" and not data["dims"].psd:
+        # Clarabel's own choice for larger problems is up to four times slower on our tall blocks.
+        options.setdefault("direct_solve_method", "qdldl")
     size = size if solver in RESCALABLE else 1.0
     if size != 1:
         data = _rescaled(data, size)

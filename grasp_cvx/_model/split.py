@@ -91,7 +91,14 @@ class Splitter:
             link.radial = isinstance(node, cp.quad_over_lin) or (
                 isinstance(node, cp.Pnorm) and node.p == 2
             )
-            return node.copy([link.input, *map(self._outer, node.args[1:])])
+            others = [self._outer(arg) for arg in node.args[1:]]
+            if isinstance(node, cp.quad_over_lin) and others[0].is_constant():
+                # In cone form, sum_squares(u) / length is better balanced than sum_squares(u).
+                length = float(np.linalg.norm(affine.offset)) or 1.0
+                return cp.quad_over_lin(link.input, length) * (
+                    length / np.asarray(others[0].value).item()
+                )
+            return node.copy([link.input, *others])
         total = isinstance(node, Sum) and node.axis is None and not node.keepdims
         return node.copy([self._outer(arg, summed=total) for arg in node.args])
 

@@ -17,6 +17,10 @@ from grasp_cvx._arrays import Floats, Indices
 Reach: TypeAlias = Literal["own", "steepest", "all"]
 
 
+class Stop(Exception):
+    """Ends a search from wherever it is; the argument is the status."""
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A point that is zero off `columns`.
@@ -73,6 +77,7 @@ class Backend(Protocol):
     lower: Floats  # bounds on each column
     upper: Floats
     size: int  # how many numbers the model's data holds
+    deadline: float  # set by the search; a fit that runs past it may raise Stop
     floor: float  # a value that no fit can go below; minus infinity if none is known
     optimism: float  # by what factor a true gain may exceed the one that curvature predicts
 

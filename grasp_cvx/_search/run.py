@@ -4,9 +4,9 @@ import numpy as np
 
 from grasp_cvx._search.forward import forward
 from grasp_cvx._search.grasp import grasp, top
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.protocol import Fit, Stop
 from grasp_cvx._search.refined import Refinement
-from grasp_cvx._search.state import Search, Stop
+from grasp_cvx._search.state import Search
 from grasp_cvx._search.steps import Step
 
 VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
@@ -23,6 +23,8 @@ def run(
         status = stop.args[0]
     except KeyboardInterrupt:
         return "stopped"
+    finally:
+        search.backend.deadline = np.inf
     if search.best is not None and np.isfinite(search.best.value):
         search.best = _without_dust(search, search.best)
     return status

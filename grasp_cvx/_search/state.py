@@ -10,11 +10,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest, ratio
 from grasp_cvx._search.groups import Groups, Support
-from grasp_cvx._search.protocol import Backend, Fit
-
-
-class Stop(Exception):
-    """Ends a search from wherever it is; the argument is the status."""
+from grasp_cvx._search.protocol import Backend, Fit, Stop
 
 
 @dataclass(eq=False)
@@ -69,8 +65,9 @@ class Search:
             raise Stop("stopped")
 
     def check_limits(self) -> None:
-        if self.best is None:
+        if self.best is None:  # however little time there is, one fit is made
             return
+        self.backend.deadline = self.deadline
         if self.any_feasible and self.best.feasible:
             raise Stop("converged")
         if self.iterations >= self.max_iter:

@@ -7,8 +7,8 @@ import numpy as np
 from grasp_cvx._arrays import inverse
 from grasp_cvx._search.grasp import prune
 from grasp_cvx._search.groups import Support
-from grasp_cvx._search.protocol import Fit
-from grasp_cvx._search.state import Search, Stop
+from grasp_cvx._search.protocol import Fit, Stop
+from grasp_cvx._search.state import Search
 
 HALVINGS = 30
 
