@@ -134,7 +134,7 @@ def _worst_violation(model: Model, fit: Fit) -> str:
     model.assign(_whole(model, fit))
     misses = [(np.max(c.violation()), c) for c in model.user_constraints]
     miss, constraint = max(misses, key=lambda pair: pair[0], default=(0, None))
-    if not miss > 0:
+    if not miss > 1e-6:
         return " The closest point is outside the objective's domain."
     return f" The closest point misses {brief(constraint)} by {miss:.3g}."
 

@@ -146,3 +146,14 @@ def test_a_budget_in_any_currency(budget):
     result = solve(cp.quad_form(w, COV), sparsity=3, constraints=rules)
     assert_valid(result, cp.quad_form(w, COV), w, 3, rules)
     np.testing.assert_allclose(result.x / budget, expected.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e4])
+def test_a_risk_cap_in_any_unit(unit):
+    w = cp.Variable(8)
+    objective, rules = MODELS["linear"](w)
+    expected = solve(objective, sparsity=3, constraints=rules)
+    rules = [*simplex(w), cp.quad_form(w, unit * COV) <= unit * 0.5]
+    result = solve(objective, sparsity=3, constraints=rules)
+    assert_valid(result, objective, w, 3, rules)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-4)

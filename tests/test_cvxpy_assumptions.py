@@ -1,7 +1,6 @@
 """What the library assumes of CVXPY beyond its documentation. A failure here explains others."""
 
 import cvxpy as cp
-import numpy as np
 import pytest
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom

@@ -100,3 +100,24 @@ def test_the_responses_unit_changes_nothing(loss, unit, solver):
     expected = solve(loss(A @ x - b), sparsity=3, solver=solver).x
     result = solve(loss(A @ x - unit * b), sparsity=3, solver=solver)
     np.testing.assert_allclose(result.x / unit, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
+@pytest.mark.parametrize("mean", [1e3, 1e8])
+def test_an_intercept_absorbs_a_huge_mean(loss, mean, solver):
+    A, b = regression(30, 8, 4)
+    x, c = cp.Variable(8), cp.Variable()
+    expected, intercept = solve(loss(A @ x + c - b), x, sparsity=3, solver=solver), c.value
+    result = solve(loss(A @ x + c - (b + mean)), x, sparsity=3, solver=solver)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-4)
+    assert c.value - mean == pytest.approx(intercept, abs=1e-4)
+    assert result.history[-1].value == pytest.approx(result.value, rel=1e-5)
+
+
+@pytest.mark.parametrize("tiny", [1e-14, 1e-7])
+def test_a_tiny_response_beside_ordinary_terms(tiny, solver):
+    A, b = regression(30, 8, 4)
+    x = cp.Variable(8)
+    expected = solve(cp.sum_squares(A @ x) + cp.norm1(A @ x) - 4 * b @ A @ x, sparsity=2)
+    loss = cp.sum_squares(A @ x) + cp.norm1(A @ x - tiny * b) - 4 * b @ A @ x
+    np.testing.assert_allclose(solve(loss, sparsity=2, solver=solver).x, expected.x, atol=1e-4)

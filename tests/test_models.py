@@ -72,6 +72,13 @@ def test_model_reaches_the_enumerated_optimum(name):
         assert result.value == pytest.approx(enumerated(objective, x, 2, constraints), rel=1e-5)
 
 
+def test_a_support_function():
+    x, y = cp.Variable(6), cp.Variable(20)
+    loss = cp.suppfunc(y, [cp.norm(y) <= 1])(A @ x - b)
+    result = solve(loss, x, sparsity=6)
+    assert result.value**2 == pytest.approx(best_subset(A, b, 6), rel=1e-3)
+
+
 def test_the_dcp_rules_may_rely_on_a_sign():
     x = cp.Variable(6, nonneg=True)
     loss = cp.norm(A @ x - b) + cp.square(cp.sum(x) + cp.abs(x[0] - 1))

@@ -1,4 +1,4 @@
-"""Subgradients obey their defining inequality at kinks, and are derivatives where there are none."""
+"""Subgradients obey their defining inequality at kinks, and are derivatives elsewhere."""
 
 import cvxpy as cp
 import numpy as np

@@ -106,7 +106,7 @@ def test_the_bound_by_hand():
     arguments = {"target": [4, 0, 0, 0, 0], "sparsity": 1, "iterations": 2}
     bound = theory.error_bound(loss, stability=stability, **arguments)
     assert bound == pytest.approx(np.array([4, 2, 1]) + 9.4641016 * 0.5)
-    assert (theory.SRH_THRESHOLD, theory.SRL_THRESHOLD) == pytest.approx((1.3660254, 1.1830127))
+    assert pytest.approx((1.3660254, 1.1830127)) == (theory.SRH_THRESHOLD, theory.SRL_THRESHOLD)
     with pytest.raises(ValueError, match="k=4"):
         theory.error_bound(loss, stability=theory.srh_constant(loss, k=2), **arguments)
     with pytest.raises(ValueError, match="does not apply"):

@@ -24,7 +24,7 @@ class Derivatives:
     def __init__(self, model: Model, free: Indices) -> None:
         self.model, self.free = model, free
         self.lower, self.upper = model.lower, model.upper
-        self.size = max(model.width, *(link.map.size for link in model.links), 0)
+        self.size = max([10 * model.width, *(link.map.size for link in model.links)])
         self.floor, self.optimism = model.floor, np.inf
         if model.is_smooth and not model.constraints and not model.is_bounded:
             self.optimism = 1.0 if model.is_quadratic else 1.3

@@ -17,16 +17,22 @@ class Units:
         # Either guess is proportional to the objective, so scaling that changes nothing.
         self.objective = self.size * float(max(np.abs(w).max() for w in weights)) or self.size
         if 0 < magnitude < np.inf:
-            self.objective = self._for(magnitude, inputs)
+            least = 1e-6 * self.size * float(np.abs(model.linear).max())
+            self.objective = max(self._for(magnitude, inputs), least)
 
     def calibrate(self, magnitude: float, inputs: list[Floats]) -> bool:
-        """Correct the guess, once, from a solved problem; return whether it changed."""
-        if self._calibrated or magnitude <= 1e-6 * self.objective:
+        """Correct the guess from a solved problem; return whether it changed.
+
+        After the first time it only goes up, since an exact fit would take it down to nothing.
+        """
+        if magnitude <= 1e-6 * self.objective:
             return False
-        self._calibrated, guess = True, self.objective
-        if not 0.1 < self._for(magnitude, inputs) / guess < 10:
-            self.objective = self._for(magnitude, inputs)
-        return self.objective != guess
+        correction = self._for(magnitude, inputs) / self.objective
+        needed = correction > 1e3 if self._calibrated else not 0.1 < correction < 10
+        self._calibrated = True
+        if needed:
+            self.objective *= correction
+        return needed
 
     def _for(self, magnitude: float, inputs: list[Floats]) -> float:
         """Put the objective well above the tolerances, and multipliers on a par with inputs."""
@@ -38,7 +44,10 @@ class Units:
 def _size(model: Model) -> float:
     """1, unless the model's constants agree that its numbers are all huge or all tiny."""
     offsets = [float(np.abs(link.map.offset).max()) for link in model.links]
-    sizes = [size for size in offsets if size > 0]
+    forced = np.maximum(model.lower, -model.upper).max()  # how far bounds hold an entry from zero
+    sizes = [float(size) for size in (*offsets, forced) if size > 0]
     if not sizes or not model.is_scale_free:
         return 1.0
-    return min(sizes) if min(sizes) > 1e3 else max(sizes) if max(sizes) < 1e-1 else 1.0
+    if min(sizes) > 1e3:
+        return min(sizes)
+    return max(sizes) if 1e-9 < max(sizes) < 1e-1 else 1.0  # any less is a rounding error

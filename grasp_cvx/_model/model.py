@@ -1,13 +1,14 @@
 """The model, as the backends see it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
-from grasp_cvx._arrays import Floats, Indices, dense
+from grasp_cvx._arrays import Floats, Indices, dense, inverse
 from grasp_cvx._model import checks, rewrite
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.bounds import separate_bounds
@@ -15,6 +16,8 @@ from grasp_cvx._model.linear_rules import is_linear, value_of
 from grasp_cvx._model.reader import AffineReader
 from grasp_cvx._model.smooth import is_quadratic
 from grasp_cvx._model.split import Splitter, Term
+
+MOST_CENTRED = 20  # other variables; more than these are not intercepts
 
 
 class Model:
@@ -55,6 +58,7 @@ class Model:
         self.links = splitter.links
         self.terms = self._read_objective(splitter)
         self._read_constraints(splitter, constraints)
+        self._origin = self._centre()
 
     def _read_objective(self, splitter: Splitter) -> list[Term]:
         atoms = []
@@ -88,6 +92,28 @@ class Model:
             edges = [c.expr for c in self.objective.expr.domain if type(c) is Inequality]
             found = [self._reader.map(e) for e in edges if is_linear(e) and not e.is_constant()]
             separate_bounds([m for m in found if not m.products], False, self.lower, self.upper)
+
+    def _centre(self) -> Floats:
+        """Move the other variables' origin if that takes nearly all of the links' offsets away.
+
+        A response with a huge mean would otherwise drown, for a solver, all that the sparse
+        variable can explain.
+        """
+        origin = np.zeros(self.width)
+        others = np.arange(self.variable.size, self.width)
+        others = others[np.isinf(self.lower[others]) & np.isinf(self.upper[others])]
+        if not self.links or not 0 < len(others) <= MOST_CENTRED:
+            return origin
+        blocks = [link.restrict(others) for link in self.links]
+        matrix = np.vstack([dense(block.matrix) for block in blocks])
+        offset = np.concatenate([block.offset for block in blocks])
+        shift = -inverse(matrix.T @ matrix) @ (matrix.T @ offset)
+        if 10 * np.linalg.norm(matrix @ shift + offset) < np.linalg.norm(offset):
+            origin[others] = shift
+            self.constant += float(self.linear[others] @ shift)
+            for link in self.links:
+                link.map = replace(link.map, offset=link.at(others, shift))
+        return origin
 
     @cached_property
     def has_domain(self) -> bool:
@@ -145,6 +171,6 @@ class Model:
         for variable in self.variables:
             value = None
             if z is not None:
-                value = self._reader.map(variable).at(z).reshape(variable.shape)
+                value = self._reader.map(variable).at(z + self._origin).reshape(variable.shape)
                 value = (value + value.T) / 2 if rewrite.is_symmetric(variable) else value
             variable.save_value(value)  # `.value =` would refuse a rounding error in an attribute

@@ -11,7 +11,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Equality, Inequality
 from scipy.linalg.lapack import dpstrf
 
-from grasp_cvx._arrays import Floats
+from grasp_cvx._arrays import Floats, dense
 from grasp_cvx._model.linear_rules import is_linear, value_of
 from grasp_cvx._model.smooth import is_square
 
@@ -54,19 +54,40 @@ def definitions(
 
 
 def plain_form(constraint: cp.Constraint) -> list[cp.Constraint]:
-    """Spell a constraint that is linear at heart with `<=` or `==` on affine sides."""
+    """Spell a linear constraint with `<=` or `==` on affine sides, a quadratic cap as a norm."""
     if type(constraint) is cp.NonNeg:
         return [constraint.args[0] >= 0]
     if type(constraint) is cp.Zero:
         return [constraint.args[0] == 0]
     if isinstance(constraint, Inequality):
-        small, large = constraint.args
-        box = isinstance(small, cp.abs) or (isinstance(small, cp.norm_inf) and small.size == 1)
-        if box and large.is_affine() and large.size in (1, small.size):
-            inner = small.args[0]
-            if inner.is_affine() and not inner.is_complex():
-                return [inner <= large, -inner <= large]
+        return _box(*constraint.args) or _ball(*constraint.args) or [constraint]
     return [constraint]
+
+
+def _box(small: cp.Expression, large: cp.Expression) -> list[cp.Constraint]:
+    entrywise = isinstance(small, cp.abs) or (isinstance(small, cp.norm_inf) and small.size == 1)
+    if (
+        entrywise
+        and is_linear(small.args[0])
+        and is_linear(large)
+        and large.size in (1, small.size)
+    ):
+        return [small.args[0] <= large, -small.args[0] <= large]
+    return []
+
+
+def _ball(small: cp.Expression, large: cp.Expression) -> list[cp.Constraint]:
+    """A cap on a variance is often tiny, and its square root is kinder to a solver."""
+    if not (large.is_constant() and large.size == small.size == 1):
+        return []
+    squares, limit = as_sum_squares(small), dense(value_of(large)).item()
+    if limit <= 0 or not isinstance(squares, cp.quad_over_lin):
+        return []
+    inner, divisor = squares.args
+    if not (is_linear(inner) and divisor.is_constant() and divisor.value == 1):
+        return []
+    factor = max(1.0, 2 * np.sqrt(limit))  # so that nearly meeting this nearly meets the original
+    return [factor * cp.norm(cp.vec(inner, order="C")) <= factor * np.sqrt(limit)]
 
 
 def as_sum_squares(node: cp.Expression) -> cp.Expression:
@@ -88,8 +109,8 @@ def as_sum_squares(node: cp.Expression) -> cp.Expression:
     values = sign * value_of(matrix)
     if sp.issparse(values):
         return sign * cp.quad_form(vector, cp.psd_wrap(values)) if node.parameters() else node
-    factor = _root(np.atleast_2d(values))
-    return sign * cp.sum_squares(factor @ cp.vec(vector, order="C"))
+    squares = cp.sum_squares(_root(np.atleast_2d(values)) @ cp.vec(vector, order="C"))
+    return squares if sign > 0 else -squares
 
 
 def _root(matrix: Floats) -> Floats:

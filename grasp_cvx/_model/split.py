@@ -7,6 +7,7 @@ import numpy as np
 from cvxpy.atoms.affine import wraps
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from grasp_cvx._arrays import Floats, Mask
@@ -83,6 +84,8 @@ class Splitter:
             return self._outer(node.args[0].objective.expr)
         if isinstance(node, cp.perspective):
             return self._perspective(node)
+        if isinstance(node, SuppFuncAtom):  # its `copy` forgets the set
+            return SuppFuncAtom(self._outer(node.args[0]), node._parent)
         if (respelled := as_sum_squares(node)) is not node:
             return self._outer(respelled)
         if _ignores_zeros(node, summed):

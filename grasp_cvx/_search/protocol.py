@@ -76,7 +76,7 @@ class Curvature:
 class Backend(Protocol):
     lower: Floats  # bounds on each column
     upper: Floats
-    size: int  # how many numbers the model's data holds
+    size: int  # roughly how many numbers a pass over the model's data handles
     deadline: float  # set by the search; a fit that runs past it may raise Stop
     floor: float  # a value that no fit can go below; minus infinity if none is known
     optimism: float  # by what factor a true gain may exceed the one that curvature predicts

@@ -1,0 +1,104 @@
+"""The examples run, and show what they claim to."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from sklearn.linear_model import LogisticRegression
+
+from grasp_cvx.datasets import make_logistic
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+CLAIMS = {
+    "change_points": lambda v: v["result"].support.tolist() == [39, 69, 119, 164],
+    "compressed_sensing": lambda v: v["error"] < 1e-6 and len(v["result"].support) == 6,
+    "custom_loss": lambda v: v["costs"]["the true cost"] < 0.8 * v["costs"]["squared error"],
+    "filter_design": lambda v: len(v["result"].support) <= 10,
+    "multi_task": lambda v: np.array_equal(v["together"] != 0, v["truth"] != 0),
+    "portfolio_cvar": lambda v: v["unlimited"] < v["path"][-1].value < 1.05 * v["unlimited"],
+    "precision_matrix": lambda v: np.array_equal(v["result"].x != 0, v["truth"] != 0),
+    "robust_regression": lambda v: v["errors"]["l1 loss"] < 0.1 < v["errors"]["squared loss"],
+    "sparse_svm": lambda v: v["limited"][3][0] < v["penalised"][3][0] / 2,
+    "step_by_step": lambda v: np.array_equal(v["result"].x != 0, v["data"].x != 0),
+}
+
+
+@pytest.fixture(autouse=True)
+def in_a_fresh_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def run(script, *arguments):
+    command = [sys.executable, EXAMPLES / script, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("gallery/*.py")))
+def test_gallery(name):
+    assert CLAIMS[name](runpy.run_path(str(EXAMPLES / "gallery" / f"{name}.py")))
+    assert plt.imread(f"{name}.png").std() > 0
+
+
+def test_quickstart(capsys):
+    variables = runpy.run_path(str(EXAMPLES / "quickstart.py"))
+    printed = capsys.readouterr().out
+    assert float(re.search(r"accuracy ([\d.]+)", printed)[1]) > 0.93
+    assert "bmi" in printed
+    assert variables["error"] < 0.9 * variables["baseline"]
+
+
+def test_the_papers_figures_resume_from_finished_trials():
+    small = "paper/synthetic.py", "--p=60", "--sparsity=2", "--points=1", "--jobs=1"
+    assert "| Logit-OMP |" in run(*small, "--trials=1")
+    first = {path: path.stat().st_mtime_ns for path in Path("output").rglob("output.pkl")}
+    run(*small, "--trials=2")
+    second = {path: path.stat().st_mtime_ns for path in Path("output").rglob("output.pkl")}
+    assert (len(first), len(second)) == (4, 8)
+    assert first.items() <= second.items()
+    assert plt.imread("output/paper_error.png").std() > 0
+
+
+def test_the_lasso_on_a_working_set_is_the_lasso():
+    methods = runpy.run_path(str(EXAMPLES / "paper/methods.py"))
+    data = make_logistic(150, 80, 6, rho=0.5)
+    x, _ = methods["fit_penalised"](data.A, data.y, 0.05, 1.0, (np.zeros(80), 0.0), most=80)
+    whole = LogisticRegression(C=1 / 7.5, l1_ratio=1, solver="saga", tol=1e-8, max_iter=10_000)
+    np.testing.assert_allclose(x, whole.fit(data.A, data.y).coef_[0], atol=5e-3)
+    assert np.count_nonzero(methods["penalised"](data.A, data.y, 4, 0.8)[0]) == 4
+
+
+def test_the_real_data_script_reads_both_formats(monkeypatch, capsys):
+    counts = np.random.default_rng(0).poisson(1, (60, 6)) * [1, 1, 0, 1, 1, 1]
+    for name in ("arcene", "dexter"):
+        Path(name).mkdir()
+        for part, rows in (("train", counts[:40]), ("valid", counts[40:])):
+            stem = Path(name, f"{name}_{part}")
+            np.savetxt(stem.with_suffix(".labels"), np.where(rows[:, 3] > 0, 1, -1), "%d")
+            pairs = ([f"{j + 1}:{v}" for j, v in enumerate(row) if v] for row in rows)
+            lines = (" ".join(map(str, row)) for row in (rows if name == "arcene" else pairs))
+            stem.with_suffix(".data").write_text("\n".join(lines) + "\n")
+    monkeypatch.syspath_prepend(EXAMPLES / "paper")
+    monkeypatch.setattr(sys, "argv", ["real_data.py", "--data=.", "--sparsities", "1"])
+    sets = runpy.run_path(str(EXAMPLES / "paper/real_data.py"), run_name="__main__")["sets"]
+    centred, sparse = sets["arcene"][0], sets["dexter"][0]
+    assert sp.issparse(sparse)
+    np.testing.assert_allclose(centred, sparse.toarray() - sparse.mean(axis=0), atol=1e-12)
+    assert capsys.readouterr().out.count("| default | 0.000 (100%) |") == 2
+
+
+def test_the_benchmarks_mixed_integer_model_agrees_with_the_default(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    monkeypatch.setattr("models.timed", lambda call, *args, **options: (call(*args, **options), 0))
+    compare = runpy.run_path(str(EXAMPLES / "benchmarks/mixed_integer.py"))["compare"]
+    (solver, refined, *_), proven = compare("l1", 10, seed=0, seconds=60)
+    assert proven
+    assert refined[0] == pytest.approx(solver[0], rel=1e-6)
