@@ -56,7 +56,7 @@ def draw(ratios, values, is_loss):
             xlabel="n / p",
             ylabel="mean loss" if is_loss else "mean relative error",
         )
-        ax.set(**{"ylim": (0, 0.8)} if is_loss else {"yscale": "log"})
+        ax.set(**{"ylim": (0, 0.6)} if is_loss else {"yscale": "log", "ylim": (0.15, 5)})
         ax.label_outer()
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure

@@ -18,13 +18,10 @@ def merge_and_prune(search: Search, fit: Fit, candidates: Iterable[int]) -> Fit:
 
 
 def shrink(search: Search, fit: Fit) -> Fit:
-    """Cut a fit down to the sparsity limit, refitting on the way unless the model is exact."""
-    excess = len(search.support(fit)) - search.sparsity
-    if excess > 3 and search.backend.optimism > 1:
-        fit = search.fit(strongest(search, fit, search.sparsity + excess // 4), fit)
-    if excess > 0 and fit.usable:
-        fit = search.fit(strongest(search, fit, search.sparsity), fit)
-    return fit if fit.value != -np.inf else search.fit(())
+    """Cut a fit down to the sparsity limit, and refit."""
+    if len(search.support(fit)) <= search.sparsity or not fit.usable:
+        return fit
+    return search.fit(strongest(search, fit, search.sparsity), fit)
 
 
 def refill(search: Search, fit: Fit, barred: Support = frozenset()) -> Fit:

@@ -25,7 +25,6 @@ class Refinement:
         self.search = search
         self.limit = allowance(search.backend.size) if thorough else 0
         self.hard_limit = self.limit + 10 * search.sparsity + 50  # for the quick moves too
-        self.patience = 6 if search.backend.optimism == inf else 3
         self.steps = int(min(150, 25 + search.backend.size / 1e5))
         self.polished: dict[Support, Fit] = {}
         self.reported: Fit | None = None
@@ -91,7 +90,7 @@ class Refinement:
         search = self.search
         yield moves.refill(search, fit)
         around = Neighbourhood(search, fit, reach="all")
-        yield moves.swap(search, fit, around, self.patience)
+        yield moves.swap(search, fit, around, patience=6 if self.spare else 3)
         if self.spare or search.best is fit:
             yield moves.wander(search, fit, around, self.steps)
         if self.spare:
