@@ -144,7 +144,8 @@ def group_labels(groups: Any, shape: tuple[int, ...]) -> Indices:
         if np.any(labels != labels):
             raise TypeError
         numbers = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
-        return np.broadcast_to(numbers, shape).ravel()
+        flat = numbers.shape == (int(np.prod(shape)),)
+        return numbers if flat else np.broadcast_to(numbers, shape).ravel()
     except TypeError:
         raise TypeError("groups must hold integers or strings, with none missing.") from None
     except ValueError:

@@ -13,6 +13,7 @@ from grasp_cvx._arguments import Options
 from grasp_cvx._arrays import Indices
 from grasp_cvx._backends.conic import ConicBackend
 from grasp_cvx._backends.newton import NewtonBackend, suits_newton
+from grasp_cvx._backends.solvers import COMPILING
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.rewrite import is_symmetric
 from grasp_cvx._search.groups import FREE, Groups, Support
@@ -38,7 +39,8 @@ def guarded() -> Iterator[None]:
 def read_model(objective: Any, variable: Any, constraints: Any) -> Model:
     objective, constraints = _arguments.problem(objective, constraints)
     variable = _arguments.sparse_variable(variable, [objective, *constraints])
-    return Model(objective, constraints, variable)
+    with COMPILING:
+        return Model(objective, constraints, variable)
 
 
 def choose_backend(

@@ -78,17 +78,13 @@ def _whole(model: Model, fit: Fit) -> Floats:
 
 def _check_solvers(job: Job, outcome: Outcome) -> None:
     """A solver that failed on every real support has not shown that zero is the best point."""
-    failures, best = job.backend.failures, outcome.search.best
-    if not failures or outcome.status in ("unbounded", "stopped", "time_limit"):
+    failures, search = job.backend.failures, outcome.search
+    if not failures or outcome.status not in ("converged", "max_iter"):
         return
-    if outcome.point is not None and outcome.search.sparsity == 0:
-        return
-    worked = [support for support, fit in job.cache.items() if support and fit.usable]
-    everything = (
-        frozenset(range(job.groups.count)) if job.groups.count <= outcome.sparsity else None
-    )
-    lone_fit_failed = everything in job.cache and not job.cache[everything].usable
-    if not worked or lone_fit_failed or (best is not None and not best.usable):
+    size = min(search.sparsity, job.groups.count)
+    # With nothing to choose, one fit is the whole answer; else any but the empty one will do.
+    least = size if size in (0, job.groups.count) else 1
+    if not any(fit.usable for support, fit in job.cache.items() if len(support) >= least):
         raise cp.SolverError(
             f"The restricted problems could not be solved: {failures.most_common(1)[0][0]}. "
             "Try another solver or other solver_options, or rescale the data."
@@ -142,7 +138,7 @@ def _worst_violation(model: Model, fit: Fit) -> str:
 def _keeps_falling(job: Job, fit: Fit) -> bool:
     """Whether the loss is no higher far out along the point, or along its largest effect."""
     effects = np.abs(fit.values) * job.backend.scale[fit.columns]
-    if not effects.any():
+    if not fit.values.any():
         return False
     for ray in (fit.values, fit.values * (effects == effects.max())):
         far = job.backend.evaluate(fit.columns, fit.values + 1000 * ray)

@@ -54,6 +54,12 @@ def test_kept_entries_are_outside_the_budget(keep, variant):
     assert all({0, 2} <= set(record.merged) for record in result.history)
 
 
+def test_flat_labels_suit_a_column_variable():
+    A, b = planted()
+    loss = cp.sum_squares(A @ cp.Variable((20, 1)) - b[:, None])
+    assert solve(loss, sparsity=1, groups=np.arange(20) // 6).support.tolist() == [*range(6, 12)]
+
+
 def test_keeping_part_of_a_group_leaves_the_rest_to_compete():
     A, b = planted()
     loss = cp.sum_squares(A @ cp.Variable(20) - b)

@@ -12,7 +12,13 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._backends.derivatives import Derivatives, Duals
 from grasp_cvx._backends.restricted import Data, Goal, RestrictedProblem, Solution
-from grasp_cvx._backends.solvers import FALLBACK_ORDER, Unsuitable, is_installed, run_solver
+from grasp_cvx._backends.solvers import (
+    COMPILING,
+    FALLBACK_ORDER,
+    Unsuitable,
+    is_installed,
+    run_solver,
+)
 from grasp_cvx._backends.units import Units
 from grasp_cvx._model.link import Block
 from grasp_cvx._model.model import Model
@@ -193,7 +199,8 @@ class ConicBackend(Derivatives):
             # Compiling for reuse takes longer, so a large shape must first prove to be common.
             self._uses[key] += 1
             reusable = shape is not None and (data.size < 1_000 or self._uses[key] > 2)
-            problem = RestrictedProblem(self.model, data, goal, self._units, reusable)
+            with COMPILING:
+                problem = RestrictedProblem(self.model, data, goal, self._units, reusable)
             if reusable:
                 self._problems[key] = problem
         problem.load(data)

@@ -82,7 +82,7 @@ class NewtonBackend(ConicBackend):
             decrement = -float(gradient @ step)  # twice what the step should gain
             if decrement <= 1e-22 * point.magnitude:
                 return point
-            if decrement <= 1e-9 * point.magnitude + negligible:  # the last step squares this
+            if decrement <= 1e-8 * point.magnitude + negligible:  # the last step squares this
                 last = self._point(blocks, linear, point.z + step)
                 return last if last.value <= point.value + 1e-14 * point.magnitude else point
             damped = self._damped(blocks, linear, point, step, decrement)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from grasp_cvx._arguments import kept_mask, nonnegative
+from grasp_cvx._arguments import count, kept_mask, nonnegative
 from grasp_cvx._arrays import Floats, Mask, Matrix, ratio
 from grasp_cvx._solve import solve
 
@@ -67,7 +67,7 @@ class SparseLinearModel(BaseEstimator):
             keep=self._kept().reshape(per_feature),
             variant=self.variant,
             solver=self.solver,
-            max_iter=max(100, 2 * features),  # forward selection takes one for each feature
+            max_iter=100 + count("sparsity", self.sparsity),  # forward selection takes one each
         )
         if result.x is None:
             raise ValueError(f"The loss has no minimiser. {result.message}")

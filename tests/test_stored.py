@@ -1,0 +1,36 @@
+"""What each release pickled still opens, whole. Add a file for a new release; never change one.
+
+Each holds a forward path to the point (3, 0.5, -2) at sparsities 1 and 2, and two estimators
+fitted to `X`: one to `2 * X[:, 0] + 1`, one to the labels a, a, b, b.
+"""
+
+import dataclasses
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import grasp_cvx
+
+X = np.array([[0.0, 1], [1, 0], [2, 1], [3, 0]])
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("release", sorted(path.stem for path in STORED.glob("*.pickle")))
+def test_a_releases_pickle_opens(release):
+    stored = pickle.loads((STORED / f"{release}.pickle").read_bytes())
+    for copy in (stored, pickle.loads(pickle.dumps(stored))):
+        path, result = copy["path"], copy["path"][1]
+        for item in (path, result, result.history[0]):
+            assert {field.name for field in dataclasses.fields(item)} <= set(vars(item))
+        assert (path.sparsities, result.status) == ((1, 2), "converged")
+        assert (*result.x, result.value) == pytest.approx((3, 0, -2, 0.25))
+        assert copy["regressor"].predict(X) == pytest.approx([1, 3, 5, 7])
+        assert copy["classifier"].predict(X).tolist() == ["a", "a", "b", "b"]
+        assert copy["classifier"].get_params()["sparsity"] == 1
+
+
+def test_this_release_has_one():
+    assert (STORED / f"{grasp_cvx.__version__}.pickle").exists()
