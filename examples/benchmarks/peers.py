@@ -46,9 +46,9 @@ def with_skscope(solver, loss, A, y, sparsity):
             return jnp.mean(jax.nn.softplus(-y * u))
         return jnp.mean(jnp.maximum(1 - y * u, 0)) + RIDGE * x @ x
 
-    # The intercept is the last parameter. skscope does not count a preselected one.
+    # The intercept is the last parameter. skscope counts it against the sparsity.
     parameters = np.asarray(
-        solver(p + 1, sparsity, preselect=[p]).solve(objective, jit=True), float
+        solver(p + 1, sparsity + 1, preselect=[p]).solve(objective, jit=True), float
     )
     return parameters[:p], parameters[p]
 
