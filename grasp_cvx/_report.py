@@ -1,5 +1,7 @@
 """Turn the end of a search into a `Result`: check the point, write it back, and explain."""
 
+from collections.abc import Iterator
+
 import cvxpy as cp
 import numpy as np
 
@@ -29,26 +31,18 @@ def conclude(job: Job, outcome: Outcome) -> tuple[Result, list[str]]:
     """The result and the warnings that go with it. The model's variables get its point."""
     model, point = job.model, outcome.point
     _check_solvers(job, outcome)
-    x, warnings = None, []
     if point is None:
         status, message = _why_no_point(job, outcome)
-        value = model.sign * (-np.inf if status == "unbounded" else np.inf)
         model.assign(None)
-        warnings.append(message)
+        x, value = None, model.sign * (-np.inf if status == "unbounded" else np.inf)
+        warnings = [message]
     else:
-        status, message = outcome.status, MESSAGES[outcome.status]
-        if status == "diverged":
-            status = "stopped"
-            warnings.append(message)
+        status, message = outcome.status.replace("diverged", "stopped"), MESSAGES[outcome.status]
+        if failures := job.backend.failures.total():
+            message += f" {failures} restricted problems could not be solved and were skipped."
         model.assign(_whole(model, point))
         x, value = np.array(model.variable.value), float(np.ravel(model.objective.value)[0])
-        if model.can_saturate and _keeps_falling(job, point):
-            warnings.append(SEPARABLE)
-        failures = job.backend.failures.total()
-        if failures:
-            message += f" {failures} restricted problems could not be solved and were skipped."
-        if failures > len(job.cache) / 2:
-            warnings.append(f"{message} Try another solver, or rescale the data.")
+        warnings = list(_doubts(job, outcome, point, message))
     result = Result(
         x=x,
         support=np.flatnonzero(() if x is None else x),
@@ -68,6 +62,18 @@ def finish(job: Job, outcome: Outcome) -> Result:
     for message in warnings:
         warn(message)
     return result
+
+
+def _doubts(job: Job, outcome: Outcome, point: Fit, message: str) -> Iterator[str]:
+    """What the user should know before trusting the point that the variables now hold."""
+    if outcome.status == "diverged":
+        yield message
+    if job.model.can_saturate and _keeps_falling(job, point):
+        yield SEPARABLE
+    if job.backend.failures.total() > len(job.cache) / 2:
+        yield f"{message} Try another solver, or rescale the data."
+    if miss := _worst_miss(job.model):
+        yield f"The point {miss}: the constraint's numbers are too large for more. Rescale it."
 
 
 def _whole(model: Model, fit: Fit) -> Floats:
@@ -109,7 +115,7 @@ def _why_no_point(job: Job, outcome: Outcome) -> tuple[str, str]:
     if len(crossed) or (widest.usable and not widest.feasible):
         return "infeasible", (
             "The constraints are infeasible even with no sparsity limit. Relax them."
-            + ("" if len(crossed) else _worst_violation(model, widest))
+            + ("" if len(crossed) else _closest_miss(model, widest))
         )
     if closest is None:
         return "no_feasible_support", (
@@ -120,19 +126,22 @@ def _why_no_point(job: Job, outcome: Outcome) -> tuple[str, str]:
     return "no_feasible_support", (
         f"No feasible support with at most {s} {things} was found"
         + (", though the constraints can be met with more." if widest.feasible else ".")
-        + _worst_violation(model, closest)
+        + _closest_miss(model, closest)
         + " Raise the sparsity or relax the constraints; grasp_cvx.sparsest looks for the fewest "
         f"{things} that will do."
     )
 
 
-def _worst_violation(model: Model, fit: Fit) -> str:
+def _closest_miss(model: Model, fit: Fit) -> str:
     model.assign(_whole(model, fit))
+    return f" The closest point {_worst_miss(model) or 'is outside the domain of the objective'}."
+
+
+def _worst_miss(model: Model) -> str:
+    """Which of the user's own constraints the variables' values violate most, if any."""
     misses = [(np.max(c.violation()), c) for c in model.user_constraints]
     miss, constraint = max(misses, key=lambda pair: pair[0], default=(0, None))
-    if not miss > 1e-6:
-        return " The closest point is outside the objective's domain."
-    return f" The closest point misses {brief(constraint)} by {miss:.3g}."
+    return f"misses {brief(constraint)} by {miss:.3g}" if miss > 1e-6 else ""
 
 
 def _keeps_falling(job: Job, fit: Fit) -> bool:

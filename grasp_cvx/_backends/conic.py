@@ -38,6 +38,8 @@ class ConicBackend(Derivatives):
         self.solvers = [solver] if solver else [s for s in FALLBACK_ORDER if is_installed(s)]
         self.options = options
         self.deadline = np.inf
+        tall = [k for k in model.links if not k.radial and (k.map.products or k.idle is None)]
+        self.column_cost = float(sum(link.map.rows for link in tall))
         self.successes: Counter[str] = Counter()  # by solver
         self.failures: Counter[str] = Counter()  # by what the last solver said
         self._problems: dict[Hashable, RestrictedProblem] = {}

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, dense, inverse, largest, ratio
+from grasp_cvx._arrays import Floats, Indices, inverse, largest, ratio
 from grasp_cvx._model import smooth
 from grasp_cvx._model.link import Link
 from grasp_cvx._model.model import Model
@@ -124,7 +124,7 @@ class Derivatives:
         """The Hessian's diagonal and these columns of it, without copying the data."""
         diagonal, cross = np.zeros(self.model.width), np.zeros((self.model.width, len(columns)))
         for link, bend in bends:
-            diagonal += self._squared_norms(link, bend.diagonal)
+            diagonal += self._squared_norms(link, bend.whole_diagonal())
             if len(columns):
                 cross += link.map.adjoint(bend.times(link.map.columns(columns)))
         return diagonal, cross
@@ -135,8 +135,8 @@ class Derivatives:
         for link, bend in bends:
             live, block, _ = link.restrict(rows)
             bend = bend._replace(diagonal=bend.diagonal[live])
-            diagonal += (block**2).T @ bend.diagonal
-            cross += dense(block.T @ bend.times(block[:, rows.searchsorted(columns)]))
+            diagonal += (block**2).T @ bend.whole_diagonal()
+            cross += bend.between(block, block[:, rows.searchsorted(columns)])
         return diagonal, cross
 
     def _squared_norms(self, link: Link, weights: Floats) -> Floats:

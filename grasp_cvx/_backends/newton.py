@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from grasp_cvx._arrays import Floats, Indices, dense
+from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._backends.conic import ConicBackend
 from grasp_cvx._backends.derivatives import Duals
 from grasp_cvx._model.link import Block
@@ -35,6 +35,7 @@ class NewtonBackend(ConicBackend):
 
     def __init__(self, model: Model, free: Indices) -> None:
         super().__init__(model, free, None, {})
+        self.column_cost /= 20
         self._quadratic = model.is_quadratic
 
     def _fit(self, columns: Indices, blocks: list[Block], near: Fit | None) -> Fit:
@@ -121,7 +122,7 @@ class NewtonBackend(ConicBackend):
 def _factorise(blocks: list[Block], curvatures: list[Curvature]) -> Floats:
     """The Cholesky factor of the Hessian, with a small ridge if the Hessian is singular."""
     pairs = zip(blocks, curvatures, strict=True)
-    first, *rest = (dense(block.matrix.T @ bend.times(block.matrix)) for block, bend in pairs)
+    first, *rest = (bend.between(block.matrix, block.matrix) for block, bend in pairs)
     hessian = sum(rest, first)
     diagonal = hessian.diagonal()
     factor, failed = dpotrf(hessian)

@@ -12,7 +12,7 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense
-from grasp_cvx._model.affine import Step, selection
+from grasp_cvx._model.step import Step, selection
 
 Recipe: TypeAlias = tuple[list[cp.Expression], list[Step]]
 
@@ -59,6 +59,13 @@ def value_of(constant: cp.Expression) -> Matrix:
     if sp.issparse(value):
         return sp.csc_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=float)
     return np.asarray(value, dtype=float)
+
+
+def total_of_each_entry(reduction: cp.Expression) -> Indices:
+    """For an atom with an `axis`: which of its entries each entry of its argument goes into."""
+    shape = reduction.args[0].shape
+    totals = np.empty(shape, bool).any(axis=reduction.axis, keepdims=True)
+    return np.broadcast_to(_labels(np.shape(totals)), shape).ravel()
 
 
 def _labels(shape: tuple[int, ...]) -> Indices:
@@ -113,10 +120,7 @@ def _matrix_product(node: cp.Expression) -> Recipe:
 
 
 def _sum(node: cp.Expression) -> Recipe:
-    operand = node.args[0]
-    totals = np.sum(np.empty(operand.shape, bool), axis=node.axis, keepdims=True)
-    target = np.broadcast_to(_labels(totals.shape), operand.shape).ravel()
-    return [operand], [Step(selection(target, node.size).T)]
+    return node.args, [Step(selection(total_of_each_entry(node), node.size).T)]
 
 
 def _by_jacobian(node: cp.Expression) -> Recipe:

@@ -9,8 +9,9 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
 from grasp_cvx._arrays import Floats, dense
-from grasp_cvx._model.affine import AffineMap, selection
+from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.linear_rules import broadcast, is_linear_atom, recipe, value_of
+from grasp_cvx._model.step import selection
 
 
 class AffineReader:

@@ -12,17 +12,37 @@ from cvxpy.atoms.quad_form import QuadForm
 from scipy.special import logsumexp
 
 from grasp_cvx._arrays import Floats, Matrix, dense
-from grasp_cvx._model.linear_rules import value_of
+from grasp_cvx._model.linear_rules import total_of_each_entry, value_of
+from grasp_cvx._model.step import selection
 
 
 class Curvature(NamedTuple):
-    """A Hessian in `u`: its diagonal and, if that is not all of it, its product with a block."""
+    """A Hessian in `u`: `matrix`, or else `diag(diagonal)`; less `coupling.T @ coupling`."""
 
     diagonal: Floats
-    product: Callable[[Matrix], Matrix] | None = None
+    matrix: Matrix = None
+    coupling: Matrix = None
 
     def times(self, block: Matrix) -> Matrix:
-        return self.product(block) if self.product else block * self.diagonal[:, None]
+        product = self._first_part_times(block)
+        if self.coupling is None:
+            return product
+        return dense(product) - self.coupling.T @ dense(self.coupling @ block)
+
+    def between(self, left: Matrix, right: Matrix) -> Floats:
+        """`left.T @ H @ right`, without filling in sparse blocks."""
+        product = dense(left.T @ self._first_part_times(right))
+        if self.coupling is None:
+            return product
+        return product - dense(self.coupling @ left).T @ dense(self.coupling @ right)
+
+    def whole_diagonal(self) -> Floats:
+        if self.coupling is None:
+            return self.diagonal
+        return self.diagonal - (self.coupling**2).sum(axis=0)
+
+    def _first_part_times(self, block: Matrix) -> Matrix:
+        return block * self.diagonal[:, None] if self.matrix is None else self.matrix @ block
 
 
 Expansion: TypeAlias = tuple[float, Floats, Curvature]
@@ -48,14 +68,14 @@ def _square(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
 
 
 def _sum_squares(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
-    spread = np.full(len(u), weights[0]) if atom.size == 1 else _along_axis(atom, weights).ravel()
+    spread = np.full(len(u), weights[0]) if atom.size == 1 else weights[total_of_each_entry(atom)]
     return _square(atom, spread / np.asarray(atom.args[1].value).item(), u)
 
 
 def _quad_form(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
     hessian = 2 * weights[0] * value_of(atom.args[1])
     slope = hessian @ u
-    return float(slope @ u) / 2, slope, Curvature(hessian.diagonal(), lambda block: hessian @ block)
+    return float(slope @ u) / 2, slope, Curvature(hessian.diagonal(), matrix=hessian)
 
 
 def _logistic(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
@@ -77,26 +97,13 @@ def _huber(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
 
 
 def _log_sum_exp(atom: cp.Expression, weights: Floats, u: Floats) -> Expansion:
-    shape = atom.args[0].shape
-    axis = tuple(np.arange(len(shape))[slice(None) if atom.axis is None else np.r_[atom.axis]])
-    totals = logsumexp(u.reshape(shape), axis=axis, keepdims=True)
-    shares = np.exp(u.reshape(shape) - totals)
-    slope = _along_axis(atom, weights) * shares
-
-    def product(block: Matrix) -> Floats:
-        directions = dense(block).reshape(*shape, block.shape[1])
-        means = np.sum(shares[..., None] * directions, axis=axis, keepdims=True)
-        return (slope[..., None] * (directions - means)).reshape(block.shape)
-
-    diagonal = (slope * (1 - shares)).ravel()
-    return float(weights @ np.ravel(totals)), slope.ravel(), Curvature(diagonal, product)
-
-
-def _along_axis(atom: cp.Expression, weights: Floats) -> Floats:
-    """Give each entry of a reduction's argument the weight of the total that it goes into."""
-    shape = atom.args[0].shape
-    totals = np.sum(np.empty(shape, bool), axis=atom.axis, keepdims=True)
-    return np.broadcast_to(weights.reshape(np.shape(totals)), shape)
+    totals = np.ravel(logsumexp(u.reshape(atom.args[0].shape), axis=atom.axis))
+    total = total_of_each_entry(atom)
+    shares = np.exp(u - totals[total])
+    slope = weights[total] * shares
+    # Each total's Hessian is diag(shares) - outer(shares, shares), times its weight.
+    coupling = selection(total, len(totals), np.sqrt(weights)[total] * shares).T
+    return float(weights @ totals), slope, Curvature(slope, coupling=coupling)
 
 
 RULES: dict[type, Rule] = {

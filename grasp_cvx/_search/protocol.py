@@ -77,6 +77,7 @@ class Backend(Protocol):
     lower: Floats  # bounds on each column
     upper: Floats
     size: int  # roughly how many numbers a pass over the model's data handles
+    column_cost: float  # the work that one column adds to a fit, in rows of a conic problem
     deadline: float  # set by the search; a fit that runs past it may raise Stop
     floor: float  # a value that no fit can go below; minus infinity if none is known
     optimism: float  # by what factor a true gain may exceed the one that curvature predicts

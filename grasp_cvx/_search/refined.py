@@ -14,16 +14,21 @@ from grasp_cvx._search.protocol import Fit
 from grasp_cvx._search.quadratic import Neighbourhood, strongest
 from grasp_cvx._search.state import Search
 
+LARGE = 2_000_000  # entries of data
 
-def allowance(size: int) -> int:
-    """How many fits a model with this much data may spend before it gives up the thorough moves."""
-    return max(0, int(min(1500, 1500 * (1e4 / max(size, 1)) ** 1.2 - 20)))
+
+def allowance(search: Search) -> int:
+    """How many fits may be spent before the thorough moves are given up."""
+    by_data = 1500 * (1e4 / search.backend.size) ** 1.2 - 20
+    columns = search.sparsity * search.groups.sizes.mean()
+    by_fit = 1e6 / (1 + search.backend.column_cost * columns)
+    return max(0, int(min(1500, by_data, by_fit)))
 
 
 class Refinement:
     def __init__(self, search: Search, thorough: bool = True) -> None:
         self.search = search
-        self.limit = allowance(search.backend.size) if thorough else 0
+        self.limit = allowance(search) if thorough else 0
         self.hard_limit = self.limit + 10 * search.sparsity + 50  # for the quick moves too
         self.steps = int(min(150, 25 + search.backend.size / 1e5))
         self.polished: dict[Support, Fit] = {}
@@ -41,7 +46,7 @@ class Refinement:
             while self.spare and self.escape():
                 pass
         elif first is not second and 1 < search.backend.optimism < inf:
-            # Two local optima hint at more, and smooth fits are cheap enough for one more try.
+            # Two local optima hint at more, and smooth fits are cheap enough to look on.
             self.shake(second if second.beats(first) else first)
 
     @property
@@ -98,13 +103,15 @@ class Refinement:
             yield moves.drop_and_add(search, fit, around, 3, self.limit)
 
     def shake(self, fit: Fit) -> None:
-        """One kick, at the weakest quarter of the support."""
-        if fit.usable:
-            kept = strongest(self.search, fit, self.search.sparsity * 3 // 4)
-            trial = moves.kick(self.search, fit, self.search.support(fit) - kept)
-            if trial.beats(fit):
-                self.report(trial, fit)
-                self.polish(trial)
+        """Kick at the weakest members: once or, where fits are cheap beside the data, thrice."""
+        search = self.search
+        for tenths in (1, 2, 3) if search.backend.size > LARGE else (3,):
+            if fit.usable and self.within(self.hard_limit):
+                kept = strongest(search, fit, search.sparsity * (10 - tenths) // 10)
+                trial = moves.kick(search, fit, search.support(fit) - kept)
+                if trial.beats(fit):
+                    self.report(trial, fit)
+                    fit = self.polish(trial)
 
     def escape(self) -> bool:
         """Look beyond the best point's neighbours; return whether something better turned up."""
