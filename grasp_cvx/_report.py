@@ -9,8 +9,8 @@ from grasp_cvx._arrays import Floats
 from grasp_cvx._job import Job, Outcome
 from grasp_cvx._model.checks import brief
 from grasp_cvx._model.model import Model
+from grasp_cvx._search.feasibility import is_infeasible
 from grasp_cvx._search.protocol import Fit
-from grasp_cvx._search.run import widen_until_feasible
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Result
 
@@ -43,14 +43,14 @@ def conclude(job: Job, outcome: Outcome) -> tuple[Result, list[str]]:
         model.assign(_whole(model, point))
         x, value = np.array(model.variable.value), float(np.ravel(model.objective.value)[0])
         warnings = list(_doubts(job, outcome, point, message))
+    solvers = [name for name, _ in job.backend.successes.most_common()] or job.backend.solvers[:1]
     result = Result(
         x=x,
         support=np.flatnonzero(() if x is None else x),
         value=value,
         status=status,
         message=message,
-        solver=", ".join(name for name, _ in job.backend.successes.most_common())
-        or job.backend.solvers[0],
+        solver=", ".join(solvers),
         iterations=len(outcome.history),
         history=tuple(outcome.history),
     )
@@ -108,33 +108,24 @@ def _why_no_point(job: Job, outcome: Outcome) -> tuple[str, str]:
     if outcome.status in ("stopped", "time_limit"):
         return "no_feasible_support", f"No feasible point was found yet. {MESSAGES[outcome.status]}"
 
-    crossed = np.flatnonzero(model.lower > model.upper)
-    closest = search.best
-    if not len(crossed):
-        widest = widen_until_feasible(search, closest or job.backend.fit(job.groups.free, None))
-    if len(crossed) or (widest.usable and not widest.feasible):
-        return "infeasible", (
-            "The constraints are infeasible even with no sparsity limit. Relax them."
-            + ("" if len(crossed) else _closest_miss(model, widest))
+    if is_infeasible(search):
+        return (
+            "infeasible",
+            "The constraints are infeasible even with no sparsity limit. Relax them.",
         )
-    if closest is None:
+    if search.best is None:
         return "no_feasible_support", (
             f"The bounds exclude zero, which forces {job.forced} entries or groups to be nonzero, "
             f"but sparsity is {s}. A bound like w >= 0.05 applies to all entries, not only to "
             "the chosen ones: use w >= 0, or raise the sparsity."
         )
+    model.assign(_whole(model, search.best))
+    miss = _worst_miss(model) or "is outside the domain of the objective"
     return "no_feasible_support", (
-        f"No feasible support with at most {s} {things} was found"
-        + (", though the constraints can be met with more." if widest.feasible else ".")
-        + _closest_miss(model, closest)
-        + " Raise the sparsity or relax the constraints; grasp_cvx.sparsest looks for the fewest "
+        f"No feasible support with at most {s} {things} was found: the closest point {miss}. "
+        "Raise the sparsity or relax the constraints; grasp_cvx.sparsest looks for the fewest "
         f"{things} that will do."
     )
-
-
-def _closest_miss(model: Model, fit: Fit) -> str:
-    model.assign(_whole(model, fit))
-    return f" The closest point {_worst_miss(model) or 'is outside the domain of the objective'}."
 
 
 def _worst_miss(model: Model) -> str:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from grasp_cvx._arguments import Options
 from grasp_cvx._job import Job, Outcome, guarded
 from grasp_cvx._report import finish
+from grasp_cvx._search.feasibility import is_infeasible
 from grasp_cvx._search.protocol import Fit
 from grasp_cvx.result import Iteration, Result
 
@@ -48,9 +49,9 @@ def sparsest(
         job = Job(cp.Minimize(0), variable, constraints, groups, keep, start, options)
         outcome = _descend(job)
         result = finish(job, outcome)
-    return (
-        result if outcome.point is None else replace(result, value=float(_size(job, outcome.point)))
-    )
+    if outcome.point is None:
+        return result
+    return replace(result, value=float(_size(job, outcome.point)))
 
 
 def _size(job: Job, point: Fit) -> int:
@@ -68,6 +69,8 @@ def _descend(job: Job) -> Outcome:
     interrupted = ("stopped", "time_limit")
     size = job.forced if job.start is None else _size(job, job.start)
     best = attempt(size, job.start, thorough=False)
+    if best.point is None and best.status not in interrupted and is_infeasible(best.search):
+        return best
     while best.point is None:
         if size >= job.forced + job.groups.count or best.status in interrupted:
             return best

@@ -36,6 +36,7 @@ MODELS = {
     "linear": lambda w: (cp.Maximize(MEAN @ w), [*simplex(w), cp.quad_form(w, COV) <= 0.5]),
     "linear in a box": lambda w: ((MEAN - 0.5) @ w, [cp.abs(w) <= np.arange(1, 9)]),
     "pinned": lambda x: (cp.sum_squares(A @ x - b), [x[3] == 1e-3]),
+    "pinched": lambda x: (cp.sum_squares(A @ x - b), [x[0] >= 0.1, 3 * x[0] <= 0.3]),
     "pinned pair": lambda x: (cp.sum_squares(A @ x - b), [x[1] + x[3] == 1e-3]),
     "leverage": lambda w: (cp.quad_form(w, COV) - MEAN @ w, [cp.sum(w) == 1, cp.norm1(w) <= 1.2]),
     "ordered": lambda x: (cp.norm1(A @ x - b), [cp.diff(x) >= 0]),
@@ -82,7 +83,7 @@ def test_caps_that_leave_one_way_to_fill_the_budget(variant):
 @pytest.mark.parametrize("variant", ["refined", "standard", "forward"])
 def test_caps_that_need_more_assets(variant):
     risk, rules = capped()
-    with pytest.warns(UserWarning, match=r"at most 3 nonzeros.*met with more.*== 1.0 by 0.25"):
+    with pytest.warns(UserWarning, match=r"at most 3 nonzeros.*== 1.0 by 0.25"):
         result = solve(risk, sparsity=3, constraints=rules, variant=variant)
     assert (result.status, result.x, result.value) == ("no_feasible_support", None, np.inf)
     assert risk.variables()[0].value is None
@@ -157,3 +158,15 @@ def test_a_risk_cap_in_any_unit(unit):
     result = solve(objective, sparsity=3, constraints=rules)
     assert_valid(result, objective, w, 3, rules)
     np.testing.assert_allclose(result.x, expected.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_in_mixed_units(seed):
+    rng = np.random.default_rng(seed)
+    nutrients = rng.lognormal(size=(5, 10)) * np.array([300, 10, 0.01, 50, 1e-3])[:, None]
+    food, prices = cp.Variable(10, bounds=[0, 6]), rng.uniform(20, 300, 10)
+    rules = [nutrients @ food >= 8 * nutrients.mean(axis=1)]
+    result = solve(prices @ food, sparsity=3, constraints=rules)
+    assert_valid(result, prices @ food, food, 3, rules)
+    assert "skipped" not in result.message
+    assert result.value == pytest.approx(enumerated(prices @ food, food, 3, rules), rel=1e-6)

@@ -80,3 +80,13 @@ def test_a_sparse_precision_matrix(variant):
     assert np.array_equal(result.x, result.x.T)
     if variant not in ("standard", "gradient"):  # these do not refit
         assert result.value == pytest.approx(on_supports(loss, X, [result.support])[0], rel=1e-5)
+
+
+def test_choosing_depots_leaves_no_dust_in_the_chosen_rows():
+    distances = np.random.default_rng(0).random((7, 9))
+    flow, depots = cp.Variable((7, 9), nonneg=True), np.arange(7)[:, None]
+    cost, served = cp.sum(cp.multiply(distances, flow)), [cp.sum(flow, axis=0) == 1]
+    result = solve(cost, sparsity=2, groups=depots, constraints=served)
+    pairs = combinations(distances, 2)
+    assert result.value == pytest.approx(min(np.minimum(*pair).sum() for pair in pairs))
+    assert len(result.support) == 9

@@ -154,7 +154,7 @@ class ConicBackend(Derivatives):
         inputs = data.inputs(solution.z)
         if violation:
             # Where a constraint's numbers are huge, this may be all that any solver can do.
-            links = zip(self.model.links, inputs, data.offsets, strict=True)
+            links = zip(self.model.links, inputs, data.inputs(0 * solution.z), strict=True)
             sizes = [np.abs(u).max() + np.abs(c).max() for k, u, c in links if k.in_constraint]
             if violation > ROUNDING * max(sizes, default=0):
                 return cp.OPTIMAL_INACCURATE, None

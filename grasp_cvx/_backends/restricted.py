@@ -30,6 +30,10 @@ class Data:
 
     def __init__(self, model: Model, columns: Indices, blocks: list[Block]) -> None:
         self.rows = [block.rows for block in blocks]
+        self._stretches = [
+            1.0 if link.units is None else np.maximum(link.units[rows], 1)
+            for link, rows in zip(model.links, self.rows, strict=True)
+        ]
         self.unit = np.zeros(len(columns))
         for block in blocks if len(columns) else ():
             self.unit = np.maximum(self.unit, dense(abs(block.matrix).max(axis=0)).ravel())
@@ -66,7 +70,9 @@ class Data:
         return (*self.sizes, *(array.tobytes() for array in arrays))
 
     def inputs(self, z: Floats) -> list[Floats]:
-        return [m @ z + offset for m, offset in zip(self.matrices, self.offsets, strict=True)]
+        """Each link's `u`, in the user's units wherever those make a violation look larger."""
+        links = zip(self.matrices, self.offsets, self._stretches, strict=True)
+        return [stretch * (matrix @ z + offset) for matrix, offset, stretch in links]
 
 
 @dataclass

@@ -30,6 +30,7 @@ class Link:
     weights: Floats | float = 1.0  # roughly, how much each row counts in the objective
     idle: Mask | None = None  # rows that have no effect while the variables leave them alone
     radial: bool = False  # the outer problem sees only the length of u
+    units: Floats | None = None  # what the rows of a linear constraint were divided by
     # Set if the link feeds a smooth term `atom_weights @ atom(u)` of the objective, directly.
     atom: cp.Expression | None = None
     atom_weights: Floats | None = None

@@ -11,7 +11,7 @@ from cvxpy.constraints import Equality, Inequality
 from grasp_cvx._arrays import Floats, Indices, dense, inverse
 from grasp_cvx._model import checks, rewrite
 from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.bounds import separate_bounds
+from grasp_cvx._model.bounds import row_units, separate_bounds
 from grasp_cvx._model.linear_rules import is_linear, value_of
 from grasp_cvx._model.reader import AffineReader
 from grasp_cvx._model.smooth import is_quadratic
@@ -84,9 +84,10 @@ class Model:
                     maps[type(constraint)].append(self._reader.map(constraint.expr))
                 else:
                     self.constraints.append(splitter.constraint(constraint))
-        for kind, found in maps.items():
-            for affine in separate_bounds(found, kind is Equality, self.lower, self.upper):
-                self.constraints.append(splitter.linear_constraint(affine, kind is Equality))
+        below = separate_bounds(maps[Inequality], False, self.lower, self.upper)
+        rest = below + separate_bounds(maps[Equality], True, self.lower, self.upper)
+        for i, (affine, units) in enumerate(zip(rest, row_units(rest), strict=True)):
+            self.constraints.append(splitter.linear_constraint(affine, i >= len(below), units))
         if self.has_domain:
             # As bounds, these keep a solver's rounding from leaving the domain of, say, sqrt(x).
             edges = [c.expr for c in self.objective.expr.domain if type(c) is Inequality]

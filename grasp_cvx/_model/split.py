@@ -12,11 +12,12 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from grasp_cvx._arrays import Floats, Mask
 from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.linear_rules import is_linear
+from grasp_cvx._model.linear_rules import is_linear, value_of
 from grasp_cvx._model.link import Link
 from grasp_cvx._model.reader import AffineReader
 from grasp_cvx._model.rewrite import as_sum_squares
 from grasp_cvx._model.smooth import is_square, rule_for
+from grasp_cvx._model.step import Step, selection
 
 
 @dataclass
@@ -59,12 +60,17 @@ class Splitter:
         self._in_constraint = True
         return constraint.copy([self._outer(arg) for arg in constraint.args])
 
-    def linear_constraint(self, affine: AffineMap, equality: bool) -> cp.Constraint:
-        """`affine == 0` or `affine <= 0`."""
+    def linear_constraint(
+        self, affine: AffineMap, equality: bool, units: Floats | None
+    ) -> cp.Constraint:
+        """`affine == 0` or `affine <= 0`, with its rows divided by `units`."""
         self._in_constraint = True
         idle = affine.offset == 0 if equality else affine.offset <= 0
-        u = self._link(affine, (affine.rows,), idle).input
-        return u == 0 if equality else u <= 0
+        if units is not None:
+            affine = affine.then(Step(selection(np.arange(affine.rows), affine.rows, 1 / units)))
+        link = self._link(affine, (affine.rows,), idle)
+        link.units = units
+        return link.input == 0 if equality else link.input <= 0
 
     def _link(self, affine: AffineMap, shape: tuple[int, ...], idle: Mask | None = None) -> Link:
         self.links.append(Link(affine, cp.Variable(shape), self._in_constraint, idle=idle))
@@ -89,21 +95,22 @@ class Splitter:
         if (respelled := as_sum_squares(node)) is not node:
             return self._outer(respelled)
         if _ignores_zeros(node, summed):
-            affine = self.reader.map(node.args[0])
-            link = self._link(affine, (affine.rows,), idle=affine.offset == 0)
-            link.radial = isinstance(node, cp.quad_over_lin) or (
-                isinstance(node, cp.Pnorm) and node.p == 2
-            )
-            others = [self._outer(arg) for arg in node.args[1:]]
-            if isinstance(node, cp.quad_over_lin) and others[0].is_constant():
-                # In cone form, sum_squares(u) / length is better balanced than sum_squares(u).
-                length = float(np.linalg.norm(affine.offset)) or 1.0
-                return cp.quad_over_lin(link.input, length) * (
-                    length / np.asarray(others[0].value).item()
-                )
-            return node.copy([link.input, *others])
+            return self._resizable(node)
         total = isinstance(node, Sum) and node.axis is None and not node.keepdims
         return node.copy([self._outer(arg, summed=total) for arg in node.args])
+
+    def _resizable(self, node: cp.Expression) -> cp.Expression:
+        """The atom on a flat input, from which a restricted problem may leave rows out."""
+        affine = self.reader.map(node.args[0])
+        link = self._link(affine, (affine.rows,), idle=affine.offset == 0)
+        squares = isinstance(node, cp.quad_over_lin)
+        link.radial = squares or (isinstance(node, cp.Pnorm) and node.p == 2)
+        others = [self._outer(arg) for arg in node.args[1:]]
+        if squares and others[0].is_constant():
+            # In cone form, sum_squares(u) / length is better balanced than sum_squares(u).
+            length = float(np.linalg.norm(affine.offset)) or 1.0
+            return length / value_of(others[0]).item() * cp.quad_over_lin(link.input, length)
+        return node.copy([link.input, *others])
 
     def _perspective(self, node: cp.perspective) -> cp.Expression:
         """This atom holds a function of its own, and wants plain variables as arguments."""

@@ -109,8 +109,9 @@ def ruled_out(search: Search, base: Fit, group: int, rival: Fit) -> bool:
 def kick(search: Search, fit: Fit, out: Support) -> Fit:
     """Leave a local optimum: drop some groups, and do the best that is possible without them."""
     fit = refill(search, search.fit(search.support(fit) - out, fit), barred=out)
-    while fit.usable and (trial := swap(search, fit, Neighbourhood(search, fit, out), 2)).beats(
-        fit
-    ):
+    while fit.usable:
+        trial = swap(search, fit, Neighbourhood(search, fit, barred=out), patience=2)
+        if not trial.beats(fit):
+            break
         fit = trial
     return fit

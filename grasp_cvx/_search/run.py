@@ -4,6 +4,7 @@ import numpy as np
 
 from grasp_cvx._search.forward import forward
 from grasp_cvx._search.grasp import grasp, top
+from grasp_cvx._search.groups import FREE
 from grasp_cvx._search.protocol import Fit, Stop
 from grasp_cvx._search.refined import Refinement
 from grasp_cvx._search.state import Search
@@ -78,32 +79,16 @@ def _any_usable(search: Search) -> Fit:
 
 
 def _without_dust(search: Search, fit: Fit) -> Fit:
-    """Remove entries that are only a solver's way of writing zero."""
-    sizes = search.sizes(fit)
-    for threshold in (1e-4, 1e-7):
-        real = [g for g, size in sizes.items() if size > threshold * max(sizes.values())]
-        if len(real) == len(sizes):
-            break
-        columns = search.groups.columns(real)
-        if fit.minimal:
-            trial = search.backend.fit(columns, fit)
-        else:
-            trial = search.backend.evaluate(columns, fit.on(columns))
-        if trial.usable and not fit.beats(trial):
-            return trial
-    return fit
-
-
-def widen_until_feasible(search: Search, fit: Fit) -> Fit:
-    """Ignore the sparsity limit, and add groups until the constraints hold or nothing can help.
-
-    A least-violation point at which no column has a slope is the least violation of the whole
-    convex problem, so an infeasible answer from here is a proof.
-    """
-    while fit.usable and not fit.feasible:
-        support = search.support(fit)
-        candidates = search.steepest(fit, len(support) + 10)
-        if not candidates:
-            break
-        fit = search.backend.fit(search.groups.columns(support.union(candidates)), fit)
+    """Remove the groups, and then the entries, that are only a solver's way of writing zero."""
+    backend, sizes = search.backend, search.sizes(fit)
+    largest = max(sizes.values(), default=0.0)
+    real = [g for g, size in sizes.items() if size > 1e-4 * largest]
+    if fit.minimal and len(real) < len(sizes):
+        trial = backend.fit(search.groups.columns(real), fit)
+        fit = trial if trial.usable and not fit.beats(trial) else fit
+    dust = np.abs(fit.values) * backend.scale[fit.columns] <= 1e-7 * largest
+    dust &= (search.groups.labels[fit.columns] != FREE) & (fit.values != 0)
+    if dust.any():
+        trial = backend.evaluate(fit.columns, np.where(dust, 0.0, fit.values))
+        fit = trial if trial.usable and not fit.beats(trial) else fit
     return fit
