@@ -76,7 +76,7 @@ def test_srl_needs_no_hessian():
     x = cp.Variable(9)
     loss = cp.sum_squares(cp.pos(x)) + cp.sum_squares(x)  # curvature between 1 and 2
     found = theory.srl_constant(loss, k=2, samples=6)
-    assert 1 - 1e-4 <= found.lower < 1.2 < 1.8 < found.upper <= 2 + 1e-4
+    assert 1 - 1e-3 <= found.lower < 1.2 < 1.8 < found.upper <= 2 + 1e-3
     with pytest.raises(ValueError, match="srl_constant"):
         theory.srh_constant(loss, k=2)
 

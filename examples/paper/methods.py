@@ -69,9 +69,9 @@ def fit_penalised(A, y, penalty, l1_ratio, start, most):
         working = np.union1d(working, steepest)
         columns = A[:, working].toarray() if sp.issparse(A) else A[:, working]
         mean = columns.mean(axis=0)  # centring only moves the intercept, and helps the solver
-        model = LogisticRegression(
-            C=1 / (n * penalty), l1_ratio=l1_ratio, solver="saga", max_iter=500, random_state=0
-        )
+        model = LogisticRegression(l1_ratio=l1_ratio, solver="saga", max_iter=500, random_state=0)
+        has_alpha = "alpha" in model.get_params()  # from scikit-learn 1.10, in place of 1 / C
+        model.set_params(**{"alpha": n * penalty} if has_alpha else {"C": 1 / (n * penalty)})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             model.fit(columns - mean, y)
