@@ -128,7 +128,7 @@ class Job:
                 "(j, i) must enter together. With i, j = np.indices(shape), pass "
                 "groups=np.minimum(i, j) * shape[0] + np.maximum(i, j), and a symmetric keep."
             )
-        nonzero = ((model.lower > 0) | (model.upper < 0))[: variable.size]
+        nonzero = model.excludes_zero[: variable.size]
         forced = np.unique(labels[nonzero & (labels != FREE)])
         labels[np.isin(labels, forced)] = FREE
         used = np.bincount(labels + 1) > 0

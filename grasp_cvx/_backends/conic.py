@@ -47,23 +47,20 @@ class ConicBackend(Derivatives):
         self._relaxation: Goal = "distance"
 
     def fit(self, columns: Indices, near: Fit | None) -> Fit:
-        return self._fit(columns, self._blocks(columns), near)
+        return self._fit(columns, self.model.blocks(columns), near)
 
     def complete(self, columns: Indices, values: Floats) -> Fit:
         unknown = np.isnan(values)
         if not unknown.any():
             return self.evaluate(columns, values)
         values = np.where(unknown, 0, values)
-        blocks = [Block(r, m[:, unknown], m @ values + c) for r, m, c in self._blocks(columns)]
+        blocks = [Block(r, m[:, unknown], m @ values + c) for r, m, c in self.model.blocks(columns)]
         fit = self._fit(columns[unknown], blocks, None)
         value = fit.value + float(self.model.linear[columns] @ values)
         values[unknown] = fit.values
         if self._breaks_bounds(columns, values):
             return Fit(columns, values, np.inf, violation=np.inf, minimal=False)
         return replace(fit, columns=columns, values=values, value=value, minimal=False)
-
-    def _blocks(self, columns: Indices) -> list[Block]:
-        return [link.restrict(columns) for link in self.model.links]
 
     def _breaks_bounds(self, columns: Indices, values: Floats) -> bool:
         return bool(np.any((values < self.lower[columns]) | (values > self.upper[columns])))
@@ -110,7 +107,7 @@ class ConicBackend(Derivatives):
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         data = self._fixed(columns, values)
         outer = Outer(self.model, data.rows, data.sizes)
-        value, magnitude, violation = self._measure(outer, data, np.zeros(0))
+        value, magnitude, violation = _measure(outer, data.inputs(np.zeros(0)), 0.0)
         value += float(self.model.linear[columns] @ values)
         if violation or self._breaks_bounds(columns, values):
             return Fit(columns, values, np.inf, violation=np.inf, minimal=False)
@@ -141,7 +138,8 @@ class ConicBackend(Derivatives):
     def _fixed(self, columns: Indices, values: Floats) -> Data:
         """A problem with no columns, whose links hold their values at this point."""
         fixed = [
-            Block(r, np.zeros((len(c), 0)), m @ values + c) for r, m, c in self._blocks(columns)
+            Block(r, np.zeros((len(c), 0)), m @ values + c)
+            for r, m, c in self.model.blocks(columns)
         ]
         return Data(self.model, columns[:0], fixed)
 
@@ -150,8 +148,8 @@ class ConicBackend(Derivatives):
         status, solution, outer = self._solve(data, "minimise", solver)
         if solution is None:
             return status, None
-        value, magnitude, violation = self._measure(outer, data, solution.z)
         inputs = data.inputs(solution.z)
+        value, magnitude, violation = _measure(outer, inputs, float(data.linear @ solution.z))
         if violation:
             # Where a constraint's numbers are huge, this may be all that any solver can do.
             links = zip(self.model.links, inputs, data.inputs(0 * solution.z), strict=True)
@@ -182,7 +180,8 @@ class ConicBackend(Derivatives):
                 self.successes[solver] += 1
                 distance = max(solution.distance, 1e-300)
                 apart = self.model.has_domain or distance > 1e-8 * self._units.size
-                violated = apart and self._measure(outer, data, solution.z)[2] > 0
+                linear = float(data.linear @ solution.z)
+                violated = apart and _measure(outer, data.inputs(solution.z), linear)[2] > 0
                 return Fit(
                     columns,
                     (solution.z / data.unit).clip(self.lower[columns], self.upper[columns]),
@@ -216,19 +215,21 @@ class ConicBackend(Derivatives):
             status = cp.SOLVER_ERROR
         return status, problem.solution(data) if status in SOLVED else None, problem.outer
 
-    def _measure(self, outer: Outer, data: Data, z: Floats) -> tuple[float, float, float]:
-        """The loss at `z`, the size of its parts, and the violation if it exceeds the tolerance.
-
-        Worked out from the links themselves: what a solver reports holds only to its tolerance.
-        """
-        terms, violation = outer.evaluate(data.inputs(z))
-        parts = np.array([*terms, data.linear @ z])
-        if not np.isfinite(parts).all() or np.isnan(violation):
-            return np.inf, np.inf, np.inf
-        return float(parts.sum()), float(np.abs(parts).sum()), violation * (violation > TOLERANCE)
-
     @cached_property
     def _units(self) -> Units:
         data = self._fixed(self.free[:0], np.zeros(0))
         terms, _ = Outer(self.model, data.rows, data.sizes).evaluate(data.offsets)
         return Units(self.model, float(np.abs(terms).sum()), data.offsets)
+
+
+def _measure(outer: Outer, inputs: list[Floats], linear: float) -> tuple[float, float, float]:
+    """The loss, the size of its parts, and the violation if it exceeds the tolerance.
+
+    Worked out from the links' inputs and the value of the objective's linear part: what a solver
+    reports holds only to its tolerance.
+    """
+    terms, violation = outer.evaluate(inputs)
+    parts = np.array([*terms, linear])
+    if not np.isfinite(parts).all() or np.isnan(violation):
+        return np.inf, np.inf, np.inf
+    return float(parts.sum()), float(np.abs(parts).sum()), violation * (violation > TOLERANCE)

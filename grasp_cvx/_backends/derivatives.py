@@ -26,7 +26,7 @@ class Derivatives:
         self.lower, self.upper = model.lower, model.upper
         self.size = max([10 * model.width, *(link.map.size for link in model.links)])
         self.floor, self.optimism = model.floor, np.inf
-        if model.is_smooth and not model.constraints and not model.is_bounded:
+        if model.is_smooth_and_unconstrained:
             self.optimism = 1.0 if model.is_quadratic else 1.3
         self._counted = np.ones(model.width, bool)
         self._counted[free] = False
@@ -94,9 +94,9 @@ class Derivatives:
     @cached_property
     def _intercepts(self) -> Indices:
         """The unbounded free columns that reach many rows, unlike slack variables."""
-        free = self.free[np.isinf(self.lower[self.free]) & np.isinf(self.upper[self.free])]
+        free = self.model.without_bounds(self.free)
         if len(free) > 1:
-            blocks = (link.restrict(free).matrix for link in self.model.links)
+            blocks = (block.matrix for block in self.model.blocks(free))
             free = free[sum(((b != 0).sum(axis=0) for b in blocks), np.zeros(len(free))) > 4]
         affordable = min(MOST_ELIMINATED, 5 * MOST_ENTRIES // self.model.width + 1)
         return free if len(free) <= affordable else free[:0]

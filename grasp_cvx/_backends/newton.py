@@ -19,7 +19,7 @@ MOST_STEPS = 100
 
 
 def suits_newton(model: Model) -> bool:
-    return bool(model.terms) and model.is_smooth and not model.constraints and not model.is_bounded
+    return bool(model.terms) and model.is_smooth_and_unconstrained
 
 
 class Point(NamedTuple):
@@ -46,7 +46,7 @@ class NewtonBackend(ConicBackend):
         return fit
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
-        point = self._point(self._blocks(columns), self.model.linear[columns], values)
+        point = self._point(self.model.blocks(columns), self.model.linear[columns], values)
         if not np.isfinite(point.value):
             return Fit(columns, values, np.inf, violation=np.inf, minimal=False)
         error = 1e-12 * point.magnitude
@@ -94,7 +94,7 @@ class NewtonBackend(ConicBackend):
 
     @cached_property
     def _origin(self) -> Point:
-        return self._point(self._blocks(self.free[:0]), np.zeros(0), np.zeros(0))
+        return self._point(self.model.blocks(self.free[:0]), np.zeros(0), np.zeros(0))
 
     def _damped(
         self, blocks: list[Block], linear: Floats, point: Point, step: Floats, decrement: float

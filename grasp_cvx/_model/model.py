@@ -8,11 +8,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
-from grasp_cvx._arrays import Floats, Indices, dense, inverse
+from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse
 from grasp_cvx._model import checks, rewrite
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.bounds import row_units, separate_bounds
 from grasp_cvx._model.linear_rules import is_linear, value_of
+from grasp_cvx._model.link import Block
 from grasp_cvx._model.reader import AffineReader
 from grasp_cvx._model.smooth import is_quadratic
 from grasp_cvx._model.split import Splitter, Term
@@ -101,11 +102,10 @@ class Model:
         variable can explain.
         """
         origin = np.zeros(self.width)
-        others = np.arange(self.variable.size, self.width)
-        others = others[np.isinf(self.lower[others]) & np.isinf(self.upper[others])]
+        others = self.without_bounds(np.arange(self.variable.size, self.width))
         if not self.links or not 0 < len(others) <= MOST_CENTRED:
             return origin
-        blocks = [link.restrict(others) for link in self.links]
+        blocks = self.blocks(others)
         matrix = np.vstack([dense(block.matrix) for block in blocks])
         offset = np.concatenate([block.offset for block in blocks])
         shift = -inverse(matrix.T @ matrix) @ (matrix.T @ offset)
@@ -148,14 +148,28 @@ class Model:
         return any(t.expression.is_pwl() and not t.expression.is_affine() for t in self.terms)
 
     @cached_property
-    def is_bounded(self) -> bool:
-        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+    def is_smooth_and_unconstrained(self) -> bool:
+        bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
+        return self.is_smooth and not self.constraints and not bounded
+
+    @cached_property
+    def excludes_zero(self) -> Mask:
+        """The columns that their bounds keep away from zero."""
+        return (self.lower > 0) | (self.upper < 0)
 
     @property
     def can_saturate(self) -> bool:
         """Whether the objective has an atom that flattens out without reaching its infimum."""
         nodes = checks.walk(term.expression for term in self.terms)
         return any(isinstance(node, cp.logistic | cp.log_sum_exp | cp.exp) for node in nodes)
+
+    def without_bounds(self, columns: Indices) -> Indices:
+        """Those of these columns that have neither bound."""
+        return columns[np.isinf(self.lower[columns]) & np.isinf(self.upper[columns])]
+
+    def blocks(self, columns: Indices) -> list[Block]:
+        """Every link, on these columns."""
+        return [link.restrict(columns) for link in self.links]
 
     def term_weights(self, rows: Sequence[Indices | slice]) -> list[Floats]:
         """Each term's weights, when each link has only these rows."""
@@ -169,9 +183,10 @@ class Model:
 
     def assign(self, z: Floats | None) -> None:
         """Write a point, or the lack of one, into the user's variables."""
+        z = None if z is None else z + self._origin
         for variable in self.variables:
             value = None
             if z is not None:
-                value = self._reader.map(variable).at(z + self._origin).reshape(variable.shape)
+                value = self._reader.map(variable).at(z).reshape(variable.shape)
                 value = (value + value.T) / 2 if rewrite.is_symmetric(variable) else value
             variable.save_value(value)  # `.value =` would refuse a rounding error in an attribute

@@ -118,17 +118,16 @@ def _stability(
 ) -> Stability:
     k, samples = min(count("k", k, least=1), f.size), count("samples", samples, least=1)
     radius, model = positive("radius", radius), f.model
-    threshold, share = (SRL_THRESHOLD, 0.5) if linearisation else (SRH_THRESHOLD, 1.0)
+    threshold = SRL_THRESHOLD if linearisation else SRH_THRESHOLD
+    by_divergence = linearisation and not (model.is_quadratic or model.has_kinks)
     enumerable = comb(f.size, k) <= MOST_SUPPORTS and f.size <= 3 * POOL
     if model.is_quadratic and enumerable and np.isfinite((zero := f.at(np.zeros(f.size))).value):
-        least, greatest = extremes(f.hessian(zero, np.arange(f.size)), k)
-        ranges, kind = [(share * least, share * greatest)], "exact"
+        ranges, kind = [extremes(f.hessian(zero, np.arange(f.size)), k)], "exact"
     else:
-        by_divergence = linearisation and not (model.is_quadratic or model.has_kinks)
         rng = np.random.default_rng(seed)
         ranges, kind = list(_sample(f, k, samples, radius, rng, by_divergence)), "lower_bound"
-        if not by_divergence:
-            ranges = [(share * least, share * greatest) for least, greatest in ranges]
+    if linearisation and not by_divergence:  # a divergence is half the Hessian's curvature
+        ranges = [(least / 2, greatest / 2) for least, greatest in ranges]
     if not ranges:
         raise ValueError("No sampled point is in the objective's domain. Try another radius.")
     # Rounding leaves a singular block with a tiny eigenvalue of either sign.

@@ -29,8 +29,7 @@ class Function:
         z = np.concatenate([x, np.full(len(self._others), np.nan)])
         columns = np.flatnonzero(z)
         fit = self._backend.complete(columns, z[columns])
-        excluded = (self.model.lower > 0) | (self.model.upper < 0)
-        return replace(fit, value=np.inf) if np.any(excluded & (z == 0)) else fit
+        return replace(fit, value=np.inf) if np.any(self.model.excludes_zero & (z == 0)) else fit
 
     def inside(self, name: str, given: Any) -> tuple[Floats, Fit]:
         """Check a user's point, at which `f` must be finite."""
