@@ -5,29 +5,54 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse array
+Rows: TypeAlias = Indices | slice
+
+ALL = slice(None)
+RIDGE = 1e-11  # of a matrix's diagonal: above the rounding of a singular one, below what matters
 
 
 def dense(matrix: Matrix) -> Floats:
+    if isinstance(matrix, np.ndarray):
+        return matrix
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
+def selection(index: Indices, size: int, scale: Floats | None = None) -> sp.csr_array:
+    """The matrix that maps `v`, of length `size`, to `scale * v[index]`."""
+    data = np.ones(len(index)) if scale is None else scale
+    return sp.csr_array((data, index, np.arange(len(index) + 1)), shape=(len(index), size))
+
+
+def ranked(scores: Floats, count: int) -> Indices:
+    """Where the `count` largest scores are, best first.
+
+    Scores that agree to about five digits tie, and the lower index wins, so that rounding decides
+    nothing. Scores of minus infinity and NaNs are left out.
+    """
+    least = -np.inf
+    if 0 < count < len(scores):
+        least = -float(np.partition(-scores, count - 1)[count - 1])  # NaNs sort last
+        least = least * (1 - 1e-4 if least > 0 else 1 + 1e-4) if least > -np.inf else -np.inf
+    contenders = (scores >= least if least > -np.inf else scores > least).nonzero()[0]
+    mantissa, exponent = np.frexp(scores[contenders])
+    rounded = np.ldexp(np.rint(mantissa * 2.0**18), exponent - 18)
+    return contenders[np.argsort(-rounded, kind="stable")[:count]]
+
+
 def largest(scores: Floats, count: int) -> Indices:
-    """Where the `count` largest positive scores are, best first; ties go to the lower index."""
-    if count <= 0:
-        return np.zeros(0, np.intp)
-    floor = np.partition(scores, -count)[-count] if count < len(scores) else 0.0
-    contenders = np.flatnonzero(scores >= floor if floor > 0 else scores > 0)
-    return contenders[np.argsort(-scores[contenders], kind="stable")[:count]]
+    """Where the `count` largest positive scores are, best first."""
+    return ranked(np.where(scores > 0, scores, -np.inf), count)
 
 
-def ratio(numerator: Floats, denominator: Floats) -> Floats:
+def ratio(numerator: Floats | float, denominator: Floats) -> Floats:
     """Divide entry by entry, with 0 where the denominator is not positive."""
-    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0)
+    return np.divide(numerator, denominator, out=np.zeros(denominator.shape), where=denominator > 0)
 
 
 def inverse(matrix: Floats) -> Floats:
@@ -35,11 +60,23 @@ def inverse(matrix: Floats) -> Floats:
 
     The ridge is relative to the diagonal, so the result does not depend on the columns' units.
     """
-    if len(matrix) == 1:
-        return 1 / matrix if matrix[0, 0] > 0 else np.zeros((1, 1))
+    if not len(matrix):
+        return matrix
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1
-    both = scale * scale[:, None]
-    unit = matrix / both
-    unit.flat[:: len(unit) + 1] += 1e-12
-    return np.linalg.inv(unit) / both
+    both, identity = scale * scale[:, None], np.eye(len(scale))
+    return dgesv(matrix / both + RIDGE * identity, identity)[2] / both
+
+
+def typical(values: Floats) -> float:
+    """The size of these numbers, whatever a few outliers or zeros among them say; else 0."""
+    sizes = np.abs(values[(values != 0) & np.isfinite(values)])
+    if not len(sizes):
+        return 0.0
+    position = int(0.75 * (len(sizes) - 1) + 0.5)
+    return float(np.partition(sizes, position)[position])
+
+
+def probe(size: int, seed: int = 0) -> Floats:
+    """A fixed point in general position: a linear map that vanishes there vanishes everywhere."""
+    return np.random.default_rng(seed).uniform(1, 2, size)

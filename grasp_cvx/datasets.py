@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from grasp_cvx._arguments import count, nonnegative
+from grasp_cvx._api.arguments import count, nonnegative
 from grasp_cvx._arrays import Floats
 
 __all__ = ["Dataset", "make_linear", "make_logistic"]

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import overload
+from math import inf
+from typing import Any, overload
 
 from grasp_cvx._arrays import Floats, Indices
 
@@ -55,8 +56,8 @@ class Result:
     value : float
         The objective at the returned point; infinite if there is none.
     status : str
-        `"converged"`, `"max_iter"`, `"time_limit"`, `"stopped"`, or one of the three above.
-        None of them claims that the point is optimal.
+        `"optimal"` if a `gap` was asked for and is proven. Else `"converged"`, `"max_iter"`,
+        `"time_limit"`, `"stopped"`, which claim no optimum, or one of the three above.
     message : str
         The status in words.
     solver : str
@@ -66,6 +67,11 @@ class Result:
         The length of `history`.
     history : tuple of Iteration
         One record an iteration.
+    bound : float
+        No point within the limits is better than this. Infinite if nothing is known, as it is
+        without a `gap`.
+    gap : float
+        `abs(value - bound) / abs(value)`; 0 if they differ only by the solvers' errors.
     """
 
     x: Floats | None
@@ -76,10 +82,17 @@ class Result:
     solver: str
     iterations: int
     history: tuple[Iteration, ...]
+    bound: float = -inf
+    gap: float = inf
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of release 0.1.0 have no bound."""
+        vars(self).update({"bound": -inf, "gap": inf} | state)
 
     def __repr__(self) -> str:
+        gap = f"gap={self.gap:.2g}, " if self.gap < inf else ""
         return (
-            f"Result(status={self.status!r}, value={self.value:.6g}, "
+            f"Result(status={self.status!r}, value={self.value:.6g}, {gap}"
             f"support={_listed(self.support)}, iterations={self.iterations})"
         )
 
@@ -87,6 +100,7 @@ class Result:
         rows = {
             "status": self.status,
             "value": f"{self.value:.6g}",
+            **({"bound": f"{self.bound:.6g}", "gap": f"{self.gap:.2g}"} if self.gap < inf else {}),
             "support": _listed(self.support),
             "iterations": str(self.iterations),
             "solver": self.solver,

@@ -4,12 +4,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from grasp_cvx._model.reader import AffineReader
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx._arrays import dense
 from grasp_cvx._model import affine
-from grasp_cvx._model.reader import AffineReader
 
 
 def flat(e):

@@ -5,7 +5,6 @@ import pytest
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import Equality, Inequality
-
 from grasp_cvx._backends.solvers import is_installed
 from grasp_cvx._model.checks import REFUSED_ATTRIBUTES
 from grasp_cvx._model.linear_rules import REARRANGEMENTS, recipe

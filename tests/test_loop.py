@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
+from grasp_cvx._backends.conic import ConicBackend
 from helpers import VARIANTS, assert_valid, market, regression
 
 from grasp_cvx import solve
-from grasp_cvx._backends.conic import ConicBackend
 
 
 def hard(seed=0, loss=cp.sum_squares):

@@ -4,14 +4,14 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from grasp_cvx._backends import derivatives, newton
+from grasp_cvx._backends.conic import ConicBackend
+from grasp_cvx._job import read_model
 from helpers import planted
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
-from grasp_cvx._backends import derivatives, newton
-from grasp_cvx._backends.conic import ConicBackend
-from grasp_cvx._job import read_model
 
 N, P = 24, 9
 TERMS = {

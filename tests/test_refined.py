@@ -5,12 +5,12 @@ from itertools import combinations
 import cvxpy as cp
 import numpy as np
 import pytest
+from grasp_cvx._backends.conic import ConicBackend
 from helpers import best_subset, enumerated, market, regression
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
-from grasp_cvx._backends.conic import ConicBackend
 from grasp_cvx._search.tabu import tabu_search
 
 seeds = st.integers(0, 9_999)

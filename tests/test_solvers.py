@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import cvxpy as cp
 import numpy as np
 import pytest
+from grasp_cvx._backends import conic, solvers
 from helpers import assert_valid, market, on_supports, planted
 
 from grasp_cvx import solve
-from grasp_cvx._backends import conic, solvers
 from grasp_cvx._search.protocol import Stop
 
 A, b = planted(30, 12)

@@ -1,5 +1,5 @@
-"""Read a CVXPY model once, into a small outer problem fed by affine maps.
+"""From a CVXPY model to an immutable `Model`: read it, simplify it, and find its units.
 
-Only this package relies on the undocumented side of CVXPY's expression trees (`args`, `copy`,
-the node classes). `tests/test_cvxpy_assumptions.py` pins what it assumes.
+Only `read` relies on the undocumented side of CVXPY's expression trees (`args`, `copy`, the node
+classes, the canonicalisers). `tests/test_cvxpy_assumptions.py` pins what it assumes.
 """

@@ -1,22 +1,25 @@
 """Affine maps `u = M z + c` that refer to the user's matrices instead of copying them.
 
 `z` is every variable of the model, flattened in C order and laid end to end. `M` is one sparse
-matrix plus any number of products, each a chain of steps that starts at a data matrix.
+matrix plus any number of products, each a chain of steps that starts at a data matrix. Variables
+may still be added while a model is read, so a map is taken to be zero beyond its width.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Matrix, dense
-from grasp_cvx._model.step import Step, selection
+from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, dense, probe, selection
+from grasp_cvx._model.step import Step
+from grasp_cvx._tolerances import ROUNDING
 
-SMALL_BLOCK = 50_000  # entries; below this a dense block beats a sparse one, however empty
+SMALL_BLOCK = 20_000  # entries; below this a dense block beats a sparse one, however empty
+SMALL_MAP = 100_000  # entries; a map with less data than this may be multiplied out
 CHUNK = 250_000  # entries of M to hold at a time when its columns must be visited
 
 
@@ -29,17 +32,24 @@ def entries(matrix: sp.csc_array, columns: Indices) -> tuple[Indices, Indices, F
     return matrix.indices[stored], positions, matrix.data[stored]
 
 
-def _fits_dense(shape: tuple[int, int], filled: int) -> bool:
+def fits_dense(shape: tuple[int, int], filled: int) -> bool:
     return shape[0] * shape[1] <= max(SMALL_BLOCK, 4 * filled)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Product:
     """The matrix `after[-1] @ ... @ after[0] @ data @ source`."""
 
     source: sp.csc_array
     data: Step
     after: tuple[Step, ...] = ()
+
+    def then(self, step: Step) -> Product:
+        """This product followed by `step`, which is folded into the last step if both are light."""
+        if self.after and all(s.is_light and s.copies == 1 for s in (self.after[-1], step)):
+            folded = Step(step.explicit() @ self.after[-1].explicit())
+            return replace(self, after=(*self.after[:-1], folded))
+        return replace(self, after=(*self.after, step))
 
     def forward(self, z: Floats) -> Floats:
         return self._finish(self.data.forward(self.source @ z))
@@ -57,16 +67,26 @@ class Product:
     def columns(self, columns: Indices) -> tuple[Indices, Matrix]:
         """The positions in `columns` that this product reaches, and its block there."""
         rows, positions, values = entries(self.source, columns)
-        block = self.data.columns(rows)
-        if self.is_simple:
-            return positions, self._finish(block * values)
+        if self._picks_columns:
+            block = self.data.columns(rows)
+            return positions, self._finish(block if (values == 1).all() else block * values)
         positions, index = np.unique(positions, return_inverse=True)
-        return positions, self._finish(block @ selection(index, len(positions), values))
+        picked = sp.csc_array((values, (rows, index)), (self.source.shape[0], len(positions)))
+        return positions, self._finish(self.data.forward(picked))
+
+    @property
+    def is_zero(self) -> bool:
+        return not all(m.size for m in (self.source, *(step.matrix for step in self.after)))
 
     @cached_property
     def is_simple(self) -> bool:
         """Whether each entry of the product is one entry of the data, scaled."""
-        return np.diff(self.source.indptr).max() <= 1 and not any(s.mixes_rows for s in self.after)
+        plain = type(self.data) is Step and not any(step.mixes_rows for step in self.after)
+        return plain and self._picks_columns
+
+    @cached_property
+    def _picks_columns(self) -> bool:
+        return bool(np.diff(self.source.indptr).max(initial=0) <= 1)
 
     @cached_property
     def _source_transpose(self) -> sp.csr_array:
@@ -78,7 +98,7 @@ class Product:
         return operand
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class AffineMap:
     """`u = (sparse + sum(products)) @ z + offset`."""
 
@@ -94,32 +114,89 @@ class AffineMap:
     def stack(maps: Sequence[AffineMap]) -> AffineMap:
         if len(maps) == 1:
             return maps[0]
+        width = max(m.width for m in maps)
+        maps = [m.explicit_if_small().widened(width) for m in maps]
         offset = np.concatenate([m.offset for m in maps])
         products, start = [], 0
         for m in maps:
             for product in m.products:
-                place = Step(selection(start + np.arange(m.rows), len(offset)).T)
-                products.append(replace(product, after=(*product.after, place)))
+                products.append(
+                    product.then(Step(selection(start + np.arange(m.rows), len(offset)).T))
+                )
             start += m.rows
         return AffineMap(sp.vstack([m.sparse for m in maps], "csr"), offset, tuple(products))
 
     def __add__(self, other: AffineMap) -> AffineMap:
-        if self.sparse.nnz and other.sparse.nnz:
-            sparse = self.sparse + other.sparse
-        else:
-            sparse = self.sparse if self.sparse.nnz else other.sparse
-        return AffineMap(sparse, self.offset + other.offset, self.products + other.products)
+        a, b = self.widened(other.width), other.widened(self.width)
+        sparse = a.sparse + b.sparse if a.sparse.nnz and b.sparse.nnz else a.sparse
+        offset = a.offset + b.offset
+        offset[np.abs(offset) <= ROUNDING / 20 * np.abs(a.offset)] = 0  # as in 0.1 + 0.2 - 0.3
+        return AffineMap(
+            sparse if a.sparse.nnz else b.sparse, offset, _merged(a.products + b.products)
+        )
+
+    def __sub__(self, other: AffineMap) -> AffineMap:
+        return self + other.scaled(-1.0)
 
     def then(self, step: Step) -> AffineMap:
         """This map followed by `step`."""
-        rows = step.matrix.shape[0] * step.copies
-        offset = step.forward(self.offset) if self.offset.any() else np.zeros(rows)
-        products = tuple(replace(p, after=(*p.after, step)) for p in self.products)
+        offset = step.forward(self.offset) if self.offset.any() else np.zeros(step.rows)
+        products = tuple(p for p in (p.then(step) for p in self.products) if not p.is_zero)
         if self.sparse.nnz and step.is_light:
             return AffineMap(step.explicit() @ self.sparse, offset, products)
         if self.sparse.nnz:
             products += (Product(self._by_column, step),)
-        return AffineMap(sp.csr_array((rows, self.width)), offset, products)
+        return AffineMap(sp.csr_array((step.rows, self.width)), offset, products)
+
+    def take(self, rows: Indices) -> AffineMap:
+        whole = len(rows) == self.rows and np.array_equal(rows, np.arange(self.rows))
+        return self if whole else self.then(Step(selection(rows, self.rows)))
+
+    def scaled(self, factors: Floats | float) -> AffineMap:
+        return self.then(
+            Step(selection(np.arange(self.rows), self.rows, np.full(self.rows, factors)))
+        )
+
+    def shifted(self, amount: Floats | float) -> AffineMap:
+        return self + AffineMap.constant(np.full(self.rows, amount), self.width)
+
+    def widened(self, width: int) -> AffineMap:
+        if width <= self.width:
+            return self
+        s, products = self.sparse, []
+        for p in self.products:
+            starts = np.pad(p.source.indptr, (0, width - self.width), "edge")
+            source = sp.csc_array(
+                (p.source.data, p.source.indices, starts), (p.source.shape[0], width)
+            )
+            products.append(replace(p, source=source))
+        sparse = sp.csr_array((s.data, s.indices, s.indptr), (self.rows, width))
+        return AffineMap(sparse, self.offset, tuple(products))
+
+    def after(self, inner: AffineMap) -> AffineMap:
+        """The map `z -> self(inner(z))`."""
+
+        def through(matrix: Matrix) -> AffineMap:
+            products = (p.then(Step(matrix)) for p in inner.products)
+            kept = tuple(p for p in products if not p.is_zero)
+            return AffineMap((matrix @ inner.sparse).tocsr(), matrix @ inner.offset, kept)
+
+        parts = [through(self.sparse), AffineMap.constant(self.offset, inner.width)]
+        parts += [
+            reduce(AffineMap.then, (p.data, *p.after), through(p.source)) for p in self.products
+        ]
+        return reduce(AffineMap.__add__, parts)
+
+    def explicit_if_small(self) -> AffineMap:
+        """The same map with its products multiplied out, if that takes little room."""
+        if not self.products or self.size > SMALL_MAP:
+            return self
+        used = np.flatnonzero(self.product_columns | (np.diff(self._by_column.indptr) > 0))
+        if self.rows * len(used) > SMALL_MAP + 10 * self.size:
+            return self
+        return AffineMap(
+            sp.csr_array(self.columns(used)) @ selection(used, self.width), self.offset
+        )
 
     @property
     def rows(self) -> int:
@@ -130,12 +207,39 @@ class AffineMap:
         return int(self.sparse.shape[1])
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.width
+
+    @cached_property
     def size(self) -> int:
         """How many numbers a product with `M` reads."""
-        return self.sparse.nnz + sum(p.data.matrix.size * p.data.copies for p in self.products)
+        steps = (step for p in self.products for step in (p.data, *p.after))
+        return self.sparse.nnz + sum(step.matrix.size * step.copies for step in steps)
+
+    @cached_property
+    def product_columns(self) -> Mask:
+        """The columns that the products read."""
+        used = (np.diff(p.source.indptr) > 0 for p in self.products)
+        return reduce(np.logical_or, used, np.zeros(self.width, bool))
+
+    @cached_property
+    def product_rows(self) -> Mask:
+        """The rows that the products write."""
+        used = (p.forward(probe(self.width)) != 0 for p in self.products)
+        return reduce(np.logical_or, used, np.zeros(self.rows, bool))
+
+    @cached_property
+    def is_simple(self) -> bool:
+        """Whether no entry of `M` is a sum of several terms, whose square has cross terms."""
+        parts = [self._by_column, *(p.source for p in self.products)]
+        uses = np.sum([np.diff(part.indptr) > 0 for part in parts], axis=0)
+        return uses.max(initial=0) <= 1 and all(p.is_simple for p in self.products)
+
+    def __matmul__(self, z: Floats) -> Floats:
+        return sum((p.forward(z) for p in self.products), self.sparse @ z)
 
     def at(self, z: Floats) -> Floats:
-        return sum((p.forward(z) for p in self.products), self.sparse @ z + self.offset)
+        return self @ z + self.offset
 
     def adjoint(self, operand: Matrix) -> Floats:
         """`M.T @ operand`, for a vector or a few columns."""
@@ -151,49 +255,30 @@ class AffineMap:
         rows, positions, values = entries(self._by_column, columns)
         parts = [product.columns(columns) for product in self.products]
         shape = (self.rows, len(columns))
-        if _fits_dense(shape, len(values) + sum(part.size for _, part in parts)):
+        if fits_dense(shape, len(values) + sum(part.size for _, part in parts)):
             block = np.zeros(shape, order="F")
-            block[rows, positions] = values
-            for reached, part in parts:
-                block[:, reached] += dense(part)
+            for number, (reached, part) in enumerate(parts):
+                block[:, reached] = dense(part) + block[:, reached] if number else dense(part)
+            block[rows, positions] += values
             return block
         block = sp.csc_array((values, (rows, positions)), shape=shape)
         for reached, part in parts:
             block = block + sp.csc_array(part) @ selection(reached, len(columns))
-        return block
-
-    def sparse_rows(self, columns: Indices, also: Indices) -> tuple[Indices, Matrix]:
-        """For a map without products: the rows that `columns` reach, with `also`, and M there."""
-        rows, positions, values = entries(self._by_column, columns)
-        live = np.union1d(rows, also)
-        shape, where = (len(live), len(columns)), (live.searchsorted(rows), positions)
-        if not _fits_dense(shape, len(values)):
-            return live, sp.csc_array((values, where), shape=shape)
-        block = np.zeros(shape)
-        block[where] = values
-        return live, block
+        return sp.csc_array(block)
 
     def squared_norms(self, weights: Floats) -> Floats:
         """The diagonal of `M.T @ diag(weights) @ M`."""
-        if self._squares_add_up:
+        if self.is_simple:
             total = Step(self.sparse).squared_adjoint(weights)
             return sum((p.squared_adjoint(weights) for p in self.products), total)
-        tallest = max(self.rows, *(p.data.matrix.shape[0] for p in self.products))
-        chunks = np.array_split(np.arange(self.width), 1 + self.width * tallest // CHUNK)
-        return np.concatenate([(self.columns(chunk) ** 2).T @ weights for chunk in chunks])
+        return np.concatenate([(self.columns(chunk) ** 2).T @ weights for chunk in self.chunks()])
 
-    def explicit(self) -> AffineMap:
-        """The same map with its products multiplied out."""
-        if not self.products:
-            return self
-        return AffineMap(sp.csr_array(self.columns(np.arange(self.width))), self.offset)
-
-    @cached_property
-    def _squares_add_up(self) -> bool:
-        """Whether no entry of `M` is a sum of several terms, whose square has cross terms."""
-        parts = [self._by_column, *(p.source for p in self.products)]
-        uses = np.sum([np.diff(part.indptr) > 0 for part in parts], axis=0)
-        return uses.max() <= 1 and all(p.is_simple for p in self.products)
+    def chunks(self) -> list[Indices]:
+        """All the columns, in runs that are small enough to hold."""
+        tallest = max([self.rows, *(p.data.rows for p in self.products)])
+        return np.array_split(
+            np.arange(self.width), min(self.width, 1 + self.width * tallest // CHUNK)
+        )
 
     @cached_property
     def _by_column(self) -> sp.csc_array:
@@ -202,3 +287,19 @@ class AffineMap:
     @cached_property
     def _transpose(self) -> sp.csc_array:
         return self.sparse.T
+
+
+def _merged(products: tuple[Product, ...]) -> tuple[Product, ...]:
+    """Add up the products that differ only in one light last step, as in `0.9 * r - r`."""
+    merged: dict[tuple[int, ...], Product] = {}
+    for p in products:
+        plain = len(p.after) <= 1 and all(s.is_light for s in p.after)
+        key = (id(p.data), id(p.source.data)) if plain else (id(p), len(merged), 0)
+        if key in merged:
+            identity = sp.eye_array(p.data.rows, format="csr")
+            first, second = (
+                q.after[0].explicit() if q.after else identity for q in (merged[key], p)
+            )
+            p = replace(p, after=(Step(first + second),))
+        merged[key] = p
+    return tuple(p for p in merged.values() if not p.is_zero)

@@ -1,192 +1,186 @@
-"""The model, as the backends see it."""
+"""The model: read, simplified and scaled once, and immutable afterwards."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 
-from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse
-from grasp_cvx._model import checks, rewrite
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.bounds import row_units, separate_bounds
-from grasp_cvx._model.linear_rules import is_linear, value_of
-from grasp_cvx._model.link import Block
-from grasp_cvx._model.reader import AffineReader
-from grasp_cvx._model.smooth import is_quadratic
-from grasp_cvx._model.split import Splitter, Term
+from grasp_cvx._arrays import Floats, Indices, Mask, ratio, typical
+from grasp_cvx._model.draft import Draft, Inverse, Solution
+from grasp_cvx._model.finish import finish
+from grasp_cvx._model.functions import Kinks, Squares, Zeros
+from grasp_cvx._model.problem import Problem
+from grasp_cvx._model.read.source import Source
+from grasp_cvx._model.simplify.bounds import bounds
+from grasp_cvx._model.simplify.centre import centre, intercepts
+from grasp_cvx._model.simplify.equalities import defined_variables
+from grasp_cvx._model.simplify.quadratic import quadratic_block
+from grasp_cvx._model.simplify.slacks import slack_variables
+from grasp_cvx._model.units import guess_units, row_sizes
+from grasp_cvx._tolerances import PROMISED, ROUNDING
 
-MOST_CENTRED = 20  # other variables; more than these are not intercepts
+MOST_ROUNDS = 8  # of one reduction; each may uncover more of its kind
+MARGIN = 1e-2  # of a row's size: how far `widened` moves the edge of a domain
 
 
 class Model:
-    """A convex problem in one flat vector `z`: the sparse variable's entries, then all others.
+    """A `Problem` in one flat vector: the sparse variable's columns, then all others.
 
-        minimise    sum(terms) + linear @ z + constant
-        subject to  constraints,  lower <= z <= upper
-
-    The terms and constraints are CVXPY objects in the links' inputs, `u = M z + c`. `sign` is -1
-    if the user maximises. Reading changes none of the user's objects.
+    `kept` marks those of the sparse variable's columns that are in every fit.
     """
 
-    def __init__(
-        self,
-        objective: cp.Minimize | cp.Maximize,
-        constraints: list[cp.Constraint],
-        variable: cp.Variable,
-    ) -> None:
-        self.objective, self.variable = objective, variable
-        self.sign = 1 if isinstance(objective, cp.Minimize) else -1
-        checks.check_parameters([objective, *constraints])
-        found = [n for n in checks.walk([objective, *constraints]) if isinstance(n, cp.Variable)]
-        self.variables = list({v.id: v for v in (variable, *found)}.values())
-        for each in self.variables:
-            checks.check_variable(each)
-            constraints = constraints + rewrite.attribute_constraints(each)
-        self.user_constraints = [c for u in constraints for c in checks.without_infinite_bounds(u)]
-        checks.check_nodes(checks.walk([objective, *self.user_constraints]))
-        checks.check_convex(objective, self.user_constraints)
+    def __init__(self, source: Source, kept: Mask) -> None:
+        self.source = source
+        draft, self._rows = source.read()
+        self._inverses: list[Inverse] = []
+        for reduction in (defined_variables, slack_variables, bounds, quadratic_block):
+            for _ in range(MOST_ROUNDS):
+                if (reduced := reduction(draft)) is None:
+                    break
+                draft = reduced[0]
+                self._inverses.append(reduced[1])
+        free = np.concatenate([kept, np.ones(draft.width - draft.sparse, bool)])
+        self._draft, self._origin = centre(draft, free)
+        self._used = np.flatnonzero(~draft.unused)
+        self.sparse = draft.sparse
+        self.is_auxiliary = self._used >= source.width  # columns that the user has no name for
 
-        definitions, constraints = rewrite.definitions(self.user_constraints, variable)
-        self._reader = AffineReader(self.variables, definitions)
-        self.width = self._reader.width
-        self.linear, self.constant = np.zeros(self.width), 0.0
-        self.lower, self.upper = np.full(self.width, -np.inf), np.full(self.width, np.inf)
-        self.constraints: list[cp.Constraint] = []
-        splitter = Splitter(self._reader)
-        self.links = splitter.links
-        self.terms = self._read_objective(splitter)
-        self._read_constraints(splitter, constraints)
-        self._origin = self._centre()
+        problem, self._names = finish(self._draft)
+        unit, useful = guess_units(problem, self._used.searchsorted(intercepts(draft, free)))
+        room = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
+        self.scale = (useful & (room > 0)) / unit  # the size of each column's effect
+        unit = np.where(room > 0, np.minimum(unit, room), unit)
+        self.sizes = row_sizes(problem, unit)
+        self.problem = self._without_rounding(replace(problem, unit=unit))
 
-    def _read_objective(self, splitter: Splitter) -> list[Term]:
-        atoms = []
-        pending = [(self.objective.expr, np.array([float(self.sign)]))]
-        for expression, outer_weights in pending:
-            for node, weights in self._reader.summands(expression, outer_weights):
-                if node.is_constant():
-                    self.constant += float(weights @ dense(value_of(node)).ravel())
-                elif isinstance(node, cp.Variable):
-                    self.linear[self._reader.starts[node.id] :][: node.size] += weights
-                elif (respelled := rewrite.as_sum_squares(node)) is not node:
-                    pending.append((respelled, weights))
-                elif weights.any():
-                    atoms.append((node, weights))
-        return [splitter.term(*summand) for summand in rewrite.stack_alike(atoms)]
+    def _without_rounding(self, problem: Problem) -> Problem:
+        """A constraint that zero misses by a rounding error is one that zero meets."""
 
-    def _read_constraints(self, splitter: Splitter, constraints: list[cp.Constraint]) -> None:
-        maps: dict[type, list[AffineMap]] = {Inequality: [], Equality: []}
-        splitter.uncovered += constraints
-        for written in splitter.uncovered:  # grows as indicators turn up
-            for constraint in rewrite.plain_form(written):
-                if type(constraint) in maps and is_linear(constraint.expr):
-                    maps[type(constraint)].append(self._reader.map(constraint.expr))
-                else:
-                    self.constraints.append(splitter.constraint(constraint))
-        below = separate_bounds(maps[Inequality], False, self.lower, self.upper)
-        rest = below + separate_bounds(maps[Equality], True, self.lower, self.upper)
-        for i, (affine, units) in enumerate(zip(rest, row_units(rest), strict=True)):
-            self.constraints.append(splitter.linear_constraint(affine, i >= len(below), units))
-        if self.has_domain:
-            # As bounds, these keep a solver's rounding from leaving the domain of, say, sqrt(x).
-            edges = [c.expr for c in self.objective.expr.domain if type(c) is Inequality]
-            found = [self._reader.map(e) for e in edges if is_linear(e) and not e.is_constant()]
-            separate_bounds([m for m in found if not m.products], False, self.lower, self.upper)
+        def cleaned(offset: Floats, size: Floats) -> Floats:
+            return np.where(
+                np.abs(offset) <= np.minimum(10 * ROUNDING * size, PROMISED / 2), 0.0, offset
+            )
 
-    def _centre(self) -> Floats:
-        """Move the other variables' origin if that takes nearly all of the links' offsets away.
-
-        A response with a huge mean would otherwise drown, for a solver, all that the sparse
-        variable can explain.
-        """
-        origin = np.zeros(self.width)
-        others = self.without_bounds(np.arange(self.variable.size, self.width))
-        if not self.links or not 0 < len(others) <= MOST_CENTRED:
-            return origin
-        blocks = self.blocks(others)
-        matrix = np.vstack([dense(block.matrix) for block in blocks])
-        offset = np.concatenate([block.offset for block in blocks])
-        shift = -inverse(matrix.T @ matrix) @ (matrix.T @ offset)
-        if 10 * np.linalg.norm(matrix @ shift + offset) < np.linalg.norm(offset):
-            origin[others] = shift
-            self.constant += float(self.linear[others] @ shift)
-            for link in self.links:
-                link.map = replace(link.map, offset=link.at(others, shift))
-        return origin
+        terms = (
+            t if t.hard is None else replace(t, offset=cleaned(t.offset, size * t.hard))
+            for t, size in zip(problem.terms, self.sizes, strict=True)
+        )
+        size = ratio(1.0, self.scale)
+        return replace(
+            problem,
+            terms=tuple(terms),
+            lower=cleaned(problem.lower, size),
+            upper=cleaned(problem.upper, size),
+        )
 
     @cached_property
-    def has_domain(self) -> bool:
-        """Whether the objective is infinite somewhere, as `-log(u)` is."""
-        rough = [t.expression for t in self.terms if t.link is None or t.link.rule is None]
-        return any(c.variables() for e in rough for c in e.domain)
+    def violation(self) -> Problem:
+        """The problem of missing the constraints by the least, each relative to its own size."""
+        size = np.zeros(self._rows)
+        for term, names, reach in zip(self.problem.terms, self._names, self.sizes, strict=True):
+            reach = np.where(reach > 0, reach, np.abs(term.offset))
+            size[names] = reach if term.function.is_separable else reach.max()
+        size[size == 0] = 1
+        pieces, hard = [], np.zeros(len(size), bool)
+        for piece in self._draft.pieces:
+            hard[piece.names] = np.isinf(piece.function.weights)
+        for piece in self._draft.pieces:
+            piece = piece.take(hard[piece.names if piece.owners is None else piece.owners])
+            if isinstance(piece.function, Zeros):
+                piece = replace(piece, function=Squares(size[piece.names] ** -2))
+            elif piece.owners is None:
+                piece = replace(
+                    piece, function=replace(piece.function, weights=1 / size[piece.names])
+                )
+            pieces += [piece] if len(piece.names) else []
+        draft: Draft = replace(
+            self._draft, pieces=tuple(pieces), linear=0 * self._draft.linear, constant=0.0
+        )
+        whole = self.problem
+        return replace(finish(draft)[0], lower=whole.lower, upper=whole.upper, unit=whole.unit)
 
-    @property
+    @cached_property
+    def widened(self) -> Problem:
+        """The problem with its open domains moved out a little, so that `log(0)` has a value."""
+        terms = []
+        for term in self.problem.terms:
+            if (inward := term.function.inward) is not None:
+                size = (
+                    np.hypot(term.reach(self.problem.unit), term.offset) / self.problem.width**0.5
+                )
+                term = replace(
+                    term,
+                    offset=term.offset + MARGIN * inward * np.where(size > 0, size, typical(size)),
+                )
+            terms.append(term)
+        return replace(self.problem, terms=tuple(terms))
+
+    @cached_property
+    def has_objective(self) -> bool:
+        return bool(self.problem.linear.any()) or any(t.is_cost for t in self.problem.terms)
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether it is so everywhere, and not only on sparse supports."""
+        return all(term.function.weights.min() >= 0 for term in self.problem.terms)
+
+    @cached_property
     def is_smooth(self) -> bool:
-        """Whether every term of the objective has a rule in the table of smooth atoms."""
-        return all(term.link is not None and term.link.rule is not None for term in self.terms)
+        """Whether the objective is made of smooth terms alone."""
+        smooth = all(term.function.is_smooth for term in self.problem.terms if term.is_cost)
+        return smooth and not self.problem.linear[self.is_auxiliary].any()
 
-    @property
-    def is_quadratic(self) -> bool:
-        return self.is_smooth and all(is_quadratic(k.atom) for k in self.links if k.rule)
-
-    @property
-    def is_scale_free(self) -> bool:
-        """Whether no atom has a scale of its own, as `exp` and `logistic` have."""
-        return not self.can_saturate and not self.has_domain
-
-    @property
-    def floor(self) -> float:
-        """A value that the objective, less its constant, is known not to go below."""
-        signed = (t.expression.is_nonneg() and t.weights.min() >= 0 for t in self.terms)
-        return 0.0 if all(signed) and not self.linear.any() else -np.inf
-
-    @property
+    @cached_property
     def has_kinks(self) -> bool:
         """Whether a term of the objective is piecewise linear, as hinge and l1 losses are."""
-        return any(t.expression.is_pwl() and not t.expression.is_affine() for t in self.terms)
+        terms = self.problem.terms
+        if any(isinstance(term.function, Kinks) and term.is_cost for term in terms):
+            return True
+        rows = all(isinstance(t.function, Kinks | Zeros) for t in terms if not t.is_cost)
+        return rows and bool(self.problem.linear[self.is_auxiliary].any())
 
     @cached_property
-    def is_smooth_and_unconstrained(self) -> bool:
-        bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
-        return self.is_smooth and not self.constraints and not bounded
-
-    @cached_property
-    def excludes_zero(self) -> Mask:
-        """The columns that their bounds keep away from zero."""
-        return (self.lower > 0) | (self.upper < 0)
-
-    @property
     def can_saturate(self) -> bool:
-        """Whether the objective has an atom that flattens out without reaching its infimum."""
-        nodes = checks.walk(term.expression for term in self.terms)
-        return any(isinstance(node, cp.logistic | cp.log_sum_exp | cp.exp) for node in nodes)
+        """Whether a term flattens out, so that the loss may fall for ever and yet be bounded."""
+        return any(term.is_cost and term.function.own_size for term in self.problem.terms)
 
-    def without_bounds(self, columns: Indices) -> Indices:
-        """Those of these columns that have neither bound."""
-        return columns[np.isinf(self.lower[columns]) & np.isinf(self.upper[columns])]
+    @cached_property
+    def floor(self) -> float:
+        """A value that the objective is known not to go below."""
+        if not self.has_objective:
+            return self.problem.constant
+        whole = self.source.objective.expr
+        signed = whole.is_nonneg() if self.source.sign > 0 else whole.is_nonpos()
+        return 0.0 if signed and self.is_convex else -np.inf
 
-    def blocks(self, columns: Indices) -> list[Block]:
-        """Every link, on these columns."""
-        return [link.restrict(columns) for link in self.links]
+    def entries(self, columns: Indices, values: Floats) -> np.ndarray:
+        """The sparse variable, flat, at the point that has these values on these columns."""
+        runs = self._point(columns, values)[: self.sparse].reshape(len(self.source.parts), -1)
+        return sum(factor * run for factor, run in zip(self.source.parts, runs, strict=True))
 
-    def term_weights(self, rows: Sequence[Indices | slice]) -> list[Floats]:
-        """Each term's weights, when each link has only these rows."""
-        present = dict(zip(self.links, rows, strict=True))
-        return [
-            t.weights[present[t.link]]
-            if t.link and len(t.weights) == t.link.map.rows
-            else t.weights
-            for t in self.terms
-        ]
+    def columns_of(self, x: np.ndarray) -> Floats:
+        """The inverse of `entries`, with NaN for the columns that are left to a fit."""
+        z = np.full(self.problem.width, np.nan)
+        z[: self.sparse] = np.concatenate([(x / factor).real for factor in self.source.parts])
+        if self._origin is not None:
+            z[(self._origin.sparse.sum(axis=1) + self._origin.offset)[self._used] != 0] = np.nan
+        return z
 
-    def assign(self, z: Floats | None) -> None:
-        """Write a point, or the lack of one, into the user's variables."""
-        z = None if z is None else z + self._origin
-        for variable in self.variables:
-            value = None
-            if z is not None:
-                value = self._reader.map(variable).at(z).reshape(variable.shape)
-                value = (value + value.T) / 2 if rewrite.is_symmetric(variable) else value
-            variable.save_value(value)  # `.value =` would refuse a rounding error in an attribute
+    def assign(
+        self, columns: Indices, values: Floats, slopes: list[Floats] | None, fitted: Indices
+    ) -> None:
+        """Undo the reductions, and write the point and its multipliers into the user's objects."""
+        solution = Solution(self._point(columns, values), None, self._draft.unused.copy())
+        solution.fitted[self._used[fitted]] = True
+        if slopes is not None:
+            solution.slopes = np.zeros(self._rows)
+            for names, slope in zip(self._names, slopes, strict=True):
+                solution.slopes[names] = slope
+        for inverse in reversed(self._inverses):
+            inverse(solution)
+        self.source.assign(solution.z, solution.slopes)
+
+    def _point(self, columns: Indices, values: Floats) -> Floats:
+        z = np.zeros(self._draft.width)
+        z[self._used[columns]] = values
+        return z if self._origin is None else z + self._origin.at(z)

@@ -1,26 +1,26 @@
-"""One linear step of an affine map: a dense or sparse matrix, applied to flattened operands."""
+"""One linear step of an affine map: a product with a matrix, or a solve with one."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from grasp_cvx._arrays import Floats, Indices, Matrix, dense
-
-
-def selection(index: Indices, size: int, scale: Floats | None = None) -> sp.csr_array:
-    """The matrix that maps `v`, of length `size`, to `scale * v[index]`."""
-    data = np.ones(len(index)) if scale is None else scale
-    return sp.csr_array((data, index, np.arange(len(index) + 1)), shape=(len(index), size))
+from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
     """Multiplication by `kron(matrix, eye(copies))`: `matrix @ X`, for X with `copies` columns."""
 
     matrix: Matrix
     copies: int = 1
+
+    @property
+    def rows(self) -> int:
+        return int(self.matrix.shape[0]) * self.copies
 
     def forward(self, operand: Matrix) -> Matrix:
         return self._multiply(self.matrix, operand)
@@ -34,8 +34,8 @@ class Step:
         if sp.issparse(matrix):
             squares = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
             return (squares.T @ weights).ravel()
-        if weights.min() == weights.max():
-            return np.einsum("ij,ij->j", matrix, matrix).repeat(self.copies) * weights[0, 0]
+        if np.ptp(weights) <= 1e-12 * abs(weights[0, 0]):
+            return self._squared_norms.repeat(self.copies) * weights[0, 0]
         return np.array([np.einsum("ij,ij,i->j", matrix, matrix, w) for w in weights.T]).T.ravel()
 
     def columns(self, index: Indices) -> Matrix:
@@ -43,13 +43,12 @@ class Step:
             return self.matrix[:, index]
         picked = sp.csc_array(self.matrix[:, index // self.copies])
         copy = (index % self.copies).repeat(np.diff(picked.indptr))
-        shape = (picked.shape[0] * self.copies, len(index))
         rows = picked.indices.astype(np.intp) * self.copies + copy
-        return sp.csc_array((picked.data, rows, picked.indptr), shape=shape)
+        return sp.csc_array((picked.data, rows, picked.indptr), shape=(self.rows, len(index)))
 
     def explicit(self) -> sp.csr_array:
         if self.copies == 1:
-            return sp.csr_array(self.matrix)
+            return self.matrix.tocsr() if sp.issparse(self.matrix) else sp.csr_array(self.matrix)
         return sp.csr_array(sp.kron(self.matrix, sp.eye_array(self.copies)))
 
     @property
@@ -57,29 +56,64 @@ class Step:
         """Whether a copy costs no more than a few vectors do."""
         return self.matrix.size <= max(3 * max(self.matrix.shape), 200)
 
-    @property
+    @cached_property
     def mixes_rows(self) -> bool:
-        return not sp.issparse(self.matrix) or np.diff(self.matrix.tocsr().indptr).max() > 1
+        return (
+            not sp.issparse(self.matrix) or np.diff(self.matrix.tocsr().indptr).max(initial=0) > 1
+        )
+
+    @cached_property
+    def diagonal(self) -> Floats | None:
+        """The factors, if the step only scales: common enough to deserve a short cut."""
+        matrix = self.matrix
+        if self.copies > 1 or not sp.issparse(matrix) or matrix.shape[0] != matrix.shape[1]:
+            return None
+        rows = np.arange(matrix.shape[0] + 1)
+        scales = np.array_equal(matrix.indptr, rows) and np.array_equal(matrix.indices, rows[:-1])
+        return matrix.data if scales else None
+
+    @cached_property
+    def _squared_norms(self) -> Floats:
+        return np.einsum("ij,ij->j", self.matrix, self.matrix)
 
     @cached_property
     def _transpose(self) -> Matrix:
         return self.matrix.T
 
-    @cached_property
-    def _diagonal(self) -> Floats | None:
-        """The factors, if the step only scales: common enough to deserve a short cut."""
-        matrix, rows = self.matrix, np.arange(self.matrix.shape[0] + 1)
-        if self.copies > 1 or not sp.issparse(matrix) or matrix.shape[0] != matrix.shape[1]:
-            return None
-        scales = np.array_equal(matrix.indptr, rows) and np.array_equal(matrix.indices, rows[:-1])
-        return matrix.data if scales else None
-
     def _multiply(self, matrix: Matrix, operand: Matrix) -> Matrix:
-        if self._diagonal is not None:
-            return operand * (self._diagonal if operand.ndim == 1 else self._diagonal[:, None])
+        if self.diagonal is not None:
+            if sp.issparse(operand):
+                return matrix @ operand
+            return operand * (self.diagonal if operand.ndim == 1 else self.diagonal[:, None])
         if self.copies == 1 and sp.issparse(matrix):
             return matrix @ operand
         if self.copies == 1:  # BLAS is quicker with the thin matrix on the left
             return (dense(operand).T @ matrix.T).T
-        product = matrix @ dense(operand).reshape(matrix.shape[1], -1)
+        width = self.copies * int(np.prod(operand.shape[1:]))
+        product = matrix @ dense(operand).reshape(matrix.shape[1], width)
         return product.reshape(matrix.shape[0] * self.copies, *operand.shape[1:])
+
+
+class Solve(Step):
+    """Multiplication by the inverse of a sparse matrix, which is factorised once."""
+
+    is_light, mixes_rows, diagonal = False, True, None
+
+    def forward(self, operand: Matrix) -> Matrix:
+        return self._factors.solve(dense(operand))
+
+    def adjoint(self, operand: Matrix) -> Matrix:
+        return self._factors.solve(dense(operand), "T")
+
+    def columns(self, index: Indices) -> Matrix:
+        return self.forward(selection(index, self.rows).T)
+
+    @cached_property
+    def _factors(self) -> Any:
+        return splu(with_short_indices(self.matrix.tocsc()))
+
+
+def with_short_indices(matrix: Matrix) -> Matrix:
+    """SuperLU and the graph routines of older SciPy versions take only 32-bit indices."""
+    parts = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return type(matrix)(parts, shape=matrix.shape)

@@ -1,34 +1,31 @@
 """Forward selection: orthogonal matching pursuit, for any loss."""
 
-from collections.abc import Iterator
+import numpy as np
 
+from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.protocol import Fit
 from grasp_cvx._search.state import Search
 
 PATIENCE = 5  # additions in a row that gain nothing; at a kink, a few may be needed to move on
+RIVALS = 4  # the steepest groups, among which the fits decide
 
 
-def forward_steps(search: Search, fit: Fit) -> Iterator[Fit]:
-    """Add the steepest group and refit, until the support is full; yield each fit."""
-    idle = 0
-    while len(support := search.support(fit)) < search.sparsity and idle < PATIENCE:
-        candidates = search.steepest(fit, 3)
+def forward(search: Search, x: Fit) -> None:
+    """Add the steepest group and refit, until the support is full."""
+    idle, everything = 0, np.arange(search.groups.count)
+    while idle < PATIENCE:
+        support = search.groups.of(x.columns)
+        allowed = everything[search.rules.additions(as_array(support), everything)]
+        trials = (
+            search.fit(support | {g}, x) for g in search.steepest(x, RIVALS, allowed).tolist()
+        )
+        usable = (trial for trial in trials if trial.usable)
         if search.groups.singletons:
-            trials = (search.fit(support | {g}, fit) for g in candidates)
-            grown = next((trial for trial in trials if trial.usable), None)
-        else:
-            # Slopes overrate a group of many alike columns, so let the fits decide.
-            candidates = sorted({*candidates, *search.steepest(fit, 2, per_column=True)})
-            trials = (search.fit(support | {g}, fit) for g in candidates)
-            grown = min(trials, key=lambda trial: (trial.violation, trial.value), default=None)
-        if grown is None or not grown.usable:
+            grown = next(usable, None)
+        else:  # slopes say little of how groups of different sizes compare
+            grown = min(usable, key=lambda trial: trial.rank, default=None)
+        if grown is None:
             return
-        idle = 0 if grown.beats(fit) or not grown.feasible else idle + 1
-        fit = grown
-        yield fit
-
-
-def forward(search: Search, fit: Fit) -> None:
-    for grown in forward_steps(search, fit):
-        search.record(grown, search.support(grown) - search.support(fit), search.support(grown))
-        fit = grown
+        idle = 0 if grown.beats(x) or not grown.feasible else idle + 1
+        x, merged = grown, search.groups.of(grown.columns)
+        search.record(x, merged - support, merged)

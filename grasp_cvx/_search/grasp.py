@@ -10,32 +10,35 @@ from typing import TypeAlias
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, largest
-from grasp_cvx._search.groups import Support
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._arrays import ALL, Floats, Indices, Rows, largest
+from grasp_cvx._search.protocol import Fit, Outcome
+from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
 # Step 4: given x and T, find b.
-Minimiser: TypeAlias = Callable[[Search, Fit, Support], Fit]
+Minimise: TypeAlias = Callable[[Search, Fit, Support], Fit]
+
+UNCHANGED = 1e-8  # of the largest entry: estimates this close are the same one
 
 
 def minimise(search: Search, x: Fit, T: Support) -> Fit:
-    return search.fit(T, near=x)
+    return search.merged(T, near=x)
 
 
-def grasp(search: Search, x: Fit, minimise: Minimiser = minimise, debias: bool = False) -> None:
+def grasp(search: Search, x: Fit, minimise: Minimise = minimise, debias: bool = False) -> None:
     """Iterate from `x` until an estimate comes round again. `search` keeps the best one."""
-    s = search.sparsity
+    s = search.rules.sparsity
     width = 2 * s
     earlier = [x]
     while width:
+        search.check_limits()
         z = search.descent(x)  #                         1. compute the local gradient
-        Z = top(search, z, width)  #                     2. identify directions
+        Z = frozenset(top(search, z, width))  #          2. identify directions
         T = Z | supp(search, x)  #                       3. merge supports
         b = minimise(search, x, T)  #                    4. minimise over the support
-        pruned = prune(search, b, s, debias)  #          5. prune the estimate
+        pruned = prune(search, b, debias)  #             5. prune the estimate
 
-        if not pruned.usable:  # unbounded on T, or no solver coped: a smaller T may do
+        if not pruned.usable:  # unbounded or not convex on T: a smaller T may do
             width //= 2
             continue
         x, width = pruned, 2 * s
@@ -45,29 +48,30 @@ def grasp(search: Search, x: Fit, minimise: Minimiser = minimise, debias: bool =
         earlier.append(x)
 
 
-def top(search: Search, vector: Floats, count: int, at: Indices | slice = slice(None)) -> Support:
+def top(search: Search, vector: Floats, count: int, at: Rows = ALL) -> Indices:
     """The paper's supp(vector_count): where the `count` largest nonzero magnitudes are."""
-    mean_squares = search.groups.totals(vector**2, at) / search.groups.sizes
-    return frozenset(largest(mean_squares, count).tolist())
+    return largest(search.groups.totals(vector**2, at) / search.groups.sizes, count)
 
 
 def supp(search: Search, x: Fit) -> Support:
     return search.groups.of(x.columns[x.values != 0])
 
 
-def prune(search: Search, b: Fit, s: int, debias: bool) -> Fit:
+def prune(search: Search, b: Fit, debias: bool) -> Fit:
     """The paper's b_s, refitted on its support if asked, or if pruning made it infeasible."""
     if not b.usable:
         return b
-    support = top(search, b.values, s, b.columns)
-    if debias or (b.minimal and support == search.support(b)):
+    support = search.rules.first_allowed(top(search, b.values, len(b.values), b.columns))
+    if debias or (b.outcome is Outcome.MINIMAL and support == search.groups.of(b.columns)):
         return search.fit(support, near=b)
     columns = search.groups.columns(support)
-    pruned = search.evaluate(columns, b.on(columns))
+    pruned = search.oracle.evaluate(columns, b.on(columns))
     return pruned if pruned.feasible else search.fit(support, near=b)
 
 
 def same(x: Fit, other: Fit) -> bool:
     if not np.array_equal(x.columns, other.columns):
         return False
-    return bool(np.all(np.abs(x.values - other.values) <= 1e-8 * np.abs(x.values).max(initial=0)))
+    return bool(
+        np.all(np.abs(x.values - other.values) <= UNCHANGED * np.abs(x.values).max(initial=0))
+    )

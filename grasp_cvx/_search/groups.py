@@ -1,15 +1,16 @@
 """The units that enter and leave a support: groups of columns, by default one column each."""
 
 from collections.abc import Iterable
-from typing import TypeAlias
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices
 
-Support: TypeAlias = frozenset[int]  # group numbers
-
 FREE = -1  # the label of a column that is in every fit, outside the budget
+
+
+def as_array(numbers: Iterable[int]) -> Indices:
+    return numbers if isinstance(numbers, np.ndarray) else np.array(sorted(numbers), np.intp)
 
 
 class Groups:
@@ -23,19 +24,25 @@ class Groups:
         self._members = np.argsort(labels, kind="stable")[len(self.free) :]
         self._starts = self.sizes.cumsum() - self.sizes
 
-    def members(self, support: Iterable[int]) -> Indices:
-        """The columns of these groups, sorted."""
-        groups = np.fromiter(support, np.intp)
+    def table(self, groups: Indices) -> Indices:
+        """A row of columns for each of these groups, filled up with -1."""
         if self.singletons:
-            return np.sort(self._members[groups])
-        spans = [self._members[self._starts[g] :][: self.sizes[g]] for g in groups]
-        return np.sort(np.concatenate([groups[:0], *spans]))
+            return self._members[groups][:, None]
+        sizes = self.sizes[groups][:, None]
+        places = np.arange(sizes.max(initial=1))
+        columns = self._members[self._starts[groups][:, None] + np.minimum(places, sizes - 1)]
+        return np.where(places < sizes, columns, -1)
 
-    def columns(self, support: Iterable[int]) -> Indices:
-        """The columns of a fit on this support: its members and the free ones, sorted."""
-        return np.sort(np.concatenate([self.members(support), self.free]))
+    def members(self, groups: Iterable[int]) -> Indices:
+        """The columns of these groups, sorted."""
+        table = self.table(as_array(groups))
+        return np.sort(table[table >= 0])
 
-    def of(self, columns: Indices) -> Support:
+    def columns(self, groups: Iterable[int]) -> Indices:
+        """The columns of a fit on these groups: their members and the free ones, sorted."""
+        return np.sort(np.concatenate([self.members(groups), self.free]))
+
+    def of(self, columns: Indices) -> frozenset[int]:
         return frozenset(self.labels[columns].tolist()) - {FREE}
 
     def totals(self, values: Floats, columns: Indices | slice = slice(None)) -> Floats:

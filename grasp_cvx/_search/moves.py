@@ -1,117 +1,127 @@
-"""The moves of the local search. Each returns a fit, which may or may not beat the one given."""
+"""The allowed supports next to one support, ranked by what its landscape promises."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from grasp_cvx._search.groups import Support
-from grasp_cvx._search.protocol import Fit
-from grasp_cvx._search.quadratic import Neighbourhood, strongest
-from grasp_cvx._search.state import Search
-from grasp_cvx._search.tabu import tabu_search
+from grasp_cvx._arrays import Floats, Indices, Mask, largest, ranked
+from grasp_cvx._search.landscape import Landscape
+from grasp_cvx._search.rules import Support
+
+SHORTLIST = 40  # moves of whole groups, or pairs of locked columns, to work out exactly
+WEAKEST = 6  # members, any two of which may make way for a pair
 
 
-def merge_and_prune(search: Search, fit: Fit, candidates: Iterable[int]) -> Fit:
-    """One GraSP iteration, with debiasing, that prunes by cost instead of magnitude."""
-    merged = search.fit(search.support(fit).union(candidates), fit)
-    return shrink(search, merged) if merged.usable else fit
+class Move(NamedTuple):
+    change: float  # in the loss, as promised
+    support: Support
 
 
-def shrink(search: Search, fit: Fit) -> Fit:
-    """Cut a fit down to the sparsity limit, and refit."""
-    if len(search.support(fit)) <= search.sparsity or not fit.usable:
-        return fit
-    return search.fit(strongest(search, fit, search.sparsity), fit)
+class Neighbours:
+    """`changes[i, j]` is for entrant `j` in place of member `i`. The last of each is nobody."""
 
+    def __init__(self, land: Landscape, members: Indices) -> None:
+        self.land, self.members, rules = land, members, land.rules
+        costs, gains, self._steps = land.single_moves()
+        self.entrants = labels = rules.groups.labels[land.model.columns[land.outside]]
+        if not rules.groups.singletons and len(labels):
+            order = np.argsort(labels, kind="stable")
+            self.entrants, starts = np.unique(labels[order], return_index=True)
+            gains, self._steps = (
+                np.add.reduceat(gains[:, order], starts, axis=1),
+                self._steps[:, order[starts]],
+            )
+        self.best_gain = float(gains[-1].max(initial=0))  # of one more group, if it were allowed
+        groups = rules.groups_of(members)
+        self.changes = np.full((len(members) + 1, len(self.entrants) + 1), np.inf)
+        self.changes[:-1, -1] = costs
+        allowed = gains != 0
+        allowed[:-1] &= rules.swaps(groups, self.entrants)
+        allowed[-1] &= rules.additions(groups, self.entrants)
+        np.subtract(np.append(costs, 0)[:, None], gains, out=self.changes[:, :-1], where=allowed)
 
-def refill(search: Search, fit: Fit, barred: Support = frozenset()) -> Fit:
-    """Add the most promising group, one at a time, until the support is full."""
-    while fit.usable and len(support := search.support(fit)) < search.sparsity:
-        additions = Neighbourhood(search, fit, barred).additions(1)
-        grown = search.fit(support.union(additions), fit)
-        if grown is fit or (grown.feasible and not grown.beats(fit)):
-            break
-        fit = grown
-    return fit
+    def best(self, count: int, barred: Mask, pinned: Support) -> Iterator[Move]:
+        """The best moves that bring in no barred group, and put out no pinned one."""
+        rules, changes = self.land.rules, self.changes.copy()
+        changes[:, :-1][:, barred[self.entrants]] = np.inf
+        changes[:-1][[choice in pinned for choice in self.members.tolist()]] = np.inf
+        wanted = count if rules.groups.singletons else max(count, SHORTLIST)
+        leavers, entrants = np.divmod(ranked(-changes.ravel(), wanted), changes.shape[1])
+        promised = changes[leavers, entrants]
+        if not rules.groups.singletons and (real := entrants < len(self.entrants)).any():
+            enter = self._positions(rules.groups.table(self.entrants[entrants[real]]))
+            promised[real] = self.land.block_moves(self._blocks(leavers[real, None]), enter)[0]
+        pairs = self._pair_moves(count, barred) if rules.groups.singletons else []
+        for m in ranked(-np.append(promised, [move.change for move in pairs]), count).tolist():
+            single = m < len(promised)
+            yield (
+                Move(promised[m], self._swapped(leavers[m], entrants[m]))
+                if single
+                else pairs[m - len(promised)]
+            )
 
+    def _swapped(self, i: int, j: int) -> Support:
+        choices = self.members.tolist()
+        del choices[i : i + 1]
+        if j < len(self.entrants):
+            choices += self._choices(self.entrants[j : j + 1], self._steps[i, j : j + 1])
+        return frozenset(choices)
 
-def swap(search: Search, fit: Fit, around: Neighbourhood, patience: int) -> Fit:
-    """Try the one-for-one swaps that look best on the quadratic model, until `patience` fail."""
-    optimism = search.backend.optimism if fit.feasible else np.inf
-    for cost, gain, out, into in around.swaps:
-        support = search.support(fit)
-        if gain * optimism <= cost or out not in support or into in support:
-            continue
-        trial = search.fit(support - {out} | {into}, fit)
-        if trial.beats(fit):
-            fit = trial
-        elif not (patience := patience - 1):
-            break
-    return fit
+    def _choices(self, groups: Indices, steps: Floats) -> list[int]:
+        rules = self.land.rules
+        if rules.has_sizes:
+            groups = groups + rules.groups.count * rules.is_negative(
+                rules.groups.table(groups)[:, 0], steps
+            )
+        return groups.tolist()
 
+    def _pair_moves(self, count: int, barred: Mask) -> list[Move]:
+        """Where an equality lets no column enter alone, two enter for up to two members."""
+        land, rules = self.land, self.land.rules
+        if not np.ndim(land.model.tied):
+            return []
+        locked = land.outside[land.locked[land.outside] & ~barred[self.entrants]]
+        if len(locked) < 2:
+            return []
+        g, d = land.gradient[locked], land.curvature[locked]
+        first = largest(g**2 / (land.model.diagonal - land.model.tied)[locked], SHORTLIST)
+        D, g1, d1 = land.reduced(locked[first])[locked].T, g[first, None], d[first, None]
+        determinant = d1 * d - D**2
+        gains = (g1**2 * d - 2 * g1 * g * D + g**2 * d1) / np.maximum(determinant, 1e-14 * d1 * d)
+        gains[(determinant > d1 * d / 2) | (first[:, None] == np.arange(len(locked)))] = 0
+        one, other = np.divmod(largest(gains.ravel(), 2 * SHORTLIST), len(locked))
+        pairs = np.unique(
+            np.sort(np.column_stack([locked[first[one]], locked[other]]), axis=1), axis=0
+        )
+        if not len(pairs):
+            return []
+        weakest, nobody = ranked(-self.changes[:-1, -1], WEAKEST).tolist(), len(self.members)
+        needed = max(len(self.members) + 2 - rules.sparsity, 0)
+        ways = [
+            way
+            for way in combinations([*weakest, nobody, nobody], 2)
+            if 2 - way.count(nobody) >= needed
+        ]
+        if not ways:
+            return []
+        leavers, enter = (
+            np.repeat(np.unique(ways, axis=0), len(pairs), axis=0),
+            np.tile(pairs, (len(set(ways)), 1)),
+        )
+        changes, steps = land.block_moves(self._blocks(leavers), enter)
+        moves = []
+        for m in ranked(-changes, 4 * count):
+            staying = np.delete(np.append(self.members, 0), [*leavers[m], nobody]).tolist()
+            entering = self._choices(rules.groups.labels[land.model.columns[enter[m]]], steps[m])
+            moves.append(Move(changes[m], frozenset(staying + entering)))
+        return [move for move in moves if rules.allows(move.support)]
 
-def wander(search: Search, fit: Fit, around: Neighbourhood, steps: int) -> Fit:
-    """Chain swaps on the quadratic model, uphill too, and fit the best support on the way.
+    def _blocks(self, leavers: Indices) -> Indices:
+        """For each row of members, all their columns."""
+        blocks = np.vstack([self.land.blocks, np.full(self.land.blocks.shape[1], -1)])
+        return blocks[leavers].reshape(len(leavers), -1)
 
-    Only where the model is exact: for other losses it flatters long chains.
-    """
-    backend, groups = search.backend, search.groups
-    if backend.optimism > 1 or not groups.singletons:
-        return fit
-    close = [into for cost, gain, _, into in around.swaps if gain > cost / 2]
-    if not close:  # every member has earned its place by a wide margin
-        return fit
-    support = search.support(fit)
-    columns = groups.columns(support.union(close, around.additions(min(40 + steps, 200))))
-    hessian = backend.hessian(fit, columns)
-    linear = hessian @ fit.on(columns) - backend.gradient(fit)[columns]
-    fixed, chosen = (columns.searchsorted(c) for c in (groups.free, groups.members(support)))
-    best = tabu_search(hessian, linear, fixed, chosen, steps)
-    return search.fit(groups.of(columns[best]), fit)
-
-
-def drop_and_add(search: Search, fit: Fit, around: Neighbourhood, width: int, limit: int) -> Fit:
-    """Drop one group, refit, and try the `width` best additions; stop at the first gain.
-
-    Slower than `swap`, but the gradient after the drop is real, so it sees kinks and constraints.
-    """
-    support = search.support(fit)
-    for out in around.drops():
-        dropped = search.fit(support - {out}, fit)
-        if not dropped.usable:
-            continue
-        additions = Neighbourhood(search, dropped, {out}).additions(width)
-        if fit.feasible and not dropped.feasible:  # its gradient is blind to the objective
-            additions = around.additions(width) + additions[:1]
-        for into in additions:
-            if search.effort >= limit:
-                return fit
-            if not ruled_out(search, dropped, into, fit):
-                trial = search.fit(support - {out} | {into}, dropped)
-                if trial.beats(fit):
-                    return trial
-    return fit
-
-
-def ruled_out(search: Search, base: Fit, group: int, rival: Fit) -> bool:
-    """Whether convexity alone shows that adding `group` to `base` cannot beat `rival`.
-
-    The loss lies above its tangent plane, and the group can only move as far as its bounds.
-    """
-    if not base.feasible:
-        return False
-    columns = search.groups.members([group])
-    slope = search.backend.gradient(base)[columns]
-    reach = np.where(slope > 0, search.backend.lower[columns], search.backend.upper[columns])
-    return bool(base.value + slope[slope != 0] @ reach[slope != 0] >= rival.value)
-
-
-def kick(search: Search, fit: Fit, out: Support) -> Fit:
-    """Leave a local optimum: drop some groups, and do the best that is possible without them."""
-    fit = refill(search, search.fit(search.support(fit) - out, fit), barred=out)
-    while fit.usable:
-        trial = swap(search, fit, Neighbourhood(search, fit, barred=out), patience=2)
-        if not trial.beats(fit):
-            break
-        fit = trial
-    return fit
+    def _positions(self, table: Indices) -> Indices:
+        return np.where(table >= 0, self.land.model.columns.searchsorted(table), -1)

@@ -1,4 +1,4 @@
-"""What a search may ask of a backend.
+"""What a search may ask of the code that fits.
 
 Both work on one flat vector: the sparse variable's entries, then the other variables'. Its
 entries are called columns, after the columns of data that they multiply.
@@ -6,100 +6,153 @@ entries are called columns, after the columns of data that they multiply.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypeAlias
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices
-
-# The columns to describe: a fit's own; those and the steepest others; or as many as is affordable.
-Reach: TypeAlias = Literal["own", "steepest", "all"]
 
 
 class Stop(Exception):
     """Ends a search from wherever it is; the argument is the status."""
 
 
+class Outcome(Enum):
+    MINIMAL = auto()  # the best point on its columns, as its multipliers show
+    INACCURATE = auto()  # feasible, but no backend could show that it is the best
+    FEASIBLE = auto()  # a point that was given, and not fitted
+    BEATEN = auto()  # given up when it could not beat its rival; the loss is an estimate
+    OUTSIDE = auto()  # no point is inside the objective's domain; the loss is with that widened
+    INFEASIBLE = auto()  # the loss is the least violation of the constraints
+    UNBOUNDED = auto()
+    NOT_CONVEX = auto()  # a matrix is indefinite on these columns
+    FAILED = auto()  # nothing is known
+
+
+POINTS = Outcome.MINIMAL, Outcome.INACCURATE, Outcome.FEASIBLE
+# Losses compare only within a tier, and a lower tier is better.
+TIERS = dict.fromkeys((*POINTS, Outcome.BEATEN), 0) | {Outcome.OUTSIDE: 1, Outcome.INFEASIBLE: 2}
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A point that is zero off `columns`.
 
-    If the point is infeasible, `value` is infinite, `violation` says by how much, and gradient
-    and curvature are those of the violation: the same moves then look for a feasible support.
+    Gradient and curvature are those of `loss`, so the moves that lower the objective also look
+    for a feasible support.
     """
 
+    outcome: Outcome
     columns: Indices  # sorted
     values: Floats
-    value: float  # minus infinity if the problem on these columns is unbounded
-    violation: float = 0.0  # infinite if no solver could deal with these columns
+    loss: float = np.inf
     error: float = 0.0  # how far off `loss` may be
-    minimal: bool = True  # whether this is the best point on its columns
-    duals: Any = None  # the backend's own notes
+    notes: Any = None  # the fitter's own
+    size: int = 100  # about how many numbers it holds
 
     @property
     def feasible(self) -> bool:
-        return self.violation == 0
+        return self.outcome in POINTS
 
     @property
     def usable(self) -> bool:
         """Whether there is a point to move on from."""
-        return self.violation < np.inf and self.value != -np.inf
+        return self.outcome in TIERS
 
     @property
-    def loss(self) -> float:
-        return self.value if self.feasible else self.violation
+    def value(self) -> float:
+        return self.loss if self.feasible else np.inf
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        return TIERS.get(self.outcome, 3), self.loss
 
     def beats(self, other: Fit) -> bool:
-        if self.feasible != other.feasible:
-            return self.feasible
-        return self.loss < other.loss - max(self.error, other.error)
+        return self.rank < (other.rank[0], other.loss - max(self.error, other.error))
 
     def on(self, columns: Indices) -> Floats:
-        """The point's entries on these (sorted) columns."""
+        """The point's entries on these columns."""
         if not len(self.columns):
             return np.zeros(len(columns))
-        position = self.columns.searchsorted(columns).clip(max=len(self.columns) - 1)
-        return np.where(self.columns[position] == columns, self.values[position], 0.0)
+        position = np.minimum(self.columns.searchsorted(columns), len(self.columns) - 1)
+        return self.values[position] * (self.columns[position] == columns)
+
+
+class Box(NamedTuple):
+    """Bounds on the columns of one fit, in place of the model's."""
+
+    lower: Floats
+    upper: Floats
 
 
 @dataclass(frozen=True)
-class Curvature:
-    """Part of the Hessian `H` at a fit, with the always-free columns minimised out."""
+class Quadratic:
+    """A quadratic model of the loss around a fit, with its kinks and constraints smoothed.
 
-    rows: Indices  # the columns described: sorted, and including `active`
-    active: Indices  # the fit's columns that count against the sparsity
-    diagonal: Floats  # H[rows, rows]
-    cross: Floats  # H[rows][:, active]
+    The arrays are over `columns`, except `point`, `force` and `stiffness`, which are over `own`.
+    """
+
+    columns: Indices  # sorted
+    own: Indices  # the positions in `columns` of those that the fit may move
+    point: Floats
+    gradient: Floats  # leaves out the bounds
+    diagonal: Floats
+    hessian: Callable[[Indices], Floats]  # its columns at these positions
+    force: Floats  # what the bounds add to the gradient ...
+    stiffness: Floats  # ... and to the diagonal
+    friction: Floats | float  # the slope that a kink at zero adds, whichever way a column moves
+    tied: Floats | float  # the part of the diagonal that stands for equalities
 
 
-class Backend(Protocol):
-    lower: Floats  # bounds on each column
-    upper: Floats
-    size: int  # roughly how many numbers a pass over the model's data handles
-    column_cost: float  # the work that one column adds to a fit, in rows of a conic problem
-    deadline: float  # set by the search; a fit that runs past it may raise Stop
+class Penalty(NamedTuple):
+    """What a relaxation adds to a fit: `ridge @ z**2`, and the constraint `share @ abs(z) <= 1`."""
+
+    ridge: Floats
+    share: Floats
+
+
+class Oracle(Protocol):
+    scale: Floats  # the size of each column's effect, less what an intercept absorbs, or 0
     floor: float  # a value that no fit can go below; minus infinity if none is known
-    optimism: float  # by what factor a true gain may exceed the one that curvature predicts
+    is_plain: bool  # smooth and unconstrained, so that a quadratic model reaches far
+    has_edges: bool  # whether the gradient is only a guide, as slopes may be infinite
+    deadline: float  # set by the search; a fit that runs past it may raise Stop
 
     @property
-    def scale(self) -> Floats:
-        """Each column's unit: the size of its effect, less what an intercept absorbs, or 0."""
+    def work(self) -> float:
+        """How much has been done so far."""
 
-    def fit(self, columns: Indices, near: Fit | None) -> Fit:
-        """Minimise over these columns; `near` is a hint."""
+    @property
+    def ridge(self) -> Floats:
+        """For each column, a weight `w` such that the objective less `w * z**2` is still convex."""
+
+    def fit(
+        self, columns: Indices, near: Fit | None, rival: float = np.inf, box: Box | None = None
+    ) -> Fit:
+        """Minimise over these columns. `near` is a hint. A value above `rival` may be a guess."""
+
+    def penalised(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
+        """Minimise with a penalty, which is part of the loss and no part of the gradient."""
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
-        """The given point, as it is."""
-
-    def complete(self, columns: Indices, values: Floats) -> Fit:
         """The given point, with the best values in place of its NaNs."""
+
+    def polished(self, fit: Fit) -> Fit:
+        """The same point, inside its constraints and domains to rounding."""
 
     def gradient(self, fit: Fit) -> Floats:
         """A subgradient over all columns, with the multipliers of all constraints but bounds."""
 
+    def friction(self, fit: Fit) -> Floats | float:
+        """By how much that subgradient overstates the slope of each column that is at zero."""
+
     def hessian(self, fit: Fit, columns: Indices) -> Floats:
         """The Hessian on these columns; an estimate if the model has none."""
 
-    def curvature(self, fit: Fit, reach: Reach) -> Curvature:
-        """The part of the Hessian that predicts the effect of changing the fit's support."""
+    def quadratic(
+        self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
+    ) -> Quadratic:
+        """A model on `pool`, or on all columns, in which the fit keeps only the columns `own`."""

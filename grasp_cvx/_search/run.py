@@ -1,94 +1,132 @@
-"""Run one variant from start to finish."""
+"""Run one variant from start to finish, and then the proof if one is wanted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
+from grasp_cvx._search.budget import Budget
 from grasp_cvx._search.forward import forward
 from grasp_cvx._search.grasp import grasp, top
 from grasp_cvx._search.groups import FREE
-from grasp_cvx._search.protocol import Fit, Stop
-from grasp_cvx._search.refined import Refinement
+from grasp_cvx._search.proof import prove
+from grasp_cvx._search.protocol import Fit, Outcome, Stop
+from grasp_cvx._search.start import prune, pursue
 from grasp_cvx._search.state import Search
-from grasp_cvx._search.steps import Step
+from grasp_cvx._search.steps import OneStep
+from grasp_cvx._search.tabu import Walk
+from grasp_cvx._tolerances import DUST
 
 VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
+SMALL = 1e-4  # of the largest effect: a solver's zero may be this large where the loss is flat
 
 
-def run(
-    search: Search, variant: str, start: Fit | None, step: float | None, thorough: bool = True
-) -> str:
+@dataclass(frozen=True)
+class Plan:
+    variant: str
+    step: float | None
+    effort: float
+
+
+def run(search: Search, plan: Plan, start: Fit | None) -> str:
     """Leave the best point in `search.best`, and return why the search ended."""
+    return _until_stopped(search, lambda: _explore(search, plan, start))
+
+
+def run_proof(search: Search, gap: float) -> str:
+    """Go on from where `run` ended, and raise `search.bound`."""
+    search.max_iter, search.is_proving = np.inf, True
+    return _until_stopped(search, lambda: prove(search, gap))
+
+
+def _until_stopped(search: Search, action: Callable[[], None]) -> str:
     try:
-        _explore(search, variant, start, step, thorough)
+        action()
         status = "converged"
     except Stop as stop:
         status = stop.args[0]
     except KeyboardInterrupt:
-        return "stopped"
+        status = "stopped"
     finally:
-        search.backend.deadline = np.inf
-    if search.best is not None and np.isfinite(search.best.value):
-        search.best = _without_dust(search, search.best)
+        search.oracle.deadline = np.inf
+    if status == "unbounded":
+        search.best = None
+    elif search.best is not None and search.best.feasible:
+        search.best = search.oracle.polished(_without_dust(search, search.best))
     return status
 
 
-def _explore(
-    search: Search, variant: str, start: Fit | None, step: float | None, thorough: bool
-) -> None:
-    x = search.fit(()) if start is None else _first_estimate(search, variant, start)
-    if not 0 < search.sparsity < search.groups.count:  # there is nothing to choose
-        everything = range(min(search.sparsity, search.groups.count))
-        search.record(search.fit(everything), everything, everything)
+def _explore(search: Search, plan: Plan, start: Fit | None) -> None:
+    rules, began = search.rules, search.oracle.work
+    everything = range(search.groups.count if rules.sparsity else 0)
+    x = search.fit(()) if start is None else _first_estimate(search, plan.variant, start)
+    if not everything or (rules.allows(everything) and not rules.has_sizes):  # nothing to choose
+        search.record(search.fit(everything, x), everything, everything)
         return
+    if not x.usable and not (x := search.fit(())).usable:  # no solver coped
+        x = search.fit(rules.first_allowed(rules.choices(everything, x)))
     if not x.usable:
-        x = _any_usable(search)
+        return
 
-    if variant == "refined":
-        Refinement(search, thorough).run(x)
-    elif variant == "forward":
+    if plan.variant == "forward":
         forward(search, x)
-    elif variant in ("newton", "gradient"):
-        grasp(search, x, Step(variant == "newton", step))
-    else:
-        grasp(search, x, debias=variant == "debiased")
-
+    elif plan.variant in ("newton", "gradient"):
+        grasp(search, x, OneStep(plan.variant == "newton", plan.step))
+    elif plan.variant != "refined":
+        grasp(search, x, debias=plan.variant == "debiased")
     # A greedy rule that ends with no feasible point gets help, since it has nothing to lose.
-    if variant != "refined" and search.best is not None and not search.best.feasible:
-        Refinement(search, thorough).run(search.best)
+    if plan.variant == "refined" or search.value == np.inf:
+        pursue(search, x)
+        Walk(search, Budget(search, plan.effort, search.oracle.work - began)).run()
 
 
 def _first_estimate(search: Search, variant: str, start: Fit) -> Fit:
-    """The start, cut down to a size that the variant can use."""
+    """The start, cut down to a support that the variant can use."""
+    rules = search.rules
+    known = replace(start, values=np.nan_to_num(start.values))
+    if variant == "refined":
+        b = search.merged(search.strongest(known)[: 3 * rules.sparsity].tolist(), start)
+        if (x := prune(search, b)).usable:
+            return x
     if variant in ("refined", "forward"):
-        count = search.sparsity * (3 if variant == "refined" else 1)
-        return search.fit(list(search.sizes(start))[:count], start)
-    support = top(search, start.values, search.sparsity, start.columns)
+        return search.fit(rules.first_allowed(rules.choices(search.strongest(known), start)), start)
+    support = rules.first_allowed(top(search, known.values, len(start.values), start.columns))
     columns = search.groups.columns(support)
-    x = search.backend.complete(columns, start.on(columns))
+    x = search.oracle.evaluate(columns, start.on(columns))
     if not x.feasible:
         return search.fit(support)
     search.offer(x)
     return x
 
 
-def _any_usable(search: Search) -> Fit:
-    """Something to start from when no solver coped with the first support."""
-    for support in ((), range(search.sparsity)):
-        if (fit := search.fit(support)).usable:
-            return fit
-    raise Stop("converged")
-
-
 def _without_dust(search: Search, fit: Fit) -> Fit:
     """Remove the groups, and then the entries, that are only a solver's way of writing zero."""
-    backend, sizes = search.backend, search.sizes(fit)
-    largest = max(sizes.values(), default=0.0)
-    real = [g for g, size in sizes.items() if size > 1e-4 * largest]
-    if fit.minimal and len(real) < len(sizes):
-        trial = backend.fit(search.groups.columns(real), fit)
-        fit = trial if trial.usable and not fit.beats(trial) else fit
-    dust = np.abs(fit.values) * backend.scale[fit.columns] <= 1e-7 * largest
-    dust &= (search.groups.labels[fit.columns] != FREE) & (fit.values != 0)
-    if dust.any():
-        trial = backend.evaluate(fit.columns, np.where(dust, 0.0, fit.values))
-        fit = trial if trial.usable and not fit.beats(trial) else fit
+    oracle, rules, labels = search.oracle, search.rules, search.groups.labels
+    effects = search.effects(fit)
+    for entrywise, level in product((False, True), (SMALL, DUST)):
+        sizes = (
+            np.abs(fit.values) * oracle.scale[fit.columns]
+            if entrywise
+            else np.append(effects, 0)[labels[fit.columns]]
+        )
+        dust = (
+            (sizes <= level * effects.max(initial=0))
+            & (labels[fit.columns] != FREE)
+            & (rules.least[fit.columns] == 0)
+        )
+        if not (dust & (fit.values != 0) if entrywise else dust).any():
+            continue
+        columns = fit.columns[~dust]
+        if fit.outcome is Outcome.FEASIBLE:
+            trial = oracle.evaluate(columns, fit.values[~dust])
+        else:
+            trial = oracle.fit(
+                columns, fit, box=rules.box(columns, rules.choices(search.groups.of(columns), fit))
+            )
+        if trial.feasible and not fit.beats(trial):
+            # The bounds of the entries that stay at zero in a chosen group keep their multipliers.
+            fit = (
+                replace(fit, values=trial.on(fit.columns), loss=trial.loss) if entrywise else trial
+            )
     return fit

@@ -1,73 +1,121 @@
-"""One search in progress: its fits, its best point, its history and its reasons to stop."""
+"""One search in progress: its fits, its best point and its reasons to stop."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, largest, ratio
-from grasp_cvx._search.groups import Groups, Support
-from grasp_cvx._search.protocol import Backend, Fit, Stop
+from grasp_cvx._arrays import Floats, Indices, largest, ranked, ratio
+from grasp_cvx._search.groups import FREE, Groups
+from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Stop
+from grasp_cvx._search.rules import Rules, Support
+from grasp_cvx._tolerances import DUST
+
+MOST_REMEMBERED = 1_000_000  # numbers in the fits that a search keeps
+
+
+class NotConvex(Exception):
+    """The objective is not convex on an allowed support; the argument is its columns."""
+
+
+class Observer(Protocol):
+    def iteration(self, fit: Fit, candidates: Indices, merged: Indices, again: bool) -> bool:
+        """Told of each iteration, and `again` of the last one in a proof. Says whether to stop."""
+
+    def progress(self, search: Search) -> None:
+        """Told before each fit."""
+
+
+@dataclass
+class Memory:
+    """The latest fits, which searches on one model may share."""
+
+    fits: dict[tuple[Support, bool], Fit] = field(default_factory=dict)
+    size: int = 0
+
+    def add(self, key: tuple[Support, bool], fit: Fit) -> None:
+        self.size += fit.size - (self.fits.pop(key).size if key in self.fits else 0)
+        self.fits[key] = fit
+        while self.size > MOST_REMEMBERED and len(self.fits) > 1:
+            self.size -= self.fits.pop(next(iter(self.fits))).size
 
 
 @dataclass(eq=False)
 class Search:
-    backend: Backend
-    groups: Groups
-    sparsity: int
-    max_iter: int
+    oracle: Oracle
+    rules: Rules
+    observer: Observer
+    memory: Memory
+    max_iter: float
     deadline: float  # on the clock of time.perf_counter
-    # Told of each iteration's point, candidates and merged set; returns whether to stop.
-    observer: Callable[[Fit, Indices, Indices], bool]
-    cache: dict[Support, Fit]  # may be shared by searches on the same model
     any_feasible: bool = False  # there is no objective, so the first feasible point will do
-    best: Fit | None = None  # of the points within the sparsity limit
+    best: Fit | None = None  # of the points that obey the rules
+    bound: float = -np.inf  # no such point has a lower loss; only a proof raises it
+    blur: float = 0.0  # the largest error of the fits behind that bound
+    is_proving: bool = False
     iterations: int = 0
-    effort: int = 0  # fits asked for, whether or not the cache had them from another search
-    _seen: set[Support] = field(default_factory=set)
 
-    def fit(self, support: Iterable[int], near: Fit | None = None) -> Fit:
-        """The best point on these groups."""
-        support = frozenset(support)
-        if support not in self._seen:
-            self.check_limits()
-            self._seen.add(support)
-            self.effort += 1
-        if support not in self.cache:
-            self.cache[support] = self.backend.fit(self.groups.columns(support), near)
-        fit = self.cache[support]
-        if len(support) <= self.sparsity:
-            self.offer(fit)
+    @property
+    def groups(self) -> Groups:
+        return self.rules.groups
+
+    @property
+    def value(self) -> float:
+        return np.inf if self.best is None else self.best.value
+
+    @property
+    def gap(self) -> float:
+        """How far the bound is from the best value, relative to it; 0 if only by the fits' errors."""
+        if self.best is None or not self.best.feasible:
+            return np.inf
+        distance = self.best.loss - self.bound
+        if distance <= 2 * (self.blur + self.best.error):
+            return 0.0
+        return distance / abs(self.best.loss) if self.best.loss else np.inf
+
+    def fit(self, support: Iterable[int], near: Fit | None = None, rival: float = np.inf) -> Fit:
+        """The best point on an allowed support."""
+        fit = self._recall(frozenset(support), True, near, rival)
+        self.offer(fit)
         return fit
 
-    def evaluate(self, columns: Indices, values: Floats) -> Fit:
-        self.check_limits()
-        return self.backend.evaluate(columns, values)
+    def remembers(self, support: Support) -> bool:
+        return (support, self.rules.has_sizes) in self.memory.fits
+
+    def merged(self, groups: Iterable[int], near: Fit | None = None) -> Fit:
+        """The best point on any set of groups, whatever the rules say."""
+        groups = frozenset(groups)
+        if not self.rules.has_sizes and self.rules.allows(groups):
+            return self.fit(groups, near)
+        return self._recall(groups, False, near, np.inf)
 
     def offer(self, fit: Fit) -> None:
-        """Keep this point, which is within the sparsity limit, if it is the best so far."""
-        best = self.best
-        # A new support must win by more than the solver's error; the same one, by any margin.
-        same = best is not None and np.array_equal(fit.columns, best.columns)
-        if best is None or fit.beats(best) or (same and fit.value < best.value):
-            self.best = fit
-        if fit.value == -np.inf:
+        """Keep this point, which obeys the rules, if it is the best so far."""
+        if fit.outcome is Outcome.NOT_CONVEX:
+            raise NotConvex(fit.columns)
+        if fit.outcome is Outcome.UNBOUNDED:
             raise Stop("unbounded")
+        best = self.best
+        if best is None or (fit.beats(best) and fit.outcome is not Outcome.BEATEN) or (fit.value < best.value and np.array_equal(fit.columns, best.columns)):
+            self.best = fit
 
     def record(self, fit: Fit, candidates: Iterable[int], merged: Iterable[int]) -> None:
-        """End an iteration."""
+        """End an iteration. The sets are of groups or choices."""
         self.offer(fit)
         self.iterations += 1
-        if self.observer(fit, self.groups.members(candidates), self.groups.columns(merged)):
+        Z, T = (np.unique(self.rules.groups_of(part)) for part in (candidates, merged))
+        if self.observer.iteration(fit, self.groups.members(Z), self.groups.columns(T), False):
             raise Stop("stopped")
 
     def check_limits(self) -> None:
         if self.best is None:  # however little time there is, one fit is made
             return
-        self.backend.deadline = self.deadline
+        self.oracle.deadline = self.deadline
+        self.observer.progress(self)
         if self.any_feasible and self.best.feasible:
             raise Stop("converged")
         if self.iterations >= self.max_iter:
@@ -75,24 +123,54 @@ class Search:
         if time.perf_counter() > self.deadline:
             raise Stop("time_limit")
 
+    def effects(self, fit: Fit) -> Floats:
+        """How much each group does in a fit, whatever its units."""
+        effects = np.nan_to_num(fit.values * self.oracle.scale[fit.columns])
+        return np.sqrt(self.groups.totals(effects**2, fit.columns))
+
+    def used(self, fit: Fit) -> Indices:
+        """The groups that a fit makes use of."""
+        labels, sizes = self.groups.labels[fit.columns], np.abs(fit.values)
+        effects = sizes * self.oracle.scale[fit.columns] * (labels != FREE)
+        used = effects > DUST * effects.max(initial=0)
+        if self.rules.has_sizes:  # however small, an entry of its minimum size is no rounding error
+            used |= (sizes >= self.rules.least[fit.columns]) & (self.rules.least[fit.columns] > 0)
+        return labels[used] if self.groups.singletons else np.unique(labels[used])
+
+    def strongest(self, fit: Fit) -> Indices:
+        """The same groups, by the size of their effects."""
+        used = self.used(fit)
+        return used[ranked(self.effects(fit)[used], len(used))]
+
     def support(self, fit: Fit) -> Support:
-        return self.groups.of(fit.columns)
+        return frozenset(self.rules.choices(self.used(fit), fit).tolist())
 
-    def descent(self, fit: Fit) -> Floats:
-        """The gradient, less the entries that only a move beyond their bound would improve."""
-        gradient, point = self.backend.gradient(fit), np.zeros(len(self.groups.labels))
+    def descent(self, fit: Fit, alone: bool = True) -> Floats:
+        """The gradient, less what a bound forbids, and a kink costs a column that moves `alone`."""
+        gradient, point = self.oracle.gradient(fit), np.zeros(len(self.groups.labels))
         point[fit.columns] = fit.values
-        blocked = np.where(gradient > 0, point <= self.backend.lower, point >= self.backend.upper)
-        return np.where(blocked | (self.backend.scale == 0), 0.0, gradient)
+        friction = self.oracle.friction(fit) if alone else 0.0
+        blocked = np.where(gradient > 0, point <= self.rules.lower, point >= self.rules.upper)
+        return np.where(
+            blocked | (self.oracle.scale == 0), 0.0, gradient - gradient.clip(-friction, friction)
+        )
 
-    def steepest(self, fit: Fit, count: int, per_column: bool = False) -> list[int]:
+    def steepest(
+        self, fit: Fit, count: int, among: Indices | None = None, alone: bool = True
+    ) -> Indices:
         """The groups outside the fit along which the loss falls fastest, in their own units."""
-        scores = self.groups.totals(ratio(self.descent(fit), self.backend.scale) ** 2)
-        scores[list(self.support(fit))] = 0
-        return largest(scores / self.groups.sizes if per_column else scores, count).tolist()
+        scores = self.groups.totals(ratio(self.descent(fit, alone), self.oracle.scale) ** 2)
+        scores[list(self.groups.of(fit.columns))] = 0
+        scores /= np.sqrt(self.groups.sizes)  # alike columns add less than their number
+        return largest(scores, count) if among is None else among[largest(scores[among], count)]
 
-    def sizes(self, fit: Fit) -> dict[int, float]:
-        """The size of each group's effect, largest first."""
-        effects = np.nan_to_num(fit.values * self.backend.scale[fit.columns]) ** 2
-        totals = np.sqrt(self.groups.totals(effects, fit.columns))
-        return {g: totals[g] for g in sorted(self.support(fit), key=lambda g: (-totals[g], g))}
+    def _recall(self, support: Support, strict: bool, near: Fit | None, rival: float) -> Fit:
+        fit = self.memory.fits.get(key := (support, strict and self.rules.has_sizes))
+        if fit is None or (fit.outcome is Outcome.BEATEN and fit.loss <= rival):
+            self.check_limits()
+            columns = self.groups.columns(self.rules.groups_of(support))
+            fit = self.oracle.fit(
+                columns, near, rival, self.rules.box(columns, support if strict else ())
+            )
+            self.memory.add(key, fit)
+        return fit

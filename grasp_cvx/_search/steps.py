@@ -6,15 +6,16 @@ import numpy as np
 
 from grasp_cvx._arrays import inverse
 from grasp_cvx._search.grasp import prune
-from grasp_cvx._search.groups import Support
-from grasp_cvx._search.protocol import Fit, Stop
+from grasp_cvx._search.protocol import Fit, Outcome, Stop
+from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
 HALVINGS = 30
+BLOWN_UP = 1e100  # an entry whose square is still a number
 
 
 @dataclass(frozen=True)
-class Step:
+class OneStep:
     """`b = x - kappa * d` on `T`, where `d` is the gradient or, with `newton`, `H^-1` times it."""
 
     newton: bool
@@ -22,24 +23,24 @@ class Step:
 
     def __call__(self, search: Search, x: Fit, T: Support) -> Fit:
         if not x.feasible:  # the objective has no gradient here
-            return search.fit(T, near=x)
+            return search.merged(T, near=x)
         columns = search.groups.columns(T)
-        direction = search.backend.gradient(x)[columns]
+        direction = search.oracle.gradient(x)[columns]
         kappa = self.kappa or 1.0
         if self.newton:
-            direction = inverse(search.backend.hessian(x, columns)) @ direction
+            direction = inverse(search.oracle.hessian(x, columns)) @ direction
         elif self.kappa is None:
             # Nearly twice the quadratic model's best step, to give new entries a chance.
-            bend = direction @ search.backend.hessian(x, columns) @ direction
+            bend = direction @ search.oracle.hessian(x, columns) @ direction
             kappa = 1.9 * float(direction @ direction / bend) if bend > 0 else 1.0
 
         for _ in range(HALVINGS):
             values = x.on(columns) - kappa * direction
-            if not np.abs(values).max(initial=0) < 1e100:
+            if not np.abs(values).max(initial=0) < BLOWN_UP:
                 raise Stop("diverged")
-            values = values.clip(search.backend.lower[columns], search.backend.upper[columns])
-            b = Fit(columns, values, np.nan, minimal=False)  # step 5 needs the point alone
-            if self.kappa or prune(search, b, search.sparsity, debias=False).value < x.value:
+            values = values.clip(search.rules.lower[columns], search.rules.upper[columns])
+            b = Fit(Outcome.FEASIBLE, columns, values)  # step 5 needs the point alone
+            if self.kappa or prune(search, b, debias=False).value < x.value:
                 return b
             kappa /= 2
         return x

@@ -9,9 +9,10 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from grasp_cvx._arguments import count, kept_mask, nonnegative
+from grasp_cvx._api.arguments import count, nonnegative
+from grasp_cvx._api.selections import mask_of
+from grasp_cvx._api.solve import solve
 from grasp_cvx._arrays import Floats, Mask, Matrix, ratio
-from grasp_cvx._solve import solve
 
 
 class SparseLinearModel(BaseEstimator):
@@ -86,7 +87,7 @@ class SparseLinearModel(BaseEstimator):
                     "columns, or give their positions."
                 )
             keep = [names.index(item) for item in keep]
-        return kept_mask(keep, (self.n_features_in_,))
+        return mask_of("keep", keep, (self.n_features_in_,))
 
     def _scores(self, X: Any) -> Floats:
         check_is_fitted(self)

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from grasp_cvx._arguments import positive
+from grasp_cvx._api.arguments import positive
 from grasp_cvx._arrays import Floats
 from grasp_cvx.estimators._base import SparseLinearModel, sample_weights, weighted_mean
 

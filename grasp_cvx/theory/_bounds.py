@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grasp_cvx._arguments import count, positive
+from grasp_cvx._api.arguments import count, positive
+from grasp_cvx._api.job import guarded
 from grasp_cvx._arrays import Floats
-from grasp_cvx._job import guarded
 from grasp_cvx._warnings import warn
 from grasp_cvx.theory._constants import Stability
 from grasp_cvx.theory._function import Function, Objective

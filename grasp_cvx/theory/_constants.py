@@ -7,9 +7,9 @@ from math import comb, inf, sqrt
 import cvxpy as cp
 import numpy as np
 
-from grasp_cvx._arguments import count, positive
+from grasp_cvx._api.arguments import count, positive
+from grasp_cvx._api.job import guarded
 from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._job import guarded
 from grasp_cvx.theory._eigenvalues import bad_direction, extremes, worst_pair
 from grasp_cvx.theory._function import Function, Objective
 
@@ -119,9 +119,9 @@ def _stability(
     k, samples = min(count("k", k, least=1), f.size), count("samples", samples, least=1)
     radius, model = positive("radius", radius), f.model
     threshold = SRL_THRESHOLD if linearisation else SRH_THRESHOLD
-    by_divergence = linearisation and not (model.is_quadratic or model.has_kinks)
+    by_divergence = linearisation and not (f.is_quadratic or model.has_kinks)
     enumerable = comb(f.size, k) <= MOST_SUPPORTS and f.size <= 3 * POOL
-    if model.is_quadratic and enumerable and np.isfinite((zero := f.at(np.zeros(f.size))).value):
+    if f.is_quadratic and enumerable and np.isfinite((zero := f.at(np.zeros(f.size))).value):
         ranges, kind = [extremes(f.hessian(zero, np.arange(f.size)), k)], "exact"
     else:
         rng = np.random.default_rng(seed)
@@ -145,11 +145,11 @@ def _sample(
     """The least and the greatest curvature found at each of some points."""
     for sample in range(samples):
         # A quadratic's Hessian is the same everywhere, and zero leaves the support most free.
-        nonzeros = 0 if sample == 0 or f.model.is_quadratic else rng.integers(1, k + 1)
+        nonzeros = 0 if sample == 0 or f.is_quadratic else rng.integers(1, k + 1)
         pool = np.sort(rng.choice(f.size, min(f.size, max(POOL, k)), replace=False))
         fixed, x = rng.choice(len(pool), nonzeros, replace=False), np.zeros(f.size)
         x[pool[fixed]] = radius * rng.standard_normal(nonzeros) / sqrt(nonzeros or 1)
-        x = x.clip(f.model.lower[: f.size], f.model.upper[: f.size])
+        x = x.clip(f.model.problem.lower[: f.size], f.model.problem.upper[: f.size])
         fit = f.at(x)
         if not np.isfinite(fit.value) or np.count_nonzero(x) > nonzeros:
             continue

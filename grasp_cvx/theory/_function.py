@@ -1,16 +1,16 @@
 """An objective as a function that can be evaluated and differentiated at given points."""
 
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grasp_cvx._arguments import point
-from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._job import choose_backend, guarded, read_model
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._api.arguments import point
+from grasp_cvx._api.job import guarded, read_model, source_of
+from grasp_cvx._arrays import Floats, Indices, inverse
+from grasp_cvx._fit.fitter import Fitter
+from grasp_cvx._search.protocol import Fit, Outcome
 
 Objective: TypeAlias = cp.Expression | cp.Minimize | cp.Maximize
 
@@ -19,21 +19,30 @@ class Function:
     def __init__(self, objective: Any, variable: Any) -> None:
         if isinstance(objective, cp.Problem) and objective.constraints:
             raise ValueError("The theory is about objectives alone. Pass problem.objective.")
-        self.model = read_model(objective, variable, ())
-        self.shape, self.size = self.model.variable.shape, self.model.variable.size
-        self._others = np.arange(self.size, self.model.width)
-        self._backend = choose_backend(self.model, self._others)
+        source = source_of(objective, variable, ())
+        if source.variable.is_complex():
+            raise ValueError("The theory is about real variables. Give each part its own column.")
+        self.variable, self.shape, self.size = (
+            source.variable,
+            source.variable.shape,
+            source.variable.size,
+        )
+        self.model = read_model(source, np.zeros(self.size, bool))
+        self.is_quadratic = self.model.is_smooth and self.model.problem.is_quadratic
+        self._fitter = Fitter(self.model)
 
     def at(self, x: Floats) -> Fit:
         """The value at a flat point, which is infinite outside the domain."""
-        z = np.concatenate([x, np.full(len(self._others), np.nan)])
-        columns = np.flatnonzero(z)
-        fit = self._backend.complete(columns, z[columns])
-        return replace(fit, value=np.inf) if np.any(self.model.excludes_zero & (z == 0)) else fit
+        z, problem = self.model.columns_of(x), self.model.problem
+        if np.any((z < problem.lower) | (z > problem.upper)):
+            return Fit(Outcome.FAILED, np.flatnonzero(z), z[z != 0])
+        # Near the edge of a domain, the slope of a row that a fit leaves out is only a guide.
+        columns = np.arange(len(z)) if self._fitter.has_edges else np.flatnonzero(z)
+        return self._fitter.evaluate(columns, z[columns])
 
     def inside(self, name: str, given: Any) -> tuple[Floats, Fit]:
         """Check a user's point, at which `f` must be finite."""
-        x = point(name, given, self.shape)
+        x = point(name, given, self.variable)
         fit = self.at(x)
         if not np.isfinite(fit.value):
             raise ValueError(
@@ -42,17 +51,19 @@ class Function:
         return x, fit
 
     def subgradient(self, fit: Fit) -> Floats:
-        return self._backend.gradient(fit)[: self.size]
+        return self._fitter.gradient(fit)[: self.size]
 
     def divergence(self, x: Floats, fit: Fit, delta: Floats) -> float:
         """`B(x + delta || x)`, where `fit` is `at(x)`."""
         return max(0.0, self.at(x + delta).value - fit.value - float(self.subgradient(fit) @ delta))
 
     def hessian(self, fit: Fit, columns: Indices) -> Floats:
-        """The Hessian of the smooth terms on these (sorted) columns."""
-        columns = np.concatenate([columns, self._others])
-        smooth_part = replace(fit, columns=columns, values=fit.on(columns), duals=[])
-        return self._backend.curvature(smooth_part, "own").cross
+        """The Hessian of the smooth terms on these columns, with the other variables refitted."""
+        others, k = np.arange(self.size, self.model.problem.width), len(columns)
+        H = self._fitter.derivatives.hessian(
+            fit, np.concatenate([columns, others]), smooth_only=True
+        )
+        return H[:k, :k] - H[:k, k:] @ inverse(H[k:, k:]) @ H[k:, :k]
 
 
 def restricted_subgradient(
@@ -85,4 +96,4 @@ def bregman_divergence(
     with guarded():
         f = Function(objective, variable)
         x, fit = f.inside("at", at)
-        return f.divergence(x, fit, point("to", to, f.shape) - x)
+        return f.divergence(x, fit, point("to", to, f.variable) - x)

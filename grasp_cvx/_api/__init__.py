@@ -1,0 +1,1 @@
+"""The entry points: check the arguments, wire the parts together, write the values back."""

@@ -1,0 +1,61 @@
+"""Watch a search: keep its history, call the user's callback, and print progress if asked."""
+
+import time
+
+import numpy as np
+
+from grasp_cvx._api.arguments import Options
+from grasp_cvx._arrays import Indices
+from grasp_cvx._model.model import Model
+from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.state import Search
+from grasp_cvx.result import Iteration
+
+QUIET = 2.0  # seconds without a line after which a verbose search says that it is still at work
+
+
+class History:
+    """The search's `Observer`."""
+
+    def __init__(self, model: Model, options: Options, began: float) -> None:
+        self.model, self.options, self.began = model, options, began
+        self.records: list[Iteration] = []
+        self._printed = time.perf_counter()
+
+    def iteration(self, fit: Fit, candidates: Indices, merged: Indices, again: bool) -> bool:
+        options = self.options
+        if again and options.callback is None:
+            return False
+        x = self.model.entries(fit.columns, np.nan_to_num(fit.values))
+        support, size = np.flatnonzero(x), self.model.source.variable.size
+        record = Iteration(
+            support=support,
+            coefficients=x[support],
+            value=self.model.source.sign * fit.value,
+            candidates=candidates[candidates < size],
+            merged=merged[merged < size],
+            time=time.perf_counter() - self.began,
+        )
+        if not again:
+            self.records.append(record)
+            self._print(
+                f"iteration {len(self.records):3}  value {record.value:<14.8g} "
+                f"nonzeros {len(support):<5}merged {len(record.merged):<5}"
+            )
+        return options.callback is not None and bool(options.callback(record))
+
+    def progress(self, search: Search, force: bool = False) -> None:
+        if self.options.verbose and (force or time.perf_counter() > self._printed + QUIET):
+            sign = self.model.source.sign
+            value = f"value {sign * search.value:<14.8g} "
+            if search.is_proving:
+                self._print(
+                    f"proving        {value}bound {sign * search.bound:<14.8g} gap {search.gap:<9.2e}"
+                )
+            else:
+                self._print(f"searching      {value:47}")
+
+    def _print(self, line: str) -> None:
+        if self.options.verbose:
+            self._printed = time.perf_counter()
+            print(f"{line}{self._printed - self.began:7.2f} s", flush=True)

@@ -1,0 +1,172 @@
+"""One call of an entry point: the model, read once, and the searches that run on it."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from grasp_cvx._api import arguments
+from grasp_cvx._api.arguments import Options
+from grasp_cvx._api.history import History
+from grasp_cvx._api.selections import Selections
+from grasp_cvx._arrays import Mask
+from grasp_cvx._fit.fitter import Fitter
+from grasp_cvx._fit.solvers import COMPILING
+from grasp_cvx._model.model import Model
+from grasp_cvx._model.read.source import Source
+from grasp_cvx._search.protocol import Fit, Outcome
+from grasp_cvx._search.run import Plan, run, run_proof
+from grasp_cvx._search.state import Memory, NotConvex, Search
+
+PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
+INTERRUPTED = "stopped", "time_limit"
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Trial points may overflow or leave a domain; that is handled, so NumPy need not warn."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except RecursionError:
+        raise ValueError(
+            "The expression is nested too deeply to read. Write its loop as one vector "
+            "expression, or collect the terms in a list and add them with sum()."
+        ) from None
+
+
+def source_of(objective: Any, variable: Any, constraints: Any) -> Source:
+    objective, constraints = arguments.problem(objective, constraints)
+    sparse = arguments.sparse_variable(variable, [objective, *constraints])
+    with COMPILING:
+        return Source(objective, constraints, sparse)
+
+
+def read_model(source: Source, kept: Mask) -> Model:
+    with COMPILING:
+        return Model(source, np.tile(kept, len(source.parts)))
+
+
+@dataclass
+class Attempt:
+    """One search at one sparsity, and how it ended."""
+
+    sparsity: int | None
+    search: Search
+    history: History
+    status: str
+
+    @property
+    def point(self) -> Fit | None:
+        """The best point, if there is a feasible one."""
+        best = self.search.best
+        return best if best is not None and best.feasible else None
+
+
+class Job:
+    def __init__(
+        self, source: Source, selections: Selections, start: Any, options: Options, began: float
+    ) -> None:
+        if selections.least.any() and options.variant != "refined":
+            raise ValueError(
+                f"The variant {options.variant!r} cannot honour min_nonzero, as it chooses no "
+                "signs and drops no entries. Use the default, 'refined'."
+            )
+        start = None if start is None else arguments.point("start", start, source.variable)
+        self.began, self.options = began, options
+        self.model = model = read_model(source, selections.kept)
+        self._check_model()
+        self.rules, self.forced = selections.rules(model)
+        self.fitter = Fitter(model, options.solver, options.solver_options)
+        self.memory, self.start = Memory(), None
+        if start is not None:
+            z = model.columns_of(start)
+            self.start = Fit(Outcome.FEASIBLE, np.flatnonzero(z), z[z != 0])
+
+    def prepare(self, sparsity: int | None) -> Attempt:
+        """A search that has not begun."""
+        options, history = self.options, History(self.model, self.options, self.began)
+        room = (
+            self.rules.sparsity
+            if sparsity is None
+            else min(sparsity - self.forced, self.rules.sparsity)
+        )
+        endless = options.variant not in ("refined", "forward")
+        search = Search(
+            self.fitter,
+            replace(self.rules, sparsity=room),
+            history,
+            self.memory,
+            options.max_iter or (PAPERS_ITERATIONS if endless else np.inf),
+            self.began + (np.inf if options.time_limit is None else options.time_limit),
+            any_feasible=not self.model.has_objective,
+        )
+        return Attempt(sparsity, search, history, "converged")
+
+    def search(self, sparsity: int | None, start: Fit | None, share: float = 1.0) -> Attempt:
+        """Search with this share of the effort that was asked for."""
+        attempt, options = self.prepare(sparsity), self.options
+        if self._can_begin(attempt):
+            # An endless effort is for the search that matters; those on the way to it must end.
+            effort = share * (options.effort if share == 1 or options.effort < np.inf else 1)
+            try:
+                attempt.status = run(
+                    attempt.search, Plan(options.variant, options.step, effort), start
+                )
+            except NotConvex as error:
+                entries = np.unique(
+                    error.args[0][error.args[0] < self.model.sparse]
+                    % self.model.source.variable.size
+                )
+                raise cp.DCPError(
+                    f"The objective is not convex on the support {entries.tolist()}: a matrix in "
+                    "psd_wrap is not positive semidefinite there. Lower the sparsity, or add a ridge."
+                ) from None
+        return attempt
+
+    def prove(self, attempt: Attempt, gap: float | None) -> None:
+        """Go on, if a gap is asked for, until it is proven or the search is interrupted."""
+        search = attempt.search
+        if gap is None or attempt.status == "unbounded":
+            return
+        search.bound = min(self.model.floor, search.value) if self._can_begin(attempt) else np.inf
+        if attempt.status not in INTERRUPTED and search.bound < np.inf:
+            attempt.status = run_proof(search, gap)
+            attempt.history.progress(search, force=True)
+        if search.gap <= gap:
+            attempt.status = "optimal"
+
+    def _can_begin(self, attempt: Attempt) -> bool:
+        rules = attempt.search.rules
+        return rules.sparsity >= 0 and not np.any(rules.lower > rules.upper)
+
+    def _check_model(self) -> None:
+        model, options = self.model, self.options
+        curved = any(term.is_cost for term in model.problem.terms)
+        if options.variant == "newton" and not (model.is_smooth and curved):
+            raise ValueError(
+                "variant='newton' needs a Hessian, and this objective has none that grasp_cvx "
+                "knows: it is linear, or not all its atoms are smooth. Use another variant."
+            )
+        if options.gap is not None and not model.is_convex:
+            raise ValueError(
+                "gap needs bounds from fits on many columns, and a matrix in psd_wrap is "
+                "indefinite, so there are none. Drop gap, or make the matrix semidefinite."
+            )
+
+
+def begin(
+    objective: Any,
+    variable: Any,
+    constraints: Any,
+    choices: tuple[Any, ...],
+    start: Any,
+    options: Options,
+) -> Job:
+    """`choices` are the arguments `groups`, `keep`, `limits` and `min_nonzero`."""
+    began, source = time.perf_counter(), source_of(objective, variable, constraints)
+    return Job(source, Selections.read(source.variable, *choices), start, options, began)

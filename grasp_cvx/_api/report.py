@@ -1,0 +1,161 @@
+"""Turn the end of a search into a `Result`: write the point back, and explain."""
+
+from collections.abc import Iterator
+
+import cvxpy as cp
+import numpy as np
+
+from grasp_cvx._api.job import INTERRUPTED, Attempt, Job
+from grasp_cvx._model.read.checks import brief
+from grasp_cvx._search.protocol import Fit, Outcome
+from grasp_cvx._search.relaxation import is_infeasible
+from grasp_cvx._tolerances import FAR, PROMISED, ROUNDING
+from grasp_cvx._warnings import warn
+from grasp_cvx.result import Result
+
+MESSAGES = {
+    "optimal": "The value is proven to be within the gap of the best possible.",
+    "converged": "The search found nothing more to improve.",
+    "max_iter": "The search reached max_iter; raise it to go on.",
+    "time_limit": "The search reached time_limit; raise it to go on.",
+    "stopped": "The search was stopped by the callback or by Ctrl-C.",
+    "diverged": "The iterates blew up. Give a smaller step, or none, to have one found.",
+}
+SEPARABLE = (
+    "The loss keeps falling as the coefficients grow, as it does when the classes are separable, "
+    "so their size means nothing. Add a ridge term, such as 1e-3 * cp.sum_squares(x)."
+)
+OTHER_SOLVER = "Try another solver or other solver_options."
+
+
+def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
+    """The result and the warnings that go with it. The user's objects get its point."""
+    source, point, search = job.model.source, attempt.point, attempt.search
+    _check_solvers(job, attempt)
+    if point is None:
+        status, message = _why_no_point(job, attempt)
+        source.assign(None, None)
+        x, value = None, source.sign * (-np.inf if status == "unbounded" else np.inf)
+        warnings = [message]
+    else:
+        status, message = attempt.status.replace("diverged", "stopped"), MESSAGES[attempt.status]
+        if failures := job.fitter.outcomes[Outcome.FAILED]:
+            message += f" {failures} restricted problems could not be solved and were skipped."
+        job.fitter.assign(point)
+        x, value = np.array(source.variable.value), source.value(otherwise=source.sign * point.loss)
+        warnings = list(_doubts(job, attempt, point, message))
+    result = Result(
+        x=x,
+        support=np.flatnonzero(() if x is None else x),
+        value=value,
+        status=status,
+        message=message,
+        solver=", ".join(job.fitter.minimiser.names),
+        iterations=len(attempt.history.records),
+        history=tuple(attempt.history.records),
+        bound=source.sign * min(search.bound, source.sign * value),
+        gap=search.gap,
+    )
+    return result, warnings
+
+
+def finish(job: Job, attempt: Attempt) -> Result:
+    result, warnings = conclude(job, attempt)
+    for message in warnings:
+        warn(message)
+    return result
+
+
+def _doubts(job: Job, attempt: Attempt, point: Fit, message: str) -> Iterator[str]:
+    """What the user should know before trusting the point that the variables now hold."""
+    outcomes = job.fitter.outcomes
+    if attempt.status == "diverged":
+        yield message
+    if job.model.can_saturate and _keeps_falling(job, point):
+        yield SEPARABLE
+    elif point.outcome is Outcome.INACCURATE:
+        yield f"The fit on the returned support stayed inaccurate: the point is feasible, but may not be the best on it. {OTHER_SOLVER}"
+    elif outcomes[Outcome.FAILED] + outcomes[Outcome.INACCURATE] > outcomes.total() / 2:
+        yield f"Most restricted problems could not be solved accurately, so the support may be poor. {OTHER_SOLVER}"
+    elif job.options.gap is not None and attempt.status == "converged":
+        yield f"The gap could not be closed, as some fits stayed inaccurate. {OTHER_SOLVER}"
+    if miss := _worst_miss(job, 100 * ROUNDING):
+        yield f"The point {miss}: the constraint's numbers are too large for more. Rescale it."
+
+
+def _check_solvers(job: Job, attempt: Attempt) -> None:
+    """A solver that failed on every real support has not shown that zero is the best point."""
+    best, rules = attempt.search.best, attempt.search.rules
+    if not job.fitter.outcomes[Outcome.FAILED] or attempt.status not in ("converged", "max_iter"):
+        return
+    # With nothing to choose, one fit is the whole answer; else any but the empty one will do.
+    least = rules.sparsity if rules.sparsity in (0, rules.groups.count) else 1
+    fits = job.memory.fits.items()
+    if best is not None and not any(
+        fit.usable for (support, _), fit in fits if len(support) >= least
+    ):
+        raise cp.SolverError(
+            f"The restricted problems could not be solved: {job.fitter.minimiser.complaint}. {OTHER_SOLVER}"
+        )
+
+
+def _why_no_point(job: Job, attempt: Attempt) -> tuple[str, str]:
+    search, rules, s = attempt.search, attempt.search.rules, attempt.sparsity
+    things = (
+        "nonzeros"
+        if rules.groups.count * len(job.model.source.parts) == rules.groups.sizes.sum()
+        else "groups"
+    )
+    within = "within the rules" if s is None else f"with at most {s} {things}"
+    if s is not None and (rules.has_sizes or len(rules.most)):
+        within += " and within limits and min_nonzero"
+    if attempt.status == "unbounded":
+        return (
+            "unbounded",
+            f"The objective is unbounded {within}. Add bounds, constraints or a penalty.",
+        )
+    if attempt.status in INTERRUPTED:
+        return "no_feasible_support", f"{MESSAGES[attempt.status]} No feasible point was found yet."
+    if np.any(rules.lower > rules.upper) or is_infeasible(search):
+        return (
+            "infeasible",
+            "The constraints are infeasible even with no sparsity limit. Relax them.",
+        )
+    if search.best is None:
+        return "no_feasible_support", (
+            f"The bounds exclude zero, which forces {job.forced} entries or groups to be nonzero, "
+            f"but sparsity is {s}, so it is proven that no support is feasible. A bound like w >= 0.05 applies to all entries, not only to "
+            "the chosen ones: use w >= 0 and min_nonzero=0.05, or raise the sparsity."
+        )
+    job.fitter.assign(search.best)
+    miss = (
+        _worst_miss(job, 0.0)
+        or "is outside the domain of the objective, or misses a constraint by a little"
+    )
+    found = "exists, as is proven" if search.bound == np.inf else "was found"
+    return "no_feasible_support", (
+        f"No feasible support {within} {found}: the closest point {miss}. "
+        "Raise the sparsity or relax the constraints; grasp_cvx.sparsest looks for the fewest "
+        f"{things} that will do."
+    )
+
+
+def _worst_miss(job: Job, rounding: float) -> str:
+    """Which of the user's constraints the variables' values violate most, beyond this share of
+    the size of its two sides."""
+    miss, constraint = max(
+        job.model.source.misses(rounding), key=lambda pair: pair[0], default=(0, None)
+    )
+    return f"misses {brief(constraint)} by {miss:.3g}" if miss > PROMISED else ""
+
+
+def _keeps_falling(job: Job, fit: Fit) -> bool:
+    """Whether the loss is no higher far out along the point, or along its largest effect."""
+    effects = np.abs(fit.values) * job.model.scale[fit.columns]
+    if not effects.any():
+        return False
+    for ray in (fit.values, fit.values * (effects == effects.max())):
+        far = job.fitter.evaluate(fit.columns, fit.values + FAR * ray)
+        if far.feasible and not fit.beats(far):
+            return True
+    return False

@@ -1,0 +1,166 @@
+"""Read `groups`, `keep`, `limits` and `min_nonzero`, and turn them into the search's rules."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._api.arguments import as_numpy, count
+from grasp_cvx._arrays import Floats, Indices, Mask
+from grasp_cvx._model.model import Model
+from grasp_cvx._model.read.source import is_symmetric
+from grasp_cvx._search.groups import FREE, Groups
+from grasp_cvx._search.rules import Rules
+from grasp_cvx._tolerances import ROUNDING
+
+
+@dataclass(frozen=True)
+class Selections:
+    """The arguments, over the entries of the flattened variable."""
+
+    labels: Indices
+    kept: Mask
+    limits: list[tuple[Indices, int]]
+    least: Floats
+
+    @staticmethod
+    def read(
+        variable: cp.Variable, groups: Any, keep: Any, limits: Any, min_nonzero: Any
+    ) -> "Selections":
+        labels, kept = group_labels(groups, variable.shape), mask_of("keep", keep, variable.shape)
+        square = np.where(kept, FREE, labels).reshape(variable.shape)
+        if is_symmetric(variable) and not np.array_equal(square, square.swapaxes(-1, -2)):
+            raise ValueError(
+                f"Variable {variable.name()} is symmetric (or PSD or NSD), so entries (i, j) and "
+                "(j, i) must enter together. With i, j = np.indices(shape), pass "
+                "groups=np.minimum(i, j) * shape[0] + np.maximum(i, j), and a symmetric keep."
+            )
+        least = _minimum_sizes(min_nonzero, variable.shape) * ~kept
+        if variable.is_complex() and least.any():
+            raise ValueError("min_nonzero is for real entries: a least modulus is not convex.")
+        if np.any(np.bincount(labels, ~kept)[labels[least > 0]] > 1):
+            raise ValueError(
+                "min_nonzero is for entries that enter alone, not for groups of several. Drop "
+                "groups, or set min_nonzero to 0 on their entries; limits can count by block."
+            )
+        return Selections(labels, kept, _limits(limits, variable.shape), least)
+
+    def rules(self, model: Model) -> tuple[Rules, int]:
+        """The rules with no overall limit, and how many groups the bounds keep away from zero."""
+        problem, runs = model.problem, len(model.source.parts)
+        lower, upper, size = problem.lower.copy(), problem.upper.copy(), len(self.labels)
+        least = np.pad(self.least, (0, problem.width - size))
+        reach = np.maximum(-lower, upper)
+        if len(blocked := np.flatnonzero((least > reach * (1 + 10 * ROUNDING)) & (reach > 0))):
+            j = blocked[0]
+            raise ValueError(
+                f"min_nonzero is {least[j]:g} for entry {j}, but its bounds allow at most "
+                f"{reach[j]:g} in magnitude. Lower min_nonzero, or widen the bound."
+            )
+        least = np.minimum(least, reach.clip(0))
+        lower, upper = (
+            np.where(lower > 0, np.maximum(lower, least), lower),
+            np.where(upper < 0, np.minimum(upper, -least), upper),
+        )
+        nonzero = ((lower > 0) | (upper < 0))[: model.sparse].reshape(runs, size).any(axis=0)
+        forced = np.unique(self.labels[nonzero & ~self.kept])
+        always = self.kept | np.isin(self.labels, forced)
+        numbers = np.full(size, FREE)
+        numbers[~always] = np.unique(self.labels[~always], return_inverse=True)[1]
+        groups = Groups(
+            np.pad(np.tile(numbers, runs), (0, problem.width - model.sparse), constant_values=FREE)
+        )
+
+        counted, most = [np.zeros(0, np.intp)], []
+        for number, (where, limit) in enumerate(self.limits):
+            taken = np.unique(self.labels[where[always[where]]])
+            if len(taken) > limit:
+                raise ValueError(
+                    f"limits[{number}] allows {limit}, but {len(taken)} of its entries or groups are "
+                    "in keep, or have bounds that exclude zero. Raise the limit, or leave those out."
+                )
+            counted.append(np.unique(numbers[where[~np.isin(self.labels[where], taken)]]))
+            most.append(limit - len(taken))
+        index, starts = np.concatenate(counted), np.cumsum([len(part) for part in counted])
+        blocks = sp.csr_array((np.ones(len(index)), index, starts), (len(most), groups.count))
+        least[groups.free] = 0
+        return Rules(
+            groups, groups.count, blocks.tocsc(), np.array(most, np.intp), least, lower, upper
+        ), len(forced)
+
+
+def group_labels(groups: Any, shape: tuple[int, ...]) -> Indices:
+    """A group number for each entry of the flattened variable."""
+    size = int(np.prod(shape))
+    if groups is None:
+        return np.arange(size)
+    if isinstance(groups, Mapping | set | frozenset) or callable(groups):
+        raise TypeError(
+            f"groups must be an array with a label for each entry, not a {type(groups).__name__}."
+        )
+    labels = as_numpy("groups", groups)
+    try:
+        if np.any(labels != labels) or any(label is None for label in labels.flat[:1]):
+            raise TypeError
+        numbers = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
+        return numbers if numbers.shape == (size,) else np.broadcast_to(numbers, shape).ravel()
+    except TypeError:
+        raise TypeError("groups must hold integers or strings, with none missing.") from None
+    except ValueError:
+        raise ValueError(
+            f"groups must give one label for each entry, in an array that broadcasts to the "
+            f"variable's shape {shape}. For a matrix's rows, use np.arange(rows)[:, None]."
+        ) from None
+
+
+def mask_of(name: str, given: Any, shape: tuple[int, ...]) -> Mask:
+    """Flat indices, or a mask that broadcasts to `shape`, as a flat mask."""
+    size, array = int(np.prod(shape)), as_numpy(name, [] if given is None else given)
+    if array.dtype == bool:
+        return _stretched(f"{name} is a mask", array, shape)
+    if array.size and (array.dtype.kind not in "iu" or array.ndim > 1):
+        raise TypeError(
+            f"{name} must be a boolean mask, or a flat list of indices as in `support`."
+        )
+    if array.size and not -size <= array.min() <= array.max() < size:
+        raise ValueError(f"{name} has an index out of range: use 0 to {size - 1}.")
+    mask = np.zeros(size, bool)
+    mask[array.astype(np.intp)] = True
+    return mask
+
+
+def _stretched(what: str, array: np.ndarray, shape: tuple[int, ...]) -> Any:
+    size = int(np.prod(shape))
+    try:
+        return np.broadcast_to(array, size if array.shape == (size,) else shape).flatten()
+    except ValueError:
+        raise ValueError(
+            f"{what} of shape {array.shape}; give it the variable's shape {shape}."
+        ) from None
+
+
+def _limits(limits: Any, shape: tuple[int, ...]) -> list[tuple[Indices, int]]:
+    advice = "limits must be a list of pairs (where, most), such as [([3, 7], 1)]"
+    if limits is not None and (
+        not isinstance(limits, Iterable) or isinstance(limits, Mapping | str)
+    ):
+        raise TypeError(f"{advice}, not a {type(limits).__name__}.")
+    read = []
+    for number, pair in enumerate(() if limits is None else limits):
+        if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] is None:
+            raise TypeError(f"{advice}; limits[{number}] is no such pair.")
+        where = mask_of(f"The `where` of limits[{number}]", pair[0], shape)
+        read.append((np.flatnonzero(where), count(f"The `most` of limits[{number}]", pair[1])))
+    return read
+
+
+def _minimum_sizes(min_nonzero: Any, shape: tuple[int, ...]) -> Floats:
+    sizes = as_numpy("min_nonzero", 0.0 if min_nonzero is None else min_nonzero)
+    if sizes.dtype.kind not in "iuf":
+        raise TypeError(f"min_nonzero must be a number or an array of them, not {min_nonzero!r}.")
+    if not np.all((sizes >= 0) & (sizes < np.inf)):
+        raise ValueError("min_nonzero is a magnitude: it must be finite and 0 or more.")
+    return _stretched("min_nonzero is an array", sizes.astype(float), shape)

@@ -1,0 +1,122 @@
+"""`solve`, the main entry point."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+from numpy.typing import ArrayLike
+
+from grasp_cvx._api.arguments import Options, count
+from grasp_cvx._api.job import begin, guarded
+from grasp_cvx._api.report import finish
+from grasp_cvx.result import Iteration, Result
+
+
+def solve(
+    objective: cp.Expression | cp.Minimize | cp.Maximize | cp.Problem,
+    variable: cp.Expression | None = None,
+    *,
+    sparsity: int | None = None,
+    constraints: Iterable[cp.Constraint] = (),
+    groups: ArrayLike | None = None,
+    keep: ArrayLike | None = None,
+    limits: Iterable[tuple[ArrayLike, int]] = (),
+    min_nonzero: ArrayLike | None = None,
+    effort: float = 1.0,
+    gap: float | None = None,
+    variant: str = "refined",
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    start: ArrayLike | Result | None = None,
+    step: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Optimise a convex model with at most `sparsity` nonzeros in a variable or an expression.
+
+    The point is feasible and obeys every rule; it is proven to be good only if you ask for a `gap`.
+    Afterwards the model's variables hold it, and the constraints hold the dual values of the fit on
+    its support, or None if the point is no such fit.
+
+    Parameters
+    ----------
+    objective : Expression, Minimize, Maximize or Problem
+        A plain expression is minimised. Parameters are read at their current values.
+    variable : Variable or Expression, optional
+        What to make sparse: a real or complex variable of any shape, or an affine expression. May
+        be left out if the model has one variable, or just one that is not a scalar.
+    sparsity : int or None
+        At most this many nonzero entries, or groups. None, beside `limits` or `min_nonzero`, sets
+        no overall limit.
+    constraints : list of Constraint
+        Convex constraints, besides those of a `Problem`.
+    groups : array_like, optional
+        Labels, integers or strings, that broadcast to the variable's shape. A group enters or
+        leaves whole. `np.arange(p)[:, None]` selects rows of a matrix.
+    keep : array_like, optional
+        Entries that are always free and outside `sparsity`: flat indices, or a mask.
+    limits : list of (where, most)
+        At most `most` nonzeros, or groups, among `where`, which is read as `keep` is. They may
+        overlap: `([3, 7], 1)` means "not both". Kept entries in `where` count.
+    min_nonzero : float or array_like, optional
+        Each entry is zero, or at least this large in magnitude. Kept entries are exempt.
+    effort : float
+        Scales the search's budget, which is counted in work and not in seconds. More never gives a
+        worse answer. `math.inf` searches until `time_limit`.
+    gap : float, optional
+        Go on until the value is proven to be within this relative gap of the best possible.
+    variant : str
+        `"refined"` (GraSP and local search), `"standard"` (the paper's Algorithm 1),
+        `"debiased"`, `"newton"`, `"gradient"` (its variants) or `"forward"` (matching pursuit).
+    solver : str, optional
+        The CVXPY solver for every restricted problem. By default, the library's own Newton method
+        where it applies; else CLARABEL, falling back on ECOS and SCS.
+    solver_options : dict, optional
+        Settings for the named solver.
+    start : array_like or Result, optional
+        A point to start from. A value left in the variable is never used.
+    step : float, optional
+        The step length of `"newton"` and `"gradient"`; by default found by backtracking.
+    max_iter : int, optional
+        The most iterations. By default 100 for the paper's four variants, and else no limit.
+    time_limit : float, optional
+        Seconds after which to return the best point so far; checked between restricted solves.
+    callback : callable, optional
+        Called with each `Iteration`, and now and then in a proof. A true value stops the search.
+    verbose : bool
+        Print a line for each iteration, and the progress of a long search or proof.
+
+    Returns
+    -------
+    Result
+        With a warning if it has no point, or a doubtful one.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For a bad argument or bad data.
+    cvxpy.DCPError
+        If the model is not convex by CVXPY's rules, or on a support within the limits.
+    cvxpy.SolverError
+        If the solver is missing, does not take the model, or keeps failing.
+    """
+    if sparsity is not None:
+        sparsity = count("sparsity", sparsity)
+    elif min_nonzero is None and (
+        limits is None or (isinstance(limits, tuple | list) and not limits)
+    ):
+        raise TypeError(
+            "Give a sparsity, such as sparsity=5. It may be None only beside limits or min_nonzero."
+        )
+    options = Options(
+        variant, solver, solver_options, step, effort, gap, max_iter, time_limit, callback, verbose
+    )
+    with guarded():
+        job = begin(
+            objective, variable, constraints, (groups, keep, limits, min_nonzero), start, options
+        )
+        attempt = job.search(sparsity, job.start)
+        job.prove(attempt, options.gap)
+        return finish(job, attempt)

@@ -1,0 +1,1 @@
+"""Minimise on one support: two backends, one check, and the derivatives at the result."""

@@ -1,0 +1,195 @@
+"""The fast backend: Newton steps on a dense system as small as the support.
+
+A smooth objective under linear constraints needs only the right set of tight rows, which a few
+guesses usually find. Everything else, and whatever that does not settle, takes interior steps.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Mask, ratio
+from grasp_cvx._fit.check import Candidate, stake_and_swing
+from grasp_cvx._fit.interior import Interior
+from grasp_cvx._fit.layout import Expansion, Layout, System, damped
+from grasp_cvx._fit.work import Work
+from grasp_cvx._model.cones import Cone
+from grasp_cvx._model.coupled import Norms
+from grasp_cvx._model.functions import TINY, Squares
+from grasp_cvx._model.problem import Problem
+from grasp_cvx._tolerances import LEAST, ROUNDING, TARGET
+
+MOST_STEPS = 70
+MOST_GUESSES = 7  # at the tight rows, for one Newton step
+MOST_COLUMNS = 3_000
+EMPTY = 30  # times more entries than nonzeros: a large problem so empty suits a sparse solver
+ROUGH = 0.04  # of the stake: the duality gap at which a fit that cannot win is given up
+
+
+class Estimate(NamedTuple):
+    """A fit given up half-way, as it cannot beat its rival."""
+
+    z: Floats
+    value: float
+
+
+def suits(problem: Problem) -> bool:
+    if problem.width > MOST_COLUMNS or any(isinstance(t.function, Cone) for t in problem.terms):
+        return False
+    rows = sum(len(term.offset) for term in problem.terms)
+    return (
+        problem.width <= 300 or problem.is_quadratic or rows * problem.width <= EMPTY * problem.size
+    )
+
+
+class FastBackend:
+    name = "NEWTON"
+
+    def __init__(self, work: Work) -> None:
+        self.work = work
+
+    def solve(self, problem: Problem, start: Floats, rival: float) -> Candidate | Estimate | None:
+        if not suits(problem):
+            return None
+        costs = [term for term in problem.terms if term.is_cost]
+        if len(costs) == 1 and _is_one_norm(costs[0].function) and not problem.linear.any():
+            return self._by_squares(problem, problem.terms.index(costs[0]), start)
+        layout = Layout(problem)
+        if layout.smooth and not problem.has_owners and np.isinf(layout.cap).all():
+            found = self._newton(layout, start)
+            if found is not None or not len(layout.c):
+                return found
+        return self._interior(layout, start, rival) if len(layout.c) else None
+
+    def _by_squares(self, problem: Problem, number: int, start: Floats) -> Candidate | None:
+        """A lone norm has the minimiser of its square, which is smooth at an exact fit too."""
+        terms = list(problem.terms)
+        norm = terms[number]
+        terms[number] = replace(norm, function=Squares(norm.function.weights / 2))
+        found = self.solve(replace(problem, terms=tuple(terms)), start, np.inf)
+        if not isinstance(found, Candidate):
+            return None
+        length = np.linalg.norm(norm.matrix @ found.z + norm.offset)
+        exact = length <= TARGET * np.linalg.norm(norm.offset)
+        return Candidate(
+            found.z, [slopes * (0.0 if exact else 1 / length) for slopes in found.slopes]
+        )
+
+    def _newton(self, layout: Layout, z: Floats) -> Candidate | None:
+        problem, caution, settled = layout.problem, 0.0, False
+        expansions = [Expansion(term, z, problem.unit) for term in layout.smooth]
+        factors: list[Floats | float] = [1.0] * len(expansions)
+        flat = LEAST * sum(t.function.own_size * t.function.weights.sum() for t in layout.smooth)
+        tight = (layout.M @ z + layout.c == 0) & (layout.c != 0)
+        for _ in range(MOST_STEPS):
+            self.work.add_step(problem)
+            gradient, hessian = problem.linear, np.zeros((len(z), len(z)))
+            for expansion in expansions:
+                slope, bend = expansion.expand(1.0, caution)
+                gradient, hessian = gradient + slope, hessian + bend
+            level = (
+                sum(float(np.abs(e.costs).sum()) for e in expansions)
+                + np.abs(gradient) @ problem.unit
+            )
+            least = 1e-8 * level / problem.unit**2 + TINY
+            found = self._within_rows(layout, z, gradient, hessian, least, tight)
+            if found is None:
+                return None
+            dz, y, nu = found
+            decrement, longest = (
+                float(dz @ hessian @ dz),
+                min(1.0, *(e.aim(dz) for e in expansions)),
+            )
+            lagging = any(e.lag is not None for e in expansions)
+            promise = max(decrement, -float(gradient @ dz)) if not lagging else 1 / TINY
+            length = damped(expansions, factors, longest, promise + ROUNDING * level)
+            z = z + length * dz
+            swing = sum(float(np.abs(e.slopes) @ np.abs(e.u - e.term.offset)) for e in expansions)
+            if length == 1 and (
+                problem.is_quadratic
+                or promise <= 1e-11 * swing + 1e-9 * min(flat, level / TARGET) + ROUNDING**2 * level
+            ):
+                settled = True
+                break
+            if not length and caution == 1:
+                break
+            caution = 1.0 if length < 0.05 * longest else caution / 10 * (caution > 1e-4)
+        slopes = [e.function.slopes(e.u) for e in expansions]
+        return layout.candidate(z, y, nu, slopes) if settled else None
+
+    def _within_rows(
+        self,
+        layout: Layout,
+        z: Floats,
+        gradient: Floats,
+        hessian: Floats,
+        least: Floats,
+        tight: Mask,
+    ) -> tuple[Floats, Floats, Floats] | None:
+        """The Newton step that keeps to the rows, and its multipliers. Updates `tight`."""
+        M, r, count = layout.M, layout.M @ z + layout.c, len(layout.e)
+        miss = layout.E @ z + layout.e
+        for _ in range(MOST_GUESSES):
+            E, e = (
+                (np.vstack([layout.E, M[tight]]), np.concatenate([miss, r[tight]]))
+                if tight.any()
+                else (layout.E, miss)
+            )
+            system = System(hessian, E, least)
+            dz, nu = system.solve(-gradient, -e)
+            more, rest = system.solve(-gradient - hessian @ dz - nu @ E, -e - E @ dz)
+            dz, nu, y = dz + more, nu + rest, np.zeros(len(r))
+            if not len(r):
+                return dz, y, nu
+            y[tight] = nu[count:]
+            size = np.abs(M) @ (np.abs(z) + np.abs(dz)) + np.abs(layout.c)
+            after = ratio(r + M @ dz, size)
+            if after[tight].max(initial=0) > TARGET:  # the guess contradicts itself
+                return None
+            missed, pulling = (after > ROUNDING) & ~tight, y < 0
+            if not missed.any() and not pulling.any():
+                return dz, y, nu[:count]
+            missed[: layout.first_bound] &= after[: layout.first_bound] >= after[
+                : layout.first_bound
+            ].max(initial=0)
+            tight ^= missed | pulling
+            self.work.add_step(layout.problem, 0.5)
+        return None
+
+    def _interior(self, layout: Layout, z: Floats, rival: float) -> Candidate | Estimate | None:
+        problem = layout.problem
+        method, stake = started(layout, z)
+        first_gap, wanted, caution = method.gap, 1e-5 * stake, 0.0
+        for _ in range(MOST_STEPS):
+            self.work.add_step(problem)
+            length = method.step(caution=caution)
+            caution = 1.0 if length < 0.05 else caution / 10
+            gap = method.gap
+            if not (gap < 1e12 * first_gap and length > ROUNDING):
+                return None
+            if rival < np.inf and (method.left < 0.1 or gap > first_gap):
+                excess = method.lagrangian() - method.decrement - rival
+                if excess > 0 and (gap < ROUGH * stake or excess > stake):
+                    return Estimate(method.z, rival + excess + min(gap, excess + stake) / 2)
+            if gap + method.decrement <= wanted and method.left <= 1e-4:
+                stake, swing = stake_and_swing(problem, method.z, problem.images(method.z))
+                wanted = TARGET * min(stake + LEAST * swing, 100 * swing)
+                if gap + method.decrement <= wanted and method.left <= 10 * TARGET:
+                    break
+        return method.candidate()
+
+
+def started(layout: Layout, z: Floats, share: float = 1.0) -> tuple[Interior, float]:
+    """The method at this point, with a duality gap of this share of the stake; and the stake."""
+    problem = layout.problem
+    expansions = [Expansion(term, z, problem.unit) for term in layout.smooth]
+    inside = {id(e.term): e.u for e in expansions}
+    images = [inside.get(id(t), u) for t, u in zip(problem.terms, problem.images(z), strict=True)]
+    stake, swing = stake_and_swing(problem, z if z.any() else problem.unit, images)
+    stake = max(stake, swing / 100) if np.isfinite(stake + swing) and stake + swing else 1.0
+    return Interior(layout, expansions, z, share * stake), stake
+
+
+def _is_one_norm(function: object) -> bool:
+    return isinstance(function, Norms) and function.cell[0] == function.cell[-1]

@@ -1,0 +1,184 @@
+"""A primal-dual interior-point method for rows with kinks, smooth terms and equalities.
+
+A row `r = p - q` costs `max(low r, high r)`, so its multiplier `y` lies between the two slopes.
+The method keeps `q (y - low)` and `p (high - y)` near a common `mu`, which it drives to zero; a
+constraint has no `p`. Eliminating all that belongs to the rows leaves one system as small as the
+support, `(H + M' D M) dz = rhs`, where the diagonal `D` is the curvature of the smoothed rows.
+"""
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats, dense
+from grasp_cvx._fit.check import Candidate
+from grasp_cvx._fit.layout import Expansion, Layout, System, damped, gram
+from grasp_cvx._model.functions import TINY
+from grasp_cvx._model.problem import owed
+
+START = 0.1  # of a constraint's size: how much slack it is given at the start
+
+
+class Interior:
+    """`S` holds q and p, and `V` their partners `y - low` and `high - y`."""
+
+    def __init__(self, layout: Layout, expansions: list[Expansion], z: Floats, gap: float) -> None:
+        """Start at `z`, with the rows at about this duality gap."""
+        self.layout, self.expansions, self.z = layout, expansions, z
+        problem, cap = layout.problem, layout.cap
+        soft = np.isfinite(cap)
+        self.paired = np.array([np.ones(len(cap)), soft])
+        self.pairs = float(self.paired.sum())
+        self.least = 1e-4 * gap / problem.unit**2
+        self.nu = np.zeros(len(layout.e))
+        self.left = 1.0  # the share of the first residuals that is left
+        self.decrement = (
+            np.inf if expansions else 0.0
+        )  # the last step's length, by the smooth terms
+
+        self.owners = len(problem.terms[0].offset) if problem.has_owners else 0
+        self.M = layout.M.copy() if self.owners else layout.M
+        ends = np.cumsum([len(term.offset) for term in layout.kinks])
+        spans = zip(layout.kinks, ends, strict=True)
+        self.owned = [
+            (t, slice(end - len(t.offset), end)) for t, end in spans if t.owners is not None
+        ]
+
+        mu, r = gap / self.pairs, self._rows()
+        for term, rows in self.owned:
+            r[: self.owners] += np.bincount(term.owners, term.function.costs(r[rows]), self.owners)
+        self.S, self.V = _centred(r, np.where(soft, cap, 1.0), mu)
+        if not soft.all():
+            hard = np.flatnonzero(~soft)
+            size = np.abs(layout.M[hard]) @ np.maximum(np.abs(z), START * problem.unit)
+            size += np.abs(layout.c[hard]) * (hard < self.owners) + TINY
+            slack = np.maximum(np.abs(r[hard]), START * np.maximum(size, np.abs(r[hard])))
+            self.S[0, hard], self.S[1, hard], self.V[0, hard], self.V[1, hard] = (
+                slack,
+                0,
+                mu / slack,
+                1,
+            )
+        for term, rows in self.owned:
+            self.S[:, rows], self.V[:, rows] = _centred(
+                r[rows], cap[rows] * self.V[0, term.owners], mu
+            )
+
+    @property
+    def y(self) -> Floats:
+        return self.layout.low + self.V[0]
+
+    @property
+    def gap(self) -> float:
+        return float(np.vdot(self.S, self.V))
+
+    def lagrangian(self) -> float:
+        """The dual value, once the residuals are gone."""
+        layout, z = self.layout, self.z
+        smooth = sum(e.costs.sum() for e in self.expansions if e.term.owners is None)
+        rows = self.y @ self._rows() + self.nu @ (layout.E @ z + layout.e)
+        return float(layout.problem.constant + layout.problem.linear @ z + smooth + rows)
+
+    def candidate(self) -> Candidate:
+        slopes = [
+            f * e.function.slopes(e.u)
+            for e, f in zip(self.expansions, self._factors(), strict=True)
+        ]
+        return self.layout.candidate(self.z, self.y, self.nu, slopes)
+
+    def curvature(self) -> tuple[Floats, Floats]:
+        """Each row's `D`; and for an owned row, how its owner's value tilts with it."""
+        ratios = self.S / self.V
+        D, tilt = 1 / (ratios[0] + ratios[1]), np.zeros(len(self.layout.c))
+        for term, rows in self.owned:
+            cap = self.layout.cap[rows]
+            tilt[rows] = cap * ratios[1, rows] * D[rows]
+            give = np.bincount(term.owners, cap * tilt[rows] * ratios[0, rows], self.owners)
+            D[: self.owners] /= 1 + give * D[: self.owners]
+        return D, tilt
+
+    def step(self, mu: float | None = None, caution: float = 0.0) -> float:
+        """Move towards the centre at `mu`, or else towards the optimum. Returns the step's length."""
+        layout, S, V, M, K = self.layout, self.S, self.V, self.M, self.owners
+        factors, r = self._factors(), self._rows()
+        gradient, hessian = layout.problem.linear, 0.0
+        M[:K] = layout.M[:K]
+        for expansion, factor in zip(self.expansions, factors, strict=True):
+            slope, bend = expansion.expand(factor, caution)
+            gradient, hessian = gradient + slope, hessian + bend
+        gradient = gradient + self.y @ M
+        for e in (e for e in self.expansions if e.term.owners is not None):
+            M[:K] += owed(e.term, dense(e.term.matrix) * e.own_slopes[:, None], K)
+            if e.lag is not None:
+                r[:K] += np.bincount(e.term.owners, e.own_slopes * e.lag, K)
+        D, tilt = self.curvature()
+        for term, rows in self.owned:
+            M[:K] += owed(term, M[rows] * tilt[rows, None], K)
+        N = gram(M, D) + hessian
+        system, miss = System(N, layout.E, self.least), -(layout.E @ self.z + layout.e)
+
+        def direction(target: Floats | None) -> tuple[Floats, Floats, Floats, Floats]:
+            """Newton's step for `S * V == target`."""
+            aim = 0 * S if target is None else target / V
+            rho = r + aim[0] - aim[1]
+            for term, rows in self.owned:
+                rho[:K] += np.bincount(
+                    term.owners, layout.cap[rows] * aim[1, rows] + tilt[rows] * rho[rows], K
+                )
+            dz, nu = system.solve(-gradient - (D * rho) @ M, miss)
+            dy = D * (rho + M @ dz)
+            for term, rows in self.owned:
+                dy[rows] += tilt[rows] * dy[term.owners]
+            dV = self.paired * dy
+            dV[1] *= -1
+            for term, rows in self.owned:
+                dV[1, rows] += layout.cap[rows] * dy[term.owners]
+            return dz, nu, aim - S * (dV / V + 1), dV
+
+        def longest(dS: Floats, dV: Floats) -> tuple[float, float]:
+            primal, dual = -float((dS / (S + TINY)).min()), -float((dV / V).min())
+            if self.expansions or K:  # curvature ties the multipliers to the point
+                primal = dual = max(primal, dual)
+            return 1 / max(primal, TINY), 1 / max(dual, TINY)
+
+        if mu is None:  # Mehrotra's rule: see how far a step for mu = 0 gets
+            _, _, dS, dV = direction(None)
+            primal, dual = longest(dS, dV)
+            gap = self.gap
+            shrink = float(np.vdot(S + min(primal, 1) * dS, V + min(dual, 1) * dV)) / gap
+            dz, nu, dS, dV = direction(
+                self.paired * (max(shrink, 1e-2) ** 3 * gap / self.pairs)
+                - dS * dV * min(primal, dual, 1) ** 0.5
+            )
+            share = 1 - min(max(shrink, 1e-3), 0.05)
+        else:
+            (dz, nu, dS, dV), share = direction(self.paired * mu), 0.9
+        primal, dual = (min(share * length, 1.0) for length in longest(dS, dV))
+        if self.expansions:
+            primal = min(primal, *(e.aim(dz) for e in self.expansions))
+            lagging = any(e.lag is not None for e in self.expansions)
+            primal = dual = damped(
+                self.expansions, factors, primal, 1 / TINY if lagging else float(dz @ N @ dz)
+            )
+            self.decrement = float(dz @ hessian @ dz)
+        self.z, self.nu = self.z + primal * dz, self.nu + dual * (nu - self.nu)
+        self.S, self.V = S + primal * dS, V + dual * dV
+        self.left *= 1 - min(primal, dual)
+        return min(primal, dual)
+
+    def _rows(self) -> Floats:
+        """The rows, with the smooth terms that they own."""
+        r = self.layout.M @ self.z + self.layout.c
+        for e in self.expansions:
+            if e.term.owners is not None:
+                r[: self.owners] += np.bincount(e.term.owners, e.costs, self.owners)
+        return r
+
+    def _factors(self) -> list[Floats | float]:
+        return [1.0 if e.term.owners is None else self.V[0, e.term.owners] for e in self.expansions]
+
+
+def _centred(r: Floats, cap: Floats, mu: float) -> tuple[Floats, Floats]:
+    """The `S` and `V` of rows that are exactly on the central path."""
+    x = cap * r / mu
+    large = (np.sqrt(x * x + 4) + np.abs(x)) / 2
+    S = mu / cap * (1 + np.where([x < 0, x >= 0], large, 1 / large))
+    return S, mu / S

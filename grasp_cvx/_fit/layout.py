@@ -1,0 +1,189 @@
+"""A restricted problem as the fast backend sees it: a few dense arrays, and its smooth terms."""
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
+
+from grasp_cvx._arrays import Floats, Matrix, dense
+from grasp_cvx._fit.check import Candidate
+from grasp_cvx._model.functions import TINY, Kinks, Squares, Zeros
+from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._tolerances import ROUNDING
+
+REGULARISER = 1e-13  # of the diagonal of a Newton system, so that a singular one has a solution
+TO_EDGE = 0.99  # of the way to the edge of a domain: the longest step
+TALL = 20_000  # rows to weight at a time, so that a tall block is never copied whole
+
+
+class Layout:
+    """Rows `M z + c` with multipliers from `low` to `low + cap`; equalities `E z + e == 0`.
+
+    Bounds are rows too, after those of the terms.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.kinks = [t for t in problem.terms if isinstance(t.function, Kinks)]
+        zeros = [t for t in problem.terms if isinstance(t.function, Zeros)]
+        self.smooth = [t for t in problem.terms if not isinstance(t.function, Kinks | Zeros)]
+        rows = [(dense(t.matrix), t.offset, t.function.low, t.function.weights) for t in self.kinks]  # type: ignore[attr-defined]
+        equalities = [(dense(t.matrix), t.offset) for t in zeros]
+        self.first_bound = sum(len(t.offset) for t in self.kinks)
+
+        lower, upper, width = problem.lower, problem.upper, problem.width
+        limits = np.concatenate([lower, -upper])
+        if (finite := np.isfinite(limits)).any():
+            identity, fixed = np.eye(width), lower == upper
+            if fixed.any():
+                equalities.append((identity[fixed], -lower[fixed]))
+                finite &= ~np.tile(fixed, 2)
+            offset = limits[finite]
+            rows.append(
+                (np.concatenate([-identity, identity])[finite], offset, 0 * offset, offset + np.inf)
+            )
+        empty = np.zeros((0, width)), *[np.zeros(0)] * 3
+        self.M, self.c, self.low, self.cap = _stacked(rows or [empty])
+        self.E, self.e = _stacked(equalities or [empty[:2]])
+        # A constraint that no column moves is the check's business: it would leave no interior.
+        if len(self.e):
+            self.e = self.e * self.E.any(axis=1)
+        if any(t.hard is not None for t in self.kinks):
+            idle = np.isinf(self.cap) & ~self.M.any(axis=1)
+            idle[: len(problem.terms[0].offset) * problem.has_owners] = False
+            self.c = np.where(idle, -1.0, self.c)
+
+    def candidate(self, z: Floats, y: Floats, nu: Floats, slopes: list[Floats]) -> Candidate:
+        """Hand each term its multipliers: of the rows, of the equalities, or its own slopes."""
+        own, shares = iter(slopes), []
+        for term in self.problem.terms:
+            count = len(term.offset)
+            if isinstance(term.function, Kinks):
+                share, y = y[:count], y[count:]
+            elif isinstance(term.function, Zeros):
+                share, nu = nu[:count], nu[count:]
+            else:
+                share = next(own)
+            shares.append(share)
+        return Candidate(z, shares)
+
+
+def _stacked(parts: list[tuple[Floats, ...]]) -> tuple[Floats, ...]:
+    return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def gram(matrix: Matrix, weights: Floats) -> Floats:
+    """`matrix.T @ diag(weights) @ matrix`."""
+    if len(weights) <= TALL or not isinstance(matrix, np.ndarray):
+        return dense((matrix.T * weights) @ matrix)
+    return sum(
+        gram(matrix[i : i + TALL], weights[i : i + TALL]) for i in range(0, len(weights), TALL)
+    )  # type: ignore[return-value]
+
+
+class System:
+    """The factors of `N dz + E.T nu = a, E dz = b`, with each column in its own units."""
+
+    def __init__(self, N: Floats, E: Floats, least: Floats) -> None:
+        """`least` is the curvature to assume, for scaling, where `N` has less."""
+        self._width = k = len(N)
+        diagonal = np.abs(N.diagonal()) + least
+        if not len(E):
+            N = N.copy()
+            N.flat[:: k + 1] += REGULARISER * diagonal
+            self._cholesky, failed = dpotrf(N, clean=False)
+            if not failed:
+                return
+        self._cholesky, columns = None, diagonal**-0.5
+        self._scale = np.concatenate([columns, (E**2 @ columns**2 + TINY) ** -0.5])
+        matrix = np.zeros((len(self._scale),) * 2)
+        matrix[:k, :k], matrix[k:, :k], matrix[:k, k:] = N, E, E.T
+        matrix *= self._scale * self._scale[:, None]
+        ridge = matrix.reshape(-1)[:: len(matrix) + 1]
+        ridge[:k] += REGULARISER * (1 if len(E) else 1000)
+        ridge[k:] -= REGULARISER
+        self._lu = dgetrf(matrix, overwrite_a=True)[:2]
+
+    def solve(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        if self._cholesky is not None:
+            return dpotrs(self._cholesky, a)[0], b
+        both = self._scale * dgetrs(*self._lu, self._scale * np.concatenate([a, b]))[0]
+        return both[: self._width], both[self._width :]
+
+
+class Expansion:
+    """One smooth term to second order, around an argument `u` that is inside its domain.
+
+    A start outside the domain is moved in. `u` then lags behind the point, and each step closes
+    its share of the `lag`.
+    """
+
+    def __init__(self, term: Term, z: Floats, unit: Floats) -> None:
+        self.term, self.function = term, term.function
+        self.u = term.matrix @ z + term.offset
+        self.lag: Floats | None = None
+        if (inward := self.function.inward) is not None:
+            size = term.reach(unit) + np.abs(term.offset)
+            size = (
+                np.where(size > 0, size, 1.0)
+                if self.function.is_separable
+                else (size * inward).max()
+            )
+            depth = self.function.depth(self.u)
+            if np.any(outside := depth <= 1e-6 * size):
+                self.lag = inward * outside * (depth - 0.1 * size)
+                self.u = self.u - self.lag
+        self.costs = self.function.costs(self.u)
+
+    def expand(self, factor: Floats | float, caution: float) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian in `z`. Caution adds curvature where a term flattens out."""
+        matrix = self.term.matrix
+        self.own_slopes = self.function.slopes(self.u)
+        self.slopes = pull = factor * self.own_slopes
+        bend = self.function.bend(self.u, factor)
+        if self.lag is not None:
+            pull = pull + bend.times(self.lag[:, None])[:, 0]
+        hessian = (
+            gram(matrix, bend.diagonal)
+            if bend.product is None
+            else self.term.adjoint(bend.times(matrix))
+        )
+        if caution and self.function.inward is None:
+            size = np.abs(self.u) + self.function.own_size
+            hessian += gram(
+                matrix, caution * np.abs(self.slopes) / (size + 0.1 * size.mean() + TINY)
+            )
+        return self.term.adjoint(pull), hessian
+
+    def aim(self, dz: Floats) -> float:
+        """Take note of a direction; return the longest step that stays in the domain."""
+        self.du = self.term.matrix @ dz if self.lag is None else self.term.matrix @ dz + self.lag
+        return (
+            1.0 if self.function.inward is None else TO_EDGE * self.function.room(self.u, self.du)
+        )
+
+    def excess(self, length: float, factor: Floats | float) -> float:
+        """How far above its tangent the term is after a step, less what rounding explains."""
+        self._next = self.function.costs(self.u + length * self.du)
+        if isinstance(self.function, Squares):
+            return 0.0  # the step has allowed for all there is
+        change = factor * (self._next - self.costs - ROUNDING * np.abs(self.costs))
+        return float(change.sum() - length * self.slopes @ self.du)
+
+    def move(self, length: float) -> None:
+        """Take the step that `excess` was last asked about."""
+        self.u, self.costs = self.u + length * self.du, self._next
+        if self.lag is not None:
+            self.lag = None if length == 1 else (1 - length) * self.lag
+
+
+def damped(
+    expansions: list[Expansion], factors: list[Floats | float], length: float, promise: float
+) -> float:
+    """Shorten a step until the smooth terms leave it a fair share of its promise; 0 if none does."""
+    while length > ROUNDING:
+        excess = sum(e.excess(length, f) for e, f in zip(expansions, factors, strict=True))
+        if excess <= 0.9 * length * promise:
+            for expansion in expansions:
+                expansion.move(length)
+            return length
+        length /= 3
+    return 0.0

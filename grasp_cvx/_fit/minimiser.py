@@ -1,0 +1,114 @@
+"""Try the backends in order on one restricted problem, until the check accepts an answer."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats
+from grasp_cvx._fit.check import Candidate, Verdict, judge
+from grasp_cvx._fit.conic import ConicBackend
+from grasp_cvx._fit.fast import Estimate, FastBackend
+from grasp_cvx._fit.solvers import FALLBACK_ORDER, Unsuitable, is_installed
+from grasp_cvx._fit.work import Work
+from grasp_cvx._model.cones import Cone
+from grasp_cvx._model.problem import Problem
+from grasp_cvx._tolerances import ACCURATE, FAR
+
+MOST_RESCALINGS = 4  # each may correct the units by a factor of 10,000
+TRIAL = 10  # misses after which a fast backend that mostly misses is no longer asked
+
+
+class Minimiser:
+    def __init__(self, solver: str | None, options: Mapping[str, Any] | None, work: Work) -> None:
+        names = [solver] if solver else [name for name in FALLBACK_ORDER if is_installed(name)]
+        self.conic = [ConicBackend(name, options or {}, work) for name in names]
+        self.fast = None if solver else FastBackend(work)
+        self.solved: Counter[str] = Counter()  # accepted answers, by backend
+
+    @property
+    def backends(self) -> list[FastBackend | ConicBackend]:
+        others = self.solved.total() - self.solved[FastBackend.name]
+        useful = self.fast is not None and others <= TRIAL + 2 * self.solved[FastBackend.name]
+        return [self.fast, *self.conic] if useful else [*self.conic]  # type: ignore[list-item]
+
+    @property
+    def names(self) -> list[str]:
+        """The backends whose answers were accepted, the busiest first."""
+        return [name for name, _ in self.solved.most_common()] or [self.backends[0].name]
+
+    @property
+    def complaint(self) -> str:
+        statuses = (f"{b.name} said {b.last_status!r}" for b in self.conic if b.last_status)
+        return ", ".join(statuses) + ", and no answer passed the check"
+
+    def minimise(self, problem: Problem, start: Floats) -> Verdict | None:
+        """The first minimal answer of any backend; else the lowest feasible one, if any."""
+        best = None
+        for backend in self.backends:
+            best = better(best, self.attempt(backend, problem, start, np.inf))  # type: ignore[arg-type]
+            if best is not None and best.is_minimal:
+                break
+        return best
+
+    def attempt(
+        self, backend: FastBackend | ConicBackend, problem: Problem, start: Floats, rival: float
+    ) -> Verdict | Estimate | None:
+        """One backend's feasible answer. A first solution corrects the units for a second."""
+        if not problem.width and not any(
+            isinstance(t.function, Cone) and t.is_cost for t in problem.terms
+        ):
+            return at_origin(problem)
+        best, guess = None, start if backend is self.fast else 0 * start
+        for tries in range(MOST_RESCALINGS):
+            try:
+                found = backend.solve(problem, guess, rival)
+            except np.linalg.LinAlgError:
+                found = None
+            except Unsuitable:
+                if backend is self.conic[0]:
+                    raise
+                found = None
+            if isinstance(found, Estimate):
+                return found
+            if found is None or not np.isfinite(found.z).all():
+                if backend is self.fast and guess.any() and not tries:
+                    guess = np.zeros(len(guess)).clip(problem.lower, problem.upper)
+                    continue  # a start so far out that the loss is flat there
+                break
+            verdict = judge(problem, found)
+            best = better(best, verdict if verdict.is_feasible else None)
+            largest = float(np.max(np.abs(verdict.z) / problem.unit, initial=0))
+            blurred = (
+                0 < largest < 1 / FAR and not tries and verdict.error > ACCURATE * verdict.stake
+            )
+            if verdict.is_minimal and not blurred:
+                break
+            if largest < FAR and not blurred and (tries or backend is self.fast):
+                break
+            problem = replace(
+                problem, unit=np.maximum(np.abs(verdict.z), problem.unit * min(largest or 1, 1))
+            )
+            guess = verdict.z
+        if best is not None and best.is_minimal:
+            self.solved[backend.name] += 1
+        return best
+
+
+def better(one: Verdict | None, other: Verdict | None) -> Verdict | None:
+    if one is None or other is None:
+        return one or other
+    return min(one, other, key=lambda verdict: (not verdict.is_minimal, verdict.value))
+
+
+def at_origin(problem: Problem) -> Verdict | None:
+    """A problem without columns needs no backend."""
+    z, slopes = np.zeros(0), []
+    for term, u in zip(problem.terms, problem.images(z), strict=True):
+        slopes.append(
+            term.function.slopes(u) * (1.0 if term.owners is None else slopes[0][term.owners])
+        )
+    verdict = judge(problem, Candidate(z, slopes))
+    return verdict if verdict.is_feasible else None

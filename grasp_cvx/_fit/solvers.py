@@ -1,0 +1,110 @@
+"""Run one CVXPY solver on one problem, quietly."""
+
+import threading
+import time
+from collections.abc import Mapping
+from copy import deepcopy
+from math import inf
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+from cvxpy.reductions.solution import Solution, failure_solution
+
+from grasp_cvx._search.protocol import Stop
+
+FALLBACK_ORDER = ("CLARABEL", "ECOS", "SCS")
+
+KNOWN_LAYOUT = (*FALLBACK_ORDER, "OSQP", "HIGHS")  # the solvers whose data layout we know
+
+# Settings to try in turn, under the user's own. The first-order solvers' defaults are too loose
+# for a point that is feasible to 1e-6; OSQP's adaptive step stalls on many linear programs; and
+# the QP method of HiGHS can cycle for ever.
+ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [{"tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}],
+    "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}],
+    "OSQP": [
+        {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 10_000},
+        {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iter": 100_000, "adaptive_rho": False},
+    ],
+    "HIGHS": [{"qp_iteration_limit": 20_000}],
+}
+
+# What each solver calls its time limit. ECOS has none.
+CLOCKS = dict.fromkeys(("CLARABEL", "OSQP", "HIGHS"), "time_limit") | {"SCS": "time_limit_secs"}
+
+# Older CVXPY versions compile under a process-wide flag that changes how Parameters are read.
+COMPILING = threading.RLock()
+
+
+class Unsuitable(cp.SolverError):
+    """The solver does not take this class of problem."""
+
+
+def is_installed(solver: str) -> bool:
+    # cp.installed_solvers() tries every import again; this list was made once.
+    return solver in cp.reductions.solvers.defines.INSTALLED_SOLVERS
+
+
+class Compiled(NamedTuple):
+    problem: cp.Problem
+    data: dict[str, Any]
+    chain: Any
+    inverse: Any
+
+
+def compile_for(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Compiled:
+    try:
+        with COMPILING:
+            return Compiled(
+                problem, *problem.get_problem_data(solver, solver_opts=deepcopy(options))
+            )
+    except cp.SolverError as error:
+        raise Unsuitable(
+            f"{solver} cannot solve this model: {error} Choose another solver, or solver=None."
+        ) from None
+
+
+def run_solver(
+    compiled: Compiled, solver: str, options: dict[str, Any], deadline: float
+) -> Solution:
+    """A solve that is cut short by `deadline`, on the clock of `time.perf_counter`, raises `Stop`.
+
+    These are the steps of `Problem.solve` less its warnings, which could only be silenced by
+    changing the filters of every thread.
+    """
+    nested = {key for value in options.values() if isinstance(value, Mapping) for key in value}
+    for defaults in ATTEMPTS.get(solver, [{}]):
+        if deadline < inf and solver in CLOCKS:
+            defaults = defaults | {CLOCKS[solver]: max(deadline - time.perf_counter(), 1e-3)}
+        defaults = {key: value for key, value in defaults.items() if key not in nested}
+        solution = _attempt(compiled, solver, defaults | deepcopy(options))
+        if solution.status != cp.OPTIMAL and time.perf_counter() > deadline:
+            raise Stop("time_limit")
+        if solution.status not in (cp.USER_LIMIT, cp.SOLVER_ERROR):
+            break
+    return solution
+
+
+def _attempt(compiled: Compiled, solver: str, options: dict[str, Any]) -> Solution:
+    if "eps" in options:  # SCS's older name for both tolerances
+        options["eps_abs"] = options["eps_rel"] = options.pop("eps")
+    verbose, (problem, data, chain, inverse) = options.pop("verbose", False), compiled
+    if solver == "CLARABEL" and not data["dims"].psd:
+        # Clarabel's own choice for larger problems is up to four times slower on our tall blocks.
+        options.setdefault("direct_solve_method", "qdldl")
+    try:
+        raw = chain.solve_via_data(problem, dict(data), False, verbose, options)
+    except cp.SolverError:
+        return failure_solution(cp.SOLVER_ERROR)
+    if _was_interrupted(solver, raw):
+        raise KeyboardInterrupt
+    return chain.invert(raw, inverse)
+
+
+def _was_interrupted(solver: str, raw: Any) -> bool:
+    """These solvers catch Ctrl-C themselves, and report it as one more way to fail."""
+    if solver == "SCS":
+        return bool(raw["info"]["status_val"] == -5)
+    if solver == "ECOS":
+        return bool(raw["info"]["exitFlag"] == -4)
+    return solver == "OSQP" and raw.info.status == "interrupted"

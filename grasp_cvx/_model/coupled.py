@@ -1,0 +1,237 @@
+"""The smooth functions whose rows act together: in cells, in pairs, or as one matrix."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from math import isqrt
+
+import cvxpy as cp
+import numpy as np
+from scipy.linalg import eigvalsh
+from scipy.special import rel_entr
+
+from grasp_cvx._arrays import Floats, Indices, Mask, ratio, typical
+from grasp_cvx._model.functions import TINY, Bend, Function, OnPositives, Spelling, rounded
+
+
+@dataclass(frozen=True, eq=False)
+class Cells(Function):
+    """A sum over runs of rows with the same label in `cell`, which share their weight."""
+
+    is_separable = False
+
+    cell: Indices
+
+    def spread(self, totals: Floats) -> Floats:
+        """Give each row its cell's entry."""
+        return totals.repeat(self._lengths, axis=0)
+
+    def total(self, values: Floats) -> Floats:
+        """For each row, the sum over its cell."""
+        return self.spread(np.add.reduceat(values, self._starts))
+
+    def by_length(self, atom: Callable[[cp.Expression], cp.Expression], scale: Floats) -> Spelling:
+        """Apply a column-wise atom once to all the cells of each length."""
+        starts = [self._starts[self._lengths == n] for n in np.unique(self._lengths)]
+        grids = [
+            s + np.arange(n)[:, None] for s, n in zip(starts, np.unique(self._lengths), strict=True)
+        ]
+        rows = np.concatenate(starts)
+
+        def build(v: cp.Expression) -> cp.Expression:
+            return cp.hstack([atom(cp.reshape(v[g.ravel()], g.shape, order="C")) for g in grids])
+
+        return Spelling(
+            build, (self.weights * scale)[rows], scale, rows=rows, key=self._lengths.tobytes()
+        )
+
+    @cached_property
+    def _starts(self) -> Indices:
+        return np.flatnonzero(np.diff(self.cell, prepend=-1))
+
+    @cached_property
+    def _lengths(self) -> Indices:
+        return np.diff(self._starts, append=len(self.cell))
+
+
+@dataclass(frozen=True, eq=False)
+class Norms(Cells):
+    """The 2-norm of each cell."""
+
+    is_smooth = False  # at zero
+
+    def lengths(self, u: Floats) -> Floats:
+        return np.sqrt(self.total(u * u))
+
+    def costs(self, u: Floats) -> Floats:
+        return self.slopes(u) * u
+
+    def slopes(self, u: Floats) -> Floats:
+        return self.weights * ratio(u, self.lengths(u))
+
+    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+        length = self.lengths(u)
+        across, along = ratio(factor * self.weights, length), ratio(u, length)[:, None]
+        return Bend(across, lambda B: across[:, None] * (B - along * self.total(along * B)))
+
+    def gap(self, u: Floats, slopes: Floats, factor: Floats | float) -> float:
+        excess = np.maximum(self.lengths(slopes) - factor * self.weights, 0) * np.abs(u)
+        return float(abs((factor * self.slopes(u) - slopes) @ u) + excess.sum())
+
+    def is_idle(self, u: Floats) -> Mask:
+        return u == 0
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        return self.by_length(lambda V: cp.norm(V, 2, axis=0), rounded(self.lengths(size)))
+
+
+@dataclass(frozen=True, eq=False)
+class LogSumExp(Cells):
+    own_size = 1.0
+
+    def costs(self, u: Floats) -> Floats:
+        shares, totals = self._softmax(u)
+        return self.weights * shares * totals
+
+    def slopes(self, u: Floats) -> Floats:
+        return self.weights * self._softmax(u)[0]
+
+    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+        shares = self._softmax(u)[0]
+        slopes = factor * self.weights * shares
+        return Bend(slopes, lambda B: slopes[:, None] * (B - self.total(shares[:, None] * B)))
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        return self.by_length(lambda V: cp.log_sum_exp(V, axis=0), np.ones(len(size)))
+
+    def _softmax(self, u: Floats) -> tuple[Floats, Floats]:
+        peak = self.spread(np.maximum.reduceat(u, self._starts))
+        terms = np.exp(u - peak)
+        total = self.total(terms)
+        return terms / total, peak + np.log(total)
+
+
+@dataclass(frozen=True, eq=False)
+class RelativeEntropy(OnPositives):
+    """`x * log(x / y)`, where the rows of `u` are x, y, x, y and so on."""
+
+    is_separable = False
+
+    def costs(self, u: Floats) -> Floats:
+        return self.weights * rel_entr(u[::2], u[1::2]).repeat(2) / 2
+
+    def slopes(self, u: Floats) -> Floats:
+        x, y = np.maximum(u, TINY).reshape(-1, 2).T
+        return self.weights * np.column_stack([1 + np.log(x / y), -x / y]).ravel()
+
+    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+        x, y = np.maximum(u, TINY).reshape(-1, 2).T
+        root = np.sqrt(factor * self.weights) * np.column_stack([x**-0.5, -(x**0.5) / y]).ravel()
+
+        def product(block: Floats) -> Floats:
+            along = root[:, None] * block
+            return root[:, None] * (along[::2] + along[1::2]).repeat(2, axis=0)
+
+        return Bend(root**2, product)
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        scale = rounded(np.maximum(size[::2], size[1::2])).repeat(2)
+        rows = slice(None, None, 2)
+        return Spelling(
+            lambda v: cp.rel_entr(v[::2], v[1::2]), (self.weights * scale)[rows], scale, rows=rows
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class OnMatrices(Function):
+    """A function of one positive definite matrix, whose entries are the rows of `u`."""
+
+    is_separable = False
+
+    @property
+    def kind(self) -> Hashable:
+        return id(self)
+
+    @property
+    def side(self) -> int:
+        return isqrt(len(self.weights))
+
+    @property
+    def inward(self) -> Floats:
+        return np.eye(self.side).ravel()
+
+    def matrix(self, u: Floats) -> Floats:
+        square = u.reshape(self.side, self.side)
+        return (square + square.T) / 2
+
+    def depth(self, u: Floats) -> float:
+        return float(np.linalg.eigvalsh(self.matrix(u))[0])
+
+    def room(self, u: Floats, direction: Floats) -> float:
+        return 1 / max(-eigvalsh(self.matrix(direction), self.matrix(u))[0], TINY)
+
+    def costs(self, u: Floats) -> Floats:
+        try:
+            value = self.value(np.linalg.cholesky(self.matrix(u)))
+        except np.linalg.LinAlgError:
+            value = np.inf
+        return self.weights * value / len(u)
+
+    def value(self, root: Floats) -> float:
+        """The value at `root @ root.T`."""
+        raise NotImplementedError
+
+    def sandwich(self, left: Floats, block: Floats, right: Floats) -> Floats:
+        """The symmetric part of `left @ B @ right`, for each column B of the block, symmetrised."""
+        stack = block.T.reshape(-1, self.side, self.side)
+        product = left @ (stack + stack.transpose(0, 2, 1)) @ right
+        return (product + product.transpose(0, 2, 1)).reshape(block.shape[::-1]).T / 4
+
+    def in_cvxpy(self, v: cp.Expression) -> cp.Expression:
+        square = cp.reshape(v, (self.side, self.side), order="C")
+        return (square + square.T) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class MinusLogDet(OnMatrices):
+    def value(self, root: Floats) -> float:
+        return -2 * float(np.log(root.diagonal()).sum())
+
+    def slopes(self, u: Floats) -> Floats:
+        return -self.weights * np.linalg.inv(self.matrix(u)).ravel()
+
+    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+        W, weights = np.linalg.inv(self.matrix(u)), factor * self.weights
+        diagonal = weights * np.outer(W.diagonal(), W.diagonal()).ravel()
+        return Bend(diagonal, lambda block: self.sandwich(weights[0] * W, block, W))
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        root = np.sqrt(rounded(self.matrix(size).diagonal()))
+        return Spelling(
+            lambda v: -cp.log_det(self.in_cvxpy(v)),
+            self.weights[:1],
+            np.outer(root, root).ravel(),
+            constants=self.weights[0] * self.value(np.diag(root)),
+            rows=slice(1),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class TraceOfInverse(OnMatrices):
+    def value(self, root: Floats) -> float:
+        return float((np.linalg.inv(root) ** 2).sum())
+
+    def slopes(self, u: Floats) -> Floats:
+        W = np.linalg.inv(self.matrix(u))
+        return -self.weights * (W @ W).ravel()
+
+    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+        W, weights = np.linalg.inv(self.matrix(u)), 2 * factor * self.weights
+        diagonal = weights * self.matrix(np.outer((W @ W).diagonal(), W.diagonal())).ravel()
+        return Bend(diagonal, lambda block: self.sandwich(weights[0] * W @ W, block, W))
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        scale = float(rounded(typical(self.matrix(size).diagonal())))
+        return Spelling(
+            lambda v: cp.tr_inv(self.in_cvxpy(v)), self.weights[:1] / scale, scale, rows=slice(1)
+        )

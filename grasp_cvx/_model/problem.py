@@ -1,0 +1,198 @@
+"""A convex problem in standard form. The whole model is one, and so is each restricted problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense
+from grasp_cvx._model.affine import AffineMap, entries, fits_dense
+from grasp_cvx._model.functions import Function, Squares
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """`function(matrix @ z + offset)`: a cost, a constraint, or part of its owners' rows."""
+
+    function: Function
+    matrix: Matrix  # dense, sparse by columns, or an `AffineMap`, whose own offset is not used
+    offset: Floats
+    owners: Indices | None = None  # for each row, a row of the problem's first term
+    number: int = -1  # which of the whole model's terms this is ...
+    rows: Rows = field(default_factory=lambda: ALL)  # ... and which of its rows
+
+    @cached_property
+    def is_cost(self) -> bool:
+        """Whether it is a term of the objective."""
+        return self.owners is None and bool(np.isfinite(self.function.weights).any())
+
+    @cached_property
+    def hard(self) -> Mask | None:
+        """The rows that are constraints, if there are any."""
+        hard = np.isinf(self.function.weights)
+        return hard if hard.any() else None
+
+    def columns(self, columns: Indices) -> Matrix:
+        if isinstance(self.matrix, np.ndarray):
+            return self.matrix[:, columns]
+        if isinstance(self.matrix, AffineMap):
+            return self.matrix.columns(columns)
+        rows, positions, values = entries(self.matrix, columns)
+        return _block(values, (rows, positions), (len(self.offset), len(columns)))
+
+    def adjoint(self, operand: Matrix) -> Floats:
+        if isinstance(self.matrix, AffineMap):
+            return self.matrix.adjoint(operand)
+        return dense(self._transpose @ operand)
+
+    def squared_norms(self, weights: Floats) -> Floats:
+        """The weighted sum of squares of each column."""
+        if isinstance(self.matrix, AffineMap):
+            return self.matrix.squared_norms(weights)
+        return self._squares @ weights
+
+    def reach(self, sizes: Floats) -> Floats:
+        """How far entries of these sizes move each row, if their signs are at random."""
+        if isinstance(self.matrix, AffineMap):
+            return np.sqrt(sum(self.columns(c) ** 2 @ sizes[c] ** 2 for c in self.matrix.chunks()))
+        if sp.issparse(self.matrix):
+            return np.sqrt(sizes**2 @ self._squares)
+        return np.sqrt(np.einsum("ij,ij,j->i", self.matrix, self.matrix, sizes**2))
+
+    def restrict(self, columns: Indices) -> tuple[Term, Mask | None]:
+        """The term on these columns, and the rows that they leave alone, which it leaves out."""
+        if isinstance(self.matrix, np.ndarray | AffineMap):
+            return Term(
+                self.function,
+                self.columns(columns),
+                self.offset,
+                self.owners,
+                self.number,
+                self.rows,
+            ), None
+        rows, positions, values = entries(self.matrix, columns)
+        idle = self._may_idle.copy()
+        idle[rows] = False
+        live = np.flatnonzero(~idle)
+        block = _block(values, (live.searchsorted(rows), positions), (len(live), len(columns)))
+        owners = None if self.owners is None else self.owners[live]
+        rows = live if self.rows is ALL else self.rows[live]  # type: ignore[index]
+        return Term(
+            self.function.take(live), block, self.offset[live], owners, self.number, rows
+        ), idle
+
+    @cached_property
+    def idle_costs(self) -> Floats | None:
+        """What each row costs while it is left out, unless that is nothing."""
+        costs = np.where(self._may_idle, self.function.costs(self.offset), 0)
+        return costs if costs.any() else None
+
+    @cached_property
+    def _may_idle(self) -> Mask:
+        return self.function.is_idle(self.offset)
+
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return self.matrix.T
+
+    @cached_property
+    def _squares(self) -> Matrix:
+        return self._transpose**2
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise the terms plus `linear @ z + constant`, for `lower <= z <= upper`."""
+
+    terms: tuple[Term, ...]
+    linear: Floats
+    constant: float
+    lower: Floats
+    upper: Floats
+    unit: Floats  # a guess at the size of each entry of a solution
+
+    @property
+    def width(self) -> int:
+        return len(self.linear)
+
+    @cached_property
+    def has_owners(self) -> bool:
+        return any(term.owners is not None for term in self.terms)
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """Whether the objective is, and the constraints are linear."""
+        return not self.has_owners and all(
+            isinstance(t.function, Squares) for t in self.terms if t.is_cost
+        )
+
+    @cached_property
+    def size(self) -> int:
+        """How many numbers a pass over the data reads."""
+        return sum(term.matrix.size + len(term.offset) for term in self.terms) + self.width
+
+    def restrict(self, columns: Indices) -> Problem:
+        """The problem with all other columns held at zero."""
+        terms, constant = [], self.constant
+        for whole in self.terms:
+            term, idle = whole.restrict(columns)
+            if idle is not None and whole.idle_costs is not None:
+                if whole.owners is None:
+                    constant += float(whole.idle_costs @ idle)
+                else:
+                    owed = np.bincount(whole.owners, whole.idle_costs * idle, len(terms[0].offset))
+                    terms[0] = replace(terms[0], offset=terms[0].offset + owed)
+            if len(term.offset):
+                terms.append(term)
+        parts = self.lower[columns], self.upper[columns], self.unit[columns]
+        return Problem(tuple(terms), self.linear[columns], constant, *parts)
+
+    def fix(self, values: Floats) -> Problem:
+        """The problem in the entries that are NaN, with the others held at their values."""
+        unknown = np.flatnonzero(np.isnan(values))
+        known = np.nan_to_num(values)
+        terms = (
+            replace(t, matrix=t.columns(unknown), offset=t.matrix @ known + t.offset)
+            for t in self.terms
+        )
+        parts = self.lower[unknown], self.upper[unknown], self.unit[unknown]
+        return Problem(
+            tuple(terms), self.linear[unknown], self.constant + float(self.linear @ known), *parts
+        )
+
+    def images(self, z: Floats) -> list[Floats]:
+        """Each term's argument, with what the owners are owed added in."""
+        images = [term.matrix @ z + term.offset for term in self.terms]
+        for term, u in zip(self.terms, images, strict=True):
+            if term.owners is not None:
+                images[0] += np.bincount(term.owners, term.function.costs(u), len(images[0]))
+        return images
+
+    def value(self, z: Floats, images: list[Floats]) -> float:
+        """The objective, whether or not the constraints hold."""
+        pairs = zip(self.terms, images, strict=True)
+        costs = sum(term.function.costs(u).sum() for term, u in pairs if term.is_cost)
+        return float(costs + self.linear @ z + self.constant)
+
+
+def _block(values: Floats, where: tuple[Indices, Indices], shape: tuple[int, int]) -> Matrix:
+    if not fits_dense(shape, len(values)):
+        return sp.csc_array((values, where), shape=shape)
+    block = np.zeros(shape, order="F")
+    block[where] = values
+    return block
+
+
+def owed(term: Term, rows: Matrix, count: int) -> Matrix:
+    """Add up these rows, one for each of the term's, by their owners."""
+    assert term.owners is not None
+    if count == 1:
+        return rows.sum(axis=0)[None]
+    owners = sp.csc_array(
+        (np.ones(len(term.owners)), term.owners, np.arange(len(term.owners) + 1)),
+        (count, len(term.owners)),
+    )
+    return dense(owners @ rows)

@@ -1,0 +1,1 @@
+"""Read a CVXPY tree once, into convex functions of affine maps."""

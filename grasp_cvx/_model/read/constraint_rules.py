@@ -1,0 +1,95 @@
+"""What each class of constraint adds to a model, and where its dual values will be found."""
+
+from importlib import import_module
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import Equality, Inequality
+
+from grasp_cvx._arrays import Indices, dense
+from grasp_cvx._model.affine import AffineMap
+from grasp_cvx._model.cones import Cone
+from grasp_cvx._model.coupled import Norms
+from grasp_cvx._model.read.kink_rules import contenders, flat
+from grasp_cvx._model.read.linear_rules import value_of
+from grasp_cvx._model.read.lowering import Lowering, Uses
+from grasp_cvx._model.read.reader import is_constant
+
+
+class Dual(NamedTuple):
+    """One dual variable: the slope of each named row, times `factor`, is added to its entry."""
+
+    names: Indices
+    entries: Indices
+    factor: complex = 1.0
+
+
+def _whole(names: Indices, factor: float = 1.0) -> Dual:
+    return Dual(names, np.arange(len(names)), factor)
+
+
+def constrain(low: Lowering, constraint: cp.Constraint) -> list[Dual]:
+    """Add a real constraint. Returns a recipe for each of its dual variables that has a value."""
+    kind = type(constraint).__name__
+    if isinstance(constraint, Equality | cp.Zero):
+        return [_whole(low.add_zeros(low.affine(constraint.expr)))]
+    if isinstance(constraint, Inequality) and (ball := _ball(*constraint.args)) is not None:
+        return [_whole(low.add_rows(ball))]
+    if kind in ("Inequality", "NonPos", "NonNeg"):
+        return [_at_most_zero(low, -constraint.expr if kind == "NonNeg" else constraint.expr)]
+    if isinstance(constraint, cp.SOC):
+        return _second_order(low, constraint)
+    if kind.endswith("ConeQuad") or kind.endswith("Approx"):
+        first, others = _approximations()[type(constraint)](constraint, constraint.args)
+        low.pending += [first, *others]
+        return []
+    stacked = AffineMap.stack([low.affine(arg) for arg in constraint.args])
+    names = low.add_constraint(lambda weights: Cone(weights, constraint), stacked)
+    ends = np.cumsum([arg.size for arg in constraint.args])[:-1]
+    return [_whole(part, -1.0) for part in np.split(names, ends)]
+
+
+def _approximations() -> dict:
+    """CVXPY's table of the cones that it writes with other cones."""
+    try:
+        return import_module("cvxpy.reductions.cone2cone.approx").ApproxCone2Cone.CANON_METHODS
+    except (ImportError, AttributeError):
+        return import_module("cvxpy.reductions.cone2cone.approximations").QuadApprox.CANON_METHODS
+
+
+def _ball(small: cp.Expression, large: cp.Expression) -> cp.Expression | None:
+    """`norm(u) <= c` with squares, which are smooth at zero, and with the same multiplier."""
+    if isinstance(small, cp.Pnorm) and small.p == 2 and small.size == large.size == 1:
+        if is_constant(large) and (radius := dense(value_of(large)).item()) > 0:
+            return cp.square(small) / (2 * radius) - radius / 2
+    return None
+
+
+def _at_most_zero(low: Lowering, node: cp.Expression) -> Dual:
+    """Where the one nonlinear part is a maximum, as in `abs(x) <= c`, each contender is a row."""
+    if low.reader.is_linear(node):
+        return _whole(low.add_rows(node))
+    parts = list(low.reader.summands(node, sp.eye_array(node.size, format="csr")))
+    (atom, weights), *others = sorted(parts, key=lambda part: low.reader.is_linear(part[0]))
+    table, found = sp.csc_array(weights), contenders(atom)
+    alone = all(low.reader.is_linear(part) for part, _ in others)
+    if found is None or not alone or np.any(np.diff(table.indptr) != 1):
+        return _whole(low.add_rows(node))
+    numbers, cell = found
+    uses, entry = Uses(table.indices, np.abs(table.data), None).spread(cell)
+    rest = [sp.csr_array(share.T)[entry] @ flat(part) for part, share in others]
+    names = low.add_rows(sum(rest, cp.multiply(uses.weights, numbers[uses.entries])))
+    return Dual(names, entry)
+
+
+def _second_order(low: Lowering, cone: cp.SOC) -> list[Dual]:
+    bound, vectors = cone.args
+    labels = np.arange(vectors.size).reshape(vectors.shape)
+    labels = labels.reshape(1, -1) if vectors.ndim < 2 else labels if cone.axis else labels.T
+    owners = low.add_rows(low.affine(bound).scaled(-1.0))
+    ones, owner = np.ones(vectors.size), owners.repeat(labels.shape[1])
+    uses = Uses(labels.ravel(), ones, owner)
+    names = low.add_piece(Norms(ones, low.count + owner - owners[0]), low.affine(vectors), uses)
+    return [_whole(owners), Dual(names, uses.entries, -1.0)]

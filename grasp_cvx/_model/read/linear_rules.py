@@ -1,0 +1,147 @@
+"""What each affine atom does to its operands, as steps on their flattened, stacked entries."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine import binary_operators, wraps
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+
+from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
+from grasp_cvx._model.step import Solve, Step
+
+Recipe: TypeAlias = tuple[list[cp.Expression], list[Step]]
+
+# Atoms that only move, repeat or drop entries. Named, as some CVXPY versions lack some.
+REARRANGEMENTS = {
+    "index", "special_index", "reshape", "transpose", "Promote", "broadcast_to",
+    "Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri",
+}  # fmt: skip
+
+
+def is_linear_atom(node: cp.Expression) -> bool:
+    """Whether `node` is a linear function of its operands."""
+    return isinstance(node, AffAtom)
+
+
+def recipe(node: cp.Expression) -> Recipe:
+    """The operands of a linear atom other than `+`, and the steps that turn them into it."""
+    if type(node).__name__ in REARRANGEMENTS:
+        return _rearrangement(node)
+    rule = next((RULES[kind] for kind in type(node).__mro__ if kind in RULES), _by_jacobian)
+    return rule(node)
+
+
+def broadcast(operand: cp.Expression, shape: tuple[int, ...]) -> list[Step]:
+    if operand.size == np.prod(shape):
+        return []
+    return [Step(selection(np.broadcast_to(_labels(operand.shape), shape).ravel(), operand.size))]
+
+
+def value_of(constant: cp.Expression) -> Matrix:
+    """A constant's value in floats, without a copy where it is that already."""
+    value = constant.value
+    value = value.real if np.iscomplexobj(value) else value  # what is left of it by now is real
+    if sp.issparse(value):
+        return sp.csc_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=float)
+    return np.asarray(value, dtype=float)
+
+
+def total_of_each_entry(reduction: cp.Expression) -> Indices:
+    """For an atom with an `axis`: which of its entries each entry of its argument goes into."""
+    shape = reduction.args[0].shape
+    totals = np.empty(shape, bool).any(axis=getattr(reduction, "axis", None), keepdims=True)
+    return np.broadcast_to(_labels(np.shape(totals)), shape).ravel()
+
+
+def _labels(shape: tuple[int, ...]) -> Indices:
+    return np.arange(int(np.prod(shape))).reshape(shape)
+
+
+def _rearrangement(node: cp.Expression) -> Recipe:
+    # Run the atom on the entries' numbers. They count from 1, so that 0 marks padding.
+    starts = np.cumsum([1, *(arg.size for arg in node.args)])
+    numbers = [_labels(arg.shape) + start for arg, start in zip(node.args, starts, strict=False)]
+    moved = dense(node.numeric(numbers)).ravel().astype(np.intp)
+    return node.args, [
+        Step(selection((moved - 1).clip(0), starts[-1] - 1, (moved > 0).astype(float)))
+    ]
+
+
+def _scaling(node: cp.Expression, operand: cp.Expression, factor: Floats | float) -> Recipe:
+    index = np.broadcast_to(_labels(operand.shape), node.shape).ravel()
+    scale = np.broadcast_to(factor, node.shape).flatten()
+    return [operand], [Step(selection(index, operand.size, scale))]
+
+
+def _elementwise_product(node: cp.Expression) -> Recipe:
+    factor, operand = node.args if node.args[0].is_constant() else reversed(node.args)
+    return _scaling(node, operand, dense(value_of(factor)).reshape(factor.shape))
+
+
+def _quotient(node: cp.Expression) -> Recipe:
+    divisor = dense(value_of(node.args[1]))
+    if not divisor.all():
+        raise ValueError(f"The model divides by zero in {node}. Check the divisor.")
+    return _scaling(node, node.args[0], 1 / divisor)
+
+
+def _matrix_product(node: cp.Expression) -> Recipe:
+    left, right = node.args
+    if 0 in (left.ndim, right.ndim):
+        return _elementwise_product(node)
+    if max(left.ndim, right.ndim) > 2:
+        return _by_jacobian(node)
+    if left.is_constant():
+        matrix = value_of(left).reshape(-1, right.shape[0])
+        return [right], [Step(matrix, right.size // right.shape[0])]
+    # X @ B is the transpose of B.T @ X.T.
+    matrix = value_of(right).reshape(left.shape[-1], -1).T
+    step = Step(matrix.tocsc() if sp.issparse(matrix) else matrix, left.size // left.shape[-1])
+    if step.copies == 1:
+        return [left], [step]
+    before = selection(_labels(left.shape).T.ravel(), left.size)
+    after = selection(_labels((matrix.shape[0], step.copies)).T.ravel(), node.size)
+    return [left], [Step(before), step, Step(after)]
+
+
+def _sum(node: cp.Expression) -> Recipe:
+    return node.args, [Step(selection(total_of_each_entry(node), node.size).T)]
+
+
+def _cumsum(node: cp.Expression) -> Recipe:
+    """Undo a difference: the matrix of the sum itself is a full triangle."""
+    labels = _labels(node.shape).reshape(node.shape or 1)
+    labels = labels.ravel() if node.axis is None else np.moveaxis(labels, node.axis, 0)
+    later, earlier = labels[1:].ravel(), labels[:-1].ravel()
+    shift = sp.csc_array((np.ones(len(later)), (later, earlier)), shape=(node.size, node.size))
+    return node.args, [Solve(sp.eye_array(node.size, format="csc") - shift)]
+
+
+def _by_jacobian(node: cp.Expression) -> Recipe:
+    """Let CVXPY differentiate this one node (`kron`, `conv`, `trace` ...)."""
+    (operand,) = (arg for arg in node.args if not arg.is_constant())
+    probe = cp.Variable(operand.shape, value=np.zeros(operand.shape))
+    gradient = node.copy([probe if arg is operand else arg for arg in node.args]).grad[probe]
+    jacobian = sp.csr_array(gradient.T if sp.issparse(gradient) else np.atleast_2d(gradient).T)
+    # CVXPY flattens in Fortran order.
+    rows, columns = (_labels(shape[::-1]).T.ravel() for shape in (node.shape, operand.shape))
+    return [operand], [Step(jacobian[rows][:, columns].tocsc())]
+
+
+RULES: dict[type, Callable[[cp.Expression], Recipe]] = {
+    NegExpression: lambda node: _scaling(node, node.args[0], -1.0),
+    binary_operators.multiply: _elementwise_product,
+    binary_operators.DivExpression: _quotient,
+    binary_operators.MulExpression: _matrix_product,
+    Sum: _sum,
+    cp.cumsum: _cumsum,
+    wraps.Wrap: lambda node: (node.args, []),
+    cp.real: lambda node: (node.args, []),
+    cp.conj: lambda node: (node.args, []),
+    cp.imag: lambda node: _scaling(node, node.args[0], 0.0),
+}

@@ -1,0 +1,91 @@
+"""Turn the affine parts of an expression tree into maps of the model's flat vector."""
+
+from collections.abc import Iterator
+from functools import reduce
+from operator import add
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+
+from grasp_cvx._arrays import Matrix, dense, selection
+from grasp_cvx._model.affine import AffineMap
+from grasp_cvx._model.read.linear_rules import broadcast, is_linear_atom, recipe, value_of
+
+
+class AffineReader:
+    """Lays the variables end to end, in the order in which it meets them."""
+
+    def __init__(self) -> None:
+        self.variables: list[cp.Variable] = []
+        self.width = 0
+        # Both are keyed by id(); each entry holds its node, so that the id is not reused.
+        self._maps: dict[int, tuple[cp.Expression, AffineMap]] = {}
+        self._linear: dict[int, tuple[cp.Expression, bool]] = {}
+        self._meanings: dict[int, AffineMap] = {}  # by the variable's own id
+
+    def map(self, node: cp.Expression) -> AffineMap:
+        if id(node) not in self._maps:
+            self._maps[id(node)] = node, self._read(node)
+        return self._maps[id(node)][1]
+
+    def stand_in(
+        self, meaning: AffineMap, shape: tuple[int, ...], **attributes: bool
+    ) -> cp.Variable:
+        """A variable that takes no columns, but is read as this map."""
+        variable = cp.Variable(shape, **attributes)
+        self._meanings[variable.id] = meaning
+        return variable
+
+    def is_linear(self, node: cp.Expression) -> bool:
+        """Whether the whole tree under `node` is made of leaves and linear atoms."""
+        if id(node) not in self._linear:
+            leaf = isinstance(node, cp.Variable) or is_constant(node)
+            linear = leaf or (is_linear_atom(node) and all(map(self.is_linear, node.args)))
+            self._linear[id(node)] = node, linear
+        return self._linear[id(node)][1]
+
+    def summands(
+        self, node: cp.Expression, weights: Matrix
+    ) -> Iterator[tuple[cp.Expression, Matrix]]:
+        """Write `weights.T @ node` as such a sum over linear trees and nonlinear atoms."""
+        if self.is_linear(node) or not is_linear_atom(node):
+            yield node, weights
+        elif isinstance(node, AddExpression):
+            for arg in node.args:
+                steps = broadcast(arg, node.shape)
+                yield from self.summands(arg, steps[0].adjoint(weights) if steps else weights)
+        else:
+            operands, steps = recipe(node)
+            for step in reversed(steps):
+                weights = step.adjoint(weights)
+            weights, start = sp.csr_array(weights) if weights.ndim == 2 else weights, 0
+            for operand in operands:
+                part = weights[start : start + operand.size] if len(operands) > 1 else weights
+                yield from self.summands(operand, part)
+                start += operand.size
+
+    def _read(self, node: cp.Expression) -> AffineMap:
+        if isinstance(node, cp.Variable):
+            if node.id not in self._meanings:
+                self.variables.append(node)
+                self.width += node.size
+                index = np.arange(self.width - node.size, self.width)
+                self._meanings[node.id] = AffineMap(
+                    selection(index, self.width), np.zeros(node.size)
+                )
+            return self._meanings[node.id]
+        if is_constant(node):
+            return AffineMap.constant(dense(value_of(node)).ravel(), self.width)
+        if isinstance(node, AddExpression):
+            steps = [broadcast(arg, node.shape) for arg in node.args]
+            parts = zip(steps, map(self.map, node.args), strict=True)
+            return reduce(add, (reduce(AffineMap.then, *part) for part in parts))
+        operands, chain = recipe(node)
+        return reduce(AffineMap.then, chain, AffineMap.stack([self.map(arg) for arg in operands]))
+
+
+def is_constant(node: cp.Expression) -> bool:
+    """CVXPY also calls `0 * x` and `x ** 0` constant, which have no value until `x` has one."""
+    return bool(node.is_constant() and (not node.args or not node.variables()))

@@ -1,0 +1,142 @@
+"""The user's objects: read into a draft once, and given their values at the end."""
+
+from collections.abc import Iterator
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from grasp_cvx._arrays import Floats, Rows, dense
+from grasp_cvx._model.affine import AffineMap
+from grasp_cvx._model.draft import Draft
+from grasp_cvx._model.read import checks
+from grasp_cvx._model.read.atom_rules import rule_for
+from grasp_cvx._model.read.constraint_rules import Dual, constrain
+from grasp_cvx._model.read.lowering import Lowering, Uses
+from grasp_cvx._model.read.real import RealForm
+
+
+def is_symmetric(variable: cp.Variable) -> bool:
+    names = "symmetric", "PSD", "NSD", "hermitian"
+    return variable.size > 1 and any(variable.attributes[name] for name in names)
+
+
+class Source:
+    """Reading changes none of the user's objects. `sign` is -1 if the user maximises.
+
+    A sparse expression gets a variable of its own, and an equality that ties the two.
+    """
+
+    def __init__(
+        self,
+        objective: cp.Minimize | cp.Maximize,
+        constraints: list[cp.Constraint],
+        sparse: cp.Expression,
+    ) -> None:
+        self.objective, self.constraints = objective, constraints
+        self.sign = 1 if isinstance(objective, cp.Minimize) else -1
+        self.variable, ties = sparse, []
+        if not isinstance(sparse, cp.Variable):
+            self.variable = cp.Variable(sparse.shape, complex=sparse.is_complex())
+            ties = [self.variable == sparse]
+        roots = [objective, *constraints, *ties]
+        checks.check_parameters(roots)
+        found = [node for node in checks.walk(roots) if isinstance(node, cp.Variable)]
+        self.variables = list({v.id: v for v in (self.variable, *found)}.values())
+        for variable in self.variables:
+            checks.check_variable(variable)
+        self._finite = [checks.without_infinite_bounds(c) for c in (*constraints, *ties)]
+        self.finite_constraints = [c for c, _ in self._finite if c is not None]
+        checks.check_nodes(checks.walk([objective, *self.finite_constraints]))
+        checks.check_convex(objective, self.finite_constraints)
+        self._real = RealForm(self.variables)
+        self._leaves = [part for v in self.variables for part, _ in self._real.parts[v.id]]
+        self.width = sum(leaf.size for leaf in self._leaves)  # of the user's own variables
+        self._maps: dict[int, AffineMap] = {}
+        self._duals: list[list[tuple[list[Dual], complex]]] = []
+
+    @property
+    def parts(self) -> list[complex]:
+        """What each run of the sparse variable's columns is multiplied by: 1, 1j, or both."""
+        return [factor for _, factor in self._real.parts[self.variable.id]]
+
+    def read(self) -> tuple[Draft, int]:
+        """The draft, and how many names its rows have."""
+        low = Lowering(rule_for)
+        maps = {leaf.id: low.reader.map(leaf) for leaf in self._leaves}
+        objective = self._real.expression(self.objective.expr)
+        low.add(objective, Uses(np.zeros(1, np.intp), np.array([float(self.sign)]), None))
+        for constraint, _ in self._finite:
+            parts = [] if constraint is None else self._real.constraint(constraint)
+            self._duals.append([(constrain(low, part), factor) for part, factor in parts])
+        low.pending += self._real.constraints
+        for variable in low.reader.variables:  # both lists grow on the way
+            low.pending += _attributes(variable)
+            while low.pending:
+                constrain(low, low.pending.pop(0))
+        self._maps = {key: affine.widened(low.reader.width) for key, affine in maps.items()}
+        return low.draft(self.variable.size * len(self.parts)), low.count
+
+    def assign(self, z: Floats | None, slopes: Floats | None) -> None:
+        """Write a point and its multipliers, or the lack of them, into the user's objects."""
+        for variable in self.variables:
+            # `.value =` would refuse a rounding error in an attribute.
+            variable.save_value(None if z is None else self._value(variable, z))
+        for constraint, (_, entries), parts in zip(
+            self.constraints, self._finite, self._duals, strict=False
+        ):
+            for number, dual in enumerate(constraint.dual_variables):
+                known = slopes is not None and all(duals and factor for duals, factor in parts)
+                dual.save_value(_dual(dual, entries, parts, number, slopes) if known else None)  # type: ignore[arg-type]
+
+    def value(self, otherwise: float) -> float:
+        """The objective at the variables' values. CVXPY makes `0 * log(0)` NaN: then `otherwise`."""
+        try:
+            value = float(np.ravel(self.objective.value)[0].real)
+        except (TypeError, ValueError, np.linalg.LinAlgError):
+            return otherwise
+        return value if np.isfinite(value) else otherwise
+
+    def misses(self, rounding: float) -> Iterator[tuple[float, cp.Constraint]]:
+        """The linear and DCP constraints that the values miss, beyond this share of their sides."""
+        for constraint in self.finite_constraints:
+            if isinstance(constraint, Equality | Inequality):
+                size = max(float(np.abs(dense(side.value)).max()) for side in constraint.args)
+                if (miss := float(np.max(constraint.violation()))) > rounding * size:
+                    yield miss, constraint
+
+    def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
+        parts = self._real.parts[variable.id]
+        value = sum(k * self._maps[part.id].at(z) for part, k in parts).reshape(variable.shape)
+        if is_symmetric(variable):
+            value = (value + value.swapaxes(-1, -2).conj()) / 2
+        if variable.is_nonneg() or variable.is_nonpos():
+            value = np.maximum(value, 0) if variable.is_nonneg() else np.minimum(value, 0)
+        return np.asarray(value)
+
+
+def _dual(
+    dual: cp.Variable,
+    entries: Rows,
+    parts: list[tuple[list[Dual], complex]],
+    number: int,
+    slopes: Floats,
+) -> np.ndarray:
+    value = np.zeros(dual.size, complex if len(parts) > 1 else float)
+    for duals, factor in parts:
+        names, where, sign = duals[number]
+        value[entries] += factor * sign * np.bincount(where, slopes[names], len(value[entries]))
+    return value.reshape(dual.shape)[()]
+
+
+def _attributes(variable: cp.Variable) -> Iterator[cp.Constraint]:
+    """The variable's attributes, as constraints. `domain` has all but symmetry."""
+    for edge in variable.domain:
+        if (finite := checks.without_infinite_bounds(edge)[0]) is not None:
+            yield finite
+    if is_symmetric(variable):
+        labels = np.arange(variable.size).reshape(variable.shape)
+        mirrored = labels.swapaxes(-1, -2)
+        entries = cp.reshape(variable, (variable.size,), order="C")
+        if np.any(upper := labels < mirrored):
+            yield entries[labels[upper]] == entries[mirrored[upper]]

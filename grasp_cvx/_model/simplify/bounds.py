@@ -1,0 +1,65 @@
+"""Take the constraints on single entries out of the rows.
+
+The multiplier of a bound on an entry that is held at zero is arbitrary, and would blur the
+gradient. As a bound, it only says on which side the entry may leave zero.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grasp_cvx._model.draft import Draft, Reduced, Solution
+from grasp_cvx._model.functions import Zeros
+from grasp_cvx._tolerances import ROUNDING
+
+
+def bounds(draft: Draft) -> Reduced:
+    pieces, found, owners = [], [], draft.owners
+    for piece in draft.pieces:
+        equality = isinstance(piece.function, Zeros)
+        if equality or piece.inequalities.any():
+            affine = piece.map.explicit_if_small()
+            matrix = affine.sparse.copy()
+            matrix.eliminate_zeros()
+            single = (
+                (np.diff(matrix.indptr) == 1) & ~affine.product_rows & ~np.isin(piece.names, owners)
+            )
+            single &= equality | piece.inequalities
+            stored = matrix.indptr[:-1][single]
+            slope = matrix.data[stored]
+            limit = -affine.offset[single] / slope
+            found.append(
+                (
+                    piece.names[single],
+                    matrix.indices[stored],
+                    slope,
+                    limit,
+                    np.full(len(slope), equality),
+                )
+            )
+            piece = replace(piece, map=affine).take(~single)
+        pieces.append(piece)
+    if not any(len(names) for names, *_ in found):
+        return None
+    names, column, slope, limit, equality = map(np.concatenate, zip(*found, strict=True))
+    above, below = equality | (slope > 0), equality | (slope < 0)
+    lower, upper = draft.lower.copy(), draft.upper.copy()
+    np.minimum.at(upper, column[above], limit[above])
+    np.maximum.at(lower, column[below], limit[below])
+    crossed = (lower > upper) & (lower - upper <= 100 * ROUNDING * np.abs(upper))
+    lower[crossed] = upper[crossed]  # as by x >= 0.1 and 3 * x <= 0.3
+    reduced = replace(draft, lower=lower, upper=upper).with_pieces(*pieces)
+
+    def inverse(solution: Solution) -> None:
+        """What is left of a column's gradient is the multiplier of its first tight bound."""
+        if solution.slopes is not None:
+            push = -(reduced.gradient(solution.slopes) * (solution.fitted | (lower == upper)))[
+                column
+            ]
+            tight = np.where(
+                push > 0, above & (limit <= upper[column]), below & (limit >= lower[column])
+            )
+            first = np.flatnonzero(tight)[np.unique(column[tight], return_index=True)[1]]
+            solution.slopes[names[first]] = push[first] / slope[first]
+
+    return reduced, inverse

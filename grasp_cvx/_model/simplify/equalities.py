@@ -1,0 +1,88 @@
+"""Substitute the free variables that equalities define: `r == A @ x - b`, `d == diff(z)`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+from grasp_cvx._arrays import Indices, Matrix, dense, probe, selection
+from grasp_cvx._model.draft import Draft, Piece, Reduced, Solution
+from grasp_cvx._model.functions import Zeros
+from grasp_cvx._model.simplify.substitute import substitute, without_columns
+from grasp_cvx._model.step import Solve, Step, with_short_indices
+
+MOST_LEFT = 300  # free columns; to make more than these dense costs more than it saves
+MOST_GROWTH = 1e8  # of a recursion's rounding errors: beyond this, half the digits are gone
+
+
+def defined_variables(draft: Draft) -> Reduced:
+    """One round of substitutions, of the simplest kind that applies."""
+    piece = next((p for p in draft.pieces if isinstance(p.function, Zeros)), None)
+    if piece is None or not draft.removable.any():
+        return None
+    explicit = piece.map.explicit_if_small()
+    free = np.flatnonzero(draft.removable & ~explicit.product_columns)
+    system = sp.csr_array(explicit.sparse[:, free])
+    system.eliminate_zeros()
+    for rows, chosen in _pivots(system, int(draft.removable.sum())):
+        if (undo := _inverse(system[rows][:, chosen])) is not None:
+            return eliminate(
+                draft, Piece(piece.function, explicit, piece.names), rows, free[chosen], undo
+            )
+    return None
+
+
+def eliminate(draft: Draft, piece: Piece, rows: Indices, columns: Indices, undo: Step) -> Reduced:
+    """Solve these rows of a piece, as equalities, for these columns; `undo` inverts their block."""
+    meaning = without_columns(piece.map.take(rows), columns).scaled(-1.0).then(undo)
+    names = piece.names[rows]
+    rest = draft.with_pieces(*(p.take(~np.isin(p.names, names)) for p in draft.pieces))
+    reduced, restore = substitute(rest, columns, meaning)
+
+    def inverse(solution: Solution) -> None:
+        solution.z = restore.at(solution.z)
+        if solution.slopes is not None:
+            solution.slopes[names] = -undo.adjoint(rest.gradient(solution.slopes)[columns])
+
+    return reduced, inverse
+
+
+def _pivots(system: sp.csr_array, free: int) -> Iterator[tuple[Indices, Indices]]:
+    """Rows, and a column for each: those alone in a row, those alone in a column, or a matching."""
+    table = system.tocoo()
+    in_row, in_column = np.bincount(table.row)[table.row], np.bincount(table.col)[table.col]
+    for alone, shared in ((in_row == 1, table.col), (in_column == 1, table.row)):
+        simplest = np.flatnonzero(alone)[np.argsort(in_row[alone], kind="stable")]
+        first = simplest[np.unique(shared[simplest], return_index=True)[1]]
+        # A recursion yields one link of its chain at a time; that is the matching's job.
+        if 3 * len(first) >= len(np.unique(table.row)) > 0:
+            yield table.row[first], table.col[first]
+    if table.nnz:
+        rows, columns = _matching(table, in_row)
+        if free - len(columns) <= MOST_LEFT:
+            yield rows, columns
+
+
+def _matching(table: sp.coo_array, in_row: Indices) -> tuple[Indices, Indices]:
+    """Pair rows with columns, preferring large pivots and short rows."""
+    height, width = table.shape
+    peak = dense(abs(table).max(axis=1)).ravel()
+    cost = 1 + np.rint(16 * np.log2(in_row * peak[table.row] / np.abs(table.data)))
+    unmatched = (height + 1) * cost.max() * sp.eye_array(height)  # so that a full matching exists
+    graph = sp.hstack([sp.coo_array((cost, (table.row, table.col)), table.shape), unmatched], "csr")
+    rows, columns = min_weight_full_bipartite_matching(with_short_indices(graph))
+    return rows[columns < width], columns[columns < width]
+
+
+def _inverse(block: Matrix) -> Step | None:
+    """The step that undoes the block, unless the block is singular or nearly so."""
+    size, pivots = block.shape[0], block.diagonal()
+    if block.nnz == size:
+        return Step(selection(np.arange(size), size, 1 / pivots))
+    try:
+        undo = Solve(block)
+        growth = np.abs(undo.forward(pivots * (probe(size) - 1.5))).max()
+    except RuntimeError:
+        return None
+    return undo if growth < MOST_GROWTH else None

@@ -1,0 +1,43 @@
+"""When the local search ends. Nothing here reads a clock, so the same call ends at the same step."""
+
+import numpy as np
+
+from grasp_cvx._search.state import Search
+
+# What an effort of 1 buys. The search ends at the first of these three.
+WORK = 1.1e6  # or what the start took, if that is more; a descent may take three times as much
+STEPS = 70, 3  # without a gain: a base, and a multiple of the log of the number of supports
+RETURNS = 1.5  # whole supports, given up bit by bit and found again
+
+
+class Budget:
+    def __init__(self, search: Search, effort: float, start_work: float) -> None:
+        self.search, self.effort = search, effort
+        self.steps = 0
+        self.returns = 0.0  # since the last gain
+        self.contested = 1.0  # the share of the best support's members that have close rivals
+        self._gained_at = 0
+        self._began, self._work = search.oracle.work, effort * max(WORK, start_work)
+        size = search.rules.sparsity
+        self._patience = STEPS[0] + STEPS[1] * size * np.log(search.groups.count / size)
+
+    def gained(self) -> None:
+        self._gained_at, self.returns = self.steps, 0.0
+
+    @property
+    def is_spent(self) -> bool:
+        oracle, best = self.search.oracle, self.search.best
+        if best is None or best.value <= oracle.floor + best.error:
+            return True
+        work, idle = oracle.work - self._began, self.steps - self._gained_at
+        if not idle:
+            return work > 3 * self._work
+        # A gain that came late suggests that others will.
+        patience = (
+            1 + self._gained_at + self._patience * (self.contested**0.5 if best.feasible else 2)
+        )
+        return (
+            work > self._work
+            or idle >= self.effort * patience
+            or self.returns >= self.effort * RETURNS
+        )

@@ -1,0 +1,109 @@
+"""What makes a support allowed. Every move asks here, so none needs a case for any rule."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats, Indices, Mask
+from grasp_cvx._search.groups import Groups, as_array
+from grasp_cvx._search.protocol import Box, Fit
+
+# A support is a set of choices. Choice `g` takes group `g`; if that has a minimum size it takes it
+# positive, and choice `g + groups.count` takes it negative.
+Support: TypeAlias = frozenset[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    groups: Groups
+    sparsity: int
+    blocks: sp.csc_array  # a row for each limit, with a one for each group that it counts
+    most: Indices  # of each limit
+    least: Floats  # the minimum size of each column, if it is in the support
+    lower: Floats  # the bounds of each column
+    upper: Floats
+
+    @cached_property
+    def has_sizes(self) -> bool:
+        return bool(self.least.any())
+
+    def groups_of(self, support: Iterable[int]) -> Indices:
+        return as_array(support) % max(self.groups.count, 1)
+
+    def allows(self, support: Iterable[int]) -> bool:
+        groups = self.groups_of(support)
+        return len(groups) <= self.sparsity and not (self._room(groups) < 0).any()
+
+    def first_allowed(self, order: Iterable[int]) -> Support:
+        """Go through these choices, and take each that the earlier ones leave room for."""
+        taken: list[int] = []
+        room = self.most.copy()
+        for choice in order:
+            if len(taken) >= self.sparsity:
+                break
+            group = choice % self.groups.count
+            limits = self.blocks.indices[self.blocks.indptr[group] : self.blocks.indptr[group + 1]]
+            if room[limits].all():
+                room[limits] -= 1
+                taken.append(int(choice))
+        return frozenset(taken)
+
+    def surplus(self, groups: Indices) -> Mask:
+        """The groups whose leaving would bring this set nearer to an allowed one."""
+        broken = self._room(groups) < 0
+        if broken.any():
+            return broken.astype(float) @ self.blocks[:, groups] > 0
+        return np.full(len(groups), len(groups) > self.sparsity)
+
+    def additions(self, members: Indices, entrants: Indices) -> Mask:
+        """Whether each entrant may join these groups."""
+        if len(members) >= self.sparsity or not len(self.most):
+            return np.full(len(entrants), len(members) < self.sparsity)
+        return ((self._room(members) <= 0).astype(float) @ self.blocks)[entrants] == 0
+
+    def swaps(self, members: Indices, entrants: Indices) -> Mask | bool:
+        """Whether each entrant may come in for each member: it must leave all the same limits."""
+        if not len(full := np.flatnonzero(self._room(members) <= 0)):
+            return True
+        blocks = self._by_limit[full]
+        needs = blocks[:, entrants]
+        return (blocks[:, members].T @ needs).toarray() == needs.sum(axis=0)
+
+    def box(self, columns: Indices, support: Iterable[int]) -> Box | None:
+        """The bounds of a fit on these columns, in which these choices keep their minimum size."""
+        if not self.has_sizes:
+            return None
+        choices = as_array(support)
+        chosen = self.groups.table(self.groups_of(choices))[:, 0]
+        least, negative = self.least[chosen], choices >= self.groups.count
+        lower, upper, at = self.lower[columns], self.upper[columns], columns.searchsorted(chosen)
+        lower[at] = np.where(~negative & (least > 0), least, lower[at])
+        upper[at] = np.where(negative, -least, upper[at])
+        return Box(lower, upper)
+
+    def is_negative(self, columns: Indices, leaning: Floats) -> Mask:
+        """Which side a column with a minimum size takes: where it leans, if its bounds let it."""
+        least = self.least[columns]
+        negative = (leaning < 0) | (self.upper[columns] < least)
+        return negative & (least > 0) & (self.lower[columns] <= -least)
+
+    def choices(self, groups: Iterable[int], fit: Fit) -> Indices:
+        """These groups, each on the side on which the fit has it."""
+        groups = as_array(groups)
+        if not self.has_sizes:
+            return groups
+        columns = self.groups.table(groups)[:, 0]
+        return groups + self.groups.count * self.is_negative(columns, fit.on(columns))
+
+    def _room(self, groups: Indices) -> Indices:
+        if not len(self.most):
+            return self.most
+        return self.most - self.blocks @ np.bincount(groups, minlength=self.groups.count)
+
+    @cached_property
+    def _by_limit(self) -> sp.csr_array:
+        return self.blocks.tocsr()

@@ -1,0 +1,69 @@
+"""The default's start: GraSP with steps that do not depend on the columns' units.
+
+Directions are the steepest in each column's own units, and pruning removes the member that the
+loss misses least, one at a time, with the others refitted on a quadratic model.
+"""
+
+import numpy as np
+
+from grasp_cvx._arrays import ranked
+from grasp_cvx._search.landscape import Landscape
+from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.state import Search
+
+STAGE = 0.5  # of the members that are too many: how many go before a refit, if a model misleads
+SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last
+
+
+def pursue(search: Search, x: Fit) -> Fit:
+    """Iterate from `x`, which obeys the rules, for as long as that pays. Returns the best point."""
+    width, gained = 2 * search.rules.sparsity, 0.0
+    while width:
+        support = search.groups.of(x.columns)
+        b = search.merged(support | set(search.steepest(x, width).tolist()), x)
+        b = feasible_superset(search, b)
+        if not b.usable:  # unbounded or not convex: a smaller set may do
+            width //= 2
+            continue
+        pruned, merged = prune(search, b), search.groups.of(b.columns)
+        if not pruned.beats(x):
+            if not search.iterations:
+                search.record(x, merged - support, merged)
+            break
+        search.record(pruned, merged - support, merged)
+        gain = x.loss - pruned.loss if pruned.outcome is x.outcome else np.inf
+        x, gained = pruned, gained + (gain if gain < np.inf else 0)
+        if gain < SLOW * gained:
+            break
+    return x
+
+
+def feasible_superset(search: Search, b: Fit) -> Fit:
+    """Add the groups that help, twice as many each time, until the fit has a point or none helps."""
+    while b.usable and not b.feasible:
+        groups = search.groups.of(b.columns)
+        if not len(helpful := search.steepest(b, max(len(groups), 2))):
+            break
+        b = search.merged(groups | set(helpful.tolist()), b)
+    return b
+
+
+def prune(search: Search, b: Fit) -> Fit:
+    """The fit on what is left of a merged set once it obeys the rules."""
+    rules, members = search.rules, search.used(b)
+    while b.usable and not rules.allows(members):
+        search.check_limits()
+        land = Landscape(search, b, members, b.columns, 1.0)
+        surplus = max(len(members) - rules.sparsity, 1)
+        blocks, is_plain = land.blocks, search.oracle.is_plain
+        for _ in range(len(members) if is_plain else int(np.ceil(STAGE * surplus)) + 1):
+            if not (may_leave := rules.surplus(members)).any():
+                break
+            costs = np.nan_to_num(land.leaving(blocks)[0], nan=0.0)
+            weakest = ranked(np.where(may_leave, -costs, -np.inf), 1)[0]
+            land.hold(blocks[weakest])
+            members, blocks = np.delete(members, weakest), np.delete(blocks, weakest, axis=0)
+        if not rules.allows(members):
+            b = search.merged(members.tolist(), b)
+            members = search.used(b)
+    return search.fit(rules.choices(members, b).tolist(), b) if b.usable else b
