@@ -15,6 +15,7 @@ Rows: TypeAlias = Indices | slice
 
 ALL = slice(None)
 RIDGE = 1e-11  # of a matrix's diagonal: above the rounding of a singular one, below what matters
+SHORT = 100  # scores: so few are quicker sorted than partitioned first
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -36,7 +37,7 @@ def ranked(scores: Floats, count: int) -> Indices:
     nothing. Scores of minus infinity and NaNs are left out.
     """
     least = -np.inf
-    if 0 < count < len(scores):
+    if count > 0 and len(scores) > count + SHORT:
         least = -float(np.partition(-scores, count - 1)[count - 1])  # NaNs sort last
         least = least * (1 - 1e-4 if least > 0 else 1 + 1e-4) if least > -np.inf else -np.inf
     contenders = (scores >= least if least > -np.inf else scores > least).nonzero()[0]

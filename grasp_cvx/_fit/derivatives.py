@@ -16,6 +16,7 @@ from grasp_cvx._fit.check import Verdict
 from grasp_cvx._fit.layout import Layout
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.work import Work
+from grasp_cvx._model.affine import CHUNK
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.coupled import Norms
 from grasp_cvx._model.functions import TINY, Bend, Kinks, Zeros
@@ -171,7 +172,9 @@ class Derivatives:
             total = np.zeros((view.width, len(positions)))
             total[positions, np.arange(len(positions))] = least[positions]
             for term, bend in bends:
-                total += term.adjoint(bend.times(term.columns(positions)))
+                width = max(CHUNK // len(term.offset), 8)  # so that no copy is large
+                for run in (slice(i, i + width) for i in range(0, len(positions), width)):
+                    total[:, run] += term.adjoint(bend.times(term.columns(positions[run])))
             return total
 
         point = fit.on(own)
@@ -199,6 +202,7 @@ class Derivatives:
             stiffness,
             _friction(locals_),
             tied,
+            notes.stake * (self.model.is_smooth and notes.bounds is None),
         )
 
     def _restricted(self, goal: Problem, pool: Indices) -> Problem:

@@ -21,6 +21,8 @@ from grasp_cvx._model.model import Model
 from grasp_cvx._model.problem import Problem
 from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Quadratic
 
+NAMED = 3  # a named solver's fits are dearer, so it gets this many times the work to spend
+
 
 class Fitter:
     """The search's `Oracle`."""
@@ -43,7 +45,7 @@ class Fitter:
 
     @property
     def work(self) -> float:
-        return self._work.done
+        return self._work.done / (1 if self.minimiser.fast else NAMED)
 
     @cached_property
     def ridge(self) -> Floats:

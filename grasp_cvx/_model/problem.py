@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense
-from grasp_cvx._model.affine import AffineMap, entries, fits_dense
+from grasp_cvx._model.affine import CHUNK, AffineMap, entries, fits_dense
 from grasp_cvx._model.functions import Function, Squares
 
 
@@ -52,6 +52,8 @@ class Term:
         """The weighted sum of squares of each column."""
         if isinstance(self.matrix, AffineMap):
             return self.matrix.squared_norms(weights)
+        if isinstance(self.matrix, np.ndarray) and self.matrix.size > 2 * CHUNK:
+            return np.einsum("ij,ij,i->j", self.matrix, self.matrix, weights)
         return self._squares @ weights
 
     def reach(self, sizes: Floats) -> Floats:

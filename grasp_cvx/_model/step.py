@@ -40,7 +40,8 @@ class Step:
 
     def columns(self, index: Indices) -> Matrix:
         if self.copies == 1:
-            return self.matrix[:, index]
+            is_run = len(index) > 1 and (np.diff(index) == 1).all()  # a slice copies nothing
+            return self.matrix[:, slice(index[0], index[-1] + 1) if is_run else index]
         picked = sp.csc_array(self.matrix[:, index // self.copies])
         copy = (index % self.copies).repeat(np.diff(picked.indptr))
         rows = picked.indices.astype(np.intp) * self.copies + copy

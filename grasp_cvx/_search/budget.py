@@ -5,9 +5,10 @@ import numpy as np
 from grasp_cvx._search.state import Search
 
 # What an effort of 1 buys. The search ends at the first of these three.
-WORK = 1.1e6  # or what the start took, if that is more; a descent may take three times as much
+WORK = 1.1e6  # or half what the start took, if that is more; a descent may take three times as much
 STEPS = 70, 3  # without a gain: a base, and a multiple of the log of the number of supports
 RETURNS = 1.5  # whole supports, given up bit by bit and found again
+TANGLED = 6e-3  # of the loss: swaps that interact by less hide little from a plain descent
 
 
 class Budget:
@@ -15,14 +16,18 @@ class Budget:
         self.search, self.effort = search, effort
         self.steps = 0
         self.returns = 0.0  # since the last gain
-        self.contested = 1.0  # the share of the best support's members that have close rivals
+        self._doubt = 1.0  # how much of the patience the best support deserves
         self._gained_at = 0
-        self._began, self._work = search.oracle.work, effort * max(WORK, start_work)
+        self._began, self._work = search.oracle.work, effort * max(WORK, start_work / 2)
         size = search.rules.sparsity
         self._patience = STEPS[0] + STEPS[1] * size * np.log(search.groups.count / size)
 
     def gained(self) -> None:
         self._gained_at, self.returns = self.steps, 0.0
+
+    def weigh(self, contested: float, interplay: float) -> None:
+        """Stop early where few members have rivals, or where their swaps hardly interact."""
+        self._doubt = contested**0.5 * min(self.effort * interplay / TANGLED, 1) ** 4
 
     @property
     def is_spent(self) -> bool:
@@ -33,9 +38,7 @@ class Budget:
         if not idle:
             return work > 3 * self._work
         # A gain that came late suggests that others will.
-        patience = (
-            1 + self._gained_at + self._patience * (self.contested**0.5 if best.feasible else 2)
-        )
+        patience = 1 + self._gained_at + self._patience * (self._doubt if best.feasible else 2)
         return (
             work > self._work
             or idle >= self.effort * patience

@@ -105,6 +105,7 @@ class Quadratic:
     stiffness: Floats  # ... and to the diagonal
     friction: Floats | float  # the slope that a kink at zero adds, whichever way a column moves
     tied: Floats | float  # the part of the diagonal that stands for equalities
+    stake: float  # the size of the loss; 0 if smoothing blurs the model too much to compare with it
 
 
 class Penalty(NamedTuple):

@@ -54,8 +54,7 @@ class Rules:
 
     def surplus(self, groups: Indices) -> Mask:
         """The groups whose leaving would bring this set nearer to an allowed one."""
-        broken = self._room(groups) < 0
-        if broken.any():
+        if len(self.most) and (broken := self._room(groups) < 0).any():
             return broken.astype(float) @ self.blocks[:, groups] > 0
         return np.full(len(groups), len(groups) > self.sparsity)
 

@@ -13,6 +13,7 @@ from grasp_cvx._search.state import Search
 
 STAGE = 0.5  # of the members that are too many: how many go before a refit, if a model misleads
 SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last
+FEW = 3  # so is one that brings in no more members than this: single swaps do that for less
 
 
 def pursue(search: Search, x: Fit) -> Fit:
@@ -33,7 +34,7 @@ def pursue(search: Search, x: Fit) -> Fit:
         search.record(pruned, merged - support, merged)
         gain = x.loss - pruned.loss if pruned.outcome is x.outcome else np.inf
         x, gained = pruned, gained + (gain if gain < np.inf else 0)
-        if gain < SLOW * gained:
+        if gain < SLOW * gained or (x.feasible and len(search.groups.of(x.columns) - support) <= FEW):
             break
     return x
 
@@ -55,14 +56,15 @@ def prune(search: Search, b: Fit) -> Fit:
         search.check_limits()
         land = Landscape(search, b, members, b.columns, 1.0)
         surplus = max(len(members) - rules.sparsity, 1)
-        blocks, is_plain = land.blocks, search.oracle.is_plain
+        staying, is_plain = np.arange(len(members)), search.oracle.is_plain
         for _ in range(len(members) if is_plain else int(np.ceil(STAGE * surplus)) + 1):
-            if not (may_leave := rules.surplus(members)).any():
+            if not len(may_leave := staying[rules.surplus(members[staying])]):
                 break
-            costs = np.nan_to_num(land.leaving(blocks)[0], nan=0.0)
-            weakest = ranked(np.where(may_leave, -costs, -np.inf), 1)[0]
-            land.hold(blocks[weakest])
-            members, blocks = np.delete(members, weakest), np.delete(blocks, weakest, axis=0)
+            costs = land.leaving(land.blocks[may_leave])[0]
+            weakest = may_leave[ranked(np.where(np.isfinite(costs), -costs, 0.0), 1)[0]]
+            land.hold(land.blocks[weakest])
+            staying = staying[staying != weakest]
+        members = members[staying]
         if not rules.allows(members):
             b = search.merged(members.tolist(), b)
             members = search.used(b)

@@ -24,7 +24,6 @@ ROUND = 20  # steps without gain before a restart
 KEPT = 0.3, 0.85  # a restart keeps a share of the best support in this range ...
 NUDGE = 0.6  # ... but every third gives up at most this power of its size
 SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # one for each round, in turn
-CONTESTED = 4.0  # times the best outsider's gain: a member with a swap this cheap may be wrong
 MOST_VISITED = 200_000  # supports to remember
 
 
@@ -110,8 +109,7 @@ class Walk:
         neighbours = self.pool.neighbours(x, support, SMOOTHINGS[self.rounds % len(SMOOTHINGS)])
         if x is self.best and support:
             self.visited.add(hash(support))
-            cheapest = neighbours.changes[:-1].min(axis=1)
-            self.budget.contested = float(np.mean(cheapest < CONTESTED * neighbours.best_gain))
+            self.budget.weigh(*neighbours.doubt())
         if settling:
             neighbours.changes[-1] = neighbours.changes[:, -1] = np.inf
             neighbours.changes[neighbours.changes > 0] = np.inf
