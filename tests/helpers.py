@@ -1,10 +1,13 @@
 """Data, and references that owe nothing to the library's own solvers."""
 
-from itertools import combinations
+import warnings
+from itertools import combinations, product
 
 import cvxpy as cp
 import numpy as np
 
+from grasp_cvx._api.job import read_model, source_of
+from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx.datasets import make_linear
 
 VARIANTS = ["refined", "standard", "debiased", "newton", "gradient", "forward"]
@@ -43,22 +46,64 @@ def best_subset(A, b, s):
     return min(np.sum((A @ least_squares(A, b, support) - b) ** 2) for support in supports)
 
 
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def plain(objective, constraints=()):
+    """The value from CVXPY alone, which leaves its point and its duals in the objects."""
+    objective = cp.Minimize(objective) if isinstance(objective, cp.Expression) else objective
+    return _solved(cp.Problem(objective, list(constraints)))
+
+
+def _solved(problem):
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # of inaccuracy, far below what the tests ask for
+        problem.solve(solver="CLARABEL", canon_backend="SCIPY", warm_start=False)
+    return problem.solution.opt_val
+
+
 def on_supports(objective, x, supports, constraints=()):
     """The value on each support, from plain CVXPY with the other entries masked."""
     objective = cp.Minimize(objective) if isinstance(objective, cp.Expression) else objective
     off = cp.Parameter(x.size)
+    for variable in objective.variables():
+        variable.value = None  # a value left behind changes what CVXPY compiles, and may crash it
     masked = cp.multiply(off, cp.vec(x, order="C")) == 0
     problem = cp.Problem(objective, [*constraints, masked])
     values = []
     for support in supports:
         off.value = 1.0 * ~np.isin(np.arange(x.size), support)
-        values.append(problem.solve(solver="CLARABEL", canon_backend="SCIPY"))
+        values.append(_solved(problem))
     return values
 
 
 def enumerated(objective, x, s, constraints=()):
     values = on_supports(objective, x, combinations(range(x.size), s), constraints)
     return max(values) if isinstance(objective, cp.Maximize) else min(values)
+
+
+def enumerated_under_rules(loss, x, s, constraints=(), limits=(), least=0.0, signs=(1, -1)):
+    """The least loss over all supports of at most `s` within the limits, with all their signs."""
+    on, sign = cp.Parameter(x.size), cp.Parameter(x.size)
+    rules = [
+        cp.multiply(1 - on, x) == 0,
+        cp.multiply(sign, x) >= (1 + least) * on - 1 - (not least),
+    ]
+    problem, best = cp.Problem(cp.Minimize(loss), [*constraints, *rules]), np.inf
+    for support in (c for k in range(s + 1) for c in combinations(range(x.size), k)):
+        if all(np.isin(support, where).sum() <= most for where, most in limits):
+            on.value = 1.0 * np.isin(np.arange(x.size), support)
+            for sides in product(signs if least else [0], repeat=len(support)):
+                sign.value = 1.0 * np.bincount(np.array(support, int), sides, x.size)
+                best = min(best, _solved(problem))
+    return best
+
+
+def fitter_for(objective, x, constraints=(), solver=None):
+    """The library's own fitter, for tests of single fits."""
+    model = read_model(source_of(objective, x, constraints), np.zeros(x.size, bool))
+    return Fitter(model, solver)
 
 
 def assert_valid(result, objective, x, s, constraints=()):

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Matrix, selection, typical
+from grasp_cvx._arrays import Floats, Mask, Matrix, selection, typical
 from grasp_cvx._fit.check import Candidate
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.functions import Huber, Kinks, Spelling, Squares, Zeros, rounded
@@ -162,9 +162,10 @@ class ConeForm:
             offset = offset.clip(-(far := 10 * FAR * size + function.width), far)
         weights = self._weights(term, spelling)
         key = type(function), getattr(function, "p", None), spelling.key, *_bytes(weights)
-        return _scaled(
+        part = _scaled(
             term, spelling.scale, offset, key, lambda v: (weights @ _flat(spelling.build(v)), [])
         )
+        return _exact_where(part, term, offset != term.offset - spelling.shift)
 
     def _weights(self, term: Term, spelling: Spelling) -> Matrix:
         """What multiplies the spelled entries: a vector in the objective, a matrix for owners."""
@@ -178,7 +179,7 @@ class ConeForm:
         """A kink that is far away is brought nearer, which changes nothing near the solution."""
         hard, offset = function.is_hard, term.offset
         self.linear = self.linear + term.adjoint(function.low) * self.problem.unit / self.level
-        if term is self.problem.terms[0] and self.problem.has_owners:
+        if owns := term is self.problem.terms[0] and self.problem.has_owners:
             scale, offset = self._owner_scale, offset + self._owed
             weights = function.weights[~hard] * scale[~hard] / self.level
         else:
@@ -200,7 +201,8 @@ class ConeForm:
 
         part = _scaled(term, scale, offset, (hard.tobytes(), weights.tobytes()), build)
         part.offset[np.isinf(scale)] = -1
-        return replace(part, slopes=lambda slopes: slopes / scale + function.low)
+        part = replace(part, slopes=lambda slopes: slopes / scale + function.low)
+        return part if owns else _exact_where(part, term, offset != term.offset)
 
     def _squares(self, term: Term) -> Part:
         """Only the length of the rows matters, so tall ones are rotated into a few."""
@@ -253,6 +255,14 @@ def _scaled(
         lambda y: y * factor,
         term.owners is not None,
     )
+
+
+def _exact_where(part: Part, term: Term, far: Mask) -> Part:
+    """A row that was brought nearer has a known slope. A solver's error there would be magnified."""
+    if not far.any():
+        return part
+    own = term.function.slopes(term.offset)
+    return replace(part, slopes=lambda slopes: np.where(far, own, part.slopes(slopes)))
 
 
 def _cone(cone: Cone, weight: float, v: cp.Expression) -> Built:

@@ -21,6 +21,10 @@ from grasp_cvx._model.problem import Problem
 from grasp_cvx._tolerances import LEAST, ROUNDING, TARGET
 
 MOST_STEPS = 70
+# Of the duality gap. It grows without end if there is no feasible point, and for a while if the
+# units are far off; so a hasty attempt gives up early, and lets the caller find out which it is.
+MOST_GROWTH = {False: 1e12, True: 1e3}
+SETTLED = 1e-11  # of the swing: a Newton step that promises less is the last
 MOST_GUESSES = 7  # at the tight rows, for one Newton step
 MOST_COLUMNS = 3_000
 EMPTY = 30  # times more entries than nonzeros: a large problem so empty suits a sparse solver
@@ -46,8 +50,8 @@ def suits(problem: Problem) -> bool:
 class FastBackend:
     name = "NEWTON"
 
-    def __init__(self, work: Work) -> None:
-        self.work = work
+    def __init__(self, work: Work, is_hasty: bool = False) -> None:
+        self.work, self.is_hasty = work, is_hasty
 
     def solve(self, problem: Problem, start: Floats, rival: float) -> Candidate | Estimate | None:
         if not suits(problem):
@@ -108,7 +112,7 @@ class FastBackend:
             swing = sum(float(np.abs(e.slopes) @ np.abs(e.u - e.term.offset)) for e in expansions)
             if length == 1 and (
                 problem.is_quadratic
-                or promise <= 1e-11 * swing + 1e-9 * min(flat, level / TARGET) + ROUNDING**2 * level
+                or promise <= SETTLED * (swing + min(flat, level / TARGET)) + ROUNDING**2 * level
             ):
                 settled = True
                 break
@@ -166,9 +170,9 @@ class FastBackend:
             length = method.step(caution=caution)
             caution = 1.0 if length < 0.05 else caution / 10
             gap = method.gap
-            if not (gap < 1e12 * first_gap and length > ROUNDING):
+            if not (gap < MOST_GROWTH[self.is_hasty] * first_gap and length > ROUNDING):
                 return None
-            if rival < np.inf and (method.left < 0.1 or gap > first_gap):
+            if rival < np.inf and method.left < 0.1:
                 excess = method.lagrangian() - method.decrement - rival
                 if excess > 0 and (gap < ROUGH * stake or excess > stake):
                     return Estimate(method.z, rival + excess + min(gap, excess + stake) / 2)

@@ -170,8 +170,10 @@ class Fitter:
         asked = not self._has_rules and restriction.penalty is None
         if not asked and (doubtful or not model.has_objective):
             asked, nearest = True, self._least_violation(restriction, problem, start)
-        best = None
-        for backend in self.minimiser.backends:
+        best, backends = None, self.minimiser.backends
+        if not asked and backends[0] is self.minimiser.fast:
+            backends.insert(0, self.minimiser.hasty)
+        for backend in backends:
             if isinstance(nearest, Fit):
                 return nearest
             if nearest is not None and not model.has_objective:

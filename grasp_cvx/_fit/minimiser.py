@@ -26,6 +26,7 @@ class Minimiser:
         names = [solver] if solver else [name for name in FALLBACK_ORDER if is_installed(name)]
         self.conic = [ConicBackend(name, options or {}, work) for name in names]
         self.fast = None if solver else FastBackend(work)
+        self.hasty = FastBackend(work, is_hasty=True)
         self.solved: Counter[str] = Counter()  # accepted answers, by backend
 
     @property
@@ -61,7 +62,8 @@ class Minimiser:
             isinstance(t.function, Cone) and t.is_cost for t in problem.terms
         ):
             return at_origin(problem)
-        best, guess = None, start if backend is self.fast else 0 * start
+        is_fast = isinstance(backend, FastBackend)
+        best, guess = None, start if is_fast else 0 * start
         for tries in range(MOST_RESCALINGS):
             try:
                 found = backend.solve(problem, guess, rival)
@@ -86,7 +88,7 @@ class Minimiser:
             )
             if verdict.is_minimal and not blurred:
                 break
-            if largest < FAR and not blurred and (tries or backend is self.fast):
+            if largest < FAR and not blurred and (tries or is_fast):
                 break
             problem = replace(
                 problem, unit=np.maximum(np.abs(verdict.z), problem.unit * min(largest or 1, 1))

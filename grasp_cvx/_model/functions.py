@@ -210,8 +210,8 @@ class Huber(Function):
         return 2 * self.weights * (np.abs(u) <= self.width)
 
     def gap(self, u: Floats, slopes: Floats, factor: Floats | float) -> float:
-        conjugate = slopes**2 / (4 * factor * self.weights + TINY)
-        return float(np.abs(factor * self.costs(u) + conjugate - slopes * u).sum())
+        miss, beyond = factor * self.slopes(u) - slopes, u - u.clip(-self.width, self.width)
+        return float((miss**2 / (4 * factor * self.weights + TINY) + np.abs(miss * beyond)).sum())
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         width = float(rounded(typical(self.width / (size + TINY))))

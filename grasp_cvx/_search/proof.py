@@ -62,72 +62,51 @@ class Proof:
             search.bound = min(self.closed, search.value, *lowest)
             if not lowest:
                 return
-            if visited % REPORT_EVERY == 1 and search.observer.iteration(
-                search.best, nothing, nothing, True
-            ):  # type: ignore[arg-type]
-                raise Stop("stopped")
+            if visited % REPORT_EVERY == 1 and search.best is not None:
+                if search.observer.iteration(search.best, nothing, nothing, again=True):
+                    raise Stop("stopped")
             node = self.stack.pop() if self.stack else heapq.heappop(self.waiting)
             self.stored -= node.size
             self._visit(node, NODE_ROUNDS if visited else ROOT_ROUNDS)
 
     def _visit(self, node: Node, rounds: int) -> None:
-        if self._closes(Bound(node.bound, 0.0, None)):
-            return
-        rules, taken = self.rules, self.rules.groups_of(node.chosen)
-        open_ = self._open(node.chosen, node.excluded)
-        everything = (
-            node.chosen | set(np.flatnonzero(open_).tolist())
-            if open_.sum() <= rules.sparsity
-            else None
-        )
-        if not open_.any() or (everything and not rules.has_sizes and rules.allows(everything)):
-            fit = self._try(everything or node.chosen, node.fit)
-            if fit.outcome not in (Outcome.INFEASIBLE, Outcome.OUTSIDE):
-                own = fit.loss - fit.error if fit.outcome is Outcome.MINIMAL else -np.inf
-                self._close(max(node.bound, own), fit.error * (own > -np.inf))
-            return
-
         found = Bound(node.bound, 0.0, node.fit)
+        if self._closes(found):
+            return
+        rules, open_ = self.rules, self._open(node.chosen, node.excluded)
+        if open_.sum() <= rules.sparsity:
+            everything = node.chosen | set(np.flatnonzero(open_).tolist())
+            if not open_.any() or (not rules.has_sizes and rules.allows(everything)):
+                return self._settle(node, everything)
         if not node.is_own:
             found = self.relaxation.bound(node.chosen, open_, node.fit, self.cutoff, rounds)
             found = found._replace(value=max(found.value, node.bound))
-        strongest = (
-            []
-            if found.fit is None
-            else [g for g in self.search.strongest(found.fit).tolist() if open_[g]]
-        )
-        if (
-            found.value < self.cutoff
-            and found.fit is not None
-            and rules.allows([*taken, *strongest])
-        ):
-            self._try(node.chosen | set(rules.choices(strongest, found.fit).tolist()), found.fit)
+        used = []
+        if found.fit is not None and found.value < self.cutoff:
+            used = [group for group in self.search.strongest(found.fit).tolist() if open_[group]]
+            if rules.allows([*node.chosen, *used]):
+                self._try(node.chosen | set(rules.choices(used, found.fit).tolist()), found.fit)
         if not self._closes(found):
-            self._branch(node, found, self._worst(strongest, found.fit, open_), open_)
+            self._branch(node, found, used[0] if used else int(open_.argmax()), open_)
 
-    def _worst(self, strongest: list[int], fit: Fit | None, open_: Mask) -> int:
-        """The group to branch on."""
-        return strongest[0] if strongest else int(open_.argmax())
+    def _settle(self, node: Node, support: Support) -> None:
+        """Close a node whose best support is this one."""
+        fit = self._try(support, node.fit)
+        if fit.outcome is Outcome.MINIMAL:
+            self._close(max(node.bound, fit.loss - fit.error), fit.error)
+        elif fit.outcome not in (Outcome.INFEASIBLE, Outcome.OUTSIDE):
+            self._close(node.bound, 0.0)
 
     def _branch(self, node: Node, found: Bound, group: int, open_: Mask) -> None:
-        rules = self.rules
+        """Leave the group out; or take it, on each side that its minimum size allows."""
+        rules, column = self.rules, self.rules.groups.table(np.array([group]))[:, 0]
         child = replace(node, bound=found.value, fit=found.fit, is_own=False)
         self._push(replace(child, excluded=np.append(node.excluded, group)))
-        column = rules.groups.table(np.array([group]))[:, 0]
-        sides = {bool(rules.is_negative(column, np.array([leaning]))[0]) for leaning in (-1.0, 1.0)}
-        for negative in sorted(sides):
+        inherits = not (found.fit is None or self.relaxation.uses_room or rules.least[column].any())
+        for negative in np.unique(rules.is_negative(column, np.array([-1.0, 1.0]))).tolist():
             chosen = node.chosen | {group + negative * rules.groups.count}
-            same = (
-                self._open(chosen, node.excluded).sum() == open_.sum() - 1
-                and not rules.least[column].any()
-            )
-            self._push(
-                replace(
-                    child,
-                    chosen=chosen,
-                    is_own=same and not self.relaxation.depends_on_room(found.fit),
-                )
-            )
+            shuts_others = self._open(chosen, node.excluded).sum() < open_.sum() - 1
+            self._push(replace(child, chosen=chosen, is_own=inherits and not shuts_others))
 
     def _open(self, chosen: Support, excluded: Indices) -> Mask:
         taken = self.rules.groups_of(chosen)

@@ -15,10 +15,10 @@ from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
+FEW = 50  # open groups: one fit on all is cheaper than two on some
 BATCH = 20  # groups that join the working set at a time, or as many as it has
 FAINT = 1e-4  # a group's least share of a place in the support, so that its ridge stays finite
-SETTLED = 1e-6  # of the value: a bound this close to its fit is as good as it gets
-CARRIED = 1e-2  # of a place: a group with less leaves the working set
+HOPEFUL = 0.25  # what a round counts for while the bound may yet reach the cutoff
 
 
 class Bound(NamedTuple):
@@ -54,72 +54,56 @@ class Relaxation:
             & (not search.oracle.has_edges)
         )
 
-    def depends_on_room(self, fit: Fit | None) -> bool:
-        """Whether a bound from this fit may rise when an open group is taken."""
-        return fit is None or bool(self.ridge.any() or self.boxed.any())
+    @property
+    def uses_room(self) -> bool:
+        """Whether a bound may rise when an open group is taken, and not only when one is shut."""
+        return bool(self.ridge.any() or self.boxed.any())
 
     def bound(
-        self, chosen: Support, open_: Mask, near: Fit | None, cutoff: float, rounds: int
+        self, chosen: Support, open_: Mask, near: Fit | None, cutoff: float, rounds: float
     ) -> Bound:
-        """Work on the bound until it passes `cutoff`, or for `rounds` after it is clear it won't."""
-        search, groups = self.search, self.rules.groups
-        room, taken = self.rules.sparsity - len(chosen), self.rules.groups_of(chosen)
-        working = open_ & (search.oracle.has_edges or near is None)
+        """Raise the bound past `cutoff`; or for `rounds`, if a fit shows that it cannot get there.
+
+        Each fit is on a working set of the open groups, which those that would gain then join.
+        """
+        search, room = self.search, self.rules.sparsity - len(chosen)
+        working = open_ & (search.oracle.has_edges or near is None or open_.sum() <= FEW)
         if near is not None:
             working[search.used(near)] = True
+        working &= open_
         best = Bound(-np.inf, 0.0, near)
-        while True:
+        while rounds >= 0 and best.value < cutoff:
             search.check_limits()
-            working &= open_
-            columns = groups.columns(np.union1d(taken, np.flatnonzero(working)))
-            box = self.rules.box(columns, chosen) or Box(
-                self.rules.lower[columns], self.rules.upper[columns]
-            )
-            penalty = self._penalty(columns, open_, room, near)
-            fit = search.oracle.penalised(columns, near, box, penalty)
-            missing = open_ & ~working
+            fit, penalty = self._fit(chosen, working, open_, near)
+            missing, batch = open_ & ~working, max(BATCH, working.sum())
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.OUTSIDE):
-                helpful = (
-                    search.steepest(
-                        fit, max(BATCH, working.sum()), np.flatnonzero(missing), alone=False
-                    )
-                    if missing.any()
-                    else []
-                )
-                if not len(helpful):
+                joining = search.steepest(fit, batch, np.flatnonzero(missing), alone=False)
+                if not len(joining):
                     return Bound(np.inf, 0.0, None)
-                working[helpful], near = True, fit
+                working[joining], near = True, fit
                 continue
             if fit.outcome is not Outcome.MINIMAL:
-                return best
+                break
             value, gains = self._from_multipliers(fit, penalty, open_, room)
-            near = replace(fit, notes=None)
-            best = (
-                Bound(value - fit.error, fit.error, near)
-                if value - fit.error > best.value
-                else best._replace(fit=near)
-            )
-            threshold = np.partition(gains[working], -room)[-room] if working.sum() >= room else 0.0
-            joining = largest(
-                np.minimum(gains, 1e300)
-                * (missing & (gains > threshold * self.depends_on_room(fit))),
-                max(BATCH, working.sum()),
-            )
-            settled = (
-                fit.loss - value <= SETTLED * abs(fit.loss) + fit.error and not penalty.ridge.any()
-            )
-            rounds -= fit.loss < cutoff and np.isfinite(value)
-            if (
-                best.value >= cutoff
-                or rounds < 0
-                or (not len(joining) and (settled or not penalty.ridge.any()))
-            ):
-                return best
-            if fit.loss >= cutoff:
-                rounds -= 0.25  # type: ignore[assignment]
-            working[joining] = True
-            if self.ridge.any():  # a newcomer starts where its own parabola is lowest
-                near = self._with_newcomers(fit, joining, threshold, gains, room, open_)
+            best = max(best, Bound(value - fit.error, fit.error, None), key=lambda b: b.value)
+            best = best._replace(fit=replace(fit, notes=None))
+            if self.uses_room and working.sum() >= room:
+                missing &= gains > np.partition(gains[working], -room)[-room]
+            joining = largest(np.where(missing, np.minimum(gains, 1e300), 0), batch)
+            if not len(joining) and not penalty.ridge.any():
+                break
+            rounds -= HOPEFUL if fit.loss >= cutoff else np.isfinite(value)
+            working[joining], near = True, self._with_newcomers(fit, joining)
+        return best
+
+    def _fit(
+        self, chosen: Support, working: Mask, open_: Mask, near: Fit | None
+    ) -> tuple[Fit, Penalty]:
+        rules = self.rules
+        columns = rules.groups.columns(np.union1d(rules.groups_of(chosen), np.flatnonzero(working)))
+        box = rules.box(columns, chosen) or Box(rules.lower[columns], rules.upper[columns])
+        penalty = self._penalty(columns, open_, rules.sparsity - len(chosen), near)
+        return self.search.oracle.penalised(columns, near, box, penalty), penalty
 
     def _penalty(self, columns: Indices, open_: Mask, room: int, near: Fit | None) -> Penalty:
         """What makes a fit's multipliers good ones: the relaxations of a ridge and of a box."""
@@ -129,7 +113,7 @@ class Relaxation:
         share = ratio(
             1.0 * (is_open & self.boxed[columns]), self.width[columns] * groups.sizes[labels] * room
         )
-        if near is None or share @ np.abs(near.on(columns)) < 0.99:
+        if near is None or share @ np.abs(near.on(columns)) < 0.99:  # it would not bind
             share = 0 * share
         ridge = self.ridge[columns] * is_open
         if near is not None and ridge.any():
@@ -148,9 +132,8 @@ class Relaxation:
         level = (ordered[::-1].cumsum()[::-1][:room] / (room - np.arange(room))).min()
         return np.minimum(sizes / level, 1)
 
-    def _with_newcomers(
-        self, fit: Fit, joining: Indices, threshold: float, gains: Floats, room: int, open_: Mask
-    ) -> Fit:
+    def _with_newcomers(self, fit: Fit, joining: Indices) -> Fit:
+        """Under a ridge, a newcomer needs a size, to be given a share of the room."""
         columns = np.union1d(fit.columns, new := self.rules.groups.members(joining))
         values = fit.on(columns)
         slope = self.search.oracle.gradient(fit)[new]

@@ -34,7 +34,9 @@ def pursue(search: Search, x: Fit) -> Fit:
         search.record(pruned, merged - support, merged)
         gain = x.loss - pruned.loss if pruned.outcome is x.outcome else np.inf
         x, gained = pruned, gained + (gain if gain < np.inf else 0)
-        if gain < SLOW * gained or (x.feasible and len(search.groups.of(x.columns) - support) <= FEW):
+        if gain < SLOW * gained or (
+            x.feasible and len(search.groups.of(x.columns) - support) <= FEW
+        ):
             break
     return x
 

@@ -100,7 +100,11 @@ class Search:
         if fit.outcome is Outcome.UNBOUNDED:
             raise Stop("unbounded")
         best = self.best
-        if best is None or (fit.beats(best) and fit.outcome is not Outcome.BEATEN) or (fit.value < best.value and np.array_equal(fit.columns, best.columns)):
+        if (
+            best is None
+            or (fit.beats(best) and fit.outcome is not Outcome.BEATEN)
+            or (fit.value < best.value and np.array_equal(fit.columns, best.columns))
+        ):
             self.best = fit
 
     def record(self, fit: Fit, candidates: Iterable[int], merged: Iterable[int]) -> None:

@@ -56,7 +56,7 @@ def by_cones(low: Lowering, node: cp.Expression, uses: Uses) -> None:
 
 
 def _stand_in(low: Lowering, arg: cp.Expression) -> cp.Variable:
-    if arg.ndim == 2 and arg.size > 1 and arg.is_symmetric():
+    if arg.ndim == 2 and arg.size > 1 and (arg.is_symmetric() or arg.is_hermitian()):
         return low.reader.stand_in(low.affine(arg), arg.shape, symmetric=True)
     return low.reader.stand_in(low.affine(arg), arg.shape, nonneg=arg.is_nonneg())
 

@@ -86,8 +86,12 @@ class Source:
             self.constraints, self._finite, self._duals, strict=False
         ):
             for number, dual in enumerate(constraint.dual_variables):
-                known = slopes is not None and all(duals and factor for duals, factor in parts)
-                dual.save_value(_dual(dual, entries, parts, number, slopes) if known else None)  # type: ignore[arg-type]
+                value = None
+                if slopes is not None and all(duals and factor for duals, factor in parts):
+                    value = _dual(dual, entries, parts, number, slopes)
+                    if isinstance(constraint, cp.SOC) and number and value.ndim == 1:
+                        value = value[:, None]  # CVXPY gives a column for each cone
+                dual.save_value(value)
 
     def value(self, otherwise: float) -> float:
         """The objective at the variables' values. CVXPY makes `0 * log(0)` NaN: then `otherwise`."""

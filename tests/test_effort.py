@@ -1,0 +1,75 @@
+"""`effort`, and the searches that need more than single swaps."""
+
+import math
+from itertools import combinations
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import normal, regression
+
+from grasp_cvx import solve
+from grasp_cvx._api import history
+from grasp_cvx._fit.fitter import Fitter
+
+
+def rugged(seed=0):
+    A, b = regression(50, 300, 20, rho=0.9, noise=2, seed=seed)
+    return cp.sum_squares(A @ cp.Variable(300) - b)
+
+
+def test_more_effort_is_never_worse_and_sometimes_better():
+    values = np.array(
+        [[solve(rugged(k), sparsity=10, effort=e).value for e in (0.01, 0.2, 1)] for k in range(3)]
+    )
+    assert np.all(np.diff(values) <= 0)
+    assert np.any(values[:, -1] < 0.99 * values[:, 0])
+
+
+def test_endless_effort_ends_on_time():
+    assert solve(rugged(), sparsity=10, effort=math.inf, time_limit=0.2).status == "time_limit"
+
+
+@pytest.mark.parametrize(
+    ("effort", "words"), [(0, "positive"), (math.nan, "positive"), (math.inf, "time_limit")]
+)
+def test_bad_effort(effort, words):
+    with pytest.raises(ValueError, match=words):
+        solve(rugged(), sparsity=2, effort=effort)
+
+
+def test_numpys_global_state_is_left_alone():
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    solve(rugged(), sparsity=10, effort=0.2)
+    assert np.array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
+def test_an_easy_problem_stops_early(loss, monkeypatch):
+    sizes, fit = [], Fitter.fit
+    monkeypatch.setattr(Fitter, "fit", lambda f, c, *a: sizes.append(len(c)) or fit(f, c, *a))
+    A = normal(150, 2_000)
+    result = solve(loss(A @ cp.Variable(2_000) - A[:, :5].sum(1) - normal(150) / 9), sparsity=5)
+    assert result.support.tolist() == [0, 1, 2, 3, 4]
+    assert len(sizes) <= 40
+    assert max(sizes) <= 15
+
+
+def test_verbose_shows_that_a_long_search_is_at_work(monkeypatch, capsys):
+    monkeypatch.setattr(history, "QUIET", 0)
+    solve(rugged(), sparsity=10, effort=0.05, verbose=True)
+    assert "searching" in capsys.readouterr().out
+
+
+def test_columns_that_can_enter_only_in_pairs():
+    """Each flow must balance its twin, so no single column can leave zero."""
+    x, gains = cp.Variable(12), np.array([1, 1, 5, -4, 2, 3, 0, 1, 4, 3, -1, 0.0])
+    result = solve(cp.sum_squares(x - gains), sparsity=4, constraints=[x[::2] == x[1::2]])
+    assert result.support.tolist() == [4, 5, 8, 9]
+
+
+def test_a_start_where_small_supports_are_outside_the_domain():
+    sensors, w = normal(30, 4), cp.Variable(30, bounds=[0, 1])
+    result = solve(cp.Maximize(cp.log_det(sensors.T @ cp.diag(w) @ sensors)), sparsity=4)
+    subsets = np.array(list(combinations(range(30), 4)))
+    assert result.value == pytest.approx(2 * np.linalg.slogdet(sensors[subsets])[1].max(), rel=1e-5)
