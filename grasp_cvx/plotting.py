@@ -2,6 +2,7 @@
 them. Needs the extra `plot`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,13 @@ with needs_extra("plot", "matplotlib"):
     from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator
 
-__all__ = ["plot_convergence", "plot_path_coefficients", "plot_path_loss", "plot_supports"]
+__all__ = [
+    "plot_convergence",
+    "plot_path_coefficients",
+    "plot_path_loss",
+    "plot_scores",
+    "plot_supports",
+]
 
 
 def plot_convergence(result: Result, ax: Axes | None = None, *, label: str | None = None) -> Axes:
@@ -77,6 +84,26 @@ def plot_path_coefficients(
     if 0 < len(used) <= 15:
         labels = _labels(used, names, next(iter(solved.values())))
         ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax
+
+
+def plot_scores(estimator: Any, ax: Axes | None = None) -> Axes:
+    """The score of each sparsity that a fitted `SparseRegressorCV` or `SparseClassifierCV` tried.
+
+    The band is one standard error over the folds, and the dashed line is the size chosen.
+    """
+    if not hasattr(estimator, "sparsities_"):
+        raise TypeError("This plot takes a SparseRegressorCV or SparseClassifierCV, once fitted.")
+    name = "held-out score" if estimator.criterion == "cv" else f"-{estimator.criterion.upper()}"
+    ax = _counting_axes(estimator, object, ax, "sparsity", name)
+    scored = np.isfinite(estimator.scores_).all(axis=1)
+    sizes, scores = estimator.sparsities_[scored], estimator.scores_[scored]
+    mean, folds = scores.mean(axis=1), scores.shape[1]
+    color = ax.plot(sizes, mean, marker="o")[0].get_color()
+    if folds > 1:
+        error = scores.std(axis=1, ddof=1) / folds**0.5
+        ax.fill_between(sizes, mean - error, mean + error, color=color, alpha=0.2, linewidth=0)
+    ax.axvline(estimator.sparsity_, color=color, linestyle="--")
     return ax
 
 

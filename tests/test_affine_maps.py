@@ -4,12 +4,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from grasp_cvx._model.reader import AffineReader
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx._arrays import dense
 from grasp_cvx._model import affine
+from grasp_cvx._model.read.reader import AffineReader
 
 
 def flat(e):
@@ -63,7 +63,8 @@ def test_map_agrees_with_cvxpy(operations, small_blocks, seed):
     expression = x
     for i, operation in enumerate(operations):
         expression = operation(expression + c if i == 1 else expression, rng)
-    reader = AffineReader([x, c], {})
+    reader = AffineReader()
+    reader.map(x), reader.map(c)
 
     def evaluate(z):
         x.value, c.value = z[:-1].reshape(x.shape), z[-1]
@@ -75,7 +76,7 @@ def test_map_agrees_with_cvxpy(operations, small_blocks, seed):
     columns = np.flatnonzero(rng.random(reader.width) < 0.3)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(affine, "SMALL_BLOCK", 50_000 * small_blocks)
-        read = reader.map(expression)
+        read = reader.map(expression).widened(reader.width)
         pairs = [
             (read.at(z), M @ z + offset),
             (read.adjoint(dual), M.T @ dual),
@@ -94,7 +95,7 @@ def test_map_agrees_with_cvxpy(operations, small_blocks, seed):
 def test_the_data_matrix_is_not_copied(convert):
     x = cp.Variable(50)
     product = convert(np.random.default_rng(0).standard_normal((30, 50))) @ x
-    (held,) = AffineReader([x], {}).map(1 - 2 * product).products
+    (held,) = AffineReader().map(1 - 2 * product).products
     ours, theirs = held.data.matrix, product.args[0].value
     if sp.issparse(theirs):
         ours, theirs = ours.data, theirs.data

@@ -5,10 +5,11 @@ import pytest
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import Equality, Inequality
-from grasp_cvx._backends.solvers import is_installed
-from grasp_cvx._model.checks import REFUSED_ATTRIBUTES
-from grasp_cvx._model.linear_rules import REARRANGEMENTS, recipe
-from grasp_cvx._model.smooth import is_square
+
+from grasp_cvx._fit.solvers import is_installed
+from grasp_cvx._model.read import atom_rules
+from grasp_cvx._model.read.checks import REFUSED_ATTRIBUTES, check_nodes
+from grasp_cvx._model.read.linear_rules import REARRANGEMENTS, recipe
 
 x, X = cp.Variable(3), cp.Variable((3, 3))
 
@@ -50,9 +51,16 @@ def test_shorthands_expand_to_the_atoms_that_have_rules():
     assert isinstance(cp.sum_squares(x), cp.quad_over_lin)
     assert isinstance(cp.pos(x), cp.maximum)
     assert isinstance(cp.norm(x), cp.Pnorm)
-    assert is_square(cp.square(x))
-    assert is_square(x**2)
-    assert not is_square(x**4)
+    for node in (x**2, cp.sqrt(x), cp.inv_pos(x), cp.log1p(x), cp.norm1(x), cp.log_det(X)):
+        assert atom_rules.rule_for(node) is not atom_rules.by_cones
+
+
+def test_a_constant_remembers_that_it_is_semidefinite():
+    form = cp.quad_form(x, [[1.0, 1, 0], [1, 1, 0], [0, 0, 2]])
+    assert form.args[1]._psd_test is None
+    check_nodes([form])
+    assert form.args[1]._psd_test
+    assert (form.is_convex(), form.is_concave()) == (True, False)
 
 
 @pytest.mark.parametrize(
@@ -68,6 +76,7 @@ def test_rearranging_atoms_have_the_names_that_we_list(node):
 
 def test_every_attribute_is_honoured_or_refused():
     honoured = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"}
+    honoured |= {"complex", "imag", "hermitian"}
     assert set(x.attributes) == honoured | set(REFUSED_ATTRIBUTES)
 
 

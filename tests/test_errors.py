@@ -45,7 +45,14 @@ def spoiled(array, value):
         ({"keep": [True, False]}, ValueError, "mask of shape"),
         ({"constraints": [True]}, TypeError, "constraints holds a bool"),
         ({"variable": cp.Variable(6)}, ValueError, "not in the model"),
-        ({"variable": cp.Variable(6)[:2]}, TypeError, "d == expression"),
+        ({"variable": cp.Variable(6)[:2]}, ValueError, "not in the model"),
+        ({"variable": cp.abs(cp.Variable(6))}, ValueError, "must be affine"),
+        ({"variable": np.ones(6)}, TypeError, "variable must be"),
+        ({"groups": [[0, 1], [2]]}, ValueError, "groups is ragged"),
+        ({"groups": {0: "a"}}, TypeError, "groups must be an array"),
+        ({"keep": [[0, 1], [2]]}, ValueError, "keep is ragged"),
+        ({"keep": "a"}, TypeError, "keep must be"),
+        ({"gap": -1}, ValueError, "gap must be"),
     ],
 )
 def test_bad_argument(arguments, error, words):
@@ -86,7 +93,7 @@ def test_bad_model(model, error, words):
 
 @pytest.mark.parametrize(
     ("attribute", "words"),
-    [("boolean", "'boolean'"), ("complex", "two columns"), ("diag", "'diag'"), ("PSD", "groups=")],
+    [("boolean", "'boolean'"), ("integer", "'integer'"), ("diag", "'diag'"), ("PSD", "groups=")],
 )
 def test_refused_attribute(attribute, words):
     X = cp.Variable((3, 3), **{attribute: True})

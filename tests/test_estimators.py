@@ -15,14 +15,24 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from grasp_cvx.estimators import SparseClassifier, SparseRegressor
+from grasp_cvx.estimators import (
+    SparseClassifier,
+    SparseClassifierCV,
+    SparseRegressor,
+    SparseRegressorCV,
+)
 
 X, y = planted(80, 12, noise=1)
 LABELS = np.where(y > 0, "high", "low")
 TRUE = [2, 7, 11]
 
 
-@parametrize_with_checks([SparseRegressor(), SparseClassifier()])
+QUICK = {"sparsities": [1, 2], "cv": 2}
+
+
+@parametrize_with_checks(
+    [SparseRegressor(), SparseClassifier(), SparseRegressorCV(**QUICK), SparseClassifierCV(**QUICK)]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -103,16 +113,68 @@ def test_units_offsets_and_storage_change_nothing(kind, target):
 
 def test_groups_and_keep_by_name():
     frame = pd.DataFrame(X, columns=list("abcdefghijkl"))
-    fitted = SparseRegressor(2, keep=["a", "c"], groups=np.arange(12) // 2).fit(frame, y)
-    assert "".join(fitted.feature_names_in_[fitted.support_]) == "acghkl"
+    pairs = {name: j // 2 for j, name in reversed(list(enumerate(frame)))}
+    for groups in (np.arange(12) // 2, pairs, pd.Series(pairs), pairs.get):
+        fitted = SparseRegressor(2, keep=["a", "c"], groups=groups).set_output(transform="pandas")
+        assert "".join(fitted.fit_transform(frame, y)) == "acghkl"
     with pytest.raises(ValueError, match=r"keep names \['z'\]"):
         SparseRegressor(keep=["z"]).fit(frame, y)
+    with pytest.raises(ValueError, match=r"no entry for the columns \['a'\]"):
+        SparseRegressor(groups=pd.Series(pairs).drop("a")).fit(frame, y)
+
+
+def test_a_column_of_timestamps():
+    stamped = X + 1.7e9 * (np.arange(12) == 2)
+    np.testing.assert_allclose(
+        SparseRegressor(3).fit(stamped, y).coef_, SparseRegressor(3).fit(X, y).coef_, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_weights_are_repeated_rows_even_with_more_columns_than_rows(seed):
+    rng = np.random.default_rng(seed)
+    wide, target, weights = rng.random((12, 30)), rng.random(12), rng.integers(1, 5, 12)
+    rows = rng.permutation(np.arange(12).repeat(weights))
+    weighted = SparseRegressor(5, effort=0.1).fit(wide, target, weights)
+    repeated = SparseRegressor(5, effort=0.1).fit(wide[rows], target[rows])
+    assert weighted.support_.tolist() == repeated.support_.tolist()
+
+
+def test_positive_and_constraints_in_the_users_units():
+    scaled, target = X * np.logspace(-2, 2, 12), y - 3 * X[:, 0]
+    ours = SparseRegressor(3, positive=True).fit(scaled, target)
+    peer = linear_model.LinearRegression(positive=True).fit(scaled[:, TRUE], target)
+    np.testing.assert_allclose(ours.coef_[TRUE], peer.coef_)
+    ours.set_params(constraints=lambda coef: [cp.sum(coef) == 1]).fit(scaled, target)
+    assert (ours.coef_.sum(), ours.coef_.min()) == pytest.approx((1, 0))
+
+
+@pytest.mark.parametrize("loss", ["squared", lambda y, u: cp.square(y - u)])
+def test_several_targets_share_their_features(loss):
+    targets = np.column_stack([y, 1 - 2 * X[:, 7], X[:, 2] + X[:, 0] / 9])
+    ours = SparseRegressor(3, loss=loss).fit(X, targets)
+    peer = linear_model.LinearRegression().fit(X[:, TRUE], targets)
+    assert (ours.coef_.shape, ours.support_.tolist()) == ((3, 12), TRUE)
+    np.testing.assert_allclose(ours.predict(X), peer.predict(X[:, TRUE]), atol=1e-8)
+
+
+def test_poisson_regression():
+    counts = np.random.default_rng(0).poisson(np.exp(1 + X[:, TRUE].sum(axis=1) / 2))
+    peer = linear_model.PoissonRegressor(alpha=0, tol=1e-10).fit(X[:, TRUE], counts)
+    ours = SparseRegressor(3, loss="poisson").fit(X, counts)
+    np.testing.assert_allclose(ours.predict(X), peer.predict(X[:, TRUE]), rtol=1e-5)
+
+
+def test_log_probabilities_do_not_underflow():
+    ours = SparseClassifier(3).fit(X, LABELS)
+    np.testing.assert_allclose(np.exp(ours.predict_log_proba(X)), ours.predict_proba(X))
+    assert -np.inf < ours.predict_log_proba(1e4 * X).min() < -1e3
 
 
 def test_in_a_pipeline_and_a_grid_search():
-    selector = SelectFromModel(SparseRegressor(3), threshold=1e-12)
-    pipeline = make_pipeline(selector, linear_model.LinearRegression()).fit(X, y)
-    assert pipeline[0].get_support(indices=True).tolist() == TRUE
+    for selector in (SparseRegressor(3), SelectFromModel(SparseRegressor(3), threshold=1e-12)):
+        pipeline = make_pipeline(selector, linear_model.LinearRegression()).fit(X, y)
+        assert pipeline[0].get_support(indices=True).tolist() == TRUE
     search = GridSearchCV(SparseRegressor(), {"sparsity": [1, 3, 10]}).fit(X, y)
     assert search.best_params_ == {"sparsity": 3}
 
@@ -127,6 +189,15 @@ def test_in_a_pipeline_and_a_grid_search():
         ({"loss": "quantile", "quantile": 1}, ValueError, "quantile"),
         ({"alpha": -1}, ValueError, "alpha"),
         ({"groups": [0]}, ValueError, "each of the 12"),
+        ({"groups": [[0], [1, 2]]}, ValueError, "groups is ragged"),
+        ({"groups": {"a": 1}}, ValueError, "no column names"),
+        ({"groups": str.lower}, ValueError, "X has none"),
+        ({"keep": 3.5}, TypeError, "keep must be"),
+        ({"keep": [[0], [1, 2]]}, ValueError, "keep is ragged"),
+        ({"loss": "poisson"}, ValueError, "never negative"),
+        ({"constraints": [cp.Variable() >= 0]}, TypeError, "function of the coefficients"),
+        ({"effort": -1}, ValueError, "effort"),
+        ({"time_limit": -1}, ValueError, "time_limit"),
     ],
 )
 def test_bad_settings(settings, error, words):
@@ -148,4 +219,6 @@ def test_a_dask_cluster_gives_the_serial_answer():
         joblib.parallel_config(backend="dask"),
     ):
         spread = search.set_params(n_jobs=2).fit(X, y).cv_results_["mean_test_score"]
+        folds = SparseRegressorCV(**QUICK, n_jobs=2).fit(X, y).scores_
     np.testing.assert_allclose(spread, serial, rtol=1e-9)
+    np.testing.assert_allclose(folds, SparseRegressorCV(**QUICK).fit(X, y).scores_, rtol=1e-9)

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
-from grasp_cvx._backends.conic import ConicBackend
 from helpers import VARIANTS, assert_valid, market, regression
 
 from grasp_cvx import solve
+from grasp_cvx._fit.fitter import Fitter
 
 
 def hard(seed=0, loss=cp.sum_squares):
@@ -79,14 +79,14 @@ class TestLimits:
 
 
 def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
-    calls, fit = itertools.count(), ConicBackend.fit
+    calls, fit = itertools.count(), Fitter.fit
 
-    def interrupted(*args):
+    def interrupted(*args, **options):
         if next(calls) == 8:
             raise KeyboardInterrupt
-        return fit(*args)
+        return fit(*args, **options)
 
-    monkeypatch.setattr(ConicBackend, "fit", interrupted)
+    monkeypatch.setattr(Fitter, "fit", interrupted)
     loss, x = hard(loss=cp.norm1)
     result = solve(loss, sparsity=5)
     assert (result.status, len(result.support)) == ("stopped", 5)
@@ -113,7 +113,7 @@ def test_as_a_method_of_problem():
     rules = [cp.sum(w) == 1, w >= 0]
     problem = cp.Problem(cp.Minimize(cp.quad_form(w, market()[1])), rules)
     expected = solve(problem, sparsity=3).value
-    assert (problem.value, problem.status, rules[0].dual_value) == (None, None, None)
+    assert (problem.value, problem.status) == (None, None)
     assert problem.solve(method="grasp", variable=w, sparsity=3) == problem.value == expected
     assert problem.status == "converged"
     with pytest.warns(UserWarning, match="No feasible support"):

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from helpers import VARIANTS, best_subset, market, regression
 
-from grasp_cvx import Path, _job, solve, solve_path
+from grasp_cvx import Path, solve, solve_path
+from grasp_cvx._api import job
 
 
 def model(p=40, loss=cp.sum_squares):
@@ -33,8 +34,8 @@ def test_the_loss_never_rises_and_no_lone_solve_is_better(variant, loss):
 
 
 def test_it_is_a_sequence_in_the_order_asked(monkeypatch, capfd):
-    reads, read = [], _job.read_model
-    monkeypatch.setattr(_job, "read_model", lambda *args: reads.append(args) or read(*args))
+    reads, read = [], job.read_model
+    monkeypatch.setattr(job, "read_model", lambda *args: reads.append(args) or read(*args))
     f = model()
     path = solve_path(f, sparsities=np.array([3, 1, 3, 2]))
     assert len(reads) == 1

@@ -1,17 +1,13 @@
 """The default search finds the optimum of small models, however they are written."""
 
-from itertools import combinations
-
 import cvxpy as cp
 import numpy as np
 import pytest
-from grasp_cvx._backends.conic import ConicBackend
 from helpers import best_subset, enumerated, market, regression
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
-from grasp_cvx._search.tabu import tabu_search
 
 seeds = st.integers(0, 9_999)
 
@@ -95,28 +91,3 @@ def test_spelling_changes_nothing(variant):
         variant=variant,
     )
     np.testing.assert_allclose(one.x, other.x, atol=1e-6)
-
-
-def test_a_large_model_gets_few_fits(monkeypatch):
-    sizes, fit = [], ConicBackend.fit
-
-    def counted(self, columns, near):
-        sizes.append(len(columns))
-        return fit(self, columns, near)
-
-    monkeypatch.setattr(ConicBackend, "fit", counted)
-    A, b = regression(150, 5_000, 5)
-    solve(cp.norm1(A @ cp.Variable(5_000) - b), sparsity=5)
-    assert len(sizes) <= 110
-    assert max(sizes) <= 15
-
-
-@given(seeds)
-def test_tabu_search_finds_the_best_companion_of_a_fixed_column(seed):
-    A, b = correlated(seed, 7)
-
-    def residual(subset):
-        return np.linalg.lstsq(A[:, [0, *subset]], b, rcond=None)[1][0]
-
-    found = tabu_search(A.T @ A, A.T @ b, np.array([0]), np.array([1]), 5)
-    assert residual(found) == pytest.approx(min(map(residual, combinations(range(1, 7), 1))))

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import cvxpy as cp
 import numpy as np
 import pytest
-from grasp_cvx._backends import conic, solvers
 from helpers import assert_valid, market, on_supports, planted
 
 from grasp_cvx import solve
+from grasp_cvx._fit import conic, fast, solvers
 from grasp_cvx._search.protocol import Stop
 
 A, b = planted(30, 12)
@@ -63,11 +63,17 @@ def test_a_solver_that_never_finishes_is_an_error(sparsity):
     assert x.value is None
 
 
-@pytest.mark.parametrize("status", [cp.SOLVER_ERROR, cp.OPTIMAL_INACCURATE])
-def test_the_next_solver_steps_in(status, monkeypatch):
+@pytest.fixture
+def through_cvxpy(monkeypatch):
+    """The default order of solvers, with no fast backend before them."""
+    monkeypatch.setattr(fast, "suits", lambda problem: False)
+
+
+@pytest.mark.parametrize("status", [cp.SOLVER_ERROR, cp.UNBOUNDED, cp.INFEASIBLE])
+def test_the_next_solver_steps_in_whatever_the_first_one_claims(status, monkeypatch, through_cvxpy):
     def unreliable(problem, solver, *settings):
         truth = solvers.run_solver(problem, solver, *settings)
-        return status if solver == "CLARABEL" else truth
+        return SimpleNamespace(status=status) if solver == "CLARABEL" else truth
 
     monkeypatch.setattr(conic, "run_solver", unreliable)
     result = solve(cp.norm1(A @ cp.Variable(12) - b), sparsity=3, variant="debiased")
@@ -75,29 +81,31 @@ def test_the_next_solver_steps_in(status, monkeypatch):
     assert result.support.tolist() == [2, 7, 11]
 
 
-def test_a_solvers_word_is_not_taken_for_feasibility(monkeypatch):
+@pytest.mark.parametrize("name", ["portfolio", "quantile"])
+def test_a_solvers_word_is_not_taken_for_a_minimum(name, monkeypatch, through_cvxpy):
     def careless(problem, solver, *settings):
-        status = solvers.run_solver(problem, solver, *settings)
-        if solver == "CLARABEL" and status == cp.OPTIMAL:
-            for variable in problem.variables():
-                variable.value = variable.value * 0.999
-        return status
+        solution = solvers.run_solver(problem, solver, *settings)
+        if solver == "CLARABEL":
+            solution.primal_vars = {k: 0.99 * v for k, v in solution.primal_vars.items()}
+        return solution
 
     monkeypatch.setattr(conic, "run_solver", careless)
-    w = cp.Variable(12)
-    risk, rules = MODELS["portfolio"](w)
-    assert_valid(solve(risk, sparsity=4, constraints=rules, variant="debiased"), risk, w, 4, rules)
+    x = cp.Variable(12)
+    loss, rules = MODELS[name](x)
+    result = solve(loss, sparsity=4, constraints=rules, variant="debiased")
+    assert_valid(result, loss, x, 4, rules)
+    assert [result.value] == pytest.approx(on_supports(loss, x, [result.support], rules), rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:.*could not be solved")
 @pytest.mark.parametrize("variant", ["refined", "standard", "debiased"])
-def test_failing_on_large_merged_sets_is_not_fatal(variant, monkeypatch):
-    minimise = conic.ConicBackend._minimise
+def test_failing_on_large_merged_sets_is_not_fatal(variant, monkeypatch, through_cvxpy):
+    attempt = conic.ConicBackend.solve
 
-    def feeble(self, columns, data, solver):
-        return minimise(self, columns, data, solver) if len(columns) <= 4 else ("error", None)
+    def feeble(self, problem, *rest):
+        return attempt(self, problem, *rest) if problem.width <= 4 else None
 
-    monkeypatch.setattr(conic.ConicBackend, "_minimise", feeble)
+    monkeypatch.setattr(conic.ConicBackend, "solve", feeble)
     result = solve(cp.norm1(A @ cp.Variable(12) - b), sparsity=3, variant=variant)
     assert result.support.tolist() == [2, 7, 11]
     assert "could not be solved" in result.message
@@ -110,7 +118,7 @@ def test_the_time_limit_reaches_into_a_solve(solver):
         cp.Minimize(cp.norm1(u := cp.Variable(400))), [u == M @ cp.Variable(60) - y]
     )
     with pytest.raises(Stop, match="time_limit"):
-        solvers.run_solver(problem, solver, {}, 1.0, deadline=0.0)
+        solvers.run_solver(solvers.compile_for(problem, solver, {}), solver, {}, deadline=0.0)
 
 
 def test_ctrl_c_inside_a_solver_is_recognised():
@@ -120,14 +128,3 @@ def test_ctrl_c_inside_a_solver_is_recognised():
         "OSQP", SimpleNamespace(info=SimpleNamespace(status="interrupted"))
     )
     assert not solvers._was_interrupted("SCS", {"info": {"status_val": 1}})
-
-
-def test_a_loss_with_a_floor_is_never_called_unbounded(monkeypatch):
-    def alarmist(problem, solver, *settings):
-        return (
-            cp.UNBOUNDED if solver == "CLARABEL" else solvers.run_solver(problem, solver, *settings)
-        )
-
-    monkeypatch.setattr(conic, "run_solver", alarmist)
-    result = solve(cp.norm1(A @ cp.Variable(12) - b), sparsity=3, variant="debiased")
-    assert result.support.tolist() == [2, 7, 11]

@@ -6,10 +6,12 @@ fitted to `X`: one to `2 * X[:, 0] + 1`, one to the labels a, a, b, b.
 
 import dataclasses
 import pickle
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 import grasp_cvx
 
@@ -29,7 +31,11 @@ def test_a_releases_pickle_opens(release):
         assert (*result.x, result.value) == pytest.approx((3, 0, -2, 0.25))
         assert copy["regressor"].predict(X) == pytest.approx([1, 3, 5, 7])
         assert copy["classifier"].predict(X).tolist() == ["a", "a", "b", "b"]
+        assert (result.bound, result.gap) == (-np.inf, np.inf)
         assert copy["classifier"].get_params()["sparsity"] == 1
+        assert copy["regressor"].transform(X).tolist() == X[:, :1].tolist()
+        for estimator in (clone(copy["regressor"]), deepcopy(copy["regressor"])):
+            assert estimator.fit(X, 3 * X[:, 1]).coef_ == pytest.approx([0, 3])
 
 
 def test_this_release_has_one():

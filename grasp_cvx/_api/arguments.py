@@ -97,6 +97,14 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return int(value)
 
 
+def sparsities(given: Any) -> tuple[int, ...]:
+    if not isinstance(given, Iterable):
+        raise TypeError(f"sparsities must be several, such as range(1, 11), not {given!r}.")
+    if not (asked := tuple(count("Each sparsity", s) for s in given)):
+        raise ValueError("sparsities is empty. Give at least one, such as range(1, 11).")
+    return asked
+
+
 def problem(objective: Any, constraints: Any) -> tuple[cp.Minimize | cp.Maximize, list[Any]]:
     if isinstance(constraints, cp.Constraint):
         constraints = [constraints]

@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grasp_cvx._api.arguments import Options, count
+from grasp_cvx._api import arguments
+from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job, begin, guarded
 from grasp_cvx._api.report import conclude
 from grasp_cvx._warnings import warn
@@ -65,11 +66,7 @@ def solve_path(
     Path
         A `Result` for each sparsity, in the order given.
     """
-    if not isinstance(sparsities, Iterable):
-        raise TypeError(f"sparsities must be several, such as range(1, 11), not {sparsities!r}.")
-    asked = tuple(count("Each sparsity", s) for s in sparsities)
-    if not asked:
-        raise ValueError("sparsities is empty. Give at least one, such as range(1, 11).")
+    asked = arguments.sparsities(sparsities)
     options = Options(
         variant, solver, solver_options, step, effort, gap, max_iter, time_limit, callback, False
     )

@@ -1,6 +1,7 @@
 """When the local search ends. Nothing here reads a clock, so the same call ends at the same step."""
 
 import numpy as np
+from scipy.special import binom
 
 from grasp_cvx._search.state import Search
 
@@ -19,8 +20,10 @@ class Budget:
         self._doubt = 1.0  # how much of the patience the best support deserves
         self._gained_at = 0
         self._began, self._work = search.oracle.work, effort * max(WORK, start_work / 2)
-        size = search.rules.sparsity
-        self._patience = STEPS[0] + STEPS[1] * size * np.log(search.groups.count / size)
+        size, count = search.rules.sparsity, search.groups.count
+        self._patience = STEPS[0] + STEPS[1] * size * np.log(count / size)
+        if not search.rules.has_sizes:  # a tiny model soon has nowhere new to go
+            self._patience = min(self._patience, binom(count, min(size, count // 2)))
 
     def gained(self) -> None:
         self._gained_at, self.returns = self.steps, 0.0

@@ -21,14 +21,23 @@ class Landscape:
     """Arrays over the members' columns have one more entry, a dummy that fills up short blocks."""
 
     def __init__(
-        self, search: Search, fit: Fit, members: Indices, pool: Indices | None, smoothing: float
+        self,
+        search: Search,
+        fit: Fit,
+        members: Indices,
+        pool: Indices | None,
+        smoothing: float,
+        ridge: float = 0.0,
     ) -> None:
+        """`ridge`, relative to each member's own curvature, draws the members towards zero."""
         groups, self.rules = search.groups, search.rules
         own = groups.columns(members)
         self.model = model = search.oracle.quadratic(fit, own, pool, smoothing)
         self._cross = cross = model.hessian(model.own)
-        K = inverse(cross[model.own] + np.diag(model.stiffness))
-        shift = -K @ (model.gradient[model.own] + model.force)  # a smoothed fit is a rough one
+        pull = ridge * (model.diagonal - model.tied)[model.own]
+        K = inverse(cross[model.own] + np.diag(model.stiffness + pull))
+        # A smoothed fit is a rough one, so one more Newton step comes first.
+        shift = -K @ (model.gradient[model.own] + model.force + pull * model.point)
         self.gradient = model.gradient + cross @ shift
         self.K, self.R = np.eye(len(own) + 1), np.zeros((len(own) + 1, len(cross)))
         self.K[:-1, :-1], self.R[:-1] = K, K @ cross.T

@@ -47,7 +47,7 @@ class Neighbours:
     def doubt(self) -> tuple[float, float]:
         """The share of the members that have close rivals; and by what share of the loss one such
         swap changes the worth of another, which is what two swaps may gain where one cannot."""
-        gains, stake = self._gains, self.land.model.stake
+        gains, stake = np.maximum(self._gains, 0), self.land.model.stake
         contested = self.changes[:-1].min(axis=1) < CLOSE * gains[-1].max(initial=0)
         rivals = ranked(-self.changes[:-1, :-1].min(axis=0), RIVALS)
         if not stake or not len(rivals):

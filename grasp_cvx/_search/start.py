@@ -13,6 +13,9 @@ from grasp_cvx._search.state import Search
 
 STAGE = 0.5  # of the members that are too many: how many go before a refit, if a model misleads
 SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last
+# Of a member's own curvature. A merged set with more columns than the data has rows has many best
+# points, and rounding picks one. This ridge picks the shortest instead, before anything is ranked.
+TIE_BREAK = 1e-5
 FEW = 3  # so is one that brings in no more members than this: single swaps do that for less
 
 
@@ -56,7 +59,7 @@ def prune(search: Search, b: Fit) -> Fit:
     rules, members = search.rules, search.used(b)
     while b.usable and not rules.allows(members):
         search.check_limits()
-        land = Landscape(search, b, members, b.columns, 1.0)
+        land = Landscape(search, b, members, b.columns, 1.0, TIE_BREAK)
         surplus = max(len(members) - rules.sparsity, 1)
         staying, is_plain = np.arange(len(members)), search.oracle.is_plain
         for _ in range(len(members) if is_plain else int(np.ceil(STAGE * surplus)) + 1):

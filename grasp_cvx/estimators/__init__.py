@@ -5,7 +5,7 @@ from grasp_cvx._extras import needs_extra
 with needs_extra("sklearn", "scikit-learn"):
     import sklearn  # noqa: F401
 
-from grasp_cvx.estimators.classifier import SparseClassifier
-from grasp_cvx.estimators.regressor import SparseRegressor
+from grasp_cvx.estimators.classifier import SparseClassifier, SparseClassifierCV
+from grasp_cvx.estimators.regressor import SparseRegressor, SparseRegressorCV
 
-__all__ = ["SparseClassifier", "SparseRegressor"]
+__all__ = ["SparseClassifier", "SparseClassifierCV", "SparseRegressor", "SparseRegressorCV"]

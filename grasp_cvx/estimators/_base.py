@@ -1,34 +1,81 @@
-"""What the estimators share: a linear model in standardised features, handed to `solve`."""
+"""What the estimators share: a linear model in standardised features, handed to `solve`.
 
-from collections.abc import Callable
-from typing import Any
+They are dataclasses, so each parameter is declared once. An estimator that was pickled before a
+parameter existed finds its default on the class.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from sklearn.base import BaseEstimator
+from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from grasp_cvx._api.arguments import count, nonnegative
-from grasp_cvx._api.selections import mask_of
 from grasp_cvx._api.solve import solve
-from grasp_cvx._arrays import Floats, Mask, Matrix, ratio
+from grasp_cvx._arrays import Floats, Mask, Matrix
+from grasp_cvx.estimators._data import (
+    Data,
+    feature_groups,
+    kept_features,
+    sample_weights,
+    standardiser,
+)
 
 
-class SparseLinearModel(BaseEstimator):
-    sparsity: int
-    loss: Any
+class Formulation(NamedTuple):
+    objective: cp.Expression
+    w: cp.Variable  # a row for each standardised feature
+    intercept: cp.Expression
+    factor: Floats  # turns `w` into the features' own units
+    constraints: Iterable[cp.Constraint]
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SparseLinearModel(SelectorMixin, BaseEstimator):
+    loss: str | Callable[[Floats, cp.Expression], cp.Expression]
     alpha: float
-    fit_intercept: bool
-    groups: Any
-    keep: Any
-    variant: str
-    solver: str | None
+    fit_intercept: bool = True
+    groups: Any = None
+    keep: Any = None
+    positive: bool = False
+    constraints: Callable[[cp.Expression], Iterable[cp.Constraint]] | None = None
+    effort: float = 1.0
+    time_limit: float | None = None
+    variant: str = "refined"
+    solver: str | None = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose the features and fit them. `X` may be an array, a data frame or sparse."""
+        self._fit_at(self._read(X, y, sample_weight), self.sparsity, self.time_limit)
+        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _validate(self, X: Any, y: Any) -> tuple[Matrix, np.ndarray]:
+        """Check the loss, `X` and `y`."""
+        raise NotImplementedError
+
+    def _outputs(self, y: np.ndarray) -> tuple[int, ...]:
+        """The shape of one sample's scores."""
+        raise NotImplementedError
+
+    def _weights(self, data: Data) -> Floats:
+        return data.weights
+
+    def _mean_loss(self, data: Data, scores: cp.Expression) -> cp.Expression:
+        raise NotImplementedError
+
+    def _set_coefficients(self, coef: Floats, intercept: Floats) -> None:
+        self.coef_, self.intercept_ = coef, intercept if intercept.ndim else float(intercept)
+        self.support_ = np.flatnonzero(np.atleast_2d(coef).any(axis=0))
 
     def _check_loss(self, known: tuple[str, ...]) -> None:
         if not callable(self.loss) and self.loss not in known:
@@ -36,75 +83,65 @@ class SparseLinearModel(BaseEstimator):
                 f"Unknown loss {self.loss!r}. Choose from {known}, or give a function."
             )
 
-    def _fit(
-        self,
-        X: Matrix,
-        weights: Floats,
-        outputs: tuple[int, ...],
-        loss_of: Callable[[cp.Expression], cp.Expression],
-    ) -> tuple[Floats, Floats]:
-        """Minimise the loss of the scores; return coefficients (features first) and intercept."""
-        features = X.shape[1]
-        alpha = nonnegative("alpha", self.alpha)
-        per_feature = (features, *(1 for _ in outputs))
-        factor = _standardiser(X, weights, self.fit_intercept).reshape(per_feature)
-        w = cp.Variable((features, *outputs), name="coef")
-        intercept = cp.Variable(outputs) if self.fit_intercept else cp.Constant(np.zeros(outputs))
-        ones = np.ones((X.shape[0], 1))
-        scores = X @ cp.multiply(np.broadcast_to(factor, w.shape), w)
-        scores += ones @ cp.reshape(intercept, (1, *outputs), order="C") if outputs else intercept
-        objective = loss_of(scores)
-        if alpha:
-            objective += alpha / 2 * cp.sum_squares(w)
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        if self.constraints is not None and not callable(self.constraints):
+            raise TypeError(
+                "constraints must be a function of the coefficients, such as "
+                "lambda coef: [cp.sum(coef) == 1]."
+            )
+        names = list(X.columns) if hasattr(X, "columns") else None
+        X, y = self._validate(X, y)
+        labels = feature_groups(self.groups, names, X.shape[1])
+        kept = kept_features(self.keep, names, X.shape[1])
+        return Data(X, y, sample_weights(sample_weight, len(y)), labels, kept)
 
-        labels = np.arange(features) if self.groups is None else np.asarray(self.groups)
-        if labels.shape != (features,):
-            raise ValueError(f"groups must have one label for each of the {features} features.")
-        self.result_ = result = solve(
-            objective,
-            w,
-            sparsity=self.sparsity,
-            groups=labels.reshape(per_feature),
-            keep=self._kept().reshape(per_feature),
-            variant=self.variant,
-            solver=self.solver,
-            max_iter=100 + count("sparsity", self.sparsity),  # forward selection takes one each
+    def _formulate(self, data: Data) -> Formulation:
+        (samples, features), outputs = data.X.shape, self._outputs(data.y)
+        w = cp.Variable((features, *outputs), name="coef", nonneg=bool(self.positive))
+        factor = standardiser(data.X, self._weights(data), self.fit_intercept)
+        factor = np.broadcast_to(factor, w.shape[::-1]).T
+        coef = cp.multiply(factor, w)
+        intercept = cp.Variable(outputs) if self.fit_intercept else cp.Constant(np.zeros(outputs))
+        row = cp.reshape(intercept, (1, *outputs), order="C")
+        objective = self._mean_loss(data, data.X @ coef + np.ones((samples, 1)) @ row)
+        if alpha := nonnegative("alpha", self.alpha):
+            objective += alpha / 2 * cp.sum_squares(w)
+        constraints = () if self.constraints is None else self.constraints(coef.T)
+        return Formulation(objective, w, intercept, factor, constraints)
+
+    def _fit_at(self, data: Data, sparsity: int, time_limit: float | None) -> None:
+        model = self._formulate(data)
+        by_feature = (-1,) + (1,) * (model.w.ndim - 1)
+        result = solve(
+            model.objective,
+            model.w,
+            sparsity=count("sparsity", sparsity),
+            constraints=model.constraints,
+            groups=data.labels.reshape(by_feature),
+            keep=data.kept.reshape(by_feature),
+            **self._search_options(time_limit),
         )
         if result.x is None:
-            raise ValueError(f"The loss has no minimiser. {result.message}")
-        coefficients = result.x * factor
-        self.support_ = np.flatnonzero(coefficients.reshape(features, -1).any(axis=1))
-        self.n_iter_ = result.iterations
-        return coefficients, np.zeros(outputs) if intercept.value is None else intercept.value
+            raise ValueError(f"The fit found no coefficients. {result.message}")
+        self.result_, self.n_iter_ = result, result.iterations
+        intercept = model.intercept.value  # None if a custom loss ignores the scores
+        self._set_coefficients(
+            (result.x * model.factor).T,
+            np.zeros(model.intercept.shape) if intercept is None else np.asarray(intercept),
+        )
 
-    def _kept(self) -> Mask:
-        keep = [self.keep] if isinstance(self.keep, str) else self.keep
-        if keep is not None and any(isinstance(item, str) for item in np.ravel(list(keep))):
-            names = list(getattr(self, "feature_names_in_", ()))
-            if unknown := [item for item in keep if item not in names]:
-                raise ValueError(
-                    f"keep names {unknown}, which X does not have. Fit on a data frame with such "
-                    "columns, or give their positions."
-                )
-            keep = [names.index(item) for item in keep]
-        return mask_of("keep", keep, (self.n_features_in_,))
+    def _search_options(self, time_limit: float | None) -> dict[str, Any]:
+        names = "effort", "variant", "solver"
+        return {name: getattr(self, name) for name in names} | {"time_limit": time_limit}
 
     def _scores(self, X: Any) -> Floats:
-        check_is_fitted(self)
+        check_is_fitted(self, "coef_")
         X = validate_data(self, X, accept_sparse=("csr", "csc"), reset=False)
         return X @ self.coef_.T + self.intercept_
 
-
-def sample_weights(given: Any, samples: int) -> Floats:
-    weights = np.asarray(1.0 if given is None else given, dtype=float)
-    weights = np.full(samples, weights) if weights.ndim == 0 else weights
-    if weights.shape != (samples,):
-        raise ValueError(f"sample_weight has shape {weights.shape}; it needs {(samples,)}.")
-    if not np.isfinite(weights).all() or weights.min() < 0:
-        raise ValueError("sample_weight must be finite and not negative.")
-    if not weights.any():
-        raise ValueError("Every sample weight is zero. At least one must be positive.")
-    return weights
+    def _get_support_mask(self) -> Mask:
+        check_is_fitted(self, "coef_")
+        return np.isin(np.arange(self.n_features_in_), self.support_)
 
 
 def weighted_mean(losses: Any, weights: Floats) -> cp.Expression:
@@ -118,16 +155,3 @@ def weighted_mean(losses: Any, weights: Floats) -> cp.Expression:
     if weights.min() != weights.max():
         raise ValueError("To use sample or class weights, loss must return one value a sample.")
     return losses
-
-
-def _standardiser(X: Matrix, weights: Floats, centre: bool) -> Floats:
-    """One over each column's weighted standard deviation, or 0 for a column that does not vary."""
-    weights = weights / weights.sum()
-    mean = X.T @ weights if centre else np.zeros(X.shape[1])
-    if sp.issparse(X):  # centring would fill it
-        variance = X.multiply(X).T @ weights - mean**2
-        noise = 1e-14 * mean**2
-    else:
-        variance = np.einsum("ij,ij,i->j", centred := X - mean, centred, weights)
-        noise = 1e-26 * mean**2
-    return ratio(np.ones(X.shape[1]), np.sqrt(np.where(variance > noise, variance, 0)))

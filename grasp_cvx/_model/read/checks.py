@@ -9,9 +9,11 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Inequality
+from scipy.linalg.lapack import dpotrf
 
-from grasp_cvx._arrays import ALL, Rows
+from grasp_cvx._arrays import ALL, RIDGE, Rows
 from grasp_cvx._warnings import warn
 
 _DISCRETE = "Drop the attribute, or give the model to a mixed-integer solver."
@@ -84,6 +86,8 @@ def check_nodes(nodes: Iterable[Any]) -> None:
             _check_finite(node)
         elif isinstance(node, cp.FiniteSet):
             raise ValueError("FiniteSet makes the model discrete. Use a mixed-integer solver.")
+        elif isinstance(node, QuadForm):
+            _note_if_semidefinite(node.args[1])
         elif isinstance(node, AddExpression | cp.multiply) and not warned:
             warned = _warn_of_broadcast(node)
 
@@ -99,6 +103,14 @@ def check_convex(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Cons
     for constraint in constraints:
         if not constraint.is_dcp():
             raise cp.DCPError(f"A constraint is not convex (DCP): {brief(constraint)}. {advice}")
+
+
+def _note_if_semidefinite(matrix: cp.Expression) -> None:
+    """Fill CVXPY's cache of this fact by a Cholesky. Its own test takes longer than a search."""
+    value = matrix.value if getattr(matrix, "_psd_test", False) is None else None
+    if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype == float:
+        if value.diagonal().min() > 0 and not dpotrf(value + RIDGE * np.diag(value.diagonal()))[1]:
+            matrix._psd_test, matrix._nsd_test = True, False
 
 
 def _check_finite(leaf: cp.Constant | cp.Parameter) -> None:

@@ -1,0 +1,101 @@
+"""The data of one fit, with `groups` and `keep` matched to its columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._api.arguments import as_numpy
+from grasp_cvx._api.selections import group_labels, mask_of
+from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, ratio
+from grasp_cvx._tolerances import ROUNDING
+
+NO_NAMES = "Fit on a data frame; in a pipeline, call set_output(transform='pandas')."
+
+
+@dataclass(frozen=True)
+class Data:
+    X: Matrix
+    y: np.ndarray
+    weights: Floats
+    labels: Indices  # each feature's group
+    kept: Mask
+
+    def rows(self, index: Indices) -> "Data":
+        return replace(self, X=self.X[index], y=self.y[index], weights=self.weights[index])
+
+    @property
+    def samples(self) -> float:
+        """Whole-number weights count as repeated rows; others say only how the rows compare."""
+        whole = np.array_equal(self.weights, np.rint(self.weights))
+        return float(self.weights.sum() if whole else np.count_nonzero(self.weights))
+
+    def count_groups(self, features: Indices | slice = slice(None)) -> int:
+        """How many of the groups that can be chosen these features belong to."""
+        return len(np.unique(self.labels[features][~self.kept[features]]))
+
+
+def sample_weights(given: Any, samples: int) -> Floats:
+    weights = np.asarray(1.0 if given is None else given, dtype=float)
+    weights = np.full(samples, weights) if weights.ndim == 0 else weights
+    if weights.shape != (samples,):
+        raise ValueError(f"sample_weight has shape {weights.shape}; it needs {(samples,)}.")
+    if not np.isfinite(weights).all() or weights.min() < 0:
+        raise ValueError("sample_weight must be finite and not negative.")
+    if not weights.any():
+        raise ValueError("Every sample weight is zero. At least one must be positive.")
+    return weights
+
+
+def feature_groups(groups: Any, names: list[Any] | None, count: int) -> Indices:
+    if callable(groups):
+        if names is None:
+            raise ValueError(f"groups is a function of a column's name, and X has none. {NO_NAMES}")
+        groups = [groups(name) for name in names]
+    groups = _by_position("groups", groups, names, count)
+    if groups is not None and as_numpy("groups", groups).shape != (count,):
+        raise ValueError(f"groups must have one label for each of the {count} features.")
+    return group_labels(groups, (count,))
+
+
+def kept_features(keep: Any, names: list[Any] | None, count: int) -> Mask:
+    if getattr(keep, "dtype", None) == bool:  # noqa: E721, a dtype only compares equal to it
+        keep = _by_position("keep", keep, names, count)
+    keep = as_numpy("keep", [keep] if isinstance(keep, str) else [] if keep is None else keep)
+    if any(isinstance(item, str) for item in keep.flat):
+        places = {name: j for j, name in enumerate(names or ())}
+        if unknown := [item for item in keep.ravel().tolist() if item not in places]:
+            raise ValueError(
+                f"keep names {unknown}, which X does not have. Fit on a data frame with such "
+                "columns, or give their positions."
+            )
+        keep = [places[item] for item in keep.flat]
+    return mask_of("keep", keep, (count,))
+
+
+def standardiser(X: Matrix, weights: Floats, centre: bool) -> Floats:
+    """One over each column's weighted standard deviation, or 0 for a column that does not vary."""
+    weights = weights / weights.sum()
+    mean = X.T @ weights if centre else np.zeros(X.shape[1])
+    if sp.issparse(X):  # centring would fill it
+        variance = X.multiply(X).T @ weights - mean**2
+        noise = ROUNDING * mean**2
+    else:
+        variance = np.einsum("ij,ij,i->j", centred := X - mean, centred, weights)
+        noise = (10 * ROUNDING * mean) ** 2
+    return ratio(1.0, np.sqrt(np.where(variance > noise, variance, 0)))
+
+
+def _by_position(argument: str, given: Any, names: list[Any] | None, count: int) -> Any:
+    """A dict or a labelled Series as a list in the order of the columns; else what was given."""
+    if not isinstance(given, Mapping) and not hasattr(given, "to_dict"):
+        return given
+    entries, columns = dict(given.items()), range(count) if names is None else names
+    if not (missing := [name for name in columns if name not in entries]):
+        return [entries[name] for name in columns]
+    if not isinstance(given, Mapping) and list(entries) == list(range(count)):  # it has no labels
+        return given
+    cure = f"X has no column names. {NO_NAMES}" if names is None else "Add them."
+    raise ValueError(f"{argument} has no entry for the columns {missing[:5]}. {cure}")

@@ -1,0 +1,141 @@
+"""Choose the sparsity: by one path for each fold, or by an information criterion on one path."""
+
+from collections.abc import Iterable, Iterator
+from copy import copy
+from dataclasses import KW_ONLY, dataclass
+from math import comb, log
+from numbers import Real
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils.parallel import Parallel, delayed
+
+from grasp_cvx._api.arguments import nonnegative, sparsities
+from grasp_cvx._api.path import solve_path
+from grasp_cvx._arrays import Floats
+from grasp_cvx._tolerances import TARGET
+from grasp_cvx._warnings import warn
+from grasp_cvx.estimators._base import SparseLinearModel
+from grasp_cvx.estimators._data import Data
+
+CRITERIA = "cv", "aic", "bic", "ebic"
+EVERY_SIZE = 20  # the default tries every sparsity up to this, and then grows by STRIDE
+STRIDE = 1.25
+SCOUTING = 0.1  # of the effort, for the paths: ranking the sizes needs less than the final fit
+
+
+@dataclass(repr=False, eq=False)
+class Tuned(SparseLinearModel):
+    sparsities: Iterable[int] | None = None
+    _: KW_ONLY
+    cv: Any = 5
+    scoring: Any = None
+    n_jobs: int | None = None
+    criterion: str = "cv"
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Score every sparsity, and then fit all the data at the best one."""
+        self._check_criterion()
+        data = self._read(X, y, sample_weight)
+        asked = default_sparsities(data) if self.sparsities is None else self.sparsities
+        sizes = sorted(set(sparsities(asked)))
+        folds: list[Any] = [(slice(None), None)]
+        if self.criterion == "cv":
+            splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
+            folds = list(splitter.split(data.X, data.y))
+        seconds = self.time_limit
+        if seconds is not None and seconds != np.inf:
+            seconds = nonnegative("time_limit", seconds) / (len(folds) + 1)
+        tasks = (delayed(self._score_path)(data, *fold, sizes, seconds) for fold in folds)
+        scores = np.column_stack(Parallel(n_jobs=self.n_jobs)(tasks))
+        means = np.where(np.isnan(scores), -np.inf, scores).mean(axis=1)
+        if means.max() == -np.inf:
+            raise ValueError(f"None of the sparsities {sizes} has a fit and a score in every fold.")
+        best = sizes[np.argmax(means >= means.max() - TARGET * abs(means.max()))]
+        self._fit_at(data, best, seconds)
+        self.sparsities_, self.scores_, self.sparsity_ = np.array(sizes), scores, best
+        return self
+
+    def _deviance(self, mean_loss: float, data: Data) -> float:
+        """Minus twice the log-likelihood, up to a constant."""
+        raise NotImplementedError
+
+    def _check_criterion(self) -> None:
+        if self.criterion not in CRITERIA:
+            raise ValueError(f"Unknown criterion {self.criterion!r}. Choose from {CRITERIA}.")
+        if self.criterion != "cv" and (callable(self.loss) or self.loss in ("huber", "hinge")):
+            raise ValueError(
+                f"criterion={self.criterion!r} needs a likelihood, which the loss {self.loss!r} is "
+                "not known to be. Use criterion='cv'."
+            )
+        if self.criterion != "cv" and self.scoring is not None:
+            raise ValueError(f"scoring is for criterion='cv', not {self.criterion!r}. Drop one.")
+
+    def _score_path(
+        self, data: Data, train: Any, test: Any, sizes: list[int], seconds: float | None
+    ) -> list[float]:
+        judged = data if test is None else data.rows(test)
+        fits = self._path(data.rows(train), sizes, seconds)
+        return [-np.inf if fit is None else fit._score(judged) for fit in fits]
+
+    def _path(self, data: Data, sizes: list[int], seconds: float | None) -> Iterator[Self | None]:
+        """A fitted copy of this estimator for each size, or None if it has no feasible point."""
+        model, options = self._formulate(data), self._search_options(seconds)
+        if self.variant == "refined" and isinstance(self.effort, Real):
+            options["effort"] *= SCOUTING
+        # A path keeps only the sparse thing, so the intercept joins it, as one more row.
+        width = model.intercept.size
+        rows = [
+            cp.reshape(v, (v.size // width, width), order="C") for v in (model.w, model.intercept)
+        ]
+        path = solve_path(
+            model.objective,
+            cp.vstack(rows),
+            sparsities=sizes,
+            constraints=model.constraints,
+            groups=np.append(data.labels, -1)[:, None],
+            keep=np.append(data.kept, True)[:, None],
+            **options,
+        )
+        if len(sizes) > 1 and path[-1].status == "time_limit" and not path[-1].iterations:
+            warn("time_limit ended a path before its largest sparsity. Raise it, or try fewer.")
+        for result in path:
+            if result.x is None:
+                yield None
+                continue
+            fit, coef = copy(self), result.x[:-1].reshape(model.w.shape) * model.factor
+            vars(fit).pop("feature_names_in_", None)  # a fold is a plain array
+            fit._set_coefficients(coef.T, result.x[-1].reshape(model.intercept.shape))
+            yield fit
+
+    def _score(self, data: Data) -> float:
+        """Of these coefficients on this data; higher is better."""
+        if self.scoring is not None:
+            weighted = {"sample_weight": data.weights} if np.ptp(data.weights) else {}
+            return check_scoring(self, self.scoring)(self, data.X, data.y, **weighted)
+        scores: Floats = self._scores(data.X).reshape(-1, *self._outputs(data.y))
+        with np.errstate(all="ignore"):
+            loss = float(self._mean_loss(data, cp.Constant(scores)).value)
+        if self.criterion == "cv":
+            return -loss
+        # Adding one row of coefficients to those of all the classes would change no probability.
+        free = max(len(np.atleast_2d(self.coef_)) - is_classifier(self), 1) * len(self.support_)
+        penalty = free * (2 if self.criterion == "aic" else log(data.samples))
+        if self.criterion == "ebic":
+            penalty += 2 * log(comb(data.count_groups(), data.count_groups(self.support_)))
+        return -self._deviance(loss, data) - penalty
+
+
+def default_sparsities(data: Data) -> list[int]:
+    """Up to `n / (log p * log log n)`, beyond which `n` samples can no longer tell supports apart."""
+    choices, n = data.count_groups(), data.samples
+    most = n / (max(log(choices or 1), 1) * log(log(max(n, 16))))
+    most = max(min(int(most), choices, int(n) // 2), 1)
+    sizes = list(range(1, min(most, EVERY_SIZE) + 1))
+    while sizes[-1] < most:
+        sizes.append(min(round(STRIDE * sizes[-1]), most))
+    return sizes
