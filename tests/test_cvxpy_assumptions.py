@@ -1,6 +1,7 @@
 """What the library assumes of CVXPY beyond its documentation. A failure here explains others."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
@@ -56,7 +57,7 @@ def test_shorthands_expand_to_the_atoms_that_have_rules():
 
 
 def test_a_constant_remembers_that_it_is_semidefinite():
-    form = cp.quad_form(x, [[1.0, 1, 0], [1, 1, 0], [0, 0, 2]])
+    form = cp.quad_form(x, np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 2]]))
     assert form.args[1]._psd_test is None
     check_nodes([form])
     assert form.args[1]._psd_test

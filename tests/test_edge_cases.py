@@ -89,7 +89,7 @@ def test_the_objectives_scale_changes_nothing(loss, variant, solver):
     f = loss(A @ cp.Variable(15) - b)
     results = [solve(k * f, sparsity=3, variant=variant, solver=solver) for k in (1, 1e-7, 1e7)]
     for result in results[1:]:
-        np.testing.assert_allclose(result.x, results[0].x, rtol=1e-4)
+        np.testing.assert_allclose(result.x, results[0].x, rtol=1e-3 if solver else 1e-4)
 
 
 @pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])

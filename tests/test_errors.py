@@ -75,7 +75,7 @@ def test_bad_argument(arguments, error, words):
         (lambda x: (-cp.norm1(x), []), cp.DCPError, "objective is not convex"),
         (lambda x: (cp.Maximize(cp.norm1(x)), []), cp.DCPError, "objective is not concave"),
         (lambda x: (cp.norm1(x), [cp.norm(x) >= 1]), cp.DCPError, "constraint is not convex"),
-        (lambda x: (cp.quad_form(x, cp.psd_wrap(-np.eye(6))), []), cp.DCPError, "semidefinite"),
+        (lambda x: (cp.quad_form(x - 1, cp.psd_wrap(-np.eye(6))), []), cp.DCPError, "semidefinite"),
         (lambda x: (cp.abs(x), []), ValueError, r"scalar.*\(6,\)"),
         (lambda x: (lambda v: v, []), TypeError, "objective must be a CVXPY"),
         (lambda x: (cp.norm1(x - cp.Variable(6)), []), ValueError, "ambiguous"),

@@ -4,6 +4,7 @@ import re
 import runpy
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -18,11 +19,18 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 CLAIMS = {
     "change_points": lambda v: v["result"].support.tolist() == [39, 69, 119, 164],
+    "differential_equation": lambda v: np.allclose(v["result"].x, v["truth"], rtol=0.05, atol=0),
     "compressed_sensing": lambda v: v["error"] < 1e-6 and len(v["result"].support) == 6,
     "custom_loss": lambda v: v["costs"]["the true cost"] < 0.8 * v["costs"]["squared error"],
     "filter_design": lambda v: len(v["result"].support) <= 10,
     "multi_task": lambda v: np.array_equal(v["together"] != 0, v["truth"] != 0),
-    "portfolio_cvar": lambda v: v["unlimited"] < v["path"][-1].value < 1.05 * v["unlimited"],
+    "portfolio_cvar": lambda v: (
+        v["unlimited"] < v["free"][-1].value < v["path"][-1].value < 1.5 * v["unlimited"]
+        and all(
+            r.x[r.support].min() >= 0.1 and np.bincount(v["sector"][r.support]).max() <= 2
+            for r in v["path"]
+        )
+    ),
     "precision_matrix": lambda v: np.array_equal(v["result"].x != 0, v["truth"] != 0),
     "robust_regression": lambda v: v["errors"]["l1 loss"] < 0.1 < v["errors"]["squared loss"],
     "sparse_svm": lambda v: v["limited"][3][0] < v["penalised"][3][0] / 2,
@@ -97,8 +105,8 @@ def test_the_real_data_script_reads_both_formats(monkeypatch, capsys):
 
 def test_the_benchmarks_mixed_integer_model_agrees_with_the_default(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
-    monkeypatch.setattr("models.timed", lambda call, *args, **options: (call(*args, **options), 0))
-    compare = runpy.run_path(str(EXAMPLES / "benchmarks/mixed_integer.py"))["compare"]
-    (solver, refined, *_), proven = compare("l1", 10, seed=0, seconds=60)
+    models, rivals = import_module("models"), import_module("rivals")
+    A, y = models.make_data("l1", 30, 10, 5, seed=0)
+    support, proven = rivals.with_mixed_integer("l1", A, y, 3, seconds=60)
     assert proven
-    assert refined[0] == pytest.approx(solver[0], rel=1e-6)
+    assert np.array_equal(support, np.flatnonzero(models.ours("l1", A, y, 3)[0]))

@@ -44,6 +44,12 @@ def recursion(x):
     return cp.sum_squares(state[1:] - b[:P]), [state[0] == 0, *steps]
 
 
+def epigraph(x):
+    t, each = cp.Variable(), cp.Variable(N)
+    rules = [cp.SOC(2 * t, A @ x - b), cp.logistic(A @ x) <= each - 1]
+    return 6 * t + cp.sum(each), rules
+
+
 def squares(x):
     return cp.sum_squares(A @ x - b)
 
@@ -54,6 +60,10 @@ PAIRS = {
     "two parts": (two_parts, lambda x: (cp.norm1(A @ x - b), [])),
     "hinge": (hinge_slacks, lambda x: (cp.sum(cp.pos(3 - cp.multiply(np.sign(b), A @ x))), [])),
     "squared hinge": (squared_slacks, lambda x: (cp.sum_squares(cp.pos(b - A @ x)), [])),
+    "epigraph": (
+        epigraph,
+        lambda x: (3 * cp.norm(A @ x - b) + cp.sum(cp.logistic(A @ x)) + N, []),
+    ),
     "recursion": (recursion, lambda x: (cp.sum_squares(np.tri(P) @ x - b[:P]), [])),
     "abs": (
         lambda x: (squares(x), [cp.abs(x) <= 0.5]),
@@ -92,6 +102,13 @@ def test_named_differences_are_their_basis(order):
     basis, x = np.linalg.matrix_power(np.tri(n), order), cp.Variable(n)
     by_hand = solve(cp.sum_squares(basis @ x - signal), sparsity=3, keep=range(order))
     assert named.value == pytest.approx(by_hand.value, rel=1e-6)
+
+
+def test_a_long_running_sum_is_never_multiplied_out():
+    level, signal = cp.Variable(20_000), np.repeat([0.0, 2, -1], [5_000, 9_000, 6_000])
+    loss = cp.sum_squares(level - signal - normal(20_000) / 9)
+    assert len(fitter_for(loss, cp.diff(level)).model.problem.terms[0].matrix.summed_columns) <= 1
+    assert solve(loss, cp.diff(level), sparsity=2).support.tolist() == [4_999, 13_999]
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def test_kinks_make_the_ratio_unbounded(constant):
 
 def test_srl_needs_no_hessian():
     x = cp.Variable(9)
-    loss = cp.sum_squares(cp.maximum(x, -x, 0) + x) / 4 + cp.sum_squares(x)  # curvature 1 to 2
+    loss = cp.sum_squares(cp.maximum(x, 2 * x, 0)) / 4 + cp.sum_squares(x)  # curvature 1 to 2
     found = theory.srl_constant(loss, k=2, samples=6)
     assert 1 - 1e-3 <= found.lower < 1.2 < 1.8 < found.upper <= 2 + 1e-3
     with pytest.raises(ValueError, match="srl_constant"):

@@ -97,6 +97,7 @@ def with_slacks(x):
 DUAL_MODELS = {
     "portfolio": portfolio,
     "slacks": with_slacks,
+    "epigraph": lambda x: (3 * (t := cp.Variable()), [cp.SOC(2 * t, x - TARGET), cp.sum(x) == 1]),
     "maximise": lambda x: (cp.Maximize(-cp.sum_squares(x - TARGET)), [cp.Constant(1) == cp.sum(x)]),
     "box": lambda x: (cp.sum_squares(x - TARGET), [cp.abs(x) <= 1, 2 * x >= -1]),
     "norms": lambda x: (cp.sum_squares(x - TARGET), [cp.norm1(x) <= 2.5, cp.norm(x) <= 1.7]),

@@ -9,7 +9,13 @@ from models import expression, make_data, ours, print_row, timed
 
 import grasp_cvx
 
-SHAPES = [(500, 1_000, 10), (5_000, 1_000, 10), (500, 10_000, 10), (1_000, 10_000, 100)]
+MODELS = [
+    ("quantile", 2_000, 200, 15),
+    ("quantile", 20_000, 200, 15),
+    ("quantile", 200_000, 200, 15),
+    ("l1", 1_000, 10_000, 100),
+]
+MOST_ROWS = 20_000  # for the plain solve, which takes many minutes beyond that
 
 
 def peak_bytes(loss, A, y, sparsity):
@@ -23,19 +29,23 @@ def peak_bytes(loss, A, y, sparsity):
     return peak
 
 
+def plain_solve(loss, A, y):
+    objective = expression(loss, A, y, cp.Variable(A.shape[1]), cp.Variable())
+    cp.Problem(cp.Minimize(objective)).solve(solver="CLARABEL")
+
+
 def dense_growth():
-    print_row("model", "time", "over the first", "peak memory", "over the matrix", header=True)
-    for loss in ("squared", "l1"):
-        times = []
-        for n, p, sparsity in SHAPES:
-            A, y = make_data(loss, n, p, sparsity, seed=0)
-            times.append(timed(ours, loss, A, y, sparsity)[1])
-            peak = peak_bytes(loss, A, y, sparsity)
-            print_row(
-                f"{loss}, {n} x {p}, {sparsity}",
-                *(f"{times[-1]:.3g} s", f"{times[-1] / times[0]:.1f}"),
-                *(f"{peak / 1e6:.1f} MB", f"{peak / A.nbytes:.2f}"),
-            )
+    print_row("model", "time", "in plain solves", "peak memory over the matrix", header=True)
+    for loss, n, p, sparsity in MODELS:
+        A, y = make_data(loss, n, p, sparsity, seed=0)
+        (x, _), seconds = timed(ours, loss, A, y, sparsity)
+        unit = timed(plain_solve, loss, A[:, x != 0], y)[1] if n <= MOST_ROWS else None
+        print_row(
+            f"{loss}, {n} x {p}, {sparsity}",
+            f"{seconds:.2g} s",
+            f"{seconds / unit:.1f}" if unit else "",
+            f"{peak_bytes(loss, A, y, sparsity) / A.nbytes:.2f}",
+        )
 
 
 def million_columns(n=10_000, p=1_000_000, sparsity=20):

@@ -85,9 +85,7 @@ def stake_and_swing(
             if isinstance(function, Kinks):
                 steepness = np.where(function.is_hard, steepness, function.weights / 2)
             elif function.own_size:  # it may flatten out without reaching its infimum
-                swing += LEAST * min(
-                    function.weights.sum(), np.abs(function.costs(term.offset)).sum()
-                )
+                swing += LEAST * term.plateau
             elif function.inward is None and not isinstance(function, Cone):  # it may fit exactly
                 costs = np.abs(function.costs(reach)).sum()
                 if pull:  # entries that cancel here, but descend there, must not hide that

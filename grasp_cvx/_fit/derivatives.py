@@ -189,6 +189,7 @@ class Derivatives:
             stiffness = force**2 / (GIVE * level) * (slack <= DUST * view.unit[where])
         else:
             force, stiffness = notes.bounds
+        is_curved = self.model.is_smooth or notes.goal.lone_norm is not None
         least = FLAT * level / view.unit**2
         stiffness = np.minimum(stiffness, stiff / view.unit[where] ** 2)
         return Quadratic(
@@ -202,7 +203,7 @@ class Derivatives:
             stiffness,
             _friction(locals_),
             tied,
-            notes.stake * (self.model.is_smooth and notes.bounds is None),
+            min(notes.stake, abs(fit.loss)) * (is_curved and notes.bounds is None),
         )
 
     def _restricted(self, goal: Problem, pool: Indices) -> Problem:

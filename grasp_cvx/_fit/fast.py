@@ -15,7 +15,6 @@ from grasp_cvx._fit.interior import Interior
 from grasp_cvx._fit.layout import Expansion, Layout, System, damped
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.cones import Cone
-from grasp_cvx._model.coupled import Norms
 from grasp_cvx._model.functions import TINY, Squares
 from grasp_cvx._model.problem import Problem
 from grasp_cvx._tolerances import LEAST, ROUNDING, TARGET
@@ -56,9 +55,8 @@ class FastBackend:
     def solve(self, problem: Problem, start: Floats, rival: float) -> Candidate | Estimate | None:
         if not suits(problem):
             return None
-        costs = [term for term in problem.terms if term.is_cost]
-        if len(costs) == 1 and _is_one_norm(costs[0].function) and not problem.linear.any():
-            return self._by_squares(problem, problem.terms.index(costs[0]), start)
+        if problem.lone_norm is not None:
+            return self._by_squares(problem, problem.terms.index(problem.lone_norm), start)
         layout = Layout(problem)
         if layout.smooth and not problem.has_owners and np.isinf(layout.cap).all():
             found = self._newton(layout, start)
@@ -84,7 +82,7 @@ class FastBackend:
         problem, caution, settled = layout.problem, 0.0, False
         expansions = [Expansion(term, z, problem.unit) for term in layout.smooth]
         factors: list[Floats | float] = [1.0] * len(expansions)
-        flat = LEAST * sum(t.function.own_size * t.function.weights.sum() for t in layout.smooth)
+        flat = LEAST * sum(t.plateau for t in layout.smooth)
         tight = (layout.M @ z + layout.c == 0) & (layout.c != 0)
         for _ in range(MOST_STEPS):
             self.work.add_step(problem)
@@ -111,8 +109,7 @@ class FastBackend:
             z = z + length * dz
             swing = sum(float(np.abs(e.slopes) @ np.abs(e.u - e.term.offset)) for e in expansions)
             if length == 1 and (
-                problem.is_quadratic
-                or promise <= SETTLED * (swing + min(flat, level / TARGET)) + ROUNDING**2 * level
+                problem.is_quadratic or promise <= SETTLED * (swing + flat) + ROUNDING**2 * level
             ):
                 settled = True
                 break
@@ -193,7 +190,3 @@ def started(layout: Layout, z: Floats, share: float = 1.0) -> tuple[Interior, fl
     stake, swing = stake_and_swing(problem, z if z.any() else problem.unit, images)
     stake = max(stake, swing / 100) if np.isfinite(stake + swing) and stake + swing else 1.0
     return Interior(layout, expansions, z, share * stake), stake
-
-
-def _is_one_norm(function: object) -> bool:
-    return isinstance(function, Norms) and function.cell[0] == function.cell[-1]

@@ -80,9 +80,8 @@ class Product:
 
     @cached_property
     def is_simple(self) -> bool:
-        """Whether each entry of the product is one entry of the data, scaled."""
-        plain = type(self.data) is Step and not any(step.mixes_rows for step in self.after)
-        return plain and self._picks_columns
+        """Whether the steps after the data only move and scale its entries."""
+        return self.data.has_squares and not any(step.mixes_rows for step in self.after)
 
     @cached_property
     def _picks_columns(self) -> bool:
@@ -229,11 +228,12 @@ class AffineMap:
         return reduce(np.logical_or, used, np.zeros(self.rows, bool))
 
     @cached_property
-    def is_simple(self) -> bool:
-        """Whether no entry of `M` is a sum of several terms, whose square has cross terms."""
-        parts = [self._by_column, *(p.source for p in self.products)]
-        uses = np.sum([np.diff(part.indptr) > 0 for part in parts], axis=0)
-        return uses.max(initial=0) <= 1 and all(p.is_simple for p in self.products)
+    def summed_columns(self) -> Indices:
+        """The columns of `M` whose entries are sums of several terms, with cross terms if squared."""
+        uses = 1 * (np.diff(self._by_column.indptr) > 0)
+        for product in self.products:
+            uses += np.diff(product.source.indptr) * (1 if product.is_simple else 2)
+        return np.flatnonzero(uses > 1)
 
     def __matmul__(self, z: Floats) -> Floats:
         return sum((p.forward(z) for p in self.products), self.sparse @ z)
@@ -268,17 +268,17 @@ class AffineMap:
 
     def squared_norms(self, weights: Floats) -> Floats:
         """The diagonal of `M.T @ diag(weights) @ M`."""
-        if self.is_simple:
-            total = Step(self.sparse).squared_adjoint(weights)
-            return sum((p.squared_adjoint(weights) for p in self.products), total)
-        return np.concatenate([(self.columns(chunk) ** 2).T @ weights for chunk in self.chunks()])
+        total = Step(self.sparse).squared_adjoint(weights)
+        total = sum((p.squared_adjoint(weights) for p in self.products if p.is_simple), total)
+        for chunk in self.chunks(self.summed_columns):
+            total[chunk] = (self.columns(chunk) ** 2).T @ weights
+        return total
 
-    def chunks(self) -> list[Indices]:
-        """All the columns, in runs that are small enough to hold."""
-        tallest = max([self.rows, *(p.data.rows for p in self.products)])
-        return np.array_split(
-            np.arange(self.width), min(self.width, 1 + self.width * tallest // CHUNK)
-        )
+    def chunks(self, columns: Indices | None = None) -> list[Indices]:
+        """These columns, or all, in runs that are small enough to hold."""
+        columns = np.arange(self.width) if columns is None else columns
+        step = max(CHUNK // max([self.rows, *(p.data.rows for p in self.products), 1]), 1)
+        return [columns[i : i + step] for i in range(0, len(columns), step)]
 
     @cached_property
     def _by_column(self) -> sp.csc_array:

@@ -57,8 +57,9 @@ def _matrix(affine: AffineMap) -> Matrix:
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix.toarray(order="F") if entries <= 3 * matrix.nnz else matrix
-    repeated = any(product.data.copies > 1 for product in affine.products)
-    if entries > (WORTH_COPYING if affine.is_simple or repeated else WORTH_MULTIPLYING):
+    is_quick = len(affine.summed_columns) < affine.width / 10
+    is_quick |= any(product.data.copies > 1 for product in affine.products)
+    if entries > (WORTH_COPYING if is_quick else WORTH_MULTIPLYING):
         return affine
     matrix = np.empty(affine.shape, order="F")
     for chunk in affine.chunks():

@@ -13,12 +13,15 @@ from grasp_cvx._model.problem import Problem
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._model.simplify.bounds import bounds
 from grasp_cvx._model.simplify.centre import centre, intercepts
+from grasp_cvx._model.simplify.epigraphs import epigraphs
 from grasp_cvx._model.simplify.equalities import defined_variables
 from grasp_cvx._model.simplify.quadratic import quadratic_block
 from grasp_cvx._model.simplify.slacks import slack_variables
+from grasp_cvx._model.simplify.tilt import tilt
 from grasp_cvx._model.units import guess_units, row_sizes
 from grasp_cvx._tolerances import PROMISED, ROUNDING
 
+REDUCTIONS = defined_variables, slack_variables, epigraphs, tilt, bounds, quadratic_block
 MOST_ROUNDS = 8  # of one reduction; each may uncover more of its kind
 MARGIN = 1e-2  # of a row's size: how far `widened` moves the edge of a domain
 
@@ -33,7 +36,7 @@ class Model:
         self.source = source
         draft, self._rows = source.read()
         self._inverses: list[Inverse] = []
-        for reduction in (defined_variables, slack_variables, bounds, quadratic_block):
+        for reduction in REDUCTIONS:
             for _ in range(MOST_ROUNDS):
                 if (reduced := reduction(draft)) is None:
                     break

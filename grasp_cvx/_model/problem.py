@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense
 from grasp_cvx._model.affine import CHUNK, AffineMap, entries, fits_dense
+from grasp_cvx._model.coupled import Norms
 from grasp_cvx._model.functions import Function, Squares
 
 
@@ -34,6 +35,13 @@ class Term:
         """The rows that are constraints, if there are any."""
         hard = np.isinf(self.function.weights)
         return hard if hard.any() else None
+
+    @cached_property
+    def plateau(self) -> float:
+        """If the function flattens out, as `logistic` does: about how much it had to lose."""
+        if not self.function.own_size:
+            return 0.0
+        return min(self.function.weights.sum(), np.abs(self.function.costs(self.offset)).sum())
 
     def columns(self, columns: Indices) -> Matrix:
         if isinstance(self.matrix, np.ndarray):
@@ -130,6 +138,14 @@ class Problem:
         return not self.has_owners and all(
             isinstance(t.function, Squares) for t in self.terms if t.is_cost
         )
+
+    @cached_property
+    def lone_norm(self) -> Term | None:
+        """The objective, if it is one 2-norm."""
+        costs = [term for term in self.terms if term.is_cost]
+        if len(costs) != 1 or self.linear.any() or not isinstance(costs[0].function, Norms):
+            return None
+        return None if np.ptp(costs[0].function.cell) else costs[0]
 
     @cached_property
     def size(self) -> int:

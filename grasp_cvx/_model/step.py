@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
@@ -51,6 +52,11 @@ class Step:
         if self.copies == 1:
             return self.matrix.tocsr() if sp.issparse(self.matrix) else sp.csr_array(self.matrix)
         return sp.csr_array(sp.kron(self.matrix, sp.eye_array(self.copies)))
+
+    @property
+    def has_squares(self) -> bool:
+        """Whether `squared_adjoint` is exact."""
+        return True
 
     @property
     def is_light(self) -> bool:
@@ -106,8 +112,20 @@ class Solve(Step):
     def adjoint(self, operand: Matrix) -> Matrix:
         return self._factors.solve(dense(operand), "T")
 
+    def squared_adjoint(self, weights: Floats) -> Floats:
+        squares = self.matrix * self.matrix
+        return Solve(2 * sp.diags_array(squares.diagonal()) - squares).adjoint(weights)
+
     def columns(self, index: Indices) -> Matrix:
         return self.forward(selection(index, self.rows).T)
+
+    @cached_property
+    def has_squares(self) -> bool:
+        """If each unknown follows from one other, as in a running sum, then each entry of the
+        inverse is a plain product, and its square is the product of the squares."""
+        matrix = with_short_indices(self.matrix.tocsr())
+        is_chain = np.diff(matrix.indptr).max() <= 2 and matrix.diagonal().all()
+        return is_chain and connected_components(matrix, connection="strong")[0] == self.rows
 
     @cached_property
     def _factors(self) -> Any:

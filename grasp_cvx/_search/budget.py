@@ -6,9 +6,12 @@ from scipy.special import binom
 from grasp_cvx._search.state import Search
 
 # What an effort of 1 buys. The search ends at the first of these three.
-WORK = 1.1e6  # or half what the start took, if that is more; a descent may take three times as much
+WORK = (
+    0.95e6  # or half what the start took, if that is more; a descent may take three times as much
+)
 STEPS = 70, 3  # without a gain: a base, and a multiple of the log of the number of supports
 RETURNS = 1.5  # whole supports, given up bit by bit and found again
+NARROW = 40  # groups: among so few, the best support is expected, and not just one close to it
 TANGLED = 6e-3  # of the loss: swaps that interact by less hide little from a plain descent
 
 
@@ -31,6 +34,10 @@ class Budget:
     def weigh(self, contested: float, interplay: float) -> None:
         """Stop early where few members have rivals, or where their swaps hardly interact."""
         self._doubt = contested**0.5 * min(self.effort * interplay / TANGLED, 1) ** 4
+        if contested or self.search.rules.has_sizes:
+            narrow = min(NARROW / self.search.groups.count, 1) ** 2
+            # A smoothed model, which has no figure for the interplay, ranks moves only roughly.
+            self._doubt = self._doubt + narrow if interplay == np.inf else max(self._doubt, narrow)
 
     @property
     def is_spent(self) -> bool:
@@ -45,5 +52,5 @@ class Budget:
         return (
             work > self._work
             or idle >= self.effort * patience
-            or self.returns >= self.effort * RETURNS
+            or self.returns >= self.effort * RETURNS * max(self._doubt, 1)
         )

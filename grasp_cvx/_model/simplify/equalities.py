@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from grasp_cvx._arrays import Indices, Matrix, dense, probe, selection
-from grasp_cvx._model.draft import Draft, Piece, Reduced, Solution
+from grasp_cvx._model.draft import Draft, Inverse, Piece, Reduced, Solution
 from grasp_cvx._model.functions import Zeros
 from grasp_cvx._model.simplify.substitute import substitute, without_columns
 from grasp_cvx._model.step import Solve, Step, with_short_indices
@@ -33,7 +33,9 @@ def defined_variables(draft: Draft) -> Reduced:
     return None
 
 
-def eliminate(draft: Draft, piece: Piece, rows: Indices, columns: Indices, undo: Step) -> Reduced:
+def eliminate(
+    draft: Draft, piece: Piece, rows: Indices, columns: Indices, undo: Step
+) -> tuple[Draft, Inverse]:
     """Solve these rows of a piece, as equalities, for these columns; `undo` inverts their block."""
     meaning = without_columns(piece.map.take(rows), columns).scaled(-1.0).then(undo)
     names = piece.names[rows]

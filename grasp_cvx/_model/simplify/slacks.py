@@ -75,7 +75,7 @@ def slack_variables(draft: Draft) -> Reduced:
     moved = piece.names[row[~first]]
     costed = draft.with_pieces(*(p.take(~np.isin(p.names, moved)) for p in draft.pieces), *hinges)
     undo = Step(selection(np.arange(first.sum()), first.sum(), -1 / slope[first]))
-    reduced, inverse = eliminate(costed, piece, row[first], column[first], undo)  # type: ignore[misc]
+    reduced, inverse = eliminate(costed, piece, row[first], column[first], undo)
 
     def raise_slacks(solution: Solution) -> None:
         inverse(solution)
