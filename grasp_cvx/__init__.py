@@ -8,6 +8,6 @@ from grasp_cvx._api.sparsest import sparsest
 from grasp_cvx.result import Iteration, Path, Result
 
 __all__ = ["Iteration", "Path", "Result", "datasets", "solve", "solve_path", "sparsest", "theory"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _register_method()

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dgesv
 
-Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.floating]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse array
@@ -51,7 +51,7 @@ def largest(scores: Floats, count: int) -> Indices:
     return ranked(np.where(scores > 0, scores, -np.inf), count)
 
 
-def ratio(numerator: Floats | float, denominator: Floats) -> Floats:
+def ratio(numerator: Floats | float, denominator: np.ndarray) -> Floats:
     """Divide entry by entry, with 0 where the denominator is not positive."""
     return np.divide(numerator, denominator, out=np.zeros(denominator.shape), where=denominator > 0)
 

@@ -1,10 +1,10 @@
 import os
 
-import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
 settings.register_profile(
     "quick",
@@ -21,5 +21,7 @@ settings.load_profile("quick")
 @pytest.fixture
 def unguarded():
     """The entry points silence NumPy's warnings at trial points; so must tests of inner parts."""
-    with np.errstate(all="ignore"):
+    from grasp_cvx._api.job import guarded  # NumPy must not load before the setting above
+
+    with guarded():
         yield

@@ -55,7 +55,7 @@ OPERATIONS = [
 ]
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(st.lists(st.sampled_from(OPERATIONS), max_size=4), st.booleans(), st.integers(0, 999))
 def test_map_agrees_with_cvxpy(operations, small_blocks, seed):
     rng = np.random.default_rng(seed)

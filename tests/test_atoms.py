@@ -34,8 +34,8 @@ def perspective(U):
 
 ELEMENTWISE = """abs conj deep_flatten entr exp inv_pos log log1p log_normcdf loggamma logistic
     neg pos sqrt square"""
-OF_A_MATRIX = """cummax cumsum diag diff log_sum_exp max mean min mixed_norm norm norm1 norm2 normNuc
-    norm_inf ptp sigma_max squeeze std sum sum_squares trace transpose tv upper_tri var"""
+OF_A_MATRIX = """cummax cumsum diag diff log_sum_exp max mean min mixed_norm norm norm1 norm2
+    normNuc norm_inf ptp sigma_max squeeze std sum sum_squares trace transpose tv upper_tri var"""
 OF_A_VECTOR = "geo_mean harmonic_mean inv_prod"
 OF_A_SYMMETRIC = "hermitian_wrap lambda_max lambda_min log_det psd_wrap symmetric_wrap tr_inv"
 ATOMS = {

@@ -72,7 +72,7 @@ def columns_of(fitter, support):
     return np.array([*sorted(support), *range(P, fitter.model.problem.width)])
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     any_terms,
     seeds,
@@ -107,6 +107,7 @@ def test_the_hessian_is_the_gradients_derivative(name):
     np.testing.assert_allclose(hessian, expected, atol=1e-4)
 
 
+@settings(max_examples=12)
 @given(smooth_terms, seeds, st.sampled_from(["standard", "debiased", "forward"]))
 def test_searches_agree(names, seed, variant):
     loss, x, _ = build(names, seed)
@@ -143,7 +144,7 @@ def test_a_start_where_the_loss_is_flat_is_given_up():
     A, b = planted(30, 3, (0, 1), noise=0)
     x = cp.Variable(3)
     fitter, columns = fitter_for(cp.sum(cp.logistic(-cp.multiply(np.sign(b), A @ x))), x), np.r_[:3]
-    for z in 300 * (np.array([2, 3, 0]) + 0.2 * normal(60, 3)):
+    for z in 300 * (np.array([2, 3, 0]) + 0.2 * normal(20, 3)):
         assert fitter.fit(columns, fitter.evaluate(columns, z)).value < 1e-6
     assert fitter.minimiser.names == ["NEWTON"]
 

@@ -27,11 +27,16 @@ LABELS = np.where(y > 0, "high", "low")
 TRUE = [2, 7, 11]
 
 
-QUICK = {"sparsities": [1, 2], "cv": 2}
+QUICK = {"sparsities": [1, 2], "cv": 2, "effort": 0.05}
 
 
 @parametrize_with_checks(
-    [SparseRegressor(), SparseClassifier(), SparseRegressorCV(**QUICK), SparseClassifierCV(**QUICK)]
+    [
+        SparseRegressor(),
+        SparseClassifier(effort=0.1),
+        SparseRegressorCV(**QUICK),
+        SparseClassifierCV(**QUICK),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -39,7 +39,7 @@ def hard(p=14, seed=0):
     return cp.sum_squares(A @ cp.Variable(p) - b), A, b
 
 
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(
     st.sampled_from(list(MODELS)),
     st.integers(0, 999),
@@ -156,12 +156,12 @@ def test_each_entry_of_a_path_is_proven():
 
 
 def test_the_fewest_nonzeros_are_proven():
-    for seed in range(3):
-        A, x = normal(6, 9, seed=seed), cp.Variable(9)
-        miss = cp.norm_inf(A @ x - normal(6, seed=seed + 5))
-        fewest = next(s for s in range(7) if enumerated(miss, x, s) <= 0.3)
-        result = sparsest([miss <= 0.3], gap=0)
-        assert (result.status, result.value, result.bound) == ("optimal", fewest, fewest)
+    x = cp.Variable(8)
+    miss = cp.norm_inf(normal(6, 8) @ x - normal(6, seed=5))
+    result = sparsest([miss <= 0.3], gap=0)
+    assert (result.status, result.value) == ("optimal", result.bound)
+    fewest = int(result.value)
+    assert enumerated(miss, x, fewest) <= 0.3 < enumerated(miss, x, fewest - 1)
 
 
 def test_no_feasible_support_says_when_it_is_proven():

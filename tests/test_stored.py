@@ -1,12 +1,15 @@
 """What each release pickled still opens, whole. Add a file for a new release; never change one.
 
 Each holds a forward path to the point (3, 0.5, -2) at sparsities 1 and 2, and two estimators
-fitted to `X`: one to `2 * X[:, 0] + 1`, one to the labels a, a, b, b.
+fitted to `X`: one to `2 * X[:, 0] + 1`, one to the labels a, a, b, b. From 0.2.0 on, each also
+holds that point proven at sparsity 2, and the same two fits with the sparsity chosen.
 """
 
 import dataclasses
 import pickle
+import runpy
 from copy import deepcopy
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +39,18 @@ def test_a_releases_pickle_opens(release):
         assert copy["regressor"].transform(X).tolist() == X[:, :1].tolist()
         for estimator in (clone(copy["regressor"]), deepcopy(copy["regressor"])):
             assert estimator.fit(X, 3 * X[:, 1]).coef_ == pytest.approx([0, 3])
+        if release != "0.1.0":
+            assert (copy["proven"].status, copy["proven"].bound) == ("optimal", pytest.approx(0.25))
+            assert copy["tuned regressor"].predict(X) == pytest.approx([1, 3, 5, 7])
+            assert copy["tuned classifier"].sparsity_ == 1
+
+
+def test_it_imports_without_being_installed(monkeypatch):
+    def not_installed(name):
+        raise metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(metadata, "version", not_installed)
+    assert runpy.run_path(grasp_cvx.__file__)["__version__"] == grasp_cvx.__version__
 
 
 def test_this_release_has_one():

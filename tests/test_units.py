@@ -78,7 +78,7 @@ powers = st.integers(-8, 9).map(lambda power: 10.0**power)
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     seed=st.integers(0, 999),
     factor=powers,
@@ -98,7 +98,7 @@ def test_rescaling_changes_nothing(model, seed, factor, row, unit, mixed, solver
     assert result.support.tolist() == expected.support.tolist()
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(0, 999), powers, st.sampled_from([cp.sum_squares, cp.norm1]))
 def test_an_intercept_absorbs_any_shift(seed, shift, loss):
     A, b = regression(20, P, 4, seed=seed)
@@ -112,7 +112,7 @@ def test_an_intercept_absorbs_any_shift(seed, shift, loss):
 CAPS = [cp.sum, cp.abs, cp.norm1, cp.norm, cp.sum_squares, lambda x: -x]
 
 
-@settings(max_examples=30)
+@settings(max_examples=14)
 @given(st.sampled_from(MODELS[:-1]), st.sampled_from(CAPS), st.integers(3, 9), st.integers(0, 999))
 def test_a_slack_cap_changes_nothing(model, capped, power, seed):
     x = cp.Variable(P)

@@ -47,7 +47,7 @@ def with_scip(means, covariance, target, seconds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder with port5.txt")
-    parser.add_argument("--every", type=int, default=5, help="SCIP gets every so-manieth portfolio")
+    parser.add_argument("--every", type=int, default=5, help="the stride of those for SCIP")
     parser.add_argument("--seconds", type=float, default=15, help="SCIP's limit for each")
     args = parser.parse_args()
 
@@ -63,7 +63,7 @@ if __name__ == "__main__":
     excess = risks[:: args.every] / theirs - 1
     print(
         f"SCIP: {sum(t for _, t in runs):.0f} s for {len(runs)}, against our "
-        f"{seconds[:: args.every].sum():.1f} s; it proves {proven.sum():.0f}. Our variance is lower "
-        f"on {np.sum(excess < -1e-4)} and higher on {np.sum(excess > 1e-4)}, by at most "
-        f"{excess.max():.3%}."
+        f"{seconds[:: args.every].sum():.1f} s; it proves {proven.sum():.0f}. Our variance is "
+        f"lower on {np.sum(excess < -1e-4)} and higher on {np.sum(excess > 1e-4)}, by at "
+        f"most {excess.max():.3%}."
     )

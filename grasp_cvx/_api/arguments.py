@@ -135,7 +135,7 @@ def problem(objective: Any, constraints: Any) -> tuple[cp.Minimize | cp.Maximize
 
 
 def sparse_variable(variable: Any, parts: list[Any]) -> cp.Expression:
-    """The variable or expression to make sparse, among those of the objective and the constraints."""
+    """The variable or expression to make sparse; `parts` are the objective and constraints."""
     variables = list({v.id: v for part in parts for v in part.variables()}.values())
     names = ", ".join(f"{v.name()} of shape {v.shape}" for v in variables[:5]) or "none"
     if variable is None:

@@ -49,9 +49,8 @@ class History:
             sign = self.model.source.sign
             value = f"value {sign * search.value:<14.8g} "
             if search.is_proving:
-                self._print(
-                    f"proving        {value}bound {sign * search.bound:<14.8g} gap {search.gap:<9.2e}"
-                )
+                bound = f"bound {sign * search.bound:<14.8g} "
+                self._print(f"proving        {value}{bound}gap {search.gap:<9.2e}")
             else:
                 self._print(f"searching      {value:47}")
 

@@ -118,13 +118,12 @@ class Job:
                     attempt.search, Plan(options.variant, options.step, effort), start
                 )
             except NotConvex as error:
-                entries = np.unique(
-                    error.args[0][error.args[0] < self.model.sparse]
-                    % self.model.source.variable.size
-                )
+                (columns,), model = error.args, self.model
+                entries = np.unique(columns[columns < model.sparse] % model.source.variable.size)
                 raise cp.DCPError(
                     f"The objective is not convex on the support {entries.tolist()}: a matrix in "
-                    "psd_wrap is not positive semidefinite there. Lower the sparsity, or add a ridge."
+                    "psd_wrap is not positive semidefinite there. Lower the sparsity, or add a "
+                    "ridge term."
                 ) from None
         return attempt
 

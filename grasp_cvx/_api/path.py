@@ -46,8 +46,8 @@ def solve_path(
     """Solve one model at several sparsities.
 
     Each search starts from the entry before, and is checked against one from the entry after, so a
-    path costs less than its separate solves and its loss never rises. Afterwards the variables hold the last entry's point.
-    Arguments not listed here are those of `solve`.
+    path costs less than its separate solves and its loss never rises. Afterwards the variables
+    hold the last entry's point. Arguments not listed here are those of `solve`.
 
     Parameters
     ----------

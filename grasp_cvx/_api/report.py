@@ -26,6 +26,14 @@ SEPARABLE = (
     "so their size means nothing. Add a ridge term, such as 1e-3 * cp.sum_squares(x)."
 )
 OTHER_SOLVER = "Try another solver or other solver_options."
+INACCURATE = (
+    "The fit on the returned support stayed inaccurate: the point is feasible, but may not be the "
+    f"best on it. {OTHER_SOLVER}"
+)
+MOSTLY_INACCURATE = (
+    "Most restricted problems could not be solved accurately, so the support may be poor. "
+    f"{OTHER_SOLVER}"
+)
 
 
 def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
@@ -74,9 +82,9 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, message: str) -> Iterator[st
     if job.model.can_saturate and _keeps_falling(job, point):
         yield SEPARABLE
     elif point.outcome is Outcome.INACCURATE:
-        yield f"The fit on the returned support stayed inaccurate: the point is feasible, but may not be the best on it. {OTHER_SOLVER}"
+        yield INACCURATE
     elif outcomes[Outcome.FAILED] + outcomes[Outcome.INACCURATE] > outcomes.total() / 2:
-        yield f"Most restricted problems could not be solved accurately, so the support may be poor. {OTHER_SOLVER}"
+        yield MOSTLY_INACCURATE
     elif job.options.gap is not None and attempt.status == "converged":
         yield f"The gap could not be closed, as some fits stayed inaccurate. {OTHER_SOLVER}"
     if miss := _worst_miss(job, 100 * ROUNDING):
@@ -95,7 +103,8 @@ def _check_solvers(job: Job, attempt: Attempt) -> None:
         fit.usable for (support, _), fit in fits if len(support) >= least
     ):
         raise cp.SolverError(
-            f"The restricted problems could not be solved: {job.fitter.minimiser.complaint}. {OTHER_SOLVER}"
+            f"The restricted problems could not be solved: {job.fitter.minimiser.complaint}. "
+            f"{OTHER_SOLVER}"
         )
 
 
@@ -124,8 +133,9 @@ def _why_no_point(job: Job, attempt: Attempt) -> tuple[str, str]:
     if search.best is None:
         return "no_feasible_support", (
             f"The bounds exclude zero, which forces {job.forced} entries or groups to be nonzero, "
-            f"but sparsity is {s}, so it is proven that no support is feasible. A bound like w >= 0.05 applies to all entries, not only to "
-            "the chosen ones: use w >= 0 and min_nonzero=0.05, or raise the sparsity."
+            f"but sparsity is {s}, so it is proven that no support is feasible. A bound like "
+            "w >= 0.05 applies to all entries, not only to the chosen ones: use w >= 0 and "
+            "min_nonzero=0.05, or raise the sparsity."
         )
     job.fitter.assign(search.best)
     miss = (

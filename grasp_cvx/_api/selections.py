@@ -61,10 +61,8 @@ class Selections:
                 f"{reach[j]:g} in magnitude. Lower min_nonzero, or widen the bound."
             )
         least = np.minimum(least, reach.clip(0))
-        lower, upper = (
-            np.where(lower > 0, np.maximum(lower, least), lower),
-            np.where(upper < 0, np.minimum(upper, -least), upper),
-        )
+        lower = np.where(lower > 0, np.maximum(lower, least), lower)
+        upper = np.where(upper < 0, np.minimum(upper, -least), upper)
         nonzero = ((lower > 0) | (upper < 0))[: model.sparse].reshape(runs, size).any(axis=0)
         forced = np.unique(self.labels[nonzero & ~self.kept])
         always = self.kept | np.isin(self.labels, forced)
@@ -79,8 +77,9 @@ class Selections:
             taken = np.unique(self.labels[where[always[where]]])
             if len(taken) > limit:
                 raise ValueError(
-                    f"limits[{number}] allows {limit}, but {len(taken)} of its entries or groups are "
-                    "in keep, or have bounds that exclude zero. Raise the limit, or leave those out."
+                    f"limits[{number}] allows {limit}, but {len(taken)} of its entries or groups "
+                    "are in keep, or have bounds that exclude zero. Raise the limit, or leave "
+                    "those out."
                 )
             counted.append(np.unique(numbers[where[~np.isin(self.labels[where], taken)]]))
             most.append(limit - len(taken))

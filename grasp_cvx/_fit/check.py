@@ -166,6 +166,6 @@ def _jacobian(problem: Problem, number: int, images: list[Floats]) -> Floats:
     for inner, u in zip(problem.terms, images, strict=True) if number == 0 else ():
         if inner.owners is not None:
             jacobian = jacobian + owed(
-                inner, dense(inner.matrix) * inner.function.slopes(u)[:, None], len(jacobian)
+                inner.owners, dense(inner.matrix) * inner.function.slopes(u)[:, None], len(jacobian)
             )
     return jacobian

@@ -15,8 +15,9 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Mask, Matrix, selection, typical
 from grasp_cvx._fit.check import Candidate
 from grasp_cvx._model.cones import Cone
-from grasp_cvx._model.functions import Huber, Kinks, Spelling, Squares, Zeros, rounded
+from grasp_cvx._model.functions import Kinks, Spelling, Squares, Zeros, rounded
 from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._model.rowwise import Huber
 from grasp_cvx._tolerances import FAR, LEAST
 
 Built: TypeAlias = tuple[cp.Expression | float, list[cp.Constraint]]
@@ -42,7 +43,7 @@ class ConeForm:
         images = [term.matrix @ guess + term.offset for term in problem.terms]
         self._reach = [term.reach(problem.unit) for term in problem.terms]
         sizes = [
-            self._size(*each, guess.any())
+            self._size(*each, bool(guess.any()))
             for each in zip(problem.terms, images, self._reach, strict=True)
         ]
         spelled = {
@@ -137,6 +138,7 @@ class ConeForm:
 
     def _part(self, term: Term, size: Floats, reach: Floats, spelling: Spelling | None) -> Part:
         function = term.function
+        scale: Floats | float
         if isinstance(function, Squares) and (term.owners is None or not np.ptp(term.owners)):
             return self._squares(term)
         if isinstance(function, Cone):
@@ -161,7 +163,7 @@ class ConeForm:
         if isinstance(function, Huber) and term.is_cost:  # far out it is linear
             offset = offset.clip(-(far := 10 * FAR * size + function.width), far)
         weights = self._weights(term, spelling)
-        key = type(function), getattr(function, "p", None), spelling.key, *_bytes(weights)
+        key = type(function).__name__, getattr(function, "p", None), spelling.key, *_bytes(weights)
         part = _scaled(
             term, spelling.scale, offset, key, lambda v: (weights @ _flat(spelling.build(v)), [])
         )
@@ -188,10 +190,8 @@ class ConeForm:
                 np.where(reach > 0, np.maximum(reach, offset), np.inf),
                 self.level / function.weights,
             )
-            far, weights = (
-                10 * FAR * np.maximum(reach, np.where(hard, 0, scale)),
-                np.ones(np.sum(~hard)),
-            )
+            far = 10 * FAR * np.maximum(reach, np.where(hard, 0, scale))
+            weights = np.ones(np.count_nonzero(~hard))
             offset = np.where(hard, np.maximum(offset, -far), offset.clip(-far, far))
 
         def build(v: cp.Expression) -> Built:
@@ -258,7 +258,7 @@ def _scaled(
 
 
 def _exact_where(part: Part, term: Term, far: Mask) -> Part:
-    """A row that was brought nearer has a known slope. A solver's error there would be magnified."""
+    """A row that was brought nearer has a known slope, in which any error would be magnified."""
     if not far.any():
         return part
     own = term.function.slopes(term.offset)

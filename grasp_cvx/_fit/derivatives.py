@@ -4,67 +4,37 @@ A kink has no curvature, and a constraint has either none or an infinite one. An
 method that is stopped early has the curvature of a smoothed loss, which predicts far better.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import ALL, Floats, Indices, Rows, dense, ratio, typical
+from grasp_cvx._arrays import Floats, Indices, dense, ratio, typical
 from grasp_cvx._fit import fast
-from grasp_cvx._fit.check import Verdict
 from grasp_cvx._fit.layout import Layout
+from grasp_cvx._fit.local import (
+    GIVE,
+    Notes,
+    State,
+    bend_of,
+    diagonal_of,
+    friction_of,
+    gradient_of,
+    locals_at,
+    with_owned,
+)
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.affine import CHUNK
-from grasp_cvx._model.cones import Cone
-from grasp_cvx._model.coupled import Norms
 from grasp_cvx._model.functions import TINY, Bend, Kinks, Zeros
 from grasp_cvx._model.model import Model
-from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._model.problem import Problem
 from grasp_cvx._search.protocol import Box, Fit, Quadratic
 from grasp_cvx._tolerances import DUST
 
 STIFF = 1e6  # times the loss's own curvature: an equality, in a quadratic model
-GIVE = 3e-3  # of the smoothing: how soft a tight constraint is made, beside a smooth loss
 FLAT = 1e-9  # of the stake, per unit squared: the curvature credited to a linear loss
 CENTRING_STEPS = 3
-
-
-class State(NamedTuple):
-    """One term at a fit, on the rows that the fit had."""
-
-    rows: Rows
-    u: Floats
-    slopes: Floats
-    bend: Floats | None = None  # of smoothed kinks ...
-    tilt: Floats | None = None  # ... and how their owners move with them
-
-
-class Notes(NamedTuple):
-    goal: Problem  # whose objective the fit's loss is
-    states: dict[int, State]  # by the term's number
-    box: Box | None
-    stake: float = 0.0
-    bounds: tuple[Floats, Floats] | None = None  # the force and the stiffness of smoothed bounds
-
-
-def notes_of(goal: Problem, problem: Problem, verdict: Verdict, box: Box | None) -> Notes:
-    each = zip(problem.terms, verdict.images, verdict.slopes, strict=True)
-    states = {term.number: State(term.rows, u, slopes) for term, u, slopes in each}
-    return Notes(goal, states, box, verdict.stake + verdict.error)
-
-
-@dataclass
-class Local:
-    """One term at a fit, on all the rows of some view of the model."""
-
-    term: Term
-    u: Floats
-    slopes: Floats
-    factor: Floats | float
-    live: Rows  # where the fit's rows are
-    state: State | None
 
 
 class Derivatives:
@@ -75,13 +45,13 @@ class Derivatives:
 
     def slopes(self, fit: Fit) -> list[Floats]:
         """The slope of every row of every term."""
-        return [local.slopes for local in self._locals(fit, fit.notes.goal, ALL)]
+        return [local.slopes for local in locals_at(fit, fit.notes.goal)]
 
     def gradient(self, fit: Fit) -> Floats:
         if self._gradient is None or self._gradient[0] is not fit:
             goal = fit.notes.goal
             self.work.add_gradient(goal)
-            self._gradient = fit, _gradient(goal, self._locals(fit, goal, ALL))
+            self._gradient = fit, gradient_of(goal, locals_at(fit, goal))
         return self._gradient[1]
 
     def friction(self, fit: Fit) -> Floats | float:
@@ -90,14 +60,12 @@ class Derivatives:
             isinstance(t.function, Kinks) and t.hard is None and sp.issparse(t.matrix)
             for t in goal.terms
         )
-        return _friction(self._locals(fit, goal, ALL)) if kinked else 0.0
+        return friction_of(locals_at(fit, goal)) if kinked else 0.0
 
     def hessian(self, fit: Fit, columns: Indices, smooth_only: bool = False) -> Floats:
         pool = np.union1d(columns, fit.columns)
-        locals_, where = (
-            self._locals(fit, fit.notes.goal.restrict(pool), pool),
-            pool.searchsorted(columns),
-        )
+        locals_ = locals_at(fit, fit.notes.goal.restrict(pool), pool)
+        where = pool.searchsorted(columns)
         total = np.zeros((len(columns),) * 2)
         for local in locals_:
             if local.term.is_cost and (local.term.function.is_smooth or not smooth_only):
@@ -105,7 +73,7 @@ class Derivatives:
                 bend = (
                     local.term.function.bend(local.u)
                     if local.term.function.is_smooth
-                    else _bend(local, fit.notes.stake)
+                    else bend_of(local, fit.notes.stake)
                 )
                 total += dense(block.T @ bend.times(block))
         return total
@@ -150,14 +118,14 @@ class Derivatives:
         columns = np.arange(view.width) if pool is None else pool
         where, level = columns.searchsorted(own), smoothing * notes.stake + TINY
         self.work.add_quadratic(view, len(own))
-        locals_ = self._locals(fit, view, ALL if pool is None else pool)
-        gradient = _gradient(view, locals_)
+        locals_ = locals_at(fit, view, pool)
+        gradient = gradient_of(view, locals_)
         if view.has_owners and view.size + len(locals_[0].u) * view.width < 4_000_000:
-            locals_[0] = replace(locals_[0], term=_with_owned(locals_))
+            locals_[0] = replace(locals_[0], term=with_owned(locals_))
         bends = [
-            (x.term, _bend(x, level)) for x in locals_ if not isinstance(x.term.function, Zeros)
+            (x.term, bend_of(x, level)) for x in locals_ if not isinstance(x.term.function, Zeros)
         ]
-        diagonal = sum((_diagonal(term, bend) for term, bend in bends), np.zeros(view.width))
+        diagonal = sum((diagonal_of(term, bend) for term, bend in bends), np.zeros(view.width))
 
         stiff = STIFF * (typical(diagonal * view.unit**2) or level)
         tied: Floats | float = 0.0
@@ -201,7 +169,7 @@ class Derivatives:
             hessian,
             force,
             stiffness,
-            _friction(locals_),
+            friction_of(locals_),
             tied,
             min(notes.stake, abs(fit.loss)) * (is_curved and notes.bounds is None),
         )
@@ -210,98 +178,3 @@ class Derivatives:
         if self._view is None or self._view[0] is not goal or self._view[1] is not pool:
             self._view = goal, pool, goal.restrict(pool)
         return self._view[2]
-
-    def _locals(self, fit: Fit, view: Problem, columns: Rows) -> list[Local]:
-        locals_: list[Local] = []
-        for term in view.terms:
-            function, state = term.function, fit.notes.states.get(term.number)
-            factor = 1.0 if term.owners is None else locals_[0].slopes[term.owners]
-            if state is not None and state.rows is ALL:
-                count = len(term.offset)  # a relaxation may have added rows
-                locals_.append(
-                    Local(term, state.u[:count], state.slopes[:count], factor, ALL, state)
-                )
-                continue
-            u, live = term.offset.copy(), np.zeros(0, np.intp)
-            if state is not None:
-                live = state.rows if term.rows is ALL else term.rows.searchsorted(state.rows)  # type: ignore[union-attr, assignment]
-            elif not self.model.is_convex and term.is_cost:  # it was merged with other squares
-                u += (
-                    term.columns(
-                        fit.columns if columns is ALL else columns.searchsorted(fit.columns)
-                    )
-                    @ fit.values
-                )  # type: ignore[union-attr]
-            if function.inward is not None:  # the slope at the edge says nothing of a real step
-                u = np.maximum(
-                    u,
-                    0.1
-                    * (typical(u if state is None else state.u) or typical(term.reach(view.unit))),
-                )
-            if state is not None:
-                u[live] = state.u
-            slopes = factor * function.slopes(u)
-            if state is not None:
-                slopes[live] = state.slopes
-            locals_.append(Local(term, u, slopes, factor, live, state))
-        return locals_
-
-
-def _gradient(view: Problem, locals_: list[Local]) -> Floats:
-    return sum((x.term.adjoint(x.slopes) for x in locals_ if x.slopes.any()), view.linear.copy())
-
-
-def _friction(locals_: list[Local]) -> Floats | float:
-    """From the rows that a fit left out at their kink, as it does those of `norm1(x)`."""
-    total: Floats | float = 0.0
-    for x in locals_:
-        if isinstance(x.term.function, Kinks) and x.term.hard is None and x.live is not ALL:
-            halves = x.factor * x.term.function.weights / 2 * (x.u == 0)
-            halves[x.live] = 0
-            total = total + halves @ abs(x.term.matrix)
-    return total
-
-
-def _bend(local: Local, level: float) -> Bend:
-    """A term's curvature, with any kinks smoothed to a duality gap of about `level`."""
-    function, u, state = local.term.function, local.u, local.state
-    if isinstance(function, Cone):
-        return Bend(np.full(len(u), np.abs(local.slopes).sum() / (np.abs(u).sum() + TINY)))
-    if not isinstance(function, Kinks):
-        bend = function.bend(u, local.factor)
-        return Bend(bend.diagonal) if isinstance(function, Norms) else bend
-    if state is not None and state.bend is not None and local.live is ALL:
-        return Bend(state.bend)
-    mu, cap = level / len(u) + TINY, np.where(function.is_hard, 0, local.factor * function.weights)
-    bend = cap**2 / mu / (8 + (cap * u / mu) ** 2)
-    bend[u == 0] *= local.live is ALL  # friction stands for those
-    bend = np.where(function.is_hard, local.slopes**2 / (GIVE * level + TINY), bend)
-    if state is not None and state.bend is not None:
-        bend[local.live] = state.bend
-    return Bend(bend)
-
-
-def _diagonal(term: Term, bend: Bend) -> Floats:
-    if (
-        bend.product is None
-        or not isinstance(term.matrix, np.ndarray)
-        or term.matrix.size > 1_000_000
-    ):
-        return term.squared_norms(bend.diagonal)
-    return np.einsum("ij,ij->j", term.matrix, bend.times(term.matrix))
-
-
-def _with_owned(locals_: list[Local]) -> Term:
-    """The first term, with the derivatives of what it owns added to its matrix."""
-    first = locals_[0].term
-    matrix = first.adjoint(np.eye(len(first.offset))).T.copy()
-    for x in locals_:
-        if x.term.owners is not None:
-            tilt = x.term.function.slopes(x.u)
-            if x.state is not None and x.state.tilt is not None:
-                tilt[x.live] = x.state.tilt
-            spread = sp.csr_array(
-                (tilt, x.term.owners, np.arange(len(tilt) + 1)), (len(tilt), len(matrix))
-            )
-            matrix += x.term.adjoint(spread if len(matrix) > 50 else spread.toarray()).T
-    return replace(first, matrix=matrix)

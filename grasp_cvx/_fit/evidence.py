@@ -72,10 +72,8 @@ def in_growing_boxes(
     centre: Floats = np.zeros(problem.width).clip(problem.lower, problem.upper)
     for radius in (FAR**0.5, FAR**1.5, FAR**2.5):
         room = radius * problem.unit
-        lower, upper = (
-            np.maximum(problem.lower, centre - room),
-            np.minimum(problem.upper, centre + room),
-        )
+        lower = np.maximum(problem.lower, centre - room)
+        upper = np.minimum(problem.upper, centre + room)
         unit = np.maximum(np.abs(found[-1].z) * FAR, problem.unit) if found else problem.unit
         unit = (
             np.where(np.abs(found[-1].z) > room / FAR / 10, unit, problem.unit) if found else unit

@@ -90,19 +90,15 @@ class FastBackend:
             for expansion in expansions:
                 slope, bend = expansion.expand(1.0, caution)
                 gradient, hessian = gradient + slope, hessian + bend
-            level = (
-                sum(float(np.abs(e.costs).sum()) for e in expansions)
-                + np.abs(gradient) @ problem.unit
-            )
+            level = sum(float(np.abs(e.costs).sum()) for e in expansions)
+            level += float(np.abs(gradient) @ problem.unit)
             least = 1e-8 * level / problem.unit**2 + TINY
             found = self._within_rows(layout, z, gradient, hessian, least, tight)
             if found is None:
                 return None
             dz, y, nu = found
-            decrement, longest = (
-                float(dz @ hessian @ dz),
-                min(1.0, *(e.aim(dz) for e in expansions)),
-            )
+            decrement = float(dz @ hessian @ dz)
+            longest = min(1.0, *(e.aim(dz) for e in expansions))
             lagging = any(e.lag is not None for e in expansions)
             promise = max(decrement, -float(gradient @ dz)) if not lagging else 1 / TINY
             length = damped(expansions, factors, longest, promise + ROUNDING * level)
@@ -151,9 +147,8 @@ class FastBackend:
             missed, pulling = (after > ROUNDING) & ~tight, y < 0
             if not missed.any() and not pulling.any():
                 return dz, y, nu[:count]
-            missed[: layout.first_bound] &= after[: layout.first_bound] >= after[
-                : layout.first_bound
-            ].max(initial=0)
+            rows = slice(layout.first_bound)  # of these, only the worst becomes tight
+            missed[rows] &= after[rows] >= after[rows].max(initial=0)
             tight ^= missed | pulling
             self.work.add_step(layout.problem, 0.5)
         return None

@@ -11,8 +11,9 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._fit import evidence
 from grasp_cvx._fit.check import Candidate, Verdict, judge, mend
-from grasp_cvx._fit.derivatives import Derivatives, Notes, notes_of
+from grasp_cvx._fit.derivatives import Derivatives
 from grasp_cvx._fit.fast import Estimate
+from grasp_cvx._fit.local import Notes, notes_of
 from grasp_cvx._fit.minimiser import Minimiser, better
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.work import Work
@@ -30,7 +31,8 @@ class Fitter:
     def __init__(
         self, model: Model, solver: str | None = None, options: Mapping[str, Any] | None = None
     ) -> None:
-        self.model, self.scale, self.floor = model, model.scale, model.floor
+        self.model, self.floor = model, model.floor
+        self.scale: Floats = model.scale
         self.deadline = np.inf
         self.outcomes: Counter[Outcome] = Counter()
         self._work = Work()

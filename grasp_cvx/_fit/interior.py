@@ -30,37 +30,33 @@ class Interior:
         self.least = 1e-4 * gap / problem.unit**2
         self.nu = np.zeros(len(layout.e))
         self.left = 1.0  # the share of the first residuals that is left
-        self.decrement = (
-            np.inf if expansions else 0.0
-        )  # the last step's length, by the smooth terms
+        self.decrement = np.inf if expansions else 0.0  # the last step, as the smooth terms see it
 
-        self.owners = len(problem.terms[0].offset) if problem.has_owners else 0
-        self.M = layout.M.copy() if self.owners else layout.M
+        self.first_rows = len(problem.terms[0].offset) if problem.has_owners else 0  # own others
+        self.M = layout.M.copy() if self.first_rows else layout.M
         ends = np.cumsum([len(term.offset) for term in layout.kinks])
         spans = zip(layout.kinks, ends, strict=True)
         self.owned = [
-            (t, slice(end - len(t.offset), end)) for t, end in spans if t.owners is not None
+            (t.owners, slice(end - len(t.offset), end)) for t, end in spans if t.owners is not None
         ]
 
         mu, r = gap / self.pairs, self._rows()
-        for term, rows in self.owned:
-            r[: self.owners] += np.bincount(term.owners, term.function.costs(r[rows]), self.owners)
+        for owners, rows in self.owned:
+            r[: self.first_rows] += np.bincount(
+                owners, cap[rows] * r[rows].clip(0), self.first_rows
+            )
         self.S, self.V = _centred(r, np.where(soft, cap, 1.0), mu)
         if not soft.all():
             hard = np.flatnonzero(~soft)
             size = np.abs(layout.M[hard]) @ np.maximum(np.abs(z), START * problem.unit)
-            size += np.abs(layout.c[hard]) * (hard < self.owners) + TINY
+            size += np.abs(layout.c[hard]) * (hard < self.first_rows) + TINY
             slack = np.maximum(np.abs(r[hard]), START * np.maximum(size, np.abs(r[hard])))
-            self.S[0, hard], self.S[1, hard], self.V[0, hard], self.V[1, hard] = (
-                slack,
-                0,
-                mu / slack,
-                1,
-            )
-        for term, rows in self.owned:
-            self.S[:, rows], self.V[:, rows] = _centred(
-                r[rows], cap[rows] * self.V[0, term.owners], mu
-            )
+            self.S[0, hard] = slack
+            self.S[1, hard] = 0
+            self.V[0, hard] = mu / slack
+            self.V[1, hard] = 1
+        for owners, rows in self.owned:
+            self.S[:, rows], self.V[:, rows] = _centred(r[rows], cap[rows] * self.V[0, owners], mu)
 
     @property
     def y(self) -> Floats:
@@ -88,30 +84,31 @@ class Interior:
         """Each row's `D`; and for an owned row, how its owner's value tilts with it."""
         ratios = self.S / self.V
         D, tilt = 1 / (ratios[0] + ratios[1]), np.zeros(len(self.layout.c))
-        for term, rows in self.owned:
+        for owners, rows in self.owned:
             cap = self.layout.cap[rows]
             tilt[rows] = cap * ratios[1, rows] * D[rows]
-            give = np.bincount(term.owners, cap * tilt[rows] * ratios[0, rows], self.owners)
-            D[: self.owners] /= 1 + give * D[: self.owners]
+            give = np.bincount(owners, cap * tilt[rows] * ratios[0, rows], self.first_rows)
+            D[: self.first_rows] /= 1 + give * D[: self.first_rows]
         return D, tilt
 
     def step(self, mu: float | None = None, caution: float = 0.0) -> float:
-        """Move towards the centre at `mu`, or else towards the optimum. Returns the step's length."""
-        layout, S, V, M, K = self.layout, self.S, self.V, self.M, self.owners
+        """Move towards the centre at `mu`, or else the optimum. Returns the step's length."""
+        layout, S, V, M, K = self.layout, self.S, self.V, self.M, self.first_rows
         factors, r = self._factors(), self._rows()
-        gradient, hessian = layout.problem.linear, 0.0
+        gradient, hessian = layout.problem.linear, np.zeros(())
         M[:K] = layout.M[:K]
         for expansion, factor in zip(self.expansions, factors, strict=True):
             slope, bend = expansion.expand(factor, caution)
             gradient, hessian = gradient + slope, hessian + bend
         gradient = gradient + self.y @ M
-        for e in (e for e in self.expansions if e.term.owners is not None):
-            M[:K] += owed(e.term, dense(e.term.matrix) * e.own_slopes[:, None], K)
-            if e.lag is not None:
-                r[:K] += np.bincount(e.term.owners, e.own_slopes * e.lag, K)
+        for e in self.expansions:
+            if e.term.owners is not None:
+                M[:K] += owed(e.term.owners, dense(e.term.matrix) * e.own_slopes[:, None], K)
+                if e.lag is not None:
+                    r[:K] += np.bincount(e.term.owners, e.own_slopes * e.lag, K)
         D, tilt = self.curvature()
-        for term, rows in self.owned:
-            M[:K] += owed(term, M[rows] * tilt[rows, None], K)
+        for owners, rows in self.owned:
+            M[:K] += owed(owners, M[rows] * tilt[rows, None], K)
         N = gram(M, D) + hessian
         system, miss = System(N, layout.E, self.least), -(layout.E @ self.z + layout.e)
 
@@ -119,18 +116,18 @@ class Interior:
             """Newton's step for `S * V == target`."""
             aim = 0 * S if target is None else target / V
             rho = r + aim[0] - aim[1]
-            for term, rows in self.owned:
+            for owners, rows in self.owned:
                 rho[:K] += np.bincount(
-                    term.owners, layout.cap[rows] * aim[1, rows] + tilt[rows] * rho[rows], K
+                    owners, layout.cap[rows] * aim[1, rows] + tilt[rows] * rho[rows], K
                 )
             dz, nu = system.solve(-gradient - (D * rho) @ M, miss)
             dy = D * (rho + M @ dz)
-            for term, rows in self.owned:
-                dy[rows] += tilt[rows] * dy[term.owners]
+            for owners, rows in self.owned:
+                dy[rows] += tilt[rows] * dy[owners]
             dV = self.paired * dy
             dV[1] *= -1
-            for term, rows in self.owned:
-                dV[1, rows] += layout.cap[rows] * dy[term.owners]
+            for owners, rows in self.owned:
+                dV[1, rows] += layout.cap[rows] * dy[owners]
             return dz, nu, aim - S * (dV / V + 1), dV
 
         def longest(dS: Floats, dV: Floats) -> tuple[float, float]:
@@ -169,7 +166,7 @@ class Interior:
         r = self.layout.M @ self.z + self.layout.c
         for e in self.expansions:
             if e.term.owners is not None:
-                r[: self.owners] += np.bincount(e.term.owners, e.costs, self.owners)
+                r[: self.first_rows] += np.bincount(e.term.owners, e.costs, self.first_rows)
         return r
 
     def _factors(self) -> list[Floats | float]:

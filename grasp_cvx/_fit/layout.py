@@ -1,5 +1,7 @@
 """A restricted problem as the fast backend sees it: a few dense arrays, and its smooth terms."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 
@@ -25,6 +27,7 @@ class Layout:
         self.kinks = [t for t in problem.terms if isinstance(t.function, Kinks)]
         zeros = [t for t in problem.terms if isinstance(t.function, Zeros)]
         self.smooth = [t for t in problem.terms if not isinstance(t.function, Kinks | Zeros)]
+        rows: list[tuple[Floats, ...]]
         rows = [(dense(t.matrix), t.offset, t.function.low, t.function.weights) for t in self.kinks]  # type: ignore[attr-defined]
         equalities = [(dense(t.matrix), t.offset) for t in zeros]
         self.first_bound = sum(len(t.offset) for t in self.kinks)
@@ -66,7 +69,7 @@ class Layout:
         return Candidate(z, shares)
 
 
-def _stacked(parts: list[tuple[Floats, ...]]) -> tuple[Floats, ...]:
+def _stacked(parts: Sequence[tuple[Floats, ...]]) -> tuple[Floats, ...]:
     return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -74,9 +77,8 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
     """`matrix.T @ diag(weights) @ matrix`."""
     if len(weights) <= TALL or not isinstance(matrix, np.ndarray):
         return dense((matrix.T * weights) @ matrix)
-    return sum(
-        gram(matrix[i : i + TALL], weights[i : i + TALL]) for i in range(0, len(weights), TALL)
-    )  # type: ignore[return-value]
+    runs = (slice(i, i + TALL) for i in range(0, len(weights), TALL))
+    return np.sum([gram(matrix[run], weights[run]) for run in runs], axis=0)
 
 
 class System:
@@ -178,7 +180,7 @@ class Expansion:
 def damped(
     expansions: list[Expansion], factors: list[Floats | float], length: float, promise: float
 ) -> float:
-    """Shorten a step until the smooth terms leave it a fair share of its promise; 0 if none does."""
+    """Shorten a step until the smooth terms leave a fair share of its promise; else 0."""
     while length > ROUNDING:
         excess = sum(e.excess(length, f) for e, f in zip(expansions, factors, strict=True))
         if excess <= 0.9 * length * promise:

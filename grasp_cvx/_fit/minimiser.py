@@ -107,7 +107,8 @@ def better(one: Verdict | None, other: Verdict | None) -> Verdict | None:
 
 def at_origin(problem: Problem) -> Verdict | None:
     """A problem without columns needs no backend."""
-    z, slopes = np.zeros(0), []
+    z = np.zeros(0)
+    slopes: list[Floats] = []
     for term, u in zip(problem.terms, problem.images(z), strict=True):
         slopes.append(
             term.function.slopes(u) * (1.0 if term.owners is None else slopes[0][term.owners])

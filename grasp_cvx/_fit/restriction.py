@@ -41,10 +41,8 @@ def _penalised(problem: Problem, penalty: Penalty) -> Problem:
         return replace(problem, terms=(*terms, budget))
     if problem.has_owners:  # one first term holds all the owners
         first = terms.pop(0)
-        function, matrix = (
-            Kinks.join([first.function, budget.function]),
-            np.vstack([dense(first.matrix), row]),
-        )
+        function = Kinks.join([first.function, budget.function])
+        matrix = np.vstack([dense(first.matrix), row])
         budget = replace(
             first, function=function, matrix=matrix, offset=np.append(first.offset, -1.0)
         )

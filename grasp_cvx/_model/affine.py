@@ -229,7 +229,7 @@ class AffineMap:
 
     @cached_property
     def summed_columns(self) -> Indices:
-        """The columns of `M` whose entries are sums of several terms, with cross terms if squared."""
+        """The columns whose entries are sums of several terms, with cross terms if squared."""
         uses = 1 * (np.diff(self._by_column.indptr) > 0)
         for product in self.products:
             uses += np.diff(product.source.indptr) * (1 if product.is_simple else 2)

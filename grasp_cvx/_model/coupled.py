@@ -11,7 +11,8 @@ from scipy.linalg import eigvalsh
 from scipy.special import rel_entr
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio, typical
-from grasp_cvx._model.functions import TINY, Bend, Function, OnPositives, Spelling, rounded
+from grasp_cvx._model.functions import TINY, Bend, Function, Spelling, rounded
+from grasp_cvx._model.rowwise import OnPositives
 
 
 @dataclass(frozen=True, eq=False)

@@ -159,7 +159,7 @@ class Model:
     def entries(self, columns: Indices, values: Floats) -> np.ndarray:
         """The sparse variable, flat, at the point that has these values on these columns."""
         runs = self._point(columns, values)[: self.sparse].reshape(len(self.source.parts), -1)
-        return sum(factor * run for factor, run in zip(self.source.parts, runs, strict=True))
+        return np.array(self.source.parts) @ runs
 
     def columns_of(self, x: np.ndarray) -> Floats:
         """The inverse of `entries`, with NaN for the columns that are left to a fit."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense
+from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense, selection
 from grasp_cvx._model.affine import CHUNK, AffineMap, entries, fits_dense
 from grasp_cvx._model.coupled import Norms
 from grasp_cvx._model.functions import Function, Squares
@@ -154,7 +154,8 @@ class Problem:
 
     def restrict(self, columns: Indices) -> Problem:
         """The problem with all other columns held at zero."""
-        terms, constant = [], self.constant
+        terms: list[Term] = []
+        constant = self.constant
         for whole in self.terms:
             term, idle = whole.restrict(columns)
             if idle is not None and whole.idle_costs is not None:
@@ -204,13 +205,6 @@ def _block(values: Floats, where: tuple[Indices, Indices], shape: tuple[int, int
     return block
 
 
-def owed(term: Term, rows: Matrix, count: int) -> Matrix:
-    """Add up these rows, one for each of the term's, by their owners."""
-    assert term.owners is not None
-    if count == 1:
-        return rows.sum(axis=0)[None]
-    owners = sp.csc_array(
-        (np.ones(len(term.owners)), term.owners, np.arange(len(term.owners) + 1)),
-        (count, len(term.owners)),
-    )
-    return dense(owners @ rows)
+def owed(owners: Indices, rows: Matrix, count: int) -> Matrix:
+    """Add up these rows by their owners, of which there are `count`."""
+    return rows.sum(axis=0)[None] if count == 1 else dense(selection(owners, count).T @ rows)

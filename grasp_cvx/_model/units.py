@@ -10,8 +10,9 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse, ratio, typical
 from grasp_cvx._model.coupled import Norms
-from grasp_cvx._model.functions import Huber, Kinks, Squares, Zeros
+from grasp_cvx._model.functions import Kinks, Squares, Zeros
 from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._model.rowwise import Huber
 
 ROUNDS = 6  # of passing sizes from columns to rows and back; cones nest about this deep
 REDUNDANT = 1e-10  # of a squared norm: what rounding leaves of a column that intercepts span
@@ -19,7 +20,8 @@ REDUNDANT = 1e-10  # of a squared norm: what rounding leaves of a column that in
 
 def guess_units(problem: Problem, intercepts: Indices) -> tuple[Floats, Mask]:
     """Each column's unit, and whether the column can have any effect."""
-    unit, useful = np.zeros(problem.width), problem.linear != 0
+    unit: Floats = np.zeros(problem.width)
+    useful = problem.linear != 0
     costs = [
         t for t in problem.terms if t.is_cost and not (problem.has_owners and t is problem.terms[0])
     ]

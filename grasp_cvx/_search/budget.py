@@ -1,4 +1,4 @@
-"""When the local search ends. Nothing here reads a clock, so the same call ends at the same step."""
+"""When the local search ends. No clock is read, so the same call ends at the same step."""
 
 import numpy as np
 from scipy.special import binom

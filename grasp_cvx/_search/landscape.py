@@ -15,6 +15,7 @@ from grasp_cvx._search.state import Search
 
 LOCKED = 300  # times its own curvature: a column with more is held by an equality
 COLLINEAR = 1e-10  # of a column's own curvature: what rounding leaves of one that members span
+DROWNED = 6e-14  # of its curvature with the equalities: the rounding error of that sum
 
 
 class Landscape:
@@ -81,18 +82,11 @@ class Landscape:
             curvature = np.where(self.locked, model.diagonal - model.tied, curvature)
         slope += self.gradient[out]
         bend += curvature[out]
-        np.maximum(
-            bend,
-            (COLLINEAR * (model.diagonal - model.tied) + RIDGE**1.2 * model.diagonal)[out],
-            out=bend,
-        )
-
-        columns, friction = (
-            model.columns[out],
-            model.friction[out] if np.ndim(model.friction) else 0.0,
-        )  # type: ignore[index]
-        if np.ndim(friction):
-            slope -= slope.clip(-friction, friction)
+        least_bend = COLLINEAR * (model.diagonal - model.tied) + DROWNED * model.diagonal
+        np.maximum(bend, least_bend[out], out=bend)
+        columns = model.columns[out]
+        if isinstance(model.friction, np.ndarray):
+            slope -= slope.clip(-model.friction[out], model.friction[out])
         step = (-slope / bend).clip(self.rules.lower[columns], self.rules.upper[columns])
         if self.rules.has_sizes:
             least = self.rules.least[columns]

@@ -31,10 +31,8 @@ class Neighbours:
         if not rules.groups.singletons and len(labels):
             order = np.argsort(labels, kind="stable")
             self.entrants, starts = np.unique(labels[order], return_index=True)
-            gains, self._steps = (
-                np.add.reduceat(gains[:, order], starts, axis=1),
-                self._steps[:, order[starts]],
-            )
+            gains = np.add.reduceat(gains[:, order], starts, axis=1)
+            self._steps = self._steps[:, order[starts]]
         self._gains = gains
         groups = rules.groups_of(members)
         self.changes = np.full((len(members) + 1, len(self.entrants) + 1), np.inf)
@@ -119,10 +117,8 @@ class Neighbours:
         ]
         if not ways:
             return []
-        leavers, enter = (
-            np.repeat(np.unique(ways, axis=0), len(pairs), axis=0),
-            np.tile(pairs, (len(set(ways)), 1)),
-        )
+        leavers = np.repeat(np.unique(ways, axis=0), len(pairs), axis=0)
+        enter = np.tile(pairs, (len(set(ways)), 1))
         changes, steps = land.block_moves(self._blocks(leavers), enter)
         moves = []
         for m in ranked(-changes, 4 * count):

@@ -62,9 +62,9 @@ class Proof:
             search.bound = min(self.closed, search.value, *lowest)
             if not lowest:
                 return
-            if visited % REPORT_EVERY == 1 and search.best is not None:
-                if search.observer.iteration(search.best, nothing, nothing, again=True):
-                    raise Stop("stopped")
+            shown = search.best if visited % REPORT_EVERY == 1 else None
+            if shown is not None and search.observer.iteration(shown, nothing, nothing, again=True):
+                raise Stop("stopped")
             node = self.stack.pop() if self.stack else heapq.heappop(self.waiting)
             self.stored -= node.size
             self._visit(node, NODE_ROUNDS if visited else ROOT_ROUNDS)

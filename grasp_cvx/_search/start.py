@@ -45,7 +45,7 @@ def pursue(search: Search, x: Fit) -> Fit:
 
 
 def feasible_superset(search: Search, b: Fit) -> Fit:
-    """Add the groups that help, twice as many each time, until the fit has a point or none helps."""
+    """Add the groups that help, more each time, until the fit has a point or none helps."""
     while b.usable and not b.feasible:
         groups = search.groups.of(b.columns)
         if not len(helpful := search.steepest(b, max(len(groups), 2))):

@@ -69,7 +69,7 @@ class Search:
 
     @property
     def gap(self) -> float:
-        """How far the bound is from the best value, relative to it; 0 if only by the fits' errors."""
+        """How far the bound is from the best value, relative to it; 0 within the fits' errors."""
         if self.best is None or not self.best.feasible:
             return np.inf
         distance = self.best.loss - self.bound

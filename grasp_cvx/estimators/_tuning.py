@@ -108,7 +108,7 @@ class Tuned(SparseLinearModel):
                 yield None
                 continue
             fit, coef = copy(self), result.x[:-1].reshape(model.w.shape) * model.factor
-            vars(fit).pop("feature_names_in_", None)  # a fold is a plain array
+            fit.__dict__.pop("feature_names_in_", None)  # a fold is a plain array
             fit._set_coefficients(coef.T, result.x[-1].reshape(model.intercept.shape))
             yield fit
 
@@ -131,7 +131,7 @@ class Tuned(SparseLinearModel):
 
 
 def default_sparsities(data: Data) -> list[int]:
-    """Up to `n / (log p * log log n)`, beyond which `n` samples can no longer tell supports apart."""
+    """Up to `n / (log p * log log n)`, beyond which `n` samples cannot tell supports apart."""
     choices, n = data.count_groups(), data.samples
     most = n / (max(log(choices or 1), 1) * log(log(max(n, 16))))
     most = max(min(int(most), choices, int(n) // 2), 1)

@@ -22,11 +22,9 @@ class Function:
         source = source_of(objective, variable, ())
         if source.variable.is_complex():
             raise ValueError("The theory is about real variables. Give each part its own column.")
-        self.variable, self.shape, self.size = (
-            source.variable,
-            source.variable.shape,
-            source.variable.size,
-        )
+        self.variable = source.variable
+        self.shape = source.variable.shape
+        self.size = source.variable.size
         self.model = read_model(source, np.zeros(self.size, bool))
         self.is_quadratic = self.model.is_smooth and self.model.problem.is_quadratic
         self._fitter = Fitter(self.model)

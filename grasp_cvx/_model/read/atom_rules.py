@@ -15,7 +15,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.special import xlogy
 
 from grasp_cvx._arrays import Floats, Indices, dense, probe
-from grasp_cvx._model import coupled, functions
+from grasp_cvx._model import coupled, functions, rowwise
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.read import kink_rules
 from grasp_cvx._model.read.factor import square_root
@@ -61,12 +61,12 @@ def _stand_in(low: Lowering, arg: cp.Expression) -> cp.Variable:
     return low.reader.stand_in(low.affine(arg), arg.shape, nonneg=arg.is_nonneg())
 
 
-def _rowwise(
+def _row_by_row(
     function: type[functions.Function], low: Lowering, node: cp.Expression, uses: Uses
 ) -> None:
     affine = low.affine(node.args[0])
     affine = affine.shifted(1.0) if isinstance(node, cp.log1p) else affine
-    if issubclass(function, functions.OnPositives):
+    if issubclass(function, rowwise.OnPositives):
         low.add_domain(affine)
     low.add_piece(function(np.abs(uses.weights)), affine, uses)
 
@@ -74,7 +74,7 @@ def _rowwise(
 def _huber(low: Lowering, node: cp.Expression, uses: Uses) -> None:
     arg = node.args[0].args[0] if isinstance(node.args[0], cp.abs) else node.args[0]
     if width := float(node.M.value):
-        function = functions.Huber(uses.weights, np.full(len(uses.weights), width))
+        function = rowwise.Huber(uses.weights, np.full(len(uses.weights), width))
         low.add_piece(function, low.affine(arg), uses)
 
 
@@ -94,12 +94,12 @@ def _power(low: Lowering, node: cp.Expression, uses: Uses) -> None:
     else:
         sides = [inner := low.affine(arg), inner.scaled(-1.0)]
     for side in sides:
-        low.add_piece(functions.Power(weights, p), side, uses)
+        low.add_piece(rowwise.Power(weights, p), side, uses)
 
 
 def _squares(low: Lowering, arg: cp.Expression, uses: Uses) -> None:
     if (inner := kink_rules.positive_part(low, arg)) is not None:
-        low.add_piece(functions.Power(uses.weights, 2.0), inner, uses)
+        low.add_piece(rowwise.Power(uses.weights, 2.0), inner, uses)
     else:
         affine, cell = _components(low, arg)
         uses = uses.spread(cell)[0]
@@ -136,7 +136,7 @@ def _quad_form(low: Lowering, node: QuadForm, uses: Uses) -> None:
     sign = 1.0 if node.is_atom_convex() else -1.0
     root, deficit = square_root(sign * value_of(node.args[1]))
     vector = low.affine(node.args[0])
-    parts = [(vector.then(Step(root)), 1.0)]
+    parts: list[tuple[AffineMap, Floats | float]] = [(vector.then(Step(root)), 1.0)]
     if deficit is not None:
         if uses.rows is not None or not low.reader.is_linear(node.args[0]):
             raise cp.DCPError(
@@ -175,11 +175,11 @@ def _relative_entropy(low: Lowering, node: cp.Expression, uses: Uses) -> None:
         low.add_affine(AffineMap.constant(xlogy(x.offset, x.offset), x.width), uses)
         uses = uses.times(x.offset)
         uses = Uses(*(None if part is None else part[uses.weights != 0] for part in uses))  # type: ignore[arg-type]
-        low.add_piece(functions.MinusLog(uses.weights), y, uses)
+        low.add_piece(rowwise.MinusLog(uses.weights), y, uses)
     elif is_constant(node.args[1]):  # y (x / y) log(x / y), where y = 0 leaves only x = 0
         low.add_zeros(x.take(np.flatnonzero(y.offset == 0)))
         scale = np.where(y.offset > 0, y.offset, 1.0)
-        low.add_piece(functions.MinusEntropy(uses.times(scale).weights), x.scaled(1 / scale), uses)
+        low.add_piece(rowwise.MinusEntropy(uses.times(scale).weights), x.scaled(1 / scale), uses)
     else:
         uses = uses.spread(np.tile(np.arange(node.size), 2))[0]
         low.add_piece(coupled.RelativeEntropy(uses.weights), AffineMap.stack([x, y]), uses)
@@ -211,10 +211,10 @@ def _partial_problem(low: Lowering, node: PartialProblem, uses: Uses) -> None:
 
 # By name, as CVXPY's versions differ in which are classes, and in where they keep them.
 RULES: dict[str, Rule] = kink_rules.RULES | {
-    "logistic": partial(_rowwise, functions.Logistic),
-    "exp": partial(_rowwise, functions.Exp),
-    "log": partial(_rowwise, functions.MinusLog),
-    "entr": partial(_rowwise, functions.MinusEntropy),
+    "logistic": partial(_row_by_row, rowwise.Logistic),
+    "exp": partial(_row_by_row, rowwise.Exp),
+    "log": partial(_row_by_row, rowwise.MinusLog),
+    "entr": partial(_row_by_row, rowwise.MinusEntropy),
     "huber": _huber,
     "power": _power,
     "Power": _power,

@@ -108,9 +108,10 @@ def check_convex(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Cons
 def _note_if_semidefinite(matrix: cp.Expression) -> None:
     """Fill CVXPY's cache of this fact by a Cholesky. Its own test takes longer than a search."""
     value = matrix.value if getattr(matrix, "_psd_test", False) is None else None
-    if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype == float:
-        if value.diagonal().min() > 0 and not dpotrf(value + RIDGE * np.diag(value.diagonal()))[1]:
-            matrix._psd_test, matrix._nsd_test = True, False
+    if not (isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype == float):
+        return
+    if value.diagonal().min() > 0 and not dpotrf(value + RIDGE * np.diag(value.diagonal()))[1]:
+        matrix._psd_test, matrix._nsd_test = True, False
 
 
 def _check_finite(leaf: cp.Constant | cp.Parameter) -> None:

@@ -61,9 +61,9 @@ def _approximations() -> dict:
 
 def _ball(small: cp.Expression, large: cp.Expression) -> cp.Expression | None:
     """`norm(u) <= c` with squares, which are smooth at zero, and with the same multiplier."""
-    if isinstance(small, cp.Pnorm) and small.p == 2 and small.size == large.size == 1:
-        if is_constant(large) and (radius := dense(value_of(large)).item()) > 0:
-            return cp.square(small) / (2 * radius) - radius / 2
+    is_norm = isinstance(small, cp.Pnorm) and small.p == 2 and small.size == large.size == 1
+    if is_norm and is_constant(large) and (radius := dense(value_of(large)).item()) > 0:
+        return cp.square(small) / (2 * radius) - radius / 2
     return None
 
 

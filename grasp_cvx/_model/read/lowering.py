@@ -34,9 +34,8 @@ class Uses(NamedTuple):
 
     def times(self, factor: Floats | float) -> Uses:
         """With each entry of the node multiplied by its factor."""
-        return self._replace(
-            weights=self.weights * (factor[self.entries] if np.ndim(factor) else factor)
-        )  # type: ignore[index]
+        each = factor[self.entries] if isinstance(factor, np.ndarray) else factor
+        return self._replace(weights=self.weights * each)
 
     def spread(self, cell: Indices) -> tuple[Uses, Indices]:
         """For a node whose entry `cell[i]` is made from entry `i` of another: that one's uses.

@@ -23,10 +23,8 @@ class RealForm:
                 self.parts[variable.id] = [(variable, 1.0)]
                 continue
             hermitian = variable.attributes["hermitian"]
-            real, imaginary = (
-                cp.Variable(variable.shape, symmetric=hermitian),
-                cp.Variable(variable.shape),
-            )
+            real = cp.Variable(variable.shape, symmetric=hermitian)
+            imaginary = cp.Variable(variable.shape)
             parts = [(real, 1.0), (imaginary, 1j)][variable.is_imag() :]
             whole = 1j * imaginary if variable.is_imag() else real + 1j * imaginary
             if hermitian:

@@ -94,7 +94,7 @@ class Source:
                 dual.save_value(value)
 
     def value(self, otherwise: float) -> float:
-        """The objective at the variables' values. CVXPY makes `0 * log(0)` NaN: then `otherwise`."""
+        """The objective at the variables' values, unless it is NaN, as `0 * log(0)` is."""
         try:
             value = float(np.ravel(self.objective.value)[0].real)
         except (TypeError, ValueError, np.linalg.LinAlgError):
@@ -111,7 +111,7 @@ class Source:
 
     def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
         parts = self._real.parts[variable.id]
-        value = sum(k * self._maps[part.id].at(z) for part, k in parts).reshape(variable.shape)
+        value = np.reshape(sum(k * self._maps[part.id].at(z) for part, k in parts), variable.shape)
         if is_symmetric(variable):
             value = (value + value.swapaxes(-1, -2).conj()) / 2
         if variable.is_nonneg() or variable.is_nonpos():

@@ -16,27 +16,20 @@ from grasp_cvx._tolerances import ROUNDING
 def bounds(draft: Draft) -> Reduced:
     pieces, found, owners = [], [], draft.owners
     for piece in draft.pieces:
-        equality = isinstance(piece.function, Zeros)
-        if equality or piece.inequalities.any():
+        is_equality = isinstance(piece.function, Zeros)
+        if is_equality or piece.inequalities.any():
             affine = piece.map.explicit_if_small()
             matrix = affine.sparse.copy()
             matrix.eliminate_zeros()
             single = (
                 (np.diff(matrix.indptr) == 1) & ~affine.product_rows & ~np.isin(piece.names, owners)
             )
-            single &= equality | piece.inequalities
+            single &= is_equality | piece.inequalities
             stored = matrix.indptr[:-1][single]
             slope = matrix.data[stored]
             limit = -affine.offset[single] / slope
-            found.append(
-                (
-                    piece.names[single],
-                    matrix.indices[stored],
-                    slope,
-                    limit,
-                    np.full(len(slope), equality),
-                )
-            )
+            kinds = np.full(len(slope), is_equality)
+            found.append((piece.names[single], matrix.indices[stored], slope, limit, kinds))
             piece = replace(piece, map=affine).take(~single)
         pieces.append(piece)
     if not any(len(names) for names, *_ in found):
@@ -53,9 +46,8 @@ def bounds(draft: Draft) -> Reduced:
     def inverse(solution: Solution) -> None:
         """What is left of a column's gradient is the multiplier of its first tight bound."""
         if solution.slopes is not None:
-            push = -(reduced.gradient(solution.slopes) * (solution.fitted | (lower == upper)))[
-                column
-            ]
+            held = solution.fitted | (lower == upper)
+            push = -(reduced.gradient(solution.slopes) * held)[column]
             tight = np.where(
                 push > 0, above & (limit <= upper[column]), below & (limit >= lower[column])
             )

@@ -48,14 +48,11 @@ def centre(draft: Draft, free: Mask) -> tuple[Draft, AffineMap | None]:
         for p in blocks
         if blocks[p].any()
     }
-    sizes = sum((values[p] ** 2).sum(axis=0) for p in data)
+    size = sum(p.map.offset @ p.map.offset for p in data)
     means = np.zeros((len(columns), len(shifted) + 1))
     for _ in range(2):
         means += undo @ sum(blocks[p].T @ (values[p] - blocks[p] @ means) for p in data)
-    if (
-        sum(np.sum((p.map.offset - blocks[p] @ means[:, -1]) ** 2) for p in data)
-        >= ABSORBED * sizes[-1]
-    ):
+    if sum(np.sum((p.map.offset - blocks[p] @ means[:, -1]) ** 2) for p in data) >= ABSORBED * size:
         means[:, -1] = 0
     if not means.any():
         return draft, None

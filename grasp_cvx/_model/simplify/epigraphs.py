@@ -30,7 +30,8 @@ def epigraphs(draft: Draft) -> Reduced:
     pieces, owned = [], []
     for p in draft.pieces:
         if p.owners is not None and (freed := place[p.owners] >= 0).any():
-            part, p, at = p.take(freed), p.take(~freed), place[p.owners[freed]]
+            at = place[p.owners[freed]]
+            part, p = p.take(freed), p.take(~freed)
             weights = part.function.weights * (-draft.linear[column] / slope)[at]
             pieces.append(
                 replace(part, function=replace(part.function, weights=weights), owners=None)

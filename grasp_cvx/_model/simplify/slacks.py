@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Indices, Mask, probe, selection
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.draft import Draft, Piece, Reduced, Solution
-from grasp_cvx._model.functions import Kinks, Power, Squares
+from grasp_cvx._model.functions import Kinks, Squares
+from grasp_cvx._model.rowwise import Power
 from grasp_cvx._model.simplify.equalities import eliminate
 from grasp_cvx._model.simplify.substitute import substitute
 from grasp_cvx._model.step import Step
@@ -58,10 +59,8 @@ def slack_variables(draft: Draft) -> Reduced:
         return None
     first = np.diff(column, prepend=-1) > 0
     weight, owner = draft.linear.copy(), np.full(draft.width, -1)
-    weight[columns[slopes > 0]], owner[columns[slopes > 0]] = (
-        slopes[slopes > 0],
-        piece.names[rows[slopes > 0]],
-    )
+    weight[columns[slopes > 0]] = slopes[slopes > 0]
+    owner[columns[slopes > 0]] = piece.names[rows[slopes > 0]]
     hinges = [
         Piece(
             Kinks(weight[column[some]] / slope[some], np.zeros(some.sum())),
@@ -113,10 +112,8 @@ def _one_at_a_time(floors: AffineMap, column: Indices) -> Mask:
     third = 2 + np.flatnonzero(column[2:] == column[:-2])
     if len(third):
         tilt, level = floors @ probe(floors.width), floors.offset
-        bulge, noise = (
-            [v[third] + v[third - 1] - 2 * v[third - 2] for v in (tilt, level)],
-            [100 * ROUNDING * (np.abs(v[third]) + np.abs(v[third - 1])) for v in (tilt, level)],
-        )
+        bulge = [v[third] + v[third - 1] - 2 * v[third - 2] for v in (tilt, level)]
+        noise = [100 * ROUNDING * (np.abs(v[third]) + np.abs(v[third - 1])) for v in (tilt, level)]
         valid[column[third]] = (np.abs(bulge[0]) <= noise[0]) & (bulge[1] <= noise[1])
     return valid[column]
 
