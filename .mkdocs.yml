@@ -3,6 +3,8 @@ theme: readthedocs
 nav:
   - index.md
   - models.md
+  - rules.md
+  - proofs.md
   - choosing.md
   - troubleshooting.md
   - estimators.md
