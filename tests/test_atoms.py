@@ -100,8 +100,8 @@ def along_axes():
             yield pytest.param(name, settings, id=f"{name}-{axis}")
 
 
-def assert_agrees(objective, X, constraints=(), rel=2e-6, **options):
-    result = solve(objective, X, sparsity=2, constraints=constraints, variant="forward", **options)
+def assert_agrees(objective, X, constraints=(), rel=2e-6):
+    result = solve(objective, X, sparsity=2, constraints=constraints, variant="forward")
     assert len(result.support)
     expected = on_supports(objective, X, [result.support], constraints)[0]
     assert result.value == pytest.approx(expected, rel=rel, abs=rel)

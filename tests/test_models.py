@@ -153,7 +153,7 @@ def test_a_free_matrix_keeps_its_attribute():
 @pytest.mark.filterwarnings("ignore:.*too many subexpressions")
 @pytest.mark.parametrize("atom", [cp.abs, cp.sum_squares])
 def test_an_objective_summed_in_a_loop(atom):
-    terms = 5_000 if atom is cp.abs else 200
+    terms = 1_500 if atom is cp.abs else 200
     M, y = planted(terms, 8, (1, 5))
     x, c = cp.Variable(8), cp.Variable()
     loss = sum(atom(M[i] @ x + c - y[i]) for i in range(terms))

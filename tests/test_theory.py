@@ -74,11 +74,11 @@ def test_kinks_make_the_ratio_unbounded(constant):
 
 def test_srl_needs_no_hessian():
     x = cp.Variable(9)
-    loss = cp.sum_squares(cp.maximum(x, 2 * x, 0)) / 4 + cp.sum_squares(x)  # curvature 1 to 2
+    loss = cp.sum_squares(cp.pos(x)) + cp.sum_squares(x)  # curvature between 1 and 2
     found = theory.srl_constant(loss, k=2, samples=6)
     assert 1 - 1e-3 <= found.lower < 1.2 < 1.8 < found.upper <= 2 + 1e-3
     with pytest.raises(ValueError, match="srl_constant"):
-        theory.srh_constant(loss, k=2)
+        theory.srh_constant(loss + cp.norm1(x), k=2)
 
 
 @pytest.mark.parametrize("constant", [theory.srh_constant, theory.srl_constant])

@@ -28,14 +28,14 @@ def logistic_loss(A, y, x, intercept):
     return np.mean(np.logaddexp(0, -(2 * y - 1) * (A @ x + intercept)))
 
 
-def grasp(A, y, sparsity, variant, ridge=False):
+def grasp(A, y, sparsity, variant, ridge=False, effort=1):
     x, intercept = cp.Variable(A.shape[1]), cp.Variable()
     loss = cp.mean(cp.logistic(-cp.multiply(2 * y - 1, A @ x + intercept)))
     if ridge:
         loss += ridge_strength(*A.shape) / 2 * cp.sum_squares(x)
     with warnings.catch_warnings():  # separable samples are part of the experiment
         warnings.filterwarnings("ignore", "The loss keeps falling")
-        result = grasp_cvx.solve(loss, x, sparsity=sparsity, variant=variant)
+        result = grasp_cvx.solve(loss, x, sparsity=sparsity, variant=variant, effort=effort)
     return result.x, float(intercept.value)
 
 
@@ -88,6 +88,6 @@ METHODS = {
     "Logit-OMP": partial(grasp, variant="forward"),
     "lasso": partial(penalised, l1_ratio=1.0),
     "elastic net": partial(penalised, l1_ratio=OMEGA),
-    "default": partial(grasp, variant="refined"),
-    "default + l2": partial(grasp, variant="refined", ridge=True),
+    "default": partial(grasp, variant="refined", effort=0.1),
+    "default + l2": partial(grasp, variant="refined", ridge=True, effort=0.1),
 }

@@ -128,6 +128,8 @@ class Walk:
         search, best = self.search, self.best
         self.rounds += 1
         self.barred_until[:], self.newcomers = 0, frozenset()
+        if search.rules.has_sizes and self.rounds % 2 and (x := self._rounded()).usable:
+            return x, 0.0
         members = self.rng.permutation(as_array(search.support(best))).tolist()
         if nudge := self.rounds % 3 == 1:
             leaving = int(len(members) ** self.rng.uniform(0, NUDGE))
@@ -145,6 +147,20 @@ class Walk:
                 break
         return best, 0.0
 
+    def _rounded(self) -> Fit:
+        """Fit the best support and some promising outsiders with no minimum sizes, and round at
+        random. Entries that are too large alone may then enter together, and offset each other."""
+        search, rules, best = self.search, self.search.rules, self.best
+        members = search.groups.of(best.columns)
+        outsiders = self.rng.permutation(search.steepest(best, 2 * len(members) + 6))
+        b = search.merged(members | set(outsiders[: self.rng.integers(2, 8)].tolist()), best)
+        if not b.usable:
+            return b
+        groups = search.strongest(b)
+        columns = search.groups.table(groups)[:, 0]
+        stays = np.abs(b.on(columns)) >= self.rng.random(len(groups)) * rules.least[columns]
+        return search.fit(rules.first_allowed(rules.choices(groups[stays], b)), b, search.value)
+
     def _is_record(self) -> bool:
         """Whether the best point is new; if so, that ends an iteration."""
         if not self.best.beats(self.record):
@@ -157,6 +173,6 @@ class Walk:
 
     def _bar(self, choices: Support, delay: int = 0) -> None:
         groups = self.search.rules.groups_of(choices)
-        self.barred_until[groups] = (
-            self.budget.steps + delay + self.rng.integers(*BARRED, len(groups))
-        )
+        steps = self.rng.integers(*BARRED, len(groups))
+        most = max(self.search.groups.count // 4, 1)  # so that a tiny model has moves left
+        self.barred_until[groups] = self.budget.steps + delay + np.minimum(steps, most + steps % 2)
