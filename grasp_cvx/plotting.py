@@ -77,6 +77,9 @@ def plot_path_coefficients(
     solved = _solved(path)
     used = np.unique([j for result in solved.values() for j in result.support]).astype(int)
     points = np.array([r.x.ravel()[used] for r in solved.values() if r.x is not None])
+    if np.iscomplexobj(points):
+        points = np.abs(points)
+        ax.set_ylabel("modulus of the coefficient")
     lines = [
         ax.plot(list(solved), points[:, i], "-" if i % 20 < 10 else "--", marker=".")[0]
         for i in range(len(used))

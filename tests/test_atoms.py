@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import normal, on_supports
+from packaging.version import Version
 from scipy.linalg import logm, sqrtm
 
 from grasp_cvx import solve
@@ -90,6 +91,16 @@ DEPRECATED = "conv"
 # CVXPY solves with an approximation of these, and reports the exact value.
 APPROXIMATED = {"quantum_cond_entr", "quantum_rel_entr"}
 LISTED = [n for n in dir(cp.atoms) if n[0] != "_" and callable(getattr(cp.atoms, n))]
+
+
+BROKEN_BEFORE_1_9 = {"quad_over_lin", "quantum_cond_entr", "quantum_rel_entr", "norm1-1"}
+
+
+@pytest.fixture(autouse=True)
+def only_with_a_reference(request):
+    case = request.node.name.partition("[")[2].rstrip("]")
+    if case in BROKEN_BEFORE_1_9 and Version(cp.__version__) < Version("1.9"):
+        pytest.skip("In this version, plain CVXPY fails on this case.")
 
 
 def along_axes():

@@ -6,8 +6,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import enumerated, market, normal, on_supports, regression
+from matplotlib.figure import Figure
 
 from grasp_cvx import solve, solve_path, sparsest
+from grasp_cvx.plotting import plot_path_coefficients
 
 SOLVERS = [None, "CLARABEL"]
 
@@ -81,6 +83,17 @@ def test_a_complex_variable(loss, solver):
     assert (result.x.dtype, len(result.support)) == (complex, 2)
     assert result.value == pytest.approx(best, rel=1e-5) == f.value
     assert np.array_equal(result.history[-1].support, result.support)
+
+
+def test_complex_duals_and_plots():
+    x = cp.Variable(6, complex=True)
+    f, rule = cp.sum_squares(complex_normal(9, 6) @ x - 1j), cp.sum(x) == 2j
+    path = solve_path(f, sparsities=[1, 3], constraints=[rule])
+    ours = rule.dual_value
+    on_supports(f, x, [path[1].support], [rule])
+    assert ours == pytest.approx(rule.dual_value, rel=1e-5)
+    heights = [line.get_ydata()[0] for line in plot_path_coefficients(path, Figure().gca()).lines]
+    assert max(heights) == pytest.approx(2)
 
 
 def test_a_real_variable_with_complex_data():

@@ -78,7 +78,7 @@ def test_srl_needs_no_hessian():
     found = theory.srl_constant(loss, k=2, samples=6)
     assert 1 - 1e-3 <= found.lower < 1.2 < 1.8 < found.upper <= 2 + 1e-3
     with pytest.raises(ValueError, match="srl_constant"):
-        theory.srh_constant(loss + cp.norm1(x), k=2)
+        theory.srh_constant(cp.pnorm(x - 1, 3), k=2)
 
 
 @pytest.mark.parametrize("constant", [theory.srh_constant, theory.srl_constant])

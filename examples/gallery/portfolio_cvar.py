@@ -13,7 +13,7 @@ from grasp_cvx import plotting
 # Simulated weekly returns in percent: a heavy-tailed factor for each sector, and an asset's own.
 rng = np.random.default_rng(0)
 weeks, assets = 100, 20
-sector = np.arange(assets) % 4
+sector = np.arange(assets) // 5
 factors = (rng.standard_t(4, (weeks, 4)) * [0.3, 1, 1.5, 2])[:, sector]
 returns = rng.uniform(0, 0.6, assets) + factors + 1.5 * rng.standard_t(4, (weeks, assets))
 
@@ -22,8 +22,9 @@ risk = cp.cvar(-returns @ w, 0.9)
 constraints = [cp.sum(w) == 1, returns.mean(axis=0) @ w >= 0.3]
 rules = {"min_nonzero": 0.1, "limits": [(sector == k, 2) for k in range(4)]}
 
-path = grasp_cvx.solve_path(risk, sparsities=range(2, 9), constraints=constraints, **rules)
-free = grasp_cvx.solve_path(risk, sparsities=range(2, 9), constraints=constraints)
+model = {"sparsities": [2, 3, 5, 8], "constraints": constraints, "effort": 0.5}
+path = grasp_cvx.solve_path(risk, **model, **rules)
+free = grasp_cvx.solve_path(risk, **model)
 w.value = None  # CVXPY's own solve of cp.cvar cannot start from a value
 unlimited = cp.Problem(cp.Minimize(risk), constraints).solve(solver="CLARABEL")
 print(path)
@@ -34,7 +35,10 @@ plotting.plot_path_loss(free, left, label="at most k assets")
 left.axhline(unlimited, color="0.5", linestyle=":", label="any number")
 left.set(xlabel="k", ylabel="CVaR at 90%, in percent")
 left.legend()
-names = [f"{'ABCD'[sector[j]]}{j // 4 + 1}" for j in range(assets)]
-plotting.plot_path_coefficients(path, right, names=names)
-right.set(xlabel="k", ylabel="weight under the rules")
+right.bar(np.arange(assets) - 0.2, path[-1].x, 0.4)
+right.bar(np.arange(assets) + 0.2, free[-1].x, 0.4)
+right.axhline(0.1, color="0.5", linestyle=":")
+right.vlines([4.5, 9.5, 14.5], 0, 0.22, color="0.8")
+right.set_xticks([2, 7, 12, 17], ["A", "B", "C", "D"])
+right.set(xlabel="assets, by sector", ylabel="weight at k = 8")
 plt.savefig("portfolio_cvar.png")

@@ -28,7 +28,7 @@ def scores():
 
 limited, penalised = {}, {}
 for sparsity in range(1, 7):
-    grasp_cvx.solve(hinge + 0.005 * cp.sum_squares(w), w, sparsity=sparsity)
+    grasp_cvx.solve(hinge + 0.005 * cp.sum_squares(w), w, sparsity=sparsity, effort=0.1)
     limited[sparsity] = scores()
 
 strength = cp.Parameter(nonneg=True)

@@ -1,7 +1,6 @@
 """When the local search ends. No clock is read, so the same call ends at the same step."""
 
 import numpy as np
-from scipy.special import binom
 
 from grasp_cvx._search.state import Search
 
@@ -25,8 +24,6 @@ class Budget:
         self._began, self._work = search.oracle.work, effort * max(WORK, start_work / 2)
         size, count = search.rules.sparsity, search.groups.count
         self._patience = STEPS[0] + STEPS[1] * size * np.log(count / size)
-        if not search.rules.has_sizes:  # a tiny model soon has nowhere new to go
-            self._patience = min(self._patience, binom(count, min(size, count // 2)))
 
     def gained(self) -> None:
         self._gained_at, self.returns = self.steps, 0.0

@@ -5,8 +5,10 @@ if it is a step up. The budget decides only when the walk ends, so more effort i
 """
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
+from scipy.special import binom
 
 from grasp_cvx._search.budget import Budget
 from grasp_cvx._search.groups import as_array
@@ -24,6 +26,7 @@ ROUND = 20  # steps without gain before a restart
 KEPT = 0.3, 0.85  # a restart keeps a share of the best support in this range ...
 NUDGE = 0.6  # ... but every third gives up at most this power of its size
 SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # one for each round, in turn
+FEW_SUPPORTS = 300
 MOST_VISITED = 200_000  # supports to remember
 
 
@@ -44,11 +47,26 @@ class Walk:
 
     def run(self) -> None:
         lowest = self._round(self.best, 0.0)
+        self._sweep()
         while not self.budget.is_spent:
             if self._cross(lowest):
                 lowest = self._round(self.best, 0.0)
             else:
                 lowest = self._round(*self._restart())
+
+    def _sweep(self) -> None:
+        """If there are only a few supports, fitting them all is cheaper than ranking them."""
+        search, rules = self.search, self.search.rules
+        if rules.has_sizes or binom(search.groups.count, rules.sparsity) > FEW_SUPPORTS:
+            return
+        supports = list(combinations(range(search.groups.count), rules.sparsity))
+        for support in supports:
+            if self.budget.is_spent:
+                return
+            search.fit(rules.first_allowed(support), self.best, search.value)
+            self._is_record()
+        if not len(rules.most):
+            self.budget.steps += 10 * FEW_SUPPORTS  # none is left to find
 
     def _round(self, x: Fit, given_up: float) -> Fit:
         """Walk until the gains dry up, or until the walk is back at the support that it left."""

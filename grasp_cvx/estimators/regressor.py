@@ -31,8 +31,9 @@ class _Regression(RegressorMixin, SparseLinearModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
         tags.target_tags.positive_only = self.loss == "poisson"
+        # Poisson takes several targets too, but scikit-learn would check that on negative ones.
+        tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
 
     def _validate(self, X: Any, y: Any) -> tuple[Matrix, Floats]:
