@@ -165,7 +165,7 @@ class FastBackend:
             if not (gap < MOST_GROWTH[self.is_hasty] * first_gap and length > ROUNDING):
                 return None
             if rival < np.inf and method.left < 0.1:
-                excess = method.lagrangian() - method.decrement - rival
+                excess = method.dual_value() - rival
                 if excess > 0 and (gap < ROUGH * stake or excess > stake):
                     return Estimate(method.z, rival + excess + min(gap, excess + stake) / 2)
             if gap + method.decrement <= wanted and method.left <= 1e-4:

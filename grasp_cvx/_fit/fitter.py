@@ -22,7 +22,7 @@ from grasp_cvx._model.model import Model
 from grasp_cvx._model.problem import Problem
 from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Quadratic
 
-NAMED = 3  # a named solver's fits are dearer, so it gets this many times the work to spend
+NAMED = 4  # a named solver's fits are dearer, so it gets this many times the work to spend
 
 
 class Fitter:

@@ -8,7 +8,7 @@ support, `(H + M' D M) dz = rhs`, where the diagonal `D` is the curvature of the
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, dense
+from grasp_cvx._arrays import Floats, dense, typical
 from grasp_cvx._fit.check import Candidate
 from grasp_cvx._fit.layout import Expansion, Layout, System, damped, gram
 from grasp_cvx._model.functions import TINY
@@ -66,12 +66,19 @@ class Interior:
     def gap(self) -> float:
         return float(np.vdot(self.S, self.V))
 
-    def lagrangian(self) -> float:
-        """The dual value, once the residuals are gone."""
+    def dual_value(self) -> float:
+        """The Lagrangian, less about what it could still lose by a move of the point."""
         layout, z = self.layout, self.z
         smooth = sum(e.costs.sum() for e in self.expansions if e.term.owners is None)
         rows = self.y @ self._rows() + self.nu @ (layout.E @ z + layout.e)
-        return float(layout.problem.constant + layout.problem.linear @ z + smooth + rows)
+        unsettled = self.decrement
+        if not self.expansions:
+            slope = layout.problem.linear + self.y @ layout.M + self.nu @ layout.E
+            unit = layout.problem.unit
+            unsettled = float(np.abs(slope) @ np.maximum(np.abs(z), typical(z / unit) * unit))
+        return (
+            float(layout.problem.constant + layout.problem.linear @ z + smooth + rows) - unsettled
+        )
 
     def candidate(self) -> Candidate:
         slopes = [

@@ -5,9 +5,7 @@ import numpy as np
 from grasp_cvx._search.state import Search
 
 # What an effort of 1 buys. The search ends at the first of these three.
-WORK = (
-    0.95e6  # or half what the start took, if that is more; a descent may take three times as much
-)
+WORK = 0.55e6  # or half what the start took; a descent may take three times as much
 STEPS = 70, 3  # without a gain: a base, and a multiple of the log of the number of supports
 RETURNS = 1.5  # whole supports, given up bit by bit and found again
 NARROW = 40  # groups: among so few, the best support is expected, and not just one close to it
@@ -44,10 +42,11 @@ class Budget:
         work, idle = oracle.work - self._began, self.steps - self._gained_at
         if not idle:
             return work > 3 * self._work
+        thorough = max(self._doubt, 1)
         # A gain that came late suggests that others will.
         patience = 1 + self._gained_at + self._patience * (self._doubt if best.feasible else 2)
         return (
-            work > self._work
+            work > self._work * thorough
             or idle >= self.effort * patience
-            or self.returns >= self.effort * RETURNS * max(self._doubt, 1)
+            or self.returns >= self.effort * RETURNS * thorough
         )
