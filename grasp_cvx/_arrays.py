@@ -15,6 +15,7 @@ Rows: TypeAlias = Indices | slice
 
 ALL = slice(None)
 RIDGE = 1e-11  # of a matrix's diagonal: above the rounding of a singular one, below what matters
+NEAR_TIE = 1e-4  # of a score: well above the 18 bits to which scores are compared
 SHORT = 100  # scores: so few are quicker sorted than partitioned first
 
 
@@ -39,7 +40,7 @@ def ranked(scores: Floats, count: int) -> Indices:
     least = -np.inf
     if count > 0 and len(scores) > count + SHORT:
         least = -float(np.partition(-scores, count - 1)[count - 1])  # NaNs sort last
-        least = least * (1 - 1e-4 if least > 0 else 1 + 1e-4) if least > -np.inf else -np.inf
+        least = least - NEAR_TIE * abs(least) if abs(least) < np.inf else np.fmax(least, -np.inf)
     contenders = (scores >= least if least > -np.inf else scores > least).nonzero()[0]
     mantissa, exponent = np.frexp(scores[contenders])
     rounded = np.ldexp(np.rint(mantissa * 2.0**18), exponent - 18)

@@ -15,6 +15,7 @@ from grasp_cvx._tolerances import ACCURATE, ATTAINABLE, FEASIBLE, LEAST, PROMISE
 
 OUTLIER = 100  # times the typical cost: a row counts for no more than this in the stake
 MENDABLE = 1e-4  # of a row's size: a larger miss is no rounding error
+PARALLEL = 1e-8  # rows at a smaller angle are one row, or mending would move the point far
 INSIDE = 20 * ROUNDING  # of a row's size: how far inside a mended point is put
 
 
@@ -137,7 +138,7 @@ def mend(problem: Problem, z: Floats) -> Floats:
         free = span(problem, z) * np.sqrt(
             np.minimum(np.minimum(z - problem.lower, problem.upper - z) / span(problem, z), 1)
         )
-        step = np.linalg.lstsq(np.vstack(rows) * free, np.concatenate(targets), rcond=1e-8)[0]
+        step = np.linalg.lstsq(np.vstack(rows) * free, np.concatenate(targets), rcond=PARALLEL)[0]
         if not np.abs(step).max() < 1:
             break
         z = (z + free * step).clip(problem.lower, problem.upper)

@@ -34,6 +34,8 @@ from grasp_cvx._tolerances import DUST
 
 STIFF = 1e6  # times the loss's own curvature: an equality, in a quadratic model
 FLAT = 1e-9  # of the stake, per unit squared: the curvature credited to a linear loss
+MOST_OWNED = 4_000_000  # entries of the dense derivatives of nonlinear constraints
+CENTRED = 0.02  # of the first residuals: a smoothed fit needs to be no closer
 CENTRING_STEPS = 3
 
 
@@ -94,7 +96,7 @@ class Derivatives:
         for count in range(3 * CENTRING_STEPS):
             self.work.add_step(problem, 0.8)
             method.step(smoothing * stake / method.pairs)
-            if count + 1 >= CENTRING_STEPS and method.left < 0.02:
+            if count + 1 >= CENTRING_STEPS and method.left < CENTRED:
                 break
         (D, tilt), (z, slopes) = method.curvature(), method.candidate()
         if not np.isfinite(D).all() or not np.isfinite(z).all():
@@ -120,7 +122,7 @@ class Derivatives:
         self.work.add_quadratic(view, len(own))
         locals_ = locals_at(fit, view, pool)
         gradient = gradient_of(view, locals_)
-        if view.has_owners and view.size + len(locals_[0].u) * view.width < 4_000_000:
+        if view.has_owners and view.size + len(locals_[0].u) * view.width < MOST_OWNED:
             locals_[0] = replace(locals_[0], term=with_owned(locals_))
         bends = [
             (x.term, bend_of(x, level)) for x in locals_ if not isinstance(x.term.function, Zeros)

@@ -24,6 +24,10 @@ MOST_STEPS = 70
 # units are far off; so a hasty attempt gives up early, and lets the caller find out which it is.
 MOST_GROWTH = {False: 1e12, True: 1e3}
 SETTLED = 1e-11  # of the swing: a Newton step that promises less is the last
+CLOSE = 1e-5  # of the first stake: from this gap on, the stake at the point itself sets the target
+FAINTEST = 1e-8  # of the loss, per unit squared: the curvature that scales a flat column
+STALLED = 0.05  # of a full step: after a shorter one, the next is made cautious ...
+NO_CAUTION = 1e-4  # ... and each good one a tenth as much, until it is this small
 MOST_GUESSES = 7  # at the tight rows, for one Newton step
 MOST_COLUMNS = 3_000
 EMPTY = 30  # times more entries than nonzeros: a large problem so empty suits a sparse solver
@@ -92,7 +96,7 @@ class FastBackend:
                 gradient, hessian = gradient + slope, hessian + bend
             level = sum(float(np.abs(e.costs).sum()) for e in expansions)
             level += float(np.abs(gradient) @ problem.unit)
-            least = 1e-8 * level / problem.unit**2 + TINY
+            least = FAINTEST * level / problem.unit**2 + TINY
             found = self._within_rows(layout, z, gradient, hessian, least, tight)
             if found is None:
                 return None
@@ -111,7 +115,7 @@ class FastBackend:
                 break
             if not length and caution == 1:
                 break
-            caution = 1.0 if length < 0.05 * longest else caution / 10 * (caution > 1e-4)
+            caution = 1.0 if length < STALLED * longest else caution / 10 * (caution > NO_CAUTION)
         slopes = [e.function.slopes(e.u) for e in expansions]
         return layout.candidate(z, y, nu, slopes) if settled else None
 
@@ -156,11 +160,11 @@ class FastBackend:
     def _interior(self, layout: Layout, z: Floats, rival: float) -> Candidate | Estimate | None:
         problem = layout.problem
         method, stake = started(layout, z)
-        first_gap, wanted, caution = method.gap, 1e-5 * stake, 0.0
+        first_gap, wanted, caution = method.gap, CLOSE * stake, 0.0
         for _ in range(MOST_STEPS):
             self.work.add_step(problem)
             length = method.step(caution=caution)
-            caution = 1.0 if length < 0.05 else caution / 10
+            caution = 1.0 if length < STALLED else caution / 10
             gap = method.gap
             if not (gap < MOST_GROWTH[self.is_hasty] * first_gap and length > ROUNDING):
                 return None
@@ -168,7 +172,7 @@ class FastBackend:
                 excess = method.dual_value() - rival
                 if excess > 0 and (gap < ROUGH * stake or excess > stake):
                     return Estimate(method.z, rival + excess + min(gap, excess + stake) / 2)
-            if gap + method.decrement <= wanted and method.left <= 1e-4:
+            if gap + method.decrement <= wanted and method.left <= 10 * CLOSE:
                 stake, swing = stake_and_swing(problem, method.z, problem.images(method.z))
                 wanted = TARGET * min(stake + LEAST * swing, 100 * swing)
                 if gap + method.decrement <= wanted and method.left <= 10 * TARGET:

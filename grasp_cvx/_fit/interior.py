@@ -14,6 +14,7 @@ from grasp_cvx._fit.layout import Expansion, Layout, System, damped, gram
 from grasp_cvx._model.functions import TINY
 from grasp_cvx._model.problem import owed
 
+FAINTEST = 1e-4  # of the first gap, per unit squared: the curvature that scales a flat column
 START = 0.1  # of a constraint's size: how much slack it is given at the start
 
 
@@ -27,7 +28,7 @@ class Interior:
         soft = np.isfinite(cap)
         self.paired = np.array([np.ones(len(cap)), soft])
         self.pairs = float(self.paired.sum())
-        self.least = 1e-4 * gap / problem.unit**2
+        self.least = FAINTEST * gap / problem.unit**2
         self.nu = np.zeros(len(layout.e))
         self.left = 1.0  # the share of the first residuals that is left
         self.decrement = np.inf if expansions else 0.0  # the last step, as the smooth terms see it
@@ -149,10 +150,10 @@ class Interior:
             gap = self.gap
             shrink = float(np.vdot(S + min(primal, 1) * dS, V + min(dual, 1) * dV)) / gap
             dz, nu, dS, dV = direction(
-                self.paired * (max(shrink, 1e-2) ** 3 * gap / self.pairs)
+                self.paired * (max(shrink, 0.01) ** 3 * gap / self.pairs)
                 - dS * dV * min(primal, dual, 1) ** 0.5
             )
-            share = 1 - min(max(shrink, 1e-3), 0.05)
+            share = 1 - min(max(shrink, 0.001), 0.05)
         else:
             (dz, nu, dS, dV), share = direction(self.paired * mu), 0.9
         primal, dual = (min(share * length, 1.0) for length in longest(dS, dV))

@@ -12,6 +12,7 @@ from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._tolerances import ROUNDING
 
 REGULARISER = 1e-13  # of the diagonal of a Newton system, so that a singular one has a solution
+ON_EDGE = 1e-6  # of its size: a row this near the edge of its domain is too steep to start from
 TO_EDGE = 0.99  # of the way to the edge of a domain: the longest step
 TALL = 20_000  # rows to weight at a time, so that a tall block is never copied whole
 
@@ -130,7 +131,7 @@ class Expansion:
                 else (size * inward).max()
             )
             depth = self.function.depth(self.u)
-            if np.any(outside := depth <= 1e-6 * size):
+            if np.any(outside := depth <= ON_EDGE * size):
                 self.lag = inward * outside * (depth - 0.1 * size)
                 self.u = self.u - self.lag
         self.costs = self.function.costs(self.u)

@@ -15,6 +15,7 @@ from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._search.protocol import Box, Fit
 
 GIVE = 3e-3  # of the smoothing: how soft a tight constraint is made, beside a smooth loss
+MOST_COUPLED = 1_000_000  # entries; beyond this, rows that act together are taken one by one
 OFF_EDGE = 0.1  # of a typical row: where the slope of a row on its domain's edge is taken
 
 
@@ -122,7 +123,7 @@ def diagonal_of(term: Term, bend: Bend) -> Floats:
     if (
         bend.product is None
         or not isinstance(term.matrix, np.ndarray)
-        or term.matrix.size > 1_000_000
+        or term.matrix.size > MOST_COUPLED
     ):
         return term.squared_norms(bend.diagonal)
     return np.einsum("ij,ij->j", term.matrix, bend.times(term.matrix))

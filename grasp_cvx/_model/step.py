@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
+from grasp_cvx._tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Step:
         if sp.issparse(matrix):
             squares = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
             return (squares.T @ weights).ravel()
-        if np.ptp(weights) <= 1e-12 * abs(weights[0, 0]):
+        if np.ptp(weights) <= 100 * ROUNDING * abs(weights[0, 0]):
             return self._squared_norms.repeat(self.copies) * weights[0, 0]
         return np.array([np.einsum("ij,ij,i->j", matrix, matrix, w) for w in weights.T]).T.ravel()
 

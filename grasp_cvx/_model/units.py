@@ -45,21 +45,12 @@ def guess_units(problem: Problem, intercepts: Indices) -> tuple[Floats, Mask]:
 
     unit = _spread(problem, unit, [_demanded(term) for term in problem.terms])
     forced = np.maximum(problem.lower, -problem.upper).clip(0)
-    room = np.fmin(
-        *(
-            np.where(np.isfinite(b) & (b != 0), np.abs(b), np.nan)
-            for b in (problem.lower, problem.upper)
-        )
-    )
+    bounds = np.abs([problem.lower, problem.upper])
+    room = np.where(bounds > 0, bounds, np.inf).min(axis=0)  # the nearest bound that is not zero
     if not unit.all():
         unit = np.where(unit > 0, unit, _spread(problem, unit, _caps(problem)))
-        unit = _spread(
-            problem,
-            np.where(
-                unit > 0, np.fmin(unit, np.where(room > 0, room, np.inf)), np.nan_to_num(room)
-            ),
-            None,
-        )
+        unit = np.where(unit > 0, np.minimum(unit, room), np.nan_to_num(room, posinf=0))
+        unit = _spread(problem, unit, None)
     for _, shape in unsized:
         unit = np.where(unit > 0, unit, shape * (typical(ratio(unit, shape)) or 1.0))
     if not unit.all():

@@ -9,6 +9,7 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Indices, Mask, largest, ranked
 from grasp_cvx._search.landscape import Landscape
 from grasp_cvx._search.rules import Support
+from grasp_cvx._tolerances import ROUNDING
 
 SHORTLIST = 40  # moves of whole groups, or pairs of locked columns, to work out exactly
 CLOSE = 4.0  # times the best outsider's gain: a member with a swap this cheap may be wrong
@@ -100,7 +101,9 @@ class Neighbours:
         first = largest(g**2 / (land.model.diagonal - land.model.tied)[locked], SHORTLIST)
         D, g1, d1 = land.reduced(locked[first])[locked].T, g[first, None], d[first, None]
         determinant = d1 * d - D**2
-        gains = (g1**2 * d - 2 * g1 * g * D + g**2 * d1) / np.maximum(determinant, 1e-14 * d1 * d)
+        gains = (g1**2 * d - 2 * g1 * g * D + g**2 * d1) / np.maximum(
+            determinant, ROUNDING * d1 * d
+        )
         gains[(determinant > d1 * d / 2) | (first[:, None] == np.arange(len(locked)))] = 0
         one, other = np.divmod(largest(gains.ravel(), 2 * SHORTLIST), len(locked))
         pairs = np.unique(

@@ -14,6 +14,7 @@ from grasp_cvx._search.state import Search
 
 MOST_STORED = 3_000_000  # numbers in the waiting nodes; from there on the search goes depth first
 ROOT_ROUNDS, NODE_ROUNDS = 60, 1  # of work on a bound that will not close its node
+JUST_UNDER = 1 - 1e-6  # so that rounding cannot leave the reported gap above the one asked for
 REPORT_EVERY = 25  # nodes between two chances for the callback to stop the proof
 
 
@@ -50,7 +51,7 @@ class Proof:
     @property
     def cutoff(self) -> float:
         value = self.search.value
-        return value - self.gap * abs(value) * (1 - 1e-6) if value < np.inf else np.inf
+        return value - self.gap * abs(value) * JUST_UNDER if value < np.inf else np.inf
 
     def run(self) -> None:
         search, nothing = self.search, np.zeros(0, np.intp)

@@ -26,7 +26,7 @@ ROUND = 20  # steps without gain before a restart
 KEPT = 0.3, 0.85  # a restart keeps a share of the best support in this range ...
 NUDGE = 0.6  # ... but every third gives up at most this power of its size
 SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # one for each round, in turn
-FEW_SUPPORTS = 300
+FEW_SUPPORTS = 300  # about as many fits as a walk would take to give up
 MOST_VISITED = 200_000  # supports to remember
 
 

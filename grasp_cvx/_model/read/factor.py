@@ -9,6 +9,7 @@ from grasp_cvx._arrays import Floats, Matrix
 from grasp_cvx._model.step import with_short_indices
 
 RANK = 1e-13  # of the diagonal: a pivot below this is what rounding leaves of zero
+FIRST_SHIFT = 1e-3  # of the diagonal: the first try at making an indefinite matrix definite
 SEMIDEFINITE = 1e-7  # of the diagonal: a negative part below this is rounding, in single precision
 
 
@@ -23,7 +24,7 @@ def square_root(matrix: Matrix) -> tuple[Matrix, Floats | None]:
     for scale in (own, np.full(len(own), np.sqrt(peak))):
         if (factor := root(matrix / scale / scale[:, None], 0.0)) is not None:
             return _in_units(factor, scale), None
-    shift = 1e-3
+    shift = FIRST_SHIFT
     while (factor := root(matrix / own / own[:, None], shift)) is None:
         shift *= 8
     return _in_units(factor, own), shift * own**2
