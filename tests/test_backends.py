@@ -158,3 +158,12 @@ def test_fits_on_sparse_data_share_their_compilations(monkeypatch):
     for first in range(20):
         assert fitter.fit(np.array([first, first + 5, 30]), None).outcome is Outcome.MINIMAL
     assert len(compiled) <= 2
+
+
+@pytest.mark.filterwarnings("ignore:The loss keeps falling")
+@pytest.mark.parametrize("variant", ["standard", "debiased"])
+def test_separable_merged_sets_need_no_conic_solver(variant, monkeypatch):
+    monkeypatch.delattr(conic.ConicBackend, "solve")
+    A, x = np.exp(2 * normal(40, 300)), cp.Variable(300)
+    loss = cp.mean(cp.logistic(cp.multiply(np.sign(normal(40, seed=1)), A @ x + cp.Variable())))
+    assert solve(loss, x, sparsity=10, variant=variant, max_iter=5).value <= np.log(2)

@@ -58,6 +58,7 @@ def judge(problem: Problem, candidate: Candidate) -> Verdict:
         gradient += term.adjoint(slope)
     room = np.where(gradient > 0, z - problem.lower, problem.upper - z)
     error += float(np.abs(gradient) @ np.minimum(room, span(problem, z)))
+    error = min(error, value - problem.floor)
     stake, swing = stake_and_swing(problem, z, images, slopes)
     is_minimal = error <= ACCURATE * min(stake + swing / 10, 50 * swing) or not len(z)
     error += TARGET * min(stake, swing) + ROUNDING * (abs(value) + swing)

@@ -24,6 +24,7 @@ MOST_STEPS = 70
 # units are far off; so a hasty attempt gives up early, and lets the caller find out which it is.
 MOST_GROWTH = {False: 1e12, True: 1e3}
 SETTLED = 1e-11  # of the swing: a Newton step that promises less is the last
+CREEPING = 1e-8  # of the loss: if steps run out at such a promise, the check may yet be content
 CLOSE = 1e-5  # of the first stake: from this gap on, the stake at the point itself sets the target
 FAINTEST = 1e-8  # of the loss, per unit squared: the curvature that scales a flat column
 STALLED = 0.05  # of a full step: after a shorter one, the next is made cautious ...
@@ -88,7 +89,11 @@ class FastBackend:
         factors: list[Floats | float] = [1.0] * len(expansions)
         flat = LEAST * sum(t.plateau for t in layout.smooth)
         tight = (layout.M @ z + layout.c == 0) & (layout.c != 0)
-        for _ in range(MOST_STEPS):
+        is_free = not (len(layout.c) or len(layout.e)) and all(
+            e.function.inward is None for e in expansions
+        )
+        length = 1.0
+        for count in range(MOST_STEPS):
             self.work.add_step(problem)
             gradient, hessian = problem.linear, np.zeros((len(z), len(z)))
             for expansion in expansions:
@@ -103,16 +108,19 @@ class FastBackend:
             dz, y, nu = found
             decrement = float(dz @ hessian @ dz)
             longest = min(1.0, *(e.aim(dz) for e in expansions))
+            if is_free and count > MOST_STEPS / 2 and count % 5:
+                longest = max(longest, 9 * length)  # a valley so flat that the regulariser brakes
             lagging = any(e.lag is not None for e in expansions)
             promise = max(decrement, -float(gradient @ dz)) if not lagging else 1 / TINY
             length = damped(expansions, factors, longest, promise + ROUNDING * level)
             z = z + length * dz
             swing = sum(float(np.abs(e.slopes) @ np.abs(e.u - e.term.offset)) for e in expansions)
-            if length == 1 and (
+            if length >= 1 and (
                 problem.is_quadratic or promise <= SETTLED * (swing + flat) + ROUNDING**2 * level
             ):
                 settled = True
                 break
+            settled = promise <= CREEPING * level
             if not length and caution == 1:
                 break
             caution = 1.0 if length < STALLED * longest else caution / 10 * (caution > NO_CAUTION)

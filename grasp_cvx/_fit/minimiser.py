@@ -18,13 +18,17 @@ from grasp_cvx._model.problem import Problem
 from grasp_cvx._tolerances import ACCURATE, FAR
 
 MOST_RESCALINGS = 4  # each may correct the units by a factor of 10,000
+AS_FALLBACK = {"SCS": {"max_iters": 2_000}}  # what two better solvers failed on may take it ages
 TRIAL = 10  # misses after which a fast backend that mostly misses is no longer asked
 
 
 class Minimiser:
     def __init__(self, solver: str | None, options: Mapping[str, Any] | None, work: Work) -> None:
         names = [solver] if solver else [name for name in FALLBACK_ORDER if is_installed(name)]
-        self.conic = [ConicBackend(name, options or {}, work) for name in names]
+        self.conic = [
+            ConicBackend(name, (options or {}) if solver else AS_FALLBACK.get(name, {}), work)
+            for name in names
+        ]
         self.fast = None if solver else FastBackend(work)
         self.hasty = FastBackend(work, is_hasty=True)
         self.solved: Counter[str] = Counter()  # accepted answers, by backend

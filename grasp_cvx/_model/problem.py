@@ -12,6 +12,7 @@ from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense, s
 from grasp_cvx._model.affine import CHUNK, AffineMap, entries, fits_dense
 from grasp_cvx._model.coupled import Norms
 from grasp_cvx._model.functions import Function, Squares
+from grasp_cvx._model.rowwise import Exp, Logistic
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +139,13 @@ class Problem:
         return not self.has_owners and all(
             isinstance(t.function, Squares) for t in self.terms if t.is_cost
         )
+
+    @cached_property
+    def floor(self) -> float:
+        """A value that the objective is known not to go below, if it may flatten out towards it."""
+        costs = [term.function for term in self.terms if term.is_cost]
+        known = all(isinstance(function, Logistic | Exp) for function in costs)
+        return self.constant if costs and known and not self.linear.any() else -np.inf
 
     @cached_property
     def lone_norm(self) -> Term | None:
