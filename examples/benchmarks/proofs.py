@@ -43,7 +43,10 @@ def by_okridge(loss, A, y, sparsity, seconds, ridge, gap):
 
     A, y = A - A.mean(axis=0), y - y.mean()
     with contextlib.redirect_stdout(io.StringIO()):
-        tree = BNBTree(A, y, lambda2=max(len(y) * ridge, 1e-5))
+        # On wide data, version 0.1.1 crashes while it tunes its ADMM bound, so that is left out.
+        is_tall = A.shape[0] > A.shape[1]
+        tree = BNBTree(A, y, lambda2=max(len(y) * ridge, 1e-5), tighten_bound_via_ADMM=is_tall)
+        tree.data.rho_ADMM_is_finetuned |= not is_tall
         first = tree.solve(sparsity, time_limit=0)[0]
         own = gap * (first + y @ y) / abs(first)
         return tree.solve(sparsity, gap_tol=own, time_limit=seconds)[2] <= own
