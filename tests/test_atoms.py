@@ -111,8 +111,8 @@ def along_axes():
             yield pytest.param(name, settings, id=f"{name}-{axis}")
 
 
-def assert_agrees(objective, X, constraints=(), rel=2e-6):
-    result = solve(objective, X, sparsity=2, constraints=constraints, variant="forward")
+def assert_agrees(objective, X, constraints=(), rel=2e-6, sparsity=2):
+    result = solve(objective, X, sparsity=sparsity, constraints=constraints, variant="forward")
     assert len(result.support)
     expected = on_supports(objective, X, [result.support], constraints)[0]
     assert result.value == pytest.approx(expected, rel=rel, abs=rel)
@@ -120,15 +120,15 @@ def assert_agrees(objective, X, constraints=(), rel=2e-6):
 
 def assert_works_everywhere(atom, rel=2e-6):
     X = cp.Variable((2, 2))
-    for U in (X + BASE, MIX @ X + BASE):
+    for U, sparsity in ((X + BASE, 1), (MIX @ X + BASE, 2)):
         node = atom(U)
         convex = node if node.is_convex() else -node
         weights = np.linspace(0.2, 0.5, node.size).reshape(node.shape)
         loss = cp.sum_squares(X - TARGET) + 1
-        assert_agrees(loss + cp.sum(cp.multiply(weights, convex)), X, rel=rel)
+        assert_agrees(loss + cp.sum(cp.multiply(weights, convex)), X, (), rel, sparsity)
         X.value = np.zeros((2, 2))
         cap = 2.0 if atom is perspective else np.reshape(convex.value, node.shape) + 0.05
-        assert_agrees(loss, X, [convex <= cap], rel)
+        assert_agrees(loss, X, [convex <= cap], rel, 1)
 
 
 def test_no_atom_slips_by():

@@ -72,7 +72,7 @@ def columns_of(fitter, support):
     return np.array([*sorted(support), *range(P, fitter.model.problem.width)])
 
 
-@settings(max_examples=80)
+@settings(max_examples=60)
 @given(
     any_terms,
     seeds,

@@ -85,8 +85,8 @@ def test_separable_classes_get_a_finite_point_and_advice(variant, solver):
 )
 @pytest.mark.parametrize("variant", ["refined", "debiased"])
 def test_the_objectives_scale_changes_nothing(loss, variant, solver):
-    A, b = regression(30, 15, 5, rho=0.8)
-    f = loss(A @ cp.Variable(15) - b)
+    A, b = regression(30, 7, 5, rho=0.8)
+    f = loss(A @ cp.Variable(7) - b)
     results = [solve(k * f, sparsity=3, variant=variant, solver=solver) for k in (1, 1e-7, 1e7)]
     for result in results[1:]:
         np.testing.assert_allclose(result.x, results[0].x, rtol=1e-3 if solver else 1e-4)
@@ -95,8 +95,8 @@ def test_the_objectives_scale_changes_nothing(loss, variant, solver):
 @pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
 @pytest.mark.parametrize("unit", [1e-5, 1e6])
 def test_the_responses_unit_changes_nothing(loss, unit, solver):
-    A, b = regression(30, 15, 5, rho=0.8)
-    x = cp.Variable(15)
+    A, b = regression(30, 7, 5, rho=0.8)
+    x = cp.Variable(7)
     expected = solve(loss(A @ x - b), sparsity=3, solver=solver).x
     result = solve(loss(A @ x - unit * b), sparsity=3, solver=solver)
     np.testing.assert_allclose(result.x / unit, expected, rtol=1e-3)

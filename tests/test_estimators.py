@@ -13,7 +13,7 @@ from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils import estimator_checks
 
 from grasp_cvx.estimators import (
     SparseClassifier,
@@ -30,16 +30,20 @@ TRUE = [2, 7, 11]
 QUICK = {"sparsities": [1, 2], "cv": 2, "effort": 0.05}
 
 
-@parametrize_with_checks(
+@estimator_checks.parametrize_with_checks(
     [
-        SparseRegressor(),
-        SparseClassifier(effort=0.1),
+        SparseRegressor(effort=0.05),
+        SparseClassifier(effort=0.05),
         SparseRegressorCV(**QUICK),
         SparseClassifierCV(**QUICK),
     ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+def test_the_sample_weight_check_at_the_default_effort():
+    estimator_checks.check_sample_weight_equivalence_on_dense_data("ours", SparseRegressor())
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_quickstart(capsys):
 
 
 def test_the_papers_figures_resume_from_finished_trials():
-    small = "paper/synthetic.py", "--p=30", "--sparsity=2", "--points=1", "--jobs=1"
+    small = "paper/synthetic.py", "--p=20", "--sparsity=2", "--points=1", "--jobs=1"
     assert "| Logit-OMP |" in run(*small, "--trials=1")
     first = {path: path.stat().st_mtime_ns for path in Path("output").rglob("output.pkl")}
     run(*small, "--trials=2")

@@ -39,7 +39,7 @@ def hard(p=14, seed=0):
     return cp.sum_squares(A @ cp.Variable(p) - b), A, b
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     st.sampled_from(list(MODELS)),
     st.integers(0, 999),

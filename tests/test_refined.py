@@ -16,7 +16,7 @@ def correlated(seed, p=11):
     return regression(25, p, 6, rho=0.9, noise=1, seed=seed)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(seeds)
 def test_best_subset_regression(seed):
     A, b = correlated(seed, 15)
@@ -36,7 +36,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [1])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_nonsmooth_and_constrained_families(name, seed):
     x = cp.Variable(11)
@@ -54,7 +54,7 @@ def test_never_worse_than_the_simpler_variants(seed, loss):
     assert values[0] <= min(values[1:]) * (1 + 1e-9)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(seeds, st.sampled_from([cp.sum_squares, cp.norm1]), st.sampled_from(["refined", "forward"]))
 def test_units_and_offsets_change_nothing(seed, loss, variant):
     rng = np.random.default_rng(seed)

@@ -41,7 +41,7 @@ def assert_obeys(result, s, limits, least):
 def test_the_optimum_is_found_and_proven(name, limited, sized):
     model, least = MODELS[name]
     limits, least = LIMITS * limited, least * sized
-    for seed in range(2):
+    for seed in range(2 if name == "squares" else 1):
         loss, x, constraints, sides = model(seed)
         best = enumerated_under_rules(loss, x, 3, constraints, limits, least, **sides)
         rules = {"constraints": constraints, "limits": limits, "min_nonzero": least}

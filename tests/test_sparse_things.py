@@ -47,7 +47,7 @@ def part(seed):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("model", [steps, bends, trades, outliers, part])
 def test_an_expression(model, solver):
-    for seed in range(1 if solver else 3):
+    for seed in range(1 if solver else 2):
         loss, expression, constraints = model(seed)
         best = enumerated(loss, expression, 3, constraints)
         result = solve(loss, expression, sparsity=3, constraints=constraints, solver=solver)

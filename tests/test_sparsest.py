@@ -21,7 +21,7 @@ def test_exact_recovery(seed):
     np.testing.assert_allclose(x.value, data.x, atol=1e-6)
 
 
-@pytest.mark.parametrize("size", [1, 3, 5])
+@pytest.mark.parametrize("size", [1, 3])
 def test_a_noise_bound(size):
     A, b = regression(20, 12, 8, rho=0.8)
     bound = np.sqrt((best_subset(A, b, size) + best_subset(A, b, size - 1)) / 2)

@@ -21,7 +21,7 @@ from grasp_cvx.estimators import (
 from grasp_cvx.plotting import plot_scores
 
 X, y = planted(80, 12, noise=1)
-SIZES, TRUE = [1, 2, 3, 6], [2, 7, 11]
+SIZES, TRUE = [1, 2, 3, 11], [2, 7, 11]
 
 
 @pytest.mark.parametrize(

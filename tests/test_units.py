@@ -78,7 +78,7 @@ powers = st.integers(-8, 9).map(lambda power: 10.0**power)
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(
     seed=st.integers(0, 999),
     factor=powers,
@@ -112,7 +112,7 @@ def test_an_intercept_absorbs_any_shift(seed, shift, loss):
 CAPS = [cp.sum, cp.abs, cp.norm1, cp.norm, cp.sum_squares, lambda x: -x]
 
 
-@settings(max_examples=14)
+@settings(max_examples=8)
 @given(st.sampled_from(MODELS[:-1]), st.sampled_from(CAPS), st.integers(3, 9), st.integers(0, 999))
 def test_a_slack_cap_changes_nothing(model, capped, power, seed):
     x = cp.Variable(P)

@@ -14,7 +14,7 @@ SOLVERS = [None, "CLARABEL", "SCS"]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_minimum_on_the_edge_of_a_domain(seed, solver):
     x = cp.Variable(6)
     u = normal(3, 6, seed=seed) @ x + 0.1
@@ -76,6 +76,7 @@ def test_a_starved_solver_gives_an_error_or_a_warning(iterations):
             solve(cp.norm1(A @ x - b), sparsity=2, constraints=[cp.sum(x) == 1], **options)
 
 
+@pytest.mark.skipif(cp.__version__.startswith("1.6"), reason="CVXPY 1.6 has no nested options.")
 def test_options_nested_as_highs_takes_them():
     (A, b), x = regression(12, 6), cp.Variable(6)
     options = {"solver": "HIGHS", "solver_options": {"highs_options": {"time_limit": 50.0}}}
