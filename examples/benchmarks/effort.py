@@ -27,7 +27,7 @@ def methods(loss, limits):
     if loss != "l1":
         found["abess"] = [partial(support_of, with_abess)]
         found["L0Learn"] = [partial(support_of, with_l0learn)]
-    found["skscope"] = [partial(support_of, with_skscope, "ScopeSolver")]
+    found["skscope"] = [partial(support_of, with_skscope)]
     if loss != "logistic":
         found["HiGHS" if loss == "l1" else "SCIP"] = [
             lambda *model, t=t: with_mixed_integer(*model, t)[0] for t in limits

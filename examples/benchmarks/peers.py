@@ -4,7 +4,6 @@ Needs the extra `benchmarks`. All methods get the same data, in one run.
 """
 
 import argparse
-from functools import partial
 
 import numpy as np
 from models import make_data, ours, print_row, refitted, timed
@@ -22,7 +21,7 @@ def methods(loss):
         found["abess"] = with_abess
     if loss == "squared":
         found["OMP"] = with_omp
-    return found | {"skscope": partial(with_skscope, "ScopeSolver")}
+    return found | {"skscope": with_skscope}
 
 
 def measure(method, loss, n, p, sparsity, seed):

@@ -40,7 +40,7 @@ def with_l0learn(loss, A, y, sparsity):
     return points[best], float(path.intercepts[0][best])
 
 
-def with_skscope(name, loss, A, y, sparsity):
+def with_skscope(loss, A, y, sparsity):
     import jax
     import jax.numpy as jnp
     import skscope
@@ -59,7 +59,7 @@ def with_skscope(name, loss, A, y, sparsity):
         return jnp.mean(jnp.maximum(1 - y * u, 0)) + RIDGE * x @ x
 
     # The intercept is the last parameter. skscope counts it against the sparsity.
-    solver = getattr(skscope, name)(p + 1, sparsity + 1, preselect=[p])
+    solver = skscope.ScopeSolver(p + 1, sparsity + 1, preselect=[p])
     parameters = np.asarray(solver.solve(objective, jit=True), float)
     return parameters[:p], parameters[p]
 

@@ -89,14 +89,11 @@ class Fitter:
 
     def polished(self, fit: Fit) -> Fit:
         """The same point, inside its constraints and domains to rounding, and judged again."""
-        notes: Notes = fit.notes
-        problem = self.model.problem.restrict(fit.columns)
-        if notes.box is not None:
-            problem = replace(problem, lower=notes.box.lower, upper=notes.box.upper)
+        problem = Restriction(fit.columns, fit.notes.box).of(self.model.problem)
         z = mend(problem, fit.values)
         if z is fit.values:
             return fit
-        verdict = judge(problem, Candidate(z, [0 * term.offset for term in problem.terms]))
+        verdict = _judge_point(problem, z)
         return replace(fit, values=verdict.z, loss=verdict.value) if verdict.is_feasible else fit
 
     def assign(self, fit: Fit) -> None:
@@ -213,7 +210,7 @@ class Fitter:
         relaxed = replace(restriction, penalty=None).of(goal)
         if (nearest := self.minimiser.minimise(relaxed, start)) is None:
             return None
-        verdict = judge(problem, Candidate(nearest.z, [0 * term.offset for term in problem.terms]))
+        verdict = _judge_point(problem, nearest.z)
         if verdict.is_feasible:
             return verdict
         if not nearest.is_minimal or nearest.value <= nearest.error:
@@ -228,6 +225,11 @@ class Fitter:
             notes,
             _size(nearest),
         )
+
+
+def _judge_point(problem: Problem, z: Floats) -> Verdict:
+    """Of a point that has no multipliers: only its feasibility and its value mean anything."""
+    return judge(problem, Candidate(z, [0 * term.offset for term in problem.terms]))
 
 
 def _size(verdict: Verdict) -> int:

@@ -13,10 +13,10 @@ from grasp_cvx._search.state import Search
 
 STAGE = 0.5  # of the members that are too many: how many go before a refit, if a model misleads
 SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last
+FEW = 3  # so is one that brings in no more members than this: single swaps do that for less
 # Of a member's own curvature. A merged set with more columns than the data has rows has many best
 # points, and rounding picks one. This ridge picks the shortest instead, before anything is ranked.
 TIE_BREAK = 1e-5
-FEW = 3  # so is one that brings in no more members than this: single swaps do that for less
 
 
 def pursue(search: Search, x: Fit) -> Fit:

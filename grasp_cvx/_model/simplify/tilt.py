@@ -16,16 +16,10 @@ def tilt(draft: Draft) -> Reduced:
             continue
         pull, largest = piece.map.adjoint(function.weights), np.abs(draft.linear).argmax()
         share = draft.linear[largest] / pull[largest]
-        noise = (
-            100
-            * ROUNDING
-            * np.sqrt(piece.map.squared_norms(function.weights**2) * len(piece.names))
-        )
-        if (
-            -1 <= share < 0
-            and not np.isin(piece.names, draft.owners).any()
-            and np.all(np.abs(draft.linear - share * pull) <= noise)
-        ):
+        if not -1 <= share < 0 or np.isin(piece.names, draft.owners).any():
+            continue
+        size = np.sqrt(piece.map.squared_norms(function.weights**2) * len(piece.names))
+        if np.all(np.abs(draft.linear - share * pull) <= 100 * ROUNDING * size):
             break
     else:
         return None
