@@ -1,5 +1,7 @@
 """The scikit-learn estimators, against scikit-learn's own models and tools."""
 
+from itertools import count
+
 import cvxpy as cp
 import joblib
 import numpy as np
@@ -7,14 +9,15 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from helpers import planted
-from sklearn import linear_model, svm
+from sklearn import config_context, linear_model, svm
 from sklearn.datasets import load_wine
 from sklearn.feature_selection import SelectFromModel
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils import estimator_checks
 
+from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx.estimators import (
     SparseClassifier,
     SparseClassifierCV,
@@ -130,6 +133,40 @@ def test_groups_and_keep_by_name():
         SparseRegressor(keep=["z"]).fit(frame, y)
     with pytest.raises(ValueError, match=r"no entry for the columns \['a'\]"):
         SparseRegressor(groups=pd.Series(pairs).drop("a")).fit(frame, y)
+
+
+def test_labelled_groups_are_read_by_position_if_x_has_no_names():
+    groups = pd.Series(np.arange(12) // 2, index=list("lkjihgfedcba"))
+    expected = SparseRegressor(2, groups=groups.to_numpy()).fit(X, y).support_
+    assert np.array_equal(SparseRegressor(2, groups=groups).fit(X, y).support_, expected)
+    with pytest.raises(ValueError, match="X has no column names"):
+        SparseRegressor(2, groups=groups[:11]).fit(X, y)
+
+
+@pytest.mark.parametrize("estimator", [SparseRegressor(2), SparseRegressorCV([1, 2])])
+def test_ctrl_c_stops_a_cross_validation(estimator, monkeypatch):
+    calls, fit = count(), Fitter.fit
+
+    def interrupted(*args, **options):
+        if next(calls) == 1:
+            raise KeyboardInterrupt
+        return fit(*args, **options)
+
+    monkeypatch.setattr(Fitter, "fit", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        cross_validate(estimator, X, y)
+
+
+def test_groups_of_samples_are_routed_to_the_splitter():
+    batches = np.arange(len(y)) % 6
+    folds = list(GroupKFold(3).split(X, y, batches))
+    tuned = SparseRegressorCV([1, 2], cv=GroupKFold(3))
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        tuned.fit(X, y, groups=batches)
+    with config_context(enable_metadata_routing=True):
+        make_pipeline(tuned).fit(X, y, groups=batches)
+        expected = SparseRegressorCV([1, 2], cv=iter(folds)).fit(X, y).scores_
+    np.testing.assert_allclose(tuned.scores_, expected)
 
 
 def test_a_column_of_timestamps():

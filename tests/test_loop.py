@@ -88,7 +88,8 @@ def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
 
     monkeypatch.setattr(Fitter, "fit", interrupted)
     loss, x = hard(loss=cp.norm1)
-    result = solve(loss, sparsity=5)
+    with pytest.warns(UserWarning, match="interrupted"):
+        result = solve(loss, sparsity=5)
     assert (result.status, len(result.support)) == ("stopped", 5)
     assert_valid(result, loss, x, 5)
 

@@ -127,7 +127,8 @@ def test_ctrl_c_leaves_a_valid_bound(when, monkeypatch):
 
     monkeypatch.setattr(Fitter, "penalised", interrupted)
     loss, A, b = hard(18)
-    result = solve(loss, sparsity=5, gap=0, variant="forward")
+    with pytest.warns(UserWarning, match="interrupted"):
+        result = solve(loss, sparsity=5, gap=0, variant="forward")
     assert result.status == "stopped"
     assert result.bound < best_subset(A, b, 5)
 

@@ -20,14 +20,14 @@ class Options:
 
     variant: str
     solver: str | None
-    solver_options: Mapping[str, Any] | None
-    step: float | None
-    effort: float
-    gap: float | None
-    max_iter: int | None
-    time_limit: float | None
-    callback: Callable[[Iteration], object] | None
-    verbose: bool
+    solver_options: Mapping[str, Any] | None = None
+    step: float | None = None
+    effort: float = 1.0
+    gap: float | None = None
+    max_iter: int | None = None
+    time_limit: float | None = None
+    callback: Callable[[Iteration], object] | None = None
+    verbose: bool = False
 
     def __post_init__(self) -> None:
         if self.variant not in VARIANTS:

@@ -23,7 +23,7 @@ from grasp_cvx._search.run import Plan, run, run_proof
 from grasp_cvx._search.state import Memory, NotConvex, Search
 
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
-INTERRUPTED = "stopped", "time_limit"
+INTERRUPTED = "interrupted", "stopped", "time_limit"  # by Ctrl-C, the callback, or the clock
 
 
 @contextmanager

@@ -74,15 +74,19 @@ def solve_path(
         job = begin(
             objective, variable, constraints, (groups, keep, limits, min_nonzero), start, options
         )
-        entries = _entries(job, sorted(set(asked)), verbose)
-        concluded = [conclude(job, entries[s]) for s in asked]
+        return finish_path(job, asked, search_path(job, asked, verbose))
+
+
+def finish_path(job: Job, asked: tuple[int, ...], entries: dict[int, Attempt]) -> Path:
+    concluded = [conclude(job, entries[s]) for s in asked]
     warnings = {result.status: messages for result, messages in concluded if messages}
     for message in dict.fromkeys(m for messages in warnings.values() for m in messages):
         warn(message)
     return Path(asked, tuple(result for result, _ in concluded))
 
 
-def _entries(job: Job, ascending: list[int], verbose: bool) -> dict[int, Attempt]:
+def search_path(job: Job, asked: tuple[int, ...], verbose: bool) -> dict[int, Attempt]:
+    ascending = sorted(set(asked))
     entries: list[Attempt] = []
     for s in _shown(ascending, "sparsities", verbose):
         entries.append(_onward(job, s, entries[-1] if entries else None))

@@ -18,9 +18,11 @@ MESSAGES = {
     "converged": "The search found nothing more to improve.",
     "max_iter": "The search reached max_iter; raise it to go on.",
     "time_limit": "The search reached time_limit; raise it to go on.",
-    "stopped": "The search was stopped by the callback or by Ctrl-C.",
+    "stopped": "The search was stopped by the callback.",
+    "interrupted": "The search was interrupted by Ctrl-C before it was done.",
     "diverged": "The iterates blew up. Give a smaller step, or none, to have one found.",
 }
+PUBLIC_STATUS = {"interrupted": "stopped", "diverged": "stopped"}
 SEPARABLE = (
     "The loss keeps falling as the coefficients grow, as it does when the classes are separable, "
     "so their size means nothing. Add a ridge term, such as 1e-3 * cp.sum_squares(x)."
@@ -46,7 +48,10 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         x, value = None, source.sign * (-np.inf if status == "unbounded" else np.inf)
         warnings = [message]
     else:
-        status, message = attempt.status.replace("diverged", "stopped"), MESSAGES[attempt.status]
+        status, message = (
+            PUBLIC_STATUS.get(attempt.status, attempt.status),
+            MESSAGES[attempt.status],
+        )
         if failures := job.fitter.outcomes[Outcome.FAILED]:
             message += f" {failures} restricted problems could not be solved and were skipped."
         job.fitter.assign(point)
@@ -77,7 +82,7 @@ def finish(job: Job, attempt: Attempt) -> Result:
 def _doubts(job: Job, attempt: Attempt, point: Fit, message: str) -> Iterator[str]:
     """What the user should know before trusting the point that the variables now hold."""
     outcomes = job.fitter.outcomes
-    if attempt.status == "diverged":
+    if attempt.status in ("interrupted", "diverged"):
         yield message
     if job.model.can_saturate and _keeps_falling(job, point):
         yield SEPARABLE

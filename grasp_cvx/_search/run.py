@@ -47,7 +47,7 @@ def _until_stopped(search: Search, action: Callable[[], None]) -> str:
     except Stop as stop:
         status = stop.args[0]
     except KeyboardInterrupt:
-        status = "stopped"
+        status = "interrupted"
     finally:
         search.oracle.deadline = np.inf
     if status == "unbounded":

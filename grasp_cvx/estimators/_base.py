@@ -1,4 +1,4 @@
-"""What the estimators share: a linear model in standardised features, handed to `solve`.
+"""What the estimators share: a linear model in standardised features, solved as by `solve`.
 
 They are dataclasses, so each parameter is declared once. An estimator that was pickled before a
 parameter existed finds its default on the class.
@@ -14,8 +14,9 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from grasp_cvx._api.arguments import count, nonnegative
-from grasp_cvx._api.solve import solve
+from grasp_cvx._api.arguments import Options, count, nonnegative
+from grasp_cvx._api.job import Attempt, begin, guarded
+from grasp_cvx._api.report import finish
 from grasp_cvx._arrays import Floats, Mask, Matrix
 from grasp_cvx.estimators._data import (
     Data,
@@ -112,15 +113,14 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
     def _fit_at(self, data: Data, sparsity: int, time_limit: float | None) -> None:
         model = self._formulate(data)
         by_feature = (-1,) + (1,) * (model.w.ndim - 1)
-        result = solve(
-            model.objective,
-            model.w,
-            sparsity=count("sparsity", sparsity),
-            constraints=model.constraints,
-            groups=data.labels.reshape(by_feature),
-            keep=data.kept.reshape(by_feature),
-            **self._search_options(time_limit),
-        )
+        sparsity = count("sparsity", sparsity)
+        choices = data.labels.reshape(by_feature), data.kept.reshape(by_feature), (), None
+        options = self._options(self.effort, time_limit)
+        with guarded():
+            job = begin(model.objective, model.w, model.constraints, choices, None, options)
+            attempt = job.search(sparsity, None)
+            pass_on_ctrl_c([attempt])
+            result = finish(job, attempt)
         if result.x is None:
             raise ValueError(f"The fit found no coefficients. {result.message}")
         self.result_, self.n_iter_ = result, result.iterations
@@ -130,9 +130,8 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
             np.zeros(model.intercept.shape) if intercept is None else np.asarray(intercept),
         )
 
-    def _search_options(self, time_limit: float | None) -> dict[str, Any]:
-        names = "effort", "variant", "solver"
-        return {name: getattr(self, name) for name in names} | {"time_limit": time_limit}
+    def _options(self, effort: float, time_limit: float | None) -> Options:
+        return Options(self.variant, self.solver, effort=effort, time_limit=time_limit)
 
     def _scores(self, X: Any) -> Floats:
         check_is_fitted(self, "coef_")
@@ -142,6 +141,12 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self, "coef_")
         return np.isin(np.arange(self.n_features_in_), self.support_)
+
+
+def pass_on_ctrl_c(attempts: Iterable[Attempt]) -> None:
+    """A search survives Ctrl-C. A fit must not, or `cross_validate` would score it and go on."""
+    if any(attempt.status == "interrupted" for attempt in attempts):
+        raise KeyboardInterrupt
 
 
 def weighted_mean(losses: Any, weights: Floats) -> cp.Expression:

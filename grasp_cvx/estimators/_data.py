@@ -89,13 +89,17 @@ def standardiser(X: Matrix, weights: Floats, centre: bool) -> Floats:
 
 
 def _by_position(argument: str, given: Any, names: list[Any] | None, count: int) -> Any:
-    """A dict or a labelled Series as a list in the order of the columns; else what was given."""
+    """A dict or a labelled Series as a list in the order of the columns; else what was given.
+
+    A Series of the right length is read by position if it, or X, has no names to match.
+    """
     if not isinstance(given, Mapping) and not hasattr(given, "to_dict"):
         return given
     entries, columns = dict(given.items()), range(count) if names is None else names
     if not (missing := [name for name in columns if name not in entries]):
         return [entries[name] for name in columns]
-    if not isinstance(given, Mapping) and list(entries) == list(range(count)):  # it has no labels
+    has_labels = list(entries) != list(range(count))
+    if not isinstance(given, Mapping) and len(given) == count and (names is None or not has_labels):
         return given
     cure = f"X has no column names. {NO_NAMES}" if names is None else "Add them."
     raise ValueError(f"{argument} has no entry for the columns {missing[:5]}. {cure}")

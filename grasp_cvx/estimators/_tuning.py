@@ -9,17 +9,20 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
 
 from grasp_cvx._api.arguments import nonnegative, sparsities
-from grasp_cvx._api.path import solve_path
+from grasp_cvx._api.job import begin, guarded
+from grasp_cvx._api.path import finish_path, search_path
 from grasp_cvx._arrays import Floats
 from grasp_cvx._tolerances import TARGET
 from grasp_cvx._warnings import warn
-from grasp_cvx.estimators._base import SparseLinearModel
+from grasp_cvx.estimators._base import SparseLinearModel, pass_on_ctrl_c
 from grasp_cvx.estimators._data import Data
 
 CRITERIA = "cv", "aic", "bic", "ebic"
@@ -37,16 +40,20 @@ class Tuned(SparseLinearModel):
     n_jobs: int | None = None
     criterion: str = "cv"
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Score every sparsity, and then fit all the data at the best one."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Score every sparsity, and then fit all the data at the best one.
+
+        With scikit-learn's metadata routing on, `params` such as `groups` go to the splitter.
+        """
         self._check_criterion()
+        for_splitter = self._routed_to_splitter(sample_weight, params)
         data = self._read(X, y, sample_weight)
         asked = default_sparsities(data) if self.sparsities is None else self.sparsities
         sizes = sorted(set(sparsities(asked)))
         folds: list[Any] = [(slice(None), None)]
         if self.criterion == "cv":
             splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-            folds = list(splitter.split(data.X, data.y))
+            folds = list(splitter.split(data.X, data.y, **for_splitter))
         seconds = self.time_limit
         if seconds is not None and seconds != np.inf:
             seconds = nonnegative("time_limit", seconds) / (len(folds) + 1)
@@ -59,6 +66,23 @@ class Tuned(SparseLinearModel):
         self._fit_at(data, best, seconds)
         self.sparsities_, self.scores_, self.sparsity_ = np.array(sizes), scores, best
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Where the arguments of `fit` go: to the estimator itself, and to the splitter."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        splitter = self.cv if hasattr(self.cv, "split") else None  # given folds take nothing
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=splitter, method_mapping=mapping)
+
+    def _routed_to_splitter(self, sample_weight: Any, params: dict[str, Any]) -> dict[str, Any]:
+        if not params:
+            return {}
+        if not get_config()["enable_metadata_routing"]:
+            raise ValueError(
+                f"fit can pass {sorted(params)} on to the splitter only with metadata routing. "
+                "Call sklearn.set_config(enable_metadata_routing=True) first."
+            )
+        return process_routing(self, "fit", sample_weight=sample_weight, **params).splitter.split
 
     def _deviance(self, mean_loss: float, data: Data) -> float:
         """Minus twice the log-likelihood, up to a constant."""
@@ -84,23 +108,21 @@ class Tuned(SparseLinearModel):
 
     def _path(self, data: Data, sizes: list[int], seconds: float | None) -> Iterator[Self | None]:
         """A fitted copy of this estimator for each size, or None if it has no feasible point."""
-        model, options = self._formulate(data), self._search_options(seconds)
-        if self.variant == "refined" and isinstance(self.effort, Real):
-            options["effort"] *= SCOUTING
+        model, effort = self._formulate(data), self.effort
+        if self.variant == "refined" and isinstance(effort, Real):
+            effort *= SCOUTING
         # A path keeps only the sparse thing, so the intercept joins it, as one more row.
         width = model.intercept.size
         rows = [
             cp.reshape(v, (v.size // width, width), order="C") for v in (model.w, model.intercept)
         ]
-        path = solve_path(
-            model.objective,
-            cp.vstack(rows),
-            sparsities=sizes,
-            constraints=model.constraints,
-            groups=np.append(data.labels, -1)[:, None],
-            keep=np.append(data.kept, True)[:, None],
-            **options,
-        )
+        choices = np.append(data.labels, -1)[:, None], np.append(data.kept, True)[:, None], (), None
+        options = self._options(effort, seconds)
+        with guarded():
+            job = begin(model.objective, cp.vstack(rows), model.constraints, choices, None, options)
+            entries = search_path(job, tuple(sizes), verbose=False)
+            pass_on_ctrl_c(entries.values())
+            path = finish_path(job, tuple(sizes), entries)
         if len(sizes) > 1 and path[-1].status == "time_limit" and not path[-1].iterations:
             warn("time_limit ended a path before its largest sparsity. Raise it, or try fewer.")
         for result in path:
