@@ -25,6 +25,13 @@ def dense(matrix: Matrix) -> Floats:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
+def without_noise(sums: Matrix, noise: Matrix) -> Matrix:
+    """Set to zero each entry that is no larger than its own rounding error."""
+    if sp.issparse(sums):
+        return sp.csr_array(sums.multiply(abs(sums) > noise))
+    return np.where(np.abs(sums) > noise, sums, 0.0)
+
+
 def selection(index: Indices, size: int, scale: Floats | None = None) -> sp.csr_array:
     """The matrix that maps `v`, of length `size`, to `scale * v[index]`."""
     data = np.ones(len(index)) if scale is None else scale

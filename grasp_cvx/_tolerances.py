@@ -9,6 +9,7 @@ Each is relative to one of these sizes, so that none depends on the user's units
 """
 
 ROUNDING = 1e-14  # of a sum's terms: what floating point leaves of a sum that should vanish
+CANCELLED = 1e-12  # likewise, where the terms have been through a few products or a factorisation
 
 FEASIBLE = 1e-7  # of a row's size: ten times what conic solvers aim for
 PROMISED = 1e-6  # an absolute cap on a violation, promised to users ...

@@ -14,9 +14,9 @@ from functools import cached_property, reduce
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, dense, probe, selection
+from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, dense, probe, selection, without_noise
 from grasp_cvx._model.step import Step
-from grasp_cvx._tolerances import ROUNDING
+from grasp_cvx._tolerances import CANCELLED, ROUNDING
 
 SMALL_BLOCK = 20_000  # entries; below this a dense block beats a sparse one, however empty
 SMALL_MAP = 100_000  # entries; a map with less data than this may be multiplied out
@@ -128,8 +128,10 @@ class AffineMap:
     def __add__(self, other: AffineMap) -> AffineMap:
         a, b = self.widened(other.width), other.widened(self.width)
         sparse = a.sparse + b.sparse if a.sparse.nnz and b.sparse.nnz else a.sparse
-        offset = a.offset + b.offset
-        offset[np.abs(offset) <= ROUNDING / 20 * np.abs(a.offset)] = 0  # as in 0.1 + 0.2 - 0.3
+        if a.sparse.nnz and b.sparse.nnz and sparse.nnz < a.sparse.nnz + b.sparse.nnz:
+            sparse = without_noise(sparse, ROUNDING * abs(a.sparse))
+        # As in 0.1 + 0.2 - 0.3. Offsets may be huge and differ by little, so allow just two bits.
+        offset = without_noise(a.offset + b.offset, ROUNDING / 20 * np.abs(a.offset))
         return AffineMap(
             sparse if a.sparse.nnz else b.sparse, offset, _merged(a.products + b.products)
         )
@@ -142,7 +144,7 @@ class AffineMap:
         offset = step.forward(self.offset) if self.offset.any() else np.zeros(step.rows)
         products = tuple(p for p in (p.then(step) for p in self.products) if not p.is_zero)
         if self.sparse.nnz and step.is_light:
-            return AffineMap(step.explicit() @ self.sparse, offset, products)
+            return AffineMap(_product(step.explicit(), self.sparse), offset, products)
         if self.sparse.nnz:
             products += (Product(self._by_column, step),)
         return AffineMap(sp.csr_array((step.rows, self.width)), offset, products)
@@ -178,7 +180,7 @@ class AffineMap:
         def through(matrix: Matrix) -> AffineMap:
             products = (p.then(Step(matrix)) for p in inner.products)
             kept = tuple(p for p in products if not p.is_zero)
-            return AffineMap((matrix @ inner.sparse).tocsr(), matrix @ inner.offset, kept)
+            return AffineMap(_product(matrix.tocsr(), inner.sparse), matrix @ inner.offset, kept)
 
         parts = [through(self.sparse), AffineMap.constant(self.offset, inner.width)]
         parts += [
@@ -250,6 +252,16 @@ class AffineMap:
             parts[0] += part
         return parts[0]
 
+    def combination(self, weights: Floats) -> Floats:
+        """`M.T @ weights`, with an exact zero for each column in which the rows cancel.
+
+        With each weight changed at random nothing cancels, which shows the size of the terms.
+        """
+        if np.count_nonzero(weights) < 2:
+            return self.adjoint(weights)
+        terms = np.abs(self.adjoint(weights * probe(self.rows, seed=1)))
+        return without_noise(self.adjoint(weights), CANCELLED * terms)
+
     def columns(self, columns: Indices) -> Matrix:
         """`M[:, columns]`: dense if small or well filled, else sparse."""
         rows, positions, values = entries(self._by_column, columns)
@@ -287,6 +299,13 @@ class AffineMap:
     @cached_property
     def _transpose(self) -> sp.csc_array:
         return self.sparse.T
+
+
+def _product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
+    """`left @ right`, with an exact zero where the terms cancel."""
+    if np.diff(left.indptr).max(initial=0) <= 1:  # nothing is added up
+        return left @ right
+    return without_noise(left @ right, CANCELLED * (abs(left) @ abs(right)))
 
 
 def _merged(products: tuple[Product, ...]) -> tuple[Product, ...]:

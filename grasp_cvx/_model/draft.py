@@ -99,6 +99,10 @@ def _joined(alike: list[Piece], width: int) -> Piece:
     )
 
 
+class Inexact(Exception):
+    """A reduction cannot tell data from its own rounding errors, and so declines."""
+
+
 @dataclass
 class Solution:
     """What the inverse of a reduction completes, in place."""

@@ -1,12 +1,13 @@
 """The model: read, simplified and scaled once, and immutable afterwards."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio, typical
-from grasp_cvx._model.draft import Draft, Inverse, Solution
+from grasp_cvx._model.draft import Draft, Inexact, Inverse, Solution
 from grasp_cvx._model.finish import finish
 from grasp_cvx._model.functions import Kinks, Squares, Zeros
 from grasp_cvx._model.problem import Problem
@@ -37,11 +38,12 @@ class Model:
         draft, self._rows = source.read()
         self._inverses: list[Inverse] = []
         for reduction in REDUCTIONS:
-            for _ in range(MOST_ROUNDS):
-                if (reduced := reduction(draft)) is None:
-                    break
-                draft = reduced[0]
-                self._inverses.append(reduced[1])
+            with suppress(Inexact):
+                for _ in range(MOST_ROUNDS):
+                    if (reduced := reduction(draft)) is None:
+                        break
+                    draft = reduced[0]
+                    self._inverses.append(reduced[1])
         free = np.concatenate([kept, np.ones(draft.width - draft.sparse, bool)])
         self._draft, self._origin = centre(draft, free)
         self._used = np.flatnonzero(~draft.unused)

@@ -14,17 +14,16 @@ from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.special import xlogy
 
-from grasp_cvx._arrays import Floats, Indices, dense, probe
+from grasp_cvx._arrays import Floats, Indices, dense
 from grasp_cvx._model import coupled, functions, rowwise
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.read import kink_rules
 from grasp_cvx._model.read.factor import square_root
-from grasp_cvx._model.read.kink_rules import broadcast_map, flat
+from grasp_cvx._model.read.kink_rules import broadcast_map
 from grasp_cvx._model.read.linear_rules import REARRANGEMENTS, recipe, total_of_each_entry, value_of
 from grasp_cvx._model.read.lowering import Lowering, Rule, Uses
 from grasp_cvx._model.read.reader import is_constant
 from grasp_cvx._model.step import Step
-from grasp_cvx._tolerances import ROUNDING
 
 
 def rule_for(node: cp.Expression) -> Rule:
@@ -188,12 +187,9 @@ def _relative_entropy(low: Lowering, node: cp.Expression, uses: Uses) -> None:
 def _spectral(
     function: Callable[[Floats], functions.Function], low: Lowering, node: cp.Expression, uses: Uses
 ) -> None:
+    """As in CVXPY's conic form, the function sees only the symmetric part of its argument."""
     arg = node.args[0]
     affine = low.affine(arg)
-    if not arg.is_symmetric():
-        image = affine.at(probe(affine.width)).reshape(arg.shape)
-        if np.abs(image - image.T).max() > 100 * ROUNDING * np.abs(image).max():
-            low.pending.append(flat(cp.upper_tri(arg - arg.T)) == 0)
     for use in range(len(uses.entries)):
         rows = None if uses.rows is None else np.full(arg.size, uses.rows[use])
         each = Uses(np.arange(arg.size), np.full(arg.size, abs(uses.weights[use])), rows)

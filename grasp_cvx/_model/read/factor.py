@@ -1,14 +1,20 @@
-"""Write a symmetric matrix as `F.T @ F`, less a diagonal if it is indefinite."""
+"""Write a symmetric matrix as `F.T @ F`, less a diagonal if it is indefinite.
+
+Each entry is measured in the units that give the matrix a unit diagonal. Nothing is added to a
+singular matrix: its factor has fewer rows, and the same null space.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse.linalg import splu
 
-from grasp_cvx._arrays import Floats, Matrix
+from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
 from grasp_cvx._model.step import with_short_indices
+from grasp_cvx._tolerances import ROUNDING
 
 RANK = 1e-13  # of the diagonal: a pivot below this is what rounding leaves of zero
+SMALL_PIVOT = 1e-3  # of the diagonal: such a pivot may be zero, and is left for last
 FIRST_SHIFT = 1e-3  # of the diagonal: the first try at making an indefinite matrix definite
 SEMIDEFINITE = 1e-7  # of the diagonal: a negative part below this is rounding, in single precision
 
@@ -16,15 +22,19 @@ SEMIDEFINITE = 1e-7  # of the diagonal: a negative part below this is rounding, 
 def square_root(matrix: Matrix) -> tuple[Matrix, Floats | None]:
     """`F` and `d` with `F.T @ F - diag(d) == matrix`; `d` is None for a semidefinite matrix."""
     matrix = matrix if sp.issparse(matrix) else np.atleast_2d(matrix)
-    matrix, diagonal = (matrix + matrix.T) / 2, np.abs(matrix.diagonal())
+    matrix, diagonal = (matrix + matrix.T) / 2, matrix.diagonal()
     root = _sparse_root if sp.issparse(matrix) else _dense_root
     peak = float(abs(matrix).max()) or 1.0
-    own = np.sqrt(np.where(diagonal > 0, diagonal, peak))
-    # First in each entry's own units. But a diagonal entry may itself be a rounding error.
-    for scale in (own, np.full(len(own), np.sqrt(peak))):
-        if (factor := root(matrix / scale / scale[:, None], 0.0)) is not None:
-            return _in_units(factor, scale), None
-    shift = FIRST_SHIFT
+    exact = np.sqrt(np.where(diagonal > 0, diagonal, ROUNDING * peak))
+    if (factor := root(matrix / exact / exact[:, None], 0.0)) is not None:
+        return _in_units(factor, exact), None
+    # A small row may carry the rounding errors of the large ones that it is coupled to.
+    coupled = dense(((matrix != 0) * exact**2).max(axis=1)).ravel()
+    noise = ROUNDING * np.where(diagonal > 0, coupled, peak)
+    blurred = np.sqrt(diagonal.clip(0) + noise / SEMIDEFINITE)
+    if (factor := root(matrix / blurred / blurred[:, None], 0.0)) is not None:
+        return _in_units(factor, blurred), None
+    own, shift = np.sqrt(np.where(diagonal != 0, np.abs(diagonal), peak)), FIRST_SHIFT
     while (factor := root(matrix / own / own[:, None], shift)) is None:
         shift *= 8
     return _in_units(factor, own), shift * own**2
@@ -34,6 +44,7 @@ def _dense_root(unit: Floats, shift: float) -> Floats | None:
     """By a pivoted Cholesky, which takes singular matrices."""
     unit = unit + shift * np.eye(len(unit))
     triangle, order, rank, _ = dpstrf(unit, tol=RANK)
+    rank *= bool(unit.diagonal().max() > RANK)  # LAPACK takes its first pivot however small
     factor = np.zeros((max(rank, 1), len(unit)))
     factor[:rank, order - 1] = np.triu(triangle[:rank])
     rest = order[rank:] - 1
@@ -43,16 +54,48 @@ def _dense_root(unit: Floats, shift: float) -> Floats | None:
 
 
 def _sparse_root(unit: Matrix, shift: float) -> Matrix | None:
-    """By an LU factorisation that pivots on the diagonal, so that `U = D @ L.T`."""
-    shifted = sp.csc_array(unit + (shift + 10 * RANK) * sp.eye_array(unit.shape[0]))
+    """By a sparse Cholesky of the regular columns, and a dense one of their Schur complement.
+
+    A first factorisation, with a tiny ridge, serves only to order the columns and to find those
+    whose pivots may vanish.
+    """
+    size = unit.shape[0]
+    unit = sp.csc_array(unit + shift * sp.eye_array(size))
+    if (trial := _cholesky(unit + 10 * RANK * sp.eye_array(size), "MMD_AT_PLUS_A")) is None:
+        return None
+    is_small, order = trial[0].diagonal() ** 2 < SMALL_PIVOT, trial[1]
+    order, rank = np.concatenate([order[~is_small], order[is_small]]), size - is_small.sum()
+    ordered = unit[order][:, order]
+    # What is added to the last pivots does not reach the rows above them, which alone are kept.
+    padding = sp.diags_array(1.0 * (np.arange(size) >= rank))
+    if (found := _cholesky(ordered + padding, "NATURAL")) is None:
+        return None
+    rows = sp.csr_array(found[0] @ selection(found[1], size))[found[1] < rank]
+    schur = sp.csr_array(ordered[rank:, rank:] - rows[:, rank:].T @ rows[:, rank:])
+    noise = RANK * size**0.5 + ROUNDING / found[0].diagonal().min() ** 2
+    left = np.unique((abs(schur) > noise).nonzero()[0])
+    if len(left):
+        if (last := _dense_root(schur[left][:, left].toarray(), 0.0)) is None:
+            return None
+        rows = sp.vstack([rows, sp.csr_array(last) @ selection(rank + left, size)])
+    return sp.csc_array(rows @ selection(order, size) if rows.shape[0] else (1, size))
+
+
+def _cholesky(matrix: Matrix, ordering: str) -> tuple[Matrix, Indices] | None:
+    """`R` and an order of the columns, in which the matrix is `R.T @ R`; None unless definite.
+
+    An LU factorisation that pivots on the diagonal has `U = D @ L.T`.
+    """
     try:
-        lu = splu(with_short_indices(shifted), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        lu = splu(
+            with_short_indices(sp.csc_array(matrix)), ordering, 0, options={"SymmetricMode": True}
+        )
     except RuntimeError:
         return None
     pivots = lu.U.diagonal()
     if pivots.min() <= 0 or not np.array_equal(lu.perm_r, lu.perm_c):
         return None
-    return sp.csc_array(sp.diags_array(pivots**-0.5) @ lu.U)[:, lu.perm_c]
+    return sp.csr_array(sp.diags_array(pivots**-0.5) @ lu.U), np.argsort(lu.perm_c)
 
 
 def _in_units(factor: Matrix, scale: Floats) -> Matrix:

@@ -47,7 +47,8 @@ def contenders(node: cp.Expression) -> tuple[cp.Expression, Indices] | None:
         signed = (side for side in (arg, -arg) if side.is_convex())
         parts = list(signed) if isinstance(node, cp.abs | cp.norm_inf) else [arg]
         if len(parts) == 1 and isinstance(parts[0], cp.abs):
-            return contenders(parts[0])[0], np.tile(cell, 1 + parts[0].args[0].is_affine())  # type: ignore[index]
+            numbers, inner = contenders(parts[0])  # type: ignore[misc]
+            return numbers, cell[inner]
     else:
         return None
     stacked = cp.hstack(parts) if len(parts) > 1 else parts[0]

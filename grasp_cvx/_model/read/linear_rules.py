@@ -46,9 +46,9 @@ def value_of(constant: cp.Expression) -> Matrix:
     """A constant's value in floats, without a copy where it is that already."""
     value = constant.value
     value = value.real if np.iscomplexobj(value) else value  # what is left of it by now is real
-    if sp.issparse(value):
+    if sp.issparse(value) and value.ndim <= 2:
         return sp.csc_array(value.reshape(1, -1) if value.ndim == 1 else value, dtype=float)
-    return np.asarray(value, dtype=float)
+    return np.asarray(dense(value), dtype=float)
 
 
 def total_of_each_entry(reduction: cp.Expression) -> Indices:

@@ -17,12 +17,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Matrix
+from grasp_cvx._arrays import Floats, Indices, Matrix, without_noise
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.draft import Draft, Piece
 from grasp_cvx._model.functions import Function, Kinks, Zeros
 from grasp_cvx._model.read.reader import AffineReader
 from grasp_cvx._model.step import Step
+from grasp_cvx._tolerances import ROUNDING
 
 
 class Uses(NamedTuple):
@@ -144,7 +145,8 @@ class Lowering:
         for affine, weights in self._objective:
             constant += float(weights @ affine.offset)
             if affine.size:
-                linear[: affine.width] += affine.adjoint(weights)
+                slope = affine.widened(width).combination(weights)
+                linear = without_noise(linear + slope, ROUNDING * np.abs(slope))
         empty = Draft((), linear, constant, -unbounded, unbounded, sparse, np.zeros(width, bool))
         return empty.with_pieces(*(replace(p, map=p.map.widened(width)) for p in self._pieces))
 

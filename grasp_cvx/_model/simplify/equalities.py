@@ -84,7 +84,10 @@ def _inverse(block: Matrix) -> Step | None:
         return Step(selection(np.arange(size), size, 1 / pivots))
     try:
         undo = Solve(block)
-        growth = np.abs(undo.forward(pivots * (probe(size) - 1.5))).max()
+        first = np.abs(undo.forward(pivots * (probe(size) - 1.5)))
+        # A step of the power method, whose growth no choice of units can hide in a singular block.
+        second = np.abs(undo.forward((abs(block) @ first) * (probe(size, seed=1) - 1.5)))
     except RuntimeError:
         return None
+    growth = max(first.max(), second.max() / first.max())
     return undo if growth < MOST_GROWTH else None

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Mask, probe, selection
+from grasp_cvx._arrays import Floats, Indices, Mask, probe, ratio, selection
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.draft import Draft, Piece, Reduced, Solution
 from grasp_cvx._model.functions import Kinks, Squares
@@ -17,7 +17,7 @@ from grasp_cvx._model.rowwise import Power
 from grasp_cvx._model.simplify.equalities import eliminate
 from grasp_cvx._model.simplify.substitute import substitute
 from grasp_cvx._model.step import Step
-from grasp_cvx._tolerances import ROUNDING
+from grasp_cvx._tolerances import CANCELLED
 
 
 def slack_variables(draft: Draft) -> Reduced:
@@ -107,14 +107,23 @@ def _own_squares(piece: Piece) -> Mask:
 
 
 def _one_at_a_time(floors: AffineMap, column: Indices) -> Mask:
-    """Whether at most one floor of each slack can exceed its first, as with 0, `r` and `-r`."""
+    """Whether at most one floor of each slack can exceed its first, as with 0, `r` and `-r`.
+
+    For floors `a`, `b` and `c`, that holds if `b + c - 2 a` is a constant, and at most zero.
+    """
     valid = np.ones(floors.width, bool)
     third = 2 + np.flatnonzero(column[2:] == column[:-2])
-    if len(third):
-        tilt, level = floors @ probe(floors.width), floors.offset
-        bulge = [v[third] + v[third - 1] - 2 * v[third - 2] for v in (tilt, level)]
-        noise = [100 * ROUNDING * (np.abs(v[third]) + np.abs(v[third - 1])) for v in (tilt, level)]
-        valid[column[third]] = (np.abs(bulge[0]) <= noise[0]) & (bulge[1] <= noise[1])
+    if not len(third):
+        return valid[column]
+    a, b, c = (selection(third - back, floors.rows) for back in (2, 1, 0))
+    excess, image = b + c - 2 * a, floors @ probe(floors.width)
+    size = abs(excess) @ np.abs(image)
+    passes = np.abs(excess @ image) <= CANCELLED * size
+    passes &= excess @ floors.offset <= CANCELLED * (abs(excess) @ np.abs(floors.offset))
+    # A column in small units could hide in that test, so check a random sum in each column.
+    if floors.combination(ratio(probe(len(third)) * passes, size) @ excess).any():
+        passes[:] = False
+    valid[column[third]] = passes
     return valid[column]
 
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Indices, Mask, probe, selection
+from grasp_cvx._arrays import Indices, Mask, probe, ratio, selection, without_noise
 from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.draft import Draft, Piece
+from grasp_cvx._model.draft import Draft, Inexact, Piece
 from grasp_cvx._model.step import Step
-from grasp_cvx._tolerances import ROUNDING
+from grasp_cvx._tolerances import CANCELLED
 
 
 def without_columns(affine: AffineMap, columns: Indices) -> AffineMap:
@@ -25,7 +25,7 @@ def substitute(draft: Draft, columns: Indices, meaning: AffineMap) -> tuple[Draf
     unused[columns] = True
     reduced = replace(
         draft,
-        linear=restore.adjoint(draft.linear),
+        linear=restore.combination(draft.linear),
         constant=draft.constant + float(draft.linear @ restore.offset),
         unused=unused,
     )
@@ -46,13 +46,30 @@ def _rewritten(piece: Piece, restore: AffineMap, columns: Indices, owners: Indic
     old = piece.map
     if not old.product_columns[columns].any() and not np.isin(old.sparse.indices, columns).any():
         return piece
+    old = old.explicit_if_small()
     new = old.after(restore).explicit_if_small()
-    # A constraint that followed from the substitution is now rounding noise, in any direction.
+    noise = CANCELLED * (abs(old.sparse) @ np.abs(restore.offset) + np.abs(old.offset))
+    new = replace(new, offset=without_noise(new.offset, noise))
+    if not piece.function.is_separable or not np.isinf(piece.function.weights).any():
+        return replace(piece, map=new)
+    # A constraint that the substitution has made constant must not live on as rounding noise.
+    if (constant := _cancelled_rows(old, restore, new)).any():
+        new = replace(new.scaled(1.0 * ~constant), offset=new.offset)
+    void = constant & (new.offset == 0) & np.isinf(piece.function.weights)
+    return replace(piece, map=new).take(~void | np.isin(piece.names, owners))
+
+
+def _cancelled_rows(old: AffineMap, restore: AffineMap, new: AffineMap) -> Mask:
+    """The rows of `new = old.after(restore)` that are zero in every column.
+
+    One point in general position finds the suspects. A column in small units could hide there
+    behind the noise of the others, so a random sum of the suspects is then checked in each column.
+    """
     point = probe(old.width)
-    noise = 100 * ROUNDING * (abs(old.sparse) @ np.abs(restore @ point))
-    flat = np.abs(new @ point) <= noise
-    noise = 100 * ROUNDING * (abs(old.sparse) @ np.abs(restore.offset) + np.abs(old.offset))
-    new = replace(new, offset=np.where(np.abs(new.offset) <= noise, 0.0, new.offset))
-    void: Mask = flat & (new.offset == 0) & np.isinf(piece.function.weights)
-    void &= piece.function.is_separable & ~np.isin(piece.names, owners)
-    return replace(piece, map=new).take(~void)
+    image, inner = new @ point, restore @ point
+    terms = np.abs(old @ (inner * probe(old.width, seed=1))) + abs(old.sparse) @ np.abs(inner)
+    suspects = np.abs(image) <= CANCELLED * terms
+    weights = ratio(probe(old.rows) * suspects, terms)
+    if weights.any() and restore.combination(old.adjoint(weights)).any():
+        raise Inexact
+    return suspects

@@ -19,7 +19,7 @@ def tilt(draft: Draft) -> Reduced:
         if not -1 <= share < 0 or np.isin(piece.names, draft.owners).any():
             continue
         size = np.sqrt(piece.map.squared_norms(function.weights**2) * len(piece.names))
-        if np.all(np.abs(draft.linear - share * pull) <= 100 * ROUNDING * size):
+        if np.all(np.abs(draft.linear - share * pull) <= ROUNDING * size):
             break
     else:
         return None
