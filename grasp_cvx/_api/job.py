@@ -77,7 +77,7 @@ class Job:
                 "signs and drops no entries. Use the default, 'refined'."
             )
         start = None if start is None else arguments.point("start", start, source.variable)
-        self.began, self.options = began, options
+        self.began, self.options, self.selections = began, options, selections
         self.model = model = read_model(source, selections.kept)
         self._check_model()
         self.rules, self.forced = selections.rules(model)

@@ -9,7 +9,7 @@ from grasp_cvx._api.job import INTERRUPTED, Attempt, Job
 from grasp_cvx._model.read.checks import brief
 from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.relaxation import is_infeasible
-from grasp_cvx._tolerances import FAR, PROMISED, ROUNDING
+from grasp_cvx._tolerances import PROMISED, ROUNDING
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Result
 
@@ -46,16 +46,16 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         status, message = _why_no_point(job, attempt)
         source.assign(None, None)
         x, value = None, source.sign * (-np.inf if status == "unbounded" else np.inf)
-        warnings = [message]
+        gap, warnings = np.inf, [message]
     else:
-        status, message = (
-            PUBLIC_STATUS.get(attempt.status, attempt.status),
-            MESSAGES[attempt.status],
-        )
-        if failures := job.fitter.outcomes[Outcome.FAILED]:
-            message += f" {failures} restricted problems could not be solved and were skipped."
+        _check_rules(job, attempt, point)
         job.fitter.assign(point)
         x, value = np.array(source.variable.value), source.value(otherwise=source.sign * point.loss)
+        gap = _recheck_gap(job, attempt, source.sign * value)
+        status = PUBLIC_STATUS.get(attempt.status, attempt.status)
+        message = MESSAGES[attempt.status]
+        if failures := job.fitter.outcomes[Outcome.FAILED]:
+            message += f" {failures} restricted problems could not be solved and were skipped."
         warnings = list(_doubts(job, attempt, point, message))
     result = Result(
         x=x,
@@ -67,9 +67,32 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         iterations=len(attempt.history.records),
         history=tuple(attempt.history.records),
         bound=source.sign * min(search.bound, source.sign * value),
-        gap=search.gap,
+        gap=gap,
     )
     return result, warnings
+
+
+def _check_rules(job: Job, attempt: Attempt, point: Fit) -> None:
+    x = job.model.entries(point.columns, point.values)
+    if rule := job.selections.broken_by(x, attempt.sparsity):
+        raise cp.SolverError(
+            f"The search ended at a point that breaks {rule}. That is a fault in grasp_cvx: "
+            "please report it with the model, and try another variant or solver meanwhile."
+        )
+
+
+def _recheck_gap(job: Job, attempt: Attempt, value: float) -> float:
+    """The gap to the value that CVXPY gives. The status is `optimal` only if that holds too."""
+    search = attempt.search
+    if search.bound == -np.inf:
+        return np.inf
+    distance = value - search.bound
+    if attempt.status == "optimal":
+        allowed = (job.options.gap or 0.0) * abs(value) + search.tolerance
+        if distance <= allowed:
+            return search.gap
+        attempt.status = "converged"
+    return max(distance, 0.0) / abs(value) if value else np.inf
 
 
 def finish(job: Job, attempt: Attempt) -> Result:
@@ -84,14 +107,14 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, message: str) -> Iterator[st
     outcomes = job.fitter.outcomes
     if attempt.status in ("interrupted", "diverged"):
         yield message
-    if job.model.can_saturate and _keeps_falling(job, point):
+    if job.model.can_saturate and job.fitter.keeps_falling(point):
         yield SEPARABLE
     elif point.outcome is Outcome.INACCURATE:
         yield INACCURATE
     elif outcomes[Outcome.FAILED] + outcomes[Outcome.INACCURATE] > outcomes.total() / 2:
         yield MOSTLY_INACCURATE
     elif job.options.gap is not None and attempt.status == "converged":
-        yield f"The gap could not be closed, as some fits stayed inaccurate. {OTHER_SOLVER}"
+        yield f"The gap could not be closed, as some fits could not be certified. {OTHER_SOLVER}"
     if miss := _worst_miss(job, 100 * ROUNDING):
         yield f"The point {miss}: the constraint's numbers are too large for more. Rescale it."
 
@@ -162,15 +185,3 @@ def _worst_miss(job: Job, rounding: float) -> str:
         job.model.source.misses(rounding), key=lambda pair: pair[0], default=(0, None)
     )
     return f"misses {brief(constraint)} by {miss:.3g}" if miss > PROMISED else ""
-
-
-def _keeps_falling(job: Job, fit: Fit) -> bool:
-    """Whether the loss is no higher far out along the point, or along its largest effect."""
-    effects = np.abs(fit.values) * job.model.scale[fit.columns]
-    if not effects.any():
-        return False
-    for ray in (fit.values, fit.values * (effects == effects.max())):
-        far = job.fitter.evaluate(fit.columns, fit.values + FAR * ray)
-        if far.feasible and not fit.beats(far):
-            return True
-    return False

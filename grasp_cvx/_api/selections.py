@@ -14,7 +14,7 @@ from grasp_cvx._model.model import Model
 from grasp_cvx._model.read.source import is_symmetric
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.rules import Rules
-from grasp_cvx._tolerances import ROUNDING
+from grasp_cvx._tolerances import CANCELLED, ROUNDING
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,22 @@ class Selections:
                 "groups, or set min_nonzero to 0 on their entries; limits can count by block."
             )
         return Selections(labels, kept, _limits(limits, variable.shape), least)
+
+    def broken_by(self, x: np.ndarray, sparsity: int | None) -> str | None:
+        """The name of a rule that the flat point `x` breaks, if there is one.
+
+        This reads the user's arguments as the manual states them, and none of the search's rules.
+        """
+        counted = np.unique(self.labels[(x != 0) & ~self.kept])
+        if sparsity is not None and len(counted) > sparsity:
+            return "sparsity"
+        if np.any((x != 0) & (np.abs(x) < self.least * (1 - CANCELLED))):
+            return "min_nonzero"
+        in_use = np.isin(self.labels, counted) | self.kept
+        for number, (where, most) in enumerate(self.limits):
+            if len(np.unique(self.labels[where[in_use[where]]])) > most:
+                return f"limits[{number}]"
+        return None
 
     def rules(self, model: Model) -> tuple[Rules, int]:
         """The rules with no overall limit, and how many groups the bounds keep away from zero."""

@@ -1,22 +1,35 @@
-"""The one judge of a point: whether it is feasible, and how far from minimal its multipliers say.
+"""The one judge of a point: whether it is feasible, and how far above the minimum it may be.
 
-Nothing that a backend claims is believed. All it gives is a point and a slope for each row.
+A backend's own status counts for nothing. All it gives is a point and a multiplier for each row.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, dense, ratio, typical
+from grasp_cvx._fit.certificate import certify
+from grasp_cvx._fit.work import Work
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.functions import Kinks, Zeros
-from grasp_cvx._model.problem import Problem, Term, owed
-from grasp_cvx._tolerances import ACCURATE, ATTAINABLE, FEASIBLE, LEAST, PROMISED, ROUNDING, TARGET
+from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._tolerances import (
+    ACCURATE,
+    ATTAINABLE,
+    CANCELLED,
+    FEASIBLE,
+    INSIDE,
+    LEAST,
+    OPTIMAL,
+    PROMISED,
+    ROUNDING,
+    TARGET,
+)
 
 OUTLIER = 100  # times the typical cost: a row counts for no more than this in the stake
 MENDABLE = 1e-4  # of a row's size: a larger miss is no rounding error
 PARALLEL = 1e-8  # rows at a smaller angle are one row, or mending would move the point far
-INSIDE = 20 * ROUNDING  # of a row's size: how far inside a mended point is put
 
 
 class Candidate(NamedTuple):
@@ -26,17 +39,22 @@ class Candidate(NamedTuple):
 
 class Verdict(NamedTuple):
     z: Floats
-    slopes: list[Floats]
     images: list[Floats]
-    value: float
-    error: float  # how far above the minimum the value may be
-    stake: float
-    is_feasible: bool
-    is_minimal: bool
+    value: float  # infinite if the point is not feasible
+    slopes: list[Floats]
+    bound: float = -np.inf  # certified: no feasible point has a lower value
+    error: float = 0.0  # values that differ by less than this are a tie
+    stake: float = 0.0
+    is_minimal: bool = False  # the bound is as close to the value as a solver can be asked to get
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.value < np.inf
 
 
-def judge(problem: Problem, candidate: Candidate) -> Verdict:
-    z = candidate.z.clip(problem.lower, problem.upper)
+def judge_point(problem: Problem, z: Floats) -> Verdict:
+    """Whether a point is feasible, after mending a near miss; and its value."""
+    z = z.clip(problem.lower, problem.upper)
     images = problem.images(z)
     value = problem.value(z, images)
     worst = worst_miss(problem, z, images)
@@ -44,25 +62,55 @@ def judge(problem: Problem, candidate: Candidate) -> Verdict:
         z = mend(problem, z)
         images = problem.images(z)
         value, worst = problem.value(z, images), worst_miss(problem, z, images)
-    if not (worst <= 1 and np.isfinite(value)):
-        return Verdict(z, candidate.slopes, images, np.inf, np.inf, 0.0, False, False)
+    is_feasible = worst <= 1 and np.isfinite(value)
+    return Verdict(z, images, value if is_feasible else np.inf, [0 * u for u in images])
 
-    slopes: list[Floats] = []
-    error, gradient = 0.0, problem.linear.copy()
-    for term, u, slope in zip(problem.terms, images, candidate.slopes, strict=True):
-        function, factor = term.function, 1.0 if term.owners is None else slopes[0][term.owners]
-        if isinstance(function, Kinks):
-            slope = slope.clip(function.low, function.low + factor * function.weights)
-        slopes.append(slope)
-        error += function.gap(u, slope, factor)
-        gradient += term.adjoint(slope)
-    room = np.where(gradient > 0, z - problem.lower, problem.upper - z)
-    error += float(np.abs(gradient) @ np.minimum(room, span(problem, z)))
-    error = min(error, value - problem.floor)
+
+def judge(problem: Problem, candidate: Candidate, work: Work) -> Verdict:
+    """The same, and the lower bound that the candidate's multipliers certify."""
+    point = judge_point(problem, candidate.z)
+    if not point.is_feasible:
+        return point
+    z, images, value, slopes = point.z, point.images, point.value, candidate.slopes
     stake, swing = stake_and_swing(problem, z, images, slopes)
-    is_minimal = error <= ACCURATE * min(stake + swing / 10, 50 * swing) or not len(z)
-    error += TARGET * min(stake, swing) + ROUNDING * (abs(value) + swing)
-    return Verdict(z, slopes, images, value, error, stake, True, is_minimal)
+    scale = min(stake + swing / 10, 50 * swing)
+    bound, slopes, rounds = certify(problem, z, images, slopes, scale)
+    work.add_step(problem, rounds)
+    if not len(z):  # there is no other point
+        bound = value
+    elif bound < problem.floor >= value - ACCURATE * scale:  # zero multipliers certify more
+        bound, slopes = problem.floor, point.slopes
+    is_minimal = abs(value - bound) <= ACCURATE * scale
+    error = TARGET * min(stake, swing) + ROUNDING * (abs(value) + swing)
+    error += abs(value - bound) if is_minimal else 0.0
+    return Verdict(z, images, value, slopes, bound, error, stake, is_minimal)
+
+
+def optimality_tolerance(problem: Problem, z: Floats, slopes: list[Floats]) -> float:
+    """How far a bound may be below the value at `z`, with the gap still counting as closed.
+
+    That is `OPTIMAL` times the size of the objective's terms, plus what the objective would change
+    by if all data changed by `CANCELLED`. An exact fit has terms of no size: it may be off by what
+    a change of `TARGET` would make. No guessed unit enters.
+    """
+    images = problem.images(z)
+    size = abs(float(problem.linear @ z))
+    change = TARGET * float(np.abs(problem.linear) @ np.abs(z))
+    for term, u, y in zip(problem.terms, images, slopes, strict=True):
+        function, shift = term.function, TARGET * (abs(term.matrix) @ np.abs(z) + abs(term.offset))
+        if not term.is_cost:
+            change += float(np.abs(y) @ shift)
+            continue
+        costs = function.costs(u)
+        size += _without_outliers(costs)
+        up, down = (np.abs(function.costs(u + side * shift) - costs) for side in (1, -1))
+        change += float(np.nan_to_num(np.maximum(up, down), posinf=0).sum())
+        change += TARGET * term.plateau
+    return change if size <= change else OPTIMAL * size + CANCELLED / TARGET * change
+
+
+def _without_outliers(costs: Floats) -> float:
+    return float(np.minimum(np.abs(costs), OUTLIER * typical(costs)).sum())
 
 
 def span(problem: Problem, z: Floats) -> Floats:
@@ -82,8 +130,7 @@ def stake_and_swing(
         function, reach = term.function, term.reach(sizes)
         steepness = np.abs(function.slopes(u) if slopes is None else slopes[number])
         if term.is_cost:
-            costs = np.abs(function.costs(u))
-            stake += float(np.minimum(costs, OUTLIER * typical(costs)).sum())
+            stake += _without_outliers(function.costs(u))
             if isinstance(function, Kinks):
                 steepness = np.where(function.is_hard, steepness, function.weights / 2)
             elif function.own_size:  # it may flatten out without reaching its infimum
@@ -108,14 +155,17 @@ def worst_miss(problem: Problem, z: Floats, images: list[Floats]) -> float:
             miss = term.function.distance(u) / (FEASIBLE * size) if size else 0.0
         elif not (miss := np.max(misses := _misses(term, u))) <= 0:
             size = _size(problem, number, z, images)
-            allowed = np.minimum(FEASIBLE * size, np.maximum(PROMISED / 2, ATTAINABLE * size))
+            # A guessed unit may tighten the promised tolerance, but must not loosen it.
+            known = _size(replace(problem, unit=0 * z), number, z, images)
+            allowed = np.minimum(FEASIBLE * size, np.maximum(PROMISED / 2, ATTAINABLE * known))
             miss = np.max(ratio(misses, allowed))
         worst = max(worst, float(miss)) if np.isfinite(u).all() else np.inf
     return worst
 
 
 def mend(problem: Problem, z: Floats) -> Floats:
-    """Move a nearly feasible point the least that puts it inside its rows, to rounding."""
+    """Move a nearly feasible point the least that meets its equalities to rounding, and its
+    inequalities with a margin that no order of summation can use up."""
     rules = [
         n
         for n, t in enumerate(problem.terms)
@@ -129,7 +179,7 @@ def mend(problem: Problem, z: Floats) -> Floats:
             if not np.isfinite(u).all():
                 continue
             equality = isinstance(term.function, Zeros)
-            missed = _misses(term, u) > (ROUNDING / 50 * size if equality else 0)
+            missed = _misses(term, u) > (ROUNDING / 50 if equality else -INSIDE / 2) * size
             active |= (missed | equality) & (size > 0)
             done &= not missed.any()
             rows.append(_jacobian(problem, number, images)[active] / size[active, None])
@@ -147,7 +197,7 @@ def mend(problem: Problem, z: Floats) -> Floats:
 
 
 def _misses(term: Term, u: Floats) -> Floats:
-    return np.abs(u) if isinstance(term.function, Zeros) else np.where(term.hard, u, 0.0)  # type: ignore[arg-type]
+    return np.abs(u) if isinstance(term.function, Zeros) else np.where(term.hard, u, -np.inf)  # type: ignore[arg-type]
 
 
 def _size(problem: Problem, number: int, z: Floats, images: list[Floats]) -> Floats:
@@ -164,10 +214,9 @@ def _size(problem: Problem, number: int, z: Floats, images: list[Floats]) -> Flo
 
 
 def _jacobian(problem: Problem, number: int, images: list[Floats]) -> Floats:
-    jacobian = dense(problem.terms[number].matrix)
-    for inner, u in zip(problem.terms, images, strict=True) if number == 0 else ():
-        if inner.owners is not None:
-            jacobian = jacobian + owed(
-                inner.owners, dense(inner.matrix) * inner.function.slopes(u)[:, None], len(jacobian)
-            )
-    return jacobian
+    if number or not problem.has_owners:
+        return dense(problem.terms[number].matrix)
+    pairs = zip(problem.terms, images, strict=True)
+    return dense(
+        problem.jacobian([u if t.owners is None else t.function.slopes(u) for t, u in pairs])
+    )

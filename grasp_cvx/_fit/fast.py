@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask, ratio
+from grasp_cvx._fit.certificate import certify
 from grasp_cvx._fit.check import Candidate, stake_and_swing
 from grasp_cvx._fit.interior import Interior
-from grasp_cvx._fit.layout import Expansion, Layout, System, damped
+from grasp_cvx._fit.layout import Expansion, Layout, damped
+from grasp_cvx._fit.system import System
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.functions import TINY, Squares
@@ -33,13 +35,15 @@ MOST_GUESSES = 7  # at the tight rows, for one Newton step
 MOST_COLUMNS = 3_000
 EMPTY = 30  # times more entries than nonzeros: a large problem so empty suits a sparse solver
 ROUGH = 0.04  # of the stake: the duality gap at which a fit that cannot win is given up
+QUICK_ROUNDS = 2  # of correcting its multipliers; if they do not do, one more step is cheaper
 
 
 class Estimate(NamedTuple):
-    """A fit given up half-way, as it cannot beat its rival."""
+    """A fit given up half-way, as a certified bound shows that it cannot beat its rival."""
 
     z: Floats
-    value: float
+    value: float  # a guess at the minimum
+    bound: float
 
 
 def suits(problem: Problem) -> bool:
@@ -179,13 +183,22 @@ class FastBackend:
             if rival < np.inf and method.left < 0.1:
                 excess = method.dual_value() - rival
                 if excess > 0 and (gap < ROUGH * stake or excess > stake):
-                    return Estimate(method.z, rival + excess + min(gap, excess + stake) / 2)
+                    bound = self._bound(problem, method.candidate(), stake)
+                    if bound > rival:
+                        guess = rival + excess + min(gap, excess + stake) / 2
+                        return Estimate(method.z, max(guess, bound), bound)
             if gap + method.decrement <= wanted and method.left <= 10 * CLOSE:
                 stake, swing = stake_and_swing(problem, method.z, problem.images(method.z))
                 wanted = TARGET * min(stake + LEAST * swing, 100 * swing)
                 if gap + method.decrement <= wanted and method.left <= 10 * TARGET:
                     break
         return method.candidate()
+
+    def _bound(self, problem: Problem, candidate: Candidate, scale: float) -> float:
+        z, slopes = candidate
+        found = certify(problem, z, problem.images(z), slopes, scale, QUICK_ROUNDS)
+        self.work.add_step(problem, 0.5 + found.rounds)
+        return found.bound
 
 
 def started(layout: Layout, z: Floats, share: float = 1.0) -> tuple[Interior, float]:

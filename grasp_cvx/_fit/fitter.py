@@ -8,19 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._fit import evidence
-from grasp_cvx._fit.check import Candidate, Verdict, judge, mend
+from grasp_cvx._arrays import Floats, Indices, Mask, ratio
+from grasp_cvx._fit import domain
+from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point, mend, optimality_tolerance
+from grasp_cvx._fit.convex_form import convex_form
 from grasp_cvx._fit.derivatives import Derivatives
 from grasp_cvx._fit.fast import Estimate
 from grasp_cvx._fit.local import Notes, notes_of
 from grasp_cvx._fit.minimiser import Minimiser, better
 from grasp_cvx._fit.restriction import Restriction
+from grasp_cvx._fit.unbounded import in_growing_boxes
 from grasp_cvx._fit.work import Work
-from grasp_cvx._model.functions import Squares
+from grasp_cvx._model.affine import AffineMap
+from grasp_cvx._model.coupled import RelativeEntropy
+from grasp_cvx._model.functions import TINY, Squares
 from grasp_cvx._model.model import Model
-from grasp_cvx._model.problem import Problem
+from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Quadratic
+from grasp_cvx._tolerances import FAR
 
 NAMED = 4  # a named solver's fits are dearer, so it gets this many times the work to spend
 
@@ -51,16 +56,18 @@ class Fitter:
 
     @cached_property
     def ridge(self) -> Floats:
-        weights = np.zeros(len(self.scale))
-        for term in self.model.problem.terms:
-            if (
-                isinstance(term.function, Squares)
-                and term.is_cost
-                and not hasattr(term.matrix, "products")
-            ):
-                alone = (term.matrix != 0).sum(axis=1) == 1
-                weights += term.squared_norms(term.function.weights * alone)
-        return weights
+        parts = (t.squared_norms(t.function.weights * rows) for t, rows in self._ridge_rows.items())
+        return sum(parts, np.zeros(len(self.scale)))
+
+    @cached_property
+    def _ridge_rows(self) -> dict[Term, Mask]:
+        """The squares in the objective that have one column each."""
+        return {
+            term: (term.matrix != 0).sum(axis=1) == 1
+            for term in self.model.problem.terms
+            if isinstance(term.function, Squares) and term.is_cost
+            if not isinstance(term.matrix, AffineMap)
+        }
 
     def fit(
         self, columns: Indices, near: Fit | None, rival: float = np.inf, box: Box | None = None
@@ -89,12 +96,48 @@ class Fitter:
 
     def polished(self, fit: Fit) -> Fit:
         """The same point, inside its constraints and domains to rounding, and judged again."""
-        problem = Restriction(fit.columns, fit.notes.box).of(self.model.problem)
+        problem = self._problem_of(fit)
         z = mend(problem, fit.values)
         if z is fit.values:
             return fit
-        verdict = _judge_point(problem, z)
+        verdict = judge_point(problem, z)
         return replace(fit, values=verdict.z, loss=verdict.value) if verdict.is_feasible else fit
+
+    def tolerance(self, fit: Fit) -> float:
+        problem = self._problem_of(fit)
+        every = self.derivatives.slopes(fit)
+        slopes = [every[term.number][term.rows] for term in problem.terms]
+        return optimality_tolerance(problem, fit.values, slopes)
+
+    def slope_beside_ridge(self, fit: Fit) -> Floats:
+        """A certificate's multipliers need not be the ridge's exact slopes, so put those back."""
+        z, slopes = np.zeros(len(self.scale)), self.derivatives.slopes(fit)
+        z[fit.columns] = fit.values
+        slope = self.gradient(fit) - 2 * self.ridge * z
+        for term, rows in self._ridge_rows.items():
+            if rows.any():
+                exact = term.function.slopes(term.matrix @ z + term.offset)
+                slope += term.adjoint(rows * (exact - slopes[term.number]))
+        return slope
+
+    def _problem_of(self, fit: Fit) -> Problem:
+        problem = Restriction(fit.columns, fit.notes.box).of(self.model.problem)
+        return domain.with_equalities(*domain.pinned(problem))
+
+    def keeps_falling(self, fit: Fit) -> bool:
+        """Whether the loss is no higher far out along the point, or along its largest effect,
+        although that takes a term which flattens out a long way."""
+        values = np.where(self.model.is_auxiliary[fit.columns], 0.0, fit.values)
+        effects = np.abs(values) * self.scale[fit.columns]
+        flattening = [t for t in self._problem_of(fit).terms if t.is_cost and t.function.own_size]
+        for ray in (values, values * (effects == effects.max(initial=0))):
+            far = self.evaluate(fit.columns, fit.values + FAR * ray)
+            if far.value <= fit.value + fit.error and any(
+                np.abs(term.matrix @ (far.values - fit.values)).max() > term.function.own_size
+                for term in flattening
+            ):
+                return True
+        return False
 
     def assign(self, fit: Fit) -> None:
         """Write a fit into the user's objects, with its multipliers if it is a minimum."""
@@ -142,33 +185,56 @@ class Fitter:
         return fit
 
     def _decide(self, restriction: Restriction, start: Floats, rival: float, doubtful: bool) -> Fit:
-        model, columns = self.model, restriction.columns
-        goal, problem = model.problem, restriction.of(model.problem)
+        """Minimise if the support reaches the functions' domains; else show the way to them."""
+        model = self.model
+        problem = restriction.of(model.problem)
         self._work.add_fit(problem)
-        if not model.is_convex and (problem := evidence.convex_form(problem)) is None:  # type: ignore[assignment]
+        start = start.clip(problem.lower, problem.upper)
+        if not (blocked := domain.always_infinite(problem)):
+            fit = self._minimise(model.problem, problem, restriction, start, rival, doubtful)
+            if fit.outcome is not Outcome.INFEASIBLE or not domain.pinned(problem)[1]:
+                return fit
+            blocked = [t for t in problem.terms if isinstance(t.function, RelativeEntropy)]
+        if all(term.owners is None for term in blocked):
+            goal = model.violations.widened
+            fit = self._minimise(goal, restriction.of(goal), restriction, start, np.inf, doubtful)
+            if fit.outcome in (Outcome.INFEASIBLE, Outcome.NOT_CONVEX):
+                return fit
+            if fit.feasible:
+                return replace(fit, outcome=Outcome.OUTSIDE, bound=np.inf)
+        goal = model.violations.interior
+        problem = replace(restriction, penalty=None).of(goal)
+        if (nearest := self.minimiser.minimise(problem, start)) is None:
+            return Fit(Outcome.FAILED, restriction.columns, start, bound=np.inf)
+        fit = _fit_of(Outcome.OUTSIDE, goal, problem, restriction, nearest)
+        return replace(fit, bound=np.inf, is_first_phase=True)
+
+    def _minimise(
+        self,
+        goal: Problem,
+        problem: Problem,
+        restriction: Restriction,
+        start: Floats,
+        rival: float,
+        doubtful: bool,
+    ) -> Fit:
+        """`problem` is the restriction of `goal`. If `doubtful`, it is probably infeasible."""
+        model, columns = self.model, restriction.columns
+        if not model.is_convex and (problem := convex_form(problem)) is None:  # type: ignore[assignment]
             return Fit(Outcome.NOT_CONVEX, columns, start)
-        if outside := evidence.misses_domain(problem):
-            goal, problem, rival = model.widened, restriction.of(model.widened), np.inf
+        problem, pins = domain.pinned(problem)
+        problem = domain.with_equalities(problem, pins)
         start = start.clip(problem.lower, problem.upper)
 
         def done(verdict: Verdict) -> Fit:
             outcome = Outcome.MINIMAL if verdict.is_minimal else Outcome.INACCURATE
-            notes = notes_of(goal, problem, verdict, restriction.box)
-            return Fit(
-                Outcome.OUTSIDE if outside else outcome,
-                columns,
-                verdict.z,
-                verdict.value,
-                verdict.error,
-                notes,
-                _size(verdict),
-            )
+            return _fit_of(outcome, goal, problem, restriction, verdict)
 
         # The least violation settles feasibility, whatever a backend says about it.
         nearest: Fit | Verdict | None = None
-        asked = not self._has_rules and restriction.penalty is None
+        asked = not (self._has_rules or self.has_edges) and restriction.penalty is None
         if not asked and (doubtful or not model.has_objective):
-            asked, nearest = True, self._least_violation(restriction, problem, start)
+            asked, nearest = True, self._least_violation(restriction, problem, pins, start)
         best, backends = None, self.minimiser.backends
         if not asked and backends[0] is self.minimiser.fast:
             backends.insert(0, self.minimiser.hasty)
@@ -176,61 +242,72 @@ class Fitter:
             if isinstance(nearest, Fit):
                 return nearest
             if nearest is not None and not model.has_objective:
-                return done(nearest._replace(is_minimal=True))
+                return done(nearest._replace(bound=nearest.value, is_minimal=True))
             found = self.minimiser.attempt(backend, problem, start, rival)
             if isinstance(found, Estimate):
-                return Fit(
-                    Outcome.BEATEN,
-                    columns,
+                z, notes = (
                     found.z.clip(problem.lower, problem.upper),
-                    found.value,
-                    0.0,
                     Notes(goal, {}, restriction.box),
                 )
+                return Fit(Outcome.BEATEN, columns, z, found.value, notes=notes, bound=found.bound)
             if (best := better(best, found)) is not None and best.is_minimal:
                 return done(best)
             if best is None and not asked:
-                asked, nearest = True, self._least_violation(restriction, problem, start)
+                asked, nearest = True, self._least_violation(restriction, problem, pins, start)
         if isinstance(nearest, Fit):
             return nearest
         if problem.width:
-            boxed, descends = evidence.in_growing_boxes(
+            boxed, descends = in_growing_boxes(
                 problem, lambda p: self.minimiser.minimise(p, start.clip(p.lower, p.upper))
             )
-            if descends and not outside and model.floor == -np.inf:
+            if descends:
                 return Fit(Outcome.UNBOUNDED, columns, start, -np.inf)
-            best = better(best, boxed)
-        return Fit(Outcome.FAILED, columns, start) if best is None else done(best)
-
-    def _least_violation(
-        self, restriction: Restriction, problem: Problem, start: Floats
-    ) -> Fit | Verdict | None:
-        """A fit if the problem is shown to be infeasible, a verdict if feasible, else None."""
-        goal = self.model.violation
-        relaxed = replace(restriction, penalty=None).of(goal)
-        if (nearest := self.minimiser.minimise(relaxed, start)) is None:
-            return None
-        verdict = _judge_point(problem, nearest.z)
-        if verdict.is_feasible:
-            return verdict
-        if not nearest.is_minimal or nearest.value <= nearest.error:
-            return None
-        notes = notes_of(goal, relaxed, nearest, restriction.box)
-        return Fit(
-            Outcome.INFEASIBLE,
-            restriction.columns,
-            nearest.z,
-            nearest.value,
-            nearest.error,
-            notes,
-            _size(nearest),
+            if boxed is not None:  # its bound holds only in the box, so judge it again
+                best = better(best, judge(problem, Candidate(boxed.z, boxed.slopes), self._work))
+        return (
+            done(best)
+            if best is not None and best.is_feasible
+            else Fit(Outcome.FAILED, columns, start)
         )
 
+    def _least_violation(
+        self, restriction: Restriction, problem: Problem, pins: list[Term], start: Floats
+    ) -> Fit | Verdict | None:
+        """A fit if the problem is certified to be infeasible, a verdict if feasible, else None."""
+        phases = self.model.violations.phases
+        soft_pins = [
+            replace(
+                t,
+                function=Squares(ratio(1.0, np.hypot(t.reach(problem.unit), t.offset) ** 2) + TINY),
+                number=-1,
+            )
+            for t in pins
+        ]
+        for goal in phases:
+            relaxed = domain.pinned(replace(restriction, penalty=None).of(goal))[0]
+            relaxed = replace(relaxed, terms=(*relaxed.terms, *soft_pins))
+            if (nearest := self.minimiser.minimise(relaxed, start)) is None:
+                continue
+            if (verdict := judge_point(problem, nearest.z)).is_feasible:
+                return verdict
+            if nearest.bound > 0:
+                fit = _fit_of(Outcome.INFEASIBLE, goal, relaxed, restriction, nearest)
+                return replace(fit, bound=np.inf, is_first_phase=goal is not phases[-1])
+        return None
 
-def _judge_point(problem: Problem, z: Floats) -> Verdict:
-    """Of a point that has no multipliers: only its feasibility and its value mean anything."""
-    return judge(problem, Candidate(z, [0 * term.offset for term in problem.terms]))
 
-
-def _size(verdict: Verdict) -> int:
-    return 200 + 2 * len(verdict.z) + 2 * sum(map(len, verdict.images))
+def _fit_of(
+    outcome: Outcome, goal: Problem, problem: Problem, restriction: Restriction, verdict: Verdict
+) -> Fit:
+    notes = notes_of(goal, problem, verdict, restriction.box)
+    size = 200 + 2 * len(verdict.z) + 2 * sum(map(len, verdict.images))
+    return Fit(
+        outcome,
+        restriction.columns,
+        verdict.z,
+        verdict.value,
+        verdict.error,
+        notes,
+        size,
+        verdict.bound,
+    )

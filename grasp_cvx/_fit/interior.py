@@ -10,7 +10,8 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, dense, typical
 from grasp_cvx._fit.check import Candidate
-from grasp_cvx._fit.layout import Expansion, Layout, System, damped, gram
+from grasp_cvx._fit.layout import Expansion, Layout, damped
+from grasp_cvx._fit.system import System, gram
 from grasp_cvx._model.functions import TINY
 from grasp_cvx._model.problem import owed
 
@@ -68,7 +69,10 @@ class Interior:
         return float(np.vdot(self.S, self.V))
 
     def dual_value(self) -> float:
-        """The Lagrangian, less about what it could still lose by a move of the point."""
+        """The Lagrangian, less about what it could still lose by a move of the point.
+
+        This is no bound. It only says when one is worth working out.
+        """
         layout, z = self.layout, self.z
         smooth = sum(e.costs.sum() for e in self.expansions if e.term.owners is None)
         rows = self.y @ self._rows() + self.nu @ (layout.E @ z + layout.e)

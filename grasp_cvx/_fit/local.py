@@ -39,7 +39,13 @@ class Notes(NamedTuple):
 
 def notes_of(goal: Problem, problem: Problem, verdict: Verdict, box: Box | None) -> Notes:
     each = zip(problem.terms, verdict.images, verdict.slopes, strict=True)
-    states = {term.number: State(term.rows, u, slopes) for term, u, slopes in each}
+    states: dict[int, State] = {}
+    for term, u, slopes in each:
+        state = State(term.rows, u, slopes)
+        if term.number in states and term.number >= 0:  # the term was split in two
+            pairs = zip(states[term.number][:3], state[:3], strict=True)
+            state = State(*(np.concatenate(pair) for pair in pairs))  # type: ignore[arg-type]
+        states[term.number] = state
     return Notes(goal, states, box, verdict.stake + verdict.error)
 
 

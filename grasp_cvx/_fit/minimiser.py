@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from grasp_cvx._arrays import Floats
-from grasp_cvx._fit.check import Candidate, Verdict, judge
+from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point
 from grasp_cvx._fit.conic import ConicBackend
 from grasp_cvx._fit.fast import Estimate, FastBackend
+from grasp_cvx._fit.orthogonal import orthogonalised
 from grasp_cvx._fit.solvers import FALLBACK_ORDER, Unsuitable, is_installed
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.cones import Cone
@@ -31,6 +32,7 @@ class Minimiser:
         ]
         self.fast = None if solver else FastBackend(work)
         self.hasty = FastBackend(work, is_hasty=True)
+        self.work = work
         self.solved: Counter[str] = Counter()  # accepted answers, by backend
 
     @property
@@ -61,11 +63,39 @@ class Minimiser:
     def attempt(
         self, backend: FastBackend | ConicBackend, problem: Problem, start: Floats, rival: float
     ) -> Verdict | Estimate | None:
-        """One backend's feasible answer. A first solution corrects the units for a second."""
+        """One backend's feasible answer; in orthonormal columns, if that is more accurate."""
         if not problem.width and not any(
             isinstance(t.function, Cone) and t.is_cost for t in problem.terms
         ):
-            return at_origin(problem)
+            return self._at_origin(problem)
+        found = self._with_rescaling(backend, problem, start, rival)
+        if isinstance(found, Estimate):
+            return found
+        is_rough = found is None or not found.value - found.bound <= ACCURATE * abs(found.value)
+        if is_rough and backend is not self.hasty:
+            found = better(found, self._in_orthonormal_columns(backend, problem))
+        if found is not None and found.is_minimal:
+            self.solved[backend.name] += 1
+        return found
+
+    def _in_orthonormal_columns(
+        self, backend: FastBackend | ConicBackend, problem: Problem
+    ) -> Verdict | None:
+        self.work.add_step(problem)
+        if (rotation := orthogonalised(problem)) is None:
+            return None
+        rotated, T = rotation
+        found = self._with_rescaling(backend, rotated, np.zeros(rotated.width), np.inf)
+        if not isinstance(found, Verdict):
+            return None
+        candidate = Candidate(T @ found.z, found.slopes[: len(problem.terms)])
+        verdict = judge(problem, candidate, self.work)
+        return verdict if verdict.is_feasible else None
+
+    def _with_rescaling(
+        self, backend: FastBackend | ConicBackend, problem: Problem, start: Floats, rival: float
+    ) -> Verdict | Estimate | None:
+        """A first solution corrects the guessed units for a second."""
         is_fast = isinstance(backend, FastBackend)
         best, guess = None, start if is_fast else 0 * start
         for tries in range(MOST_RESCALINGS):
@@ -84,12 +114,11 @@ class Minimiser:
                     guess = np.zeros(len(guess)).clip(problem.lower, problem.upper)
                     continue  # a start so far out that the loss is flat there
                 break
-            verdict = judge(problem, found)
+            verdict = judge(problem, found, self.work)
             best = better(best, verdict if verdict.is_feasible else None)
             largest = float(np.max(np.abs(verdict.z) / problem.unit, initial=0))
-            blurred = (
-                0 < largest < 1 / FAR and not tries and verdict.error > ACCURATE * verdict.stake
-            )
+            is_loose = verdict.value - verdict.bound + verdict.error > ACCURATE * verdict.stake
+            blurred = 0 < largest < 1 / FAR and not tries and is_loose
             if verdict.is_minimal and not blurred:
                 break
             if largest < FAR and not blurred and (tries or is_fast):
@@ -98,24 +127,23 @@ class Minimiser:
                 problem, unit=np.maximum(np.abs(verdict.z), problem.unit * min(largest or 1, 1))
             )
             guess = verdict.z
-        if best is not None and best.is_minimal:
-            self.solved[backend.name] += 1
         return best
+
+    def _at_origin(self, problem: Problem) -> Verdict | None:
+        """A problem without columns needs no backend."""
+        z = np.zeros(0)
+        if not (point := judge_point(problem, z)).is_feasible:
+            return None
+        slopes: list[Floats] = []
+        for term, u in zip(problem.terms, point.images, strict=True):
+            factor = 1.0 if term.owners is None else slopes[0][term.owners]
+            slopes.append(factor * term.function.slopes(u))
+        return judge(problem, Candidate(z, slopes), self.work)
 
 
 def better(one: Verdict | None, other: Verdict | None) -> Verdict | None:
     if one is None or other is None:
         return one or other
+    if one.is_minimal and other.is_minimal:
+        return min(one, other, key=lambda verdict: verdict.error)
     return min(one, other, key=lambda verdict: (not verdict.is_minimal, verdict.value))
-
-
-def at_origin(problem: Problem) -> Verdict | None:
-    """A problem without columns needs no backend."""
-    z = np.zeros(0)
-    slopes: list[Floats] = []
-    for term, u in zip(problem.terms, problem.images(z), strict=True):
-        slopes.append(
-            term.function.slopes(u) * (1.0 if term.owners is None else slopes[0][term.owners])
-        )
-    verdict = judge(problem, Candidate(z, slopes))
-    return verdict if verdict.is_feasible else None

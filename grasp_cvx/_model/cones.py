@@ -6,8 +6,9 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+from scipy.special import rel_entr
 
-from grasp_cvx._arrays import Floats, Mask
+from grasp_cvx._arrays import Floats, Indices, Mask, selection
 from grasp_cvx._model.functions import Function
 
 HALVINGS = 50  # of the interval that holds the distance to the cone: down to rounding
@@ -21,6 +22,7 @@ class Cone(Function):
     """
 
     is_separable = is_smooth = False
+    is_homogeneous = True
 
     constraint: cp.Constraint
 
@@ -50,12 +52,8 @@ class Cone(Function):
         if isinstance(cone, cp.ExpCone):
             x, y, z = parts
             return bool(np.all((y > 0) & (z > 0) & (x <= y * np.log(z / y))))
-        alpha = np.asarray(cone.alpha.value)
-        if isinstance(cone, cp.PowCone3D):
-            mean = parts[0] ** alpha * parts[1] ** (1 - alpha)
-        else:
-            mean = np.prod(parts[0] ** alpha, axis=cone.axis)
-        return bool(np.all(mean >= np.abs(parts[-1])))
+        bases = u[: -parts[-1].size]
+        return bool(np.all(self._geometric_mean(bases) >= np.abs(parts[-1].ravel())))
 
     def distance(self, u: Floats) -> float:
         """How far `u` must move along `axis` to enter the cone."""
@@ -75,8 +73,26 @@ class Cone(Function):
     def slopes(self, u: Floats) -> Floats:
         return np.zeros(len(u))
 
-    def gap(self, u: Floats, slopes: Floats, factor: Floats | float) -> float:
-        return abs(float(self.costs(u).sum() - slopes @ u))
+    def project(self, y: Floats) -> Floats:
+        """The multipliers are minus the points of the dual cone.
+
+        A finite weight would cap them too. That is left out, as it serves only to measure a
+        violation, and any other weight shows as well whether that is zero.
+        """
+        parts = self._arguments(-y)
+        if isinstance(self.constraint, cp.PSD):
+            values, vectors = np.linalg.eigh((parts[0] + parts[0].swapaxes(-1, -2)) / 2)
+            return -((vectors * values.clip(0)[..., None, :]) @ vectors.swapaxes(-1, -2)).ravel()
+        if isinstance(self.constraint, cp.ExpCone):
+            a, b, c = (part.ravel() for part in parts)
+            a, c = np.minimum(a, 0) * (c > 0), np.maximum(c, 0)
+            return -np.concatenate([a, np.maximum(b, a + rel_entr(-a, c)), c])
+        bases = np.maximum(-y[: -parts[-1].size], 0)
+        most = self._geometric_mean(bases / self._exponents)
+        return -np.append(bases, parts[-1].ravel().clip(-most, most))
+
+    def total(self, values: Floats) -> Floats:
+        return (selection(self._cell, self._cell.max() + 1).T @ values)[self._cell]
 
     def is_idle(self, u: Floats) -> Mask:
         return np.zeros(len(u), bool)
@@ -87,6 +103,30 @@ class Cone(Function):
         parts = [cp.reshape(v[end - a.size : end], a.shape, order="C") for a, end in pairs]
         settings = self.constraint.get_data()[:-1]  # the last is the constraint's identity
         return type(self.constraint)(*parts, *settings)
+
+    @cached_property
+    def _cell(self) -> Indices:
+        """Which of the constraint's cones each row belongs to."""
+        cone, shape = self.constraint, self.constraint.args[0].shape
+        if isinstance(cone, cp.PSD):
+            return np.arange(len(self.weights)) // shape[-1] ** 2
+        each = np.arange(cone.args[-1].size)
+        if len(cone.args) == 3:
+            return np.tile(each, 3)
+        across = np.expand_dims(each, cone.axis) if len(shape) == 2 else each
+        return np.append(np.broadcast_to(across, shape), each)
+
+    @cached_property
+    def _exponents(self) -> Floats:
+        """Of a power cone: one for each row but those of its last argument."""
+        alpha = np.ravel(self.constraint.alpha.value)
+        if isinstance(self.constraint, cp.PowCone3D):
+            alpha = np.broadcast_to(alpha, self.constraint.args[0].size)
+            return np.append(alpha, 1 - alpha)
+        return alpha
+
+    def _geometric_mean(self, bases: Floats) -> Floats:
+        return np.exp(np.bincount(self._cell[: len(bases)], self._exponents * np.log(bases)))
 
     def _arguments(self, u: Floats) -> list[Floats]:
         args = self.constraint.args

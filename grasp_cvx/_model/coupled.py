@@ -8,7 +8,7 @@ from math import isqrt
 import cvxpy as cp
 import numpy as np
 from scipy.linalg import eigvalsh
-from scipy.special import rel_entr
+from scipy.special import rel_entr, xlogy
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio, typical
 from grasp_cvx._model.functions import TINY, Bend, Function, Spelling, rounded
@@ -28,7 +28,6 @@ class Cells(Function):
         return totals.repeat(self._lengths, axis=0)
 
     def total(self, values: Floats) -> Floats:
-        """For each row, the sum over its cell."""
         return self.spread(np.add.reduceat(values, self._starts))
 
     def by_length(self, atom: Callable[[cp.Expression], cp.Expression], scale: Floats) -> Spelling:
@@ -60,6 +59,7 @@ class Norms(Cells):
     """The 2-norm of each cell."""
 
     is_smooth = False  # at zero
+    is_homogeneous = True
 
     def lengths(self, u: Floats) -> Floats:
         return np.sqrt(self.total(u * u))
@@ -75,9 +75,8 @@ class Norms(Cells):
         across, along = ratio(factor * self.weights, length), ratio(u, length)[:, None]
         return Bend(across, lambda B: across[:, None] * (B - along * self.total(along * B)))
 
-    def gap(self, u: Floats, slopes: Floats, factor: Floats | float) -> float:
-        excess = np.maximum(self.lengths(slopes) - factor * self.weights, 0) * np.abs(u)
-        return float(abs((factor * self.slopes(u) - slopes) @ u) + excess.sum())
+    def project(self, y: Floats) -> Floats:
+        return y * self.weights / np.maximum(self.lengths(y), self.weights)
 
     def is_idle(self, u: Floats) -> Mask:
         return u == 0
@@ -102,6 +101,13 @@ class LogSumExp(Cells):
         slopes = factor * self.weights * shares
         return Bend(slopes, lambda B: slopes[:, None] * (B - self.total(shares[:, None] * B)))
 
+    def conjugate(self, y: Floats) -> Floats:
+        return xlogy(y, y / self.weights)
+
+    def project(self, y: Floats) -> Floats:
+        positive = np.maximum(y, TINY)
+        return self.weights * (positive / self.total(positive))
+
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         return self.by_length(lambda V: cp.log_sum_exp(V, axis=0), np.ones(len(size)))
 
@@ -116,7 +122,7 @@ class LogSumExp(Cells):
 class RelativeEntropy(OnPositives):
     """`x * log(x / y)`, where the rows of `u` are x, y, x, y and so on."""
 
-    is_separable = False
+    is_separable, is_homogeneous = False, True
 
     def costs(self, u: Floats) -> Floats:
         return self.weights * rel_entr(u[::2], u[1::2]).repeat(2) / 2
@@ -130,10 +136,18 @@ class RelativeEntropy(OnPositives):
         root = np.sqrt(factor * self.weights) * np.column_stack([x**-0.5, -(x**0.5) / y]).ravel()
 
         def product(block: Floats) -> Floats:
-            along = root[:, None] * block
-            return root[:, None] * (along[::2] + along[1::2]).repeat(2, axis=0)
+            return root[:, None] * self.total(root[:, None] * block)
 
         return Bend(root**2, product)
+
+    def project(self, y: Floats) -> Floats:
+        """The multipliers `(a, b)` of a pair with weight 1 have `b <= -exp(a - 1)`."""
+        weights, y = self.weights[::2], y.copy()
+        y[1::2] = np.minimum(y[1::2], -weights * np.exp(y[::2] / weights - 1))
+        return y
+
+    def total(self, values: Floats) -> Floats:
+        return (values[::2] + values[1::2]).repeat(2, axis=0)
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         scale = rounded(np.maximum(size[::2], size[1::2])).repeat(2)
@@ -182,6 +196,23 @@ class OnMatrices(Function):
         """The value at `root @ root.T`."""
         raise NotImplementedError
 
+    def conjugate(self, y: Floats) -> Floats:
+        try:
+            value = self.conjugate_value(np.linalg.cholesky(self.matrix(-y / self.weights)))
+        except np.linalg.LinAlgError:
+            value = np.inf
+        return self.weights * value / len(y)
+
+    def conjugate_value(self, root: Floats) -> float:
+        """The conjugate at `-root @ root.T`."""
+        raise NotImplementedError
+
+    def project(self, y: Floats) -> Floats:
+        return self.matrix(y).ravel()
+
+    def total(self, values: Floats) -> Floats:
+        return np.broadcast_to(values.sum(axis=0), values.shape)
+
     def sandwich(self, left: Floats, block: Floats, right: Floats) -> Floats:
         """The symmetric part of `left @ B @ right`, for each column B of the block, symmetrised."""
         stack = block.T.reshape(-1, self.side, self.side)
@@ -197,6 +228,9 @@ class OnMatrices(Function):
 class MinusLogDet(OnMatrices):
     def value(self, root: Floats) -> float:
         return -2 * float(np.log(root.diagonal()).sum())
+
+    def conjugate_value(self, root: Floats) -> float:
+        return self.value(root) - self.side
 
     def slopes(self, u: Floats) -> Floats:
         return -self.weights * np.linalg.inv(self.matrix(u)).ravel()
@@ -221,6 +255,9 @@ class MinusLogDet(OnMatrices):
 class TraceOfInverse(OnMatrices):
     def value(self, root: Floats) -> float:
         return float((np.linalg.inv(root) ** 2).sum())
+
+    def conjugate_value(self, root: Floats) -> float:
+        return -2 * float(np.linalg.norm(root, "nuc"))
 
     def slopes(self, u: Floats) -> Floats:
         W = np.linalg.inv(self.matrix(u))

@@ -49,6 +49,7 @@ class Spelling(NamedTuple):
 class Function:
     is_separable: ClassVar[bool] = True  # a sum over the rows
     is_smooth: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = False  # `f(t u) == t f(u)`, so its conjugate is 0 or infinite
     own_size: ClassVar[float] = 0.0  # the size of `u` that the function itself suggests, if any
 
     weights: Floats
@@ -72,13 +73,19 @@ class Function:
         """For rows of about this size, and a solution near `guess`."""
         raise NotImplementedError
 
-    def gap(self, u: Floats, slopes: Floats, factor: Floats | float) -> float:
-        """About how far the plane with these slopes through `u` rises above the function."""
-        miss = np.abs(slopes - factor * self.slopes(u))
-        if not miss.any():
-            return 0.0
-        by_curvature = miss**2 / (2 * np.abs(self.bend(u, factor).diagonal) + TINY)
-        return float(np.fmin(by_curvature, miss * (np.abs(u) + self.own_size)).sum())
+    def conjugate(self, y: Floats) -> Floats:
+        """Each row's share of `f*(y) = sup(y @ u - f(u))`, for `y` in the range of `project`."""
+        if self.is_homogeneous:
+            return np.zeros(len(y))
+        raise NotImplementedError
+
+    def project(self, y: Floats) -> Floats:
+        """A point near `y` in the closure of the conjugate's domain: the possible multipliers."""
+        return y
+
+    def total(self, values: Floats) -> Floats:
+        """For each row, the sum of the values over the rows that act together with it."""
+        return values
 
     @property
     def inward(self) -> Floats | None:
@@ -121,7 +128,7 @@ class Function:
         }
 
 
-_SHARED = ("is_separable", "is_smooth", "own_size")
+_SHARED = ("is_separable", "is_smooth", "is_homogeneous", "own_size")
 
 
 def rounded(size: Any) -> Any:
@@ -136,7 +143,7 @@ class Kinks(Function):
     An infinite weight makes the row a constraint `u <= 0`; constraints cost nothing here.
     """
 
-    is_smooth = False
+    is_smooth, is_homogeneous = False, True
 
     low: Floats
 
@@ -150,8 +157,8 @@ class Kinks(Function):
     def slopes(self, u: Floats) -> Floats:
         return self.low + np.where(self.is_hard, 0, self.weights) * (np.sign(u) + 1) / 2
 
-    def gap(self, u: Floats, slopes: Floats, factor: Floats | float) -> float:
-        return float(np.abs((factor * self.slopes(u) - slopes) * u).sum())
+    def project(self, y: Floats) -> Floats:
+        return y.clip(self.low, self.low + self.weights)
 
     def is_idle(self, u: Floats) -> Mask:
         return ~self.is_hard | (u <= 0)
@@ -161,15 +168,12 @@ class Kinks(Function):
 class Zeros(Function):
     """The constraint `u == 0`."""
 
-    is_smooth = False
+    is_smooth, is_homogeneous = False, True
 
     def costs(self, u: Floats) -> Floats:
         return np.zeros(len(u))
 
     slopes = costs
-
-    def gap(self, u: Floats, slopes: Floats, factor: Floats | float) -> float:
-        return float(np.abs(slopes) @ np.abs(u))
 
     def is_idle(self, u: Floats) -> Mask:
         return u == 0
@@ -187,6 +191,9 @@ class Squares(Function):
 
     def second(self, u: Floats) -> Floats:
         return 2 * self.weights
+
+    def conjugate(self, y: Floats) -> Floats:
+        return y * y / (4 * self.weights)
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         scale = rounded(size)

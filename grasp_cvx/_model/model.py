@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, Mask, ratio, typical
-from grasp_cvx._model.draft import Draft, Inexact, Inverse, Solution
+from grasp_cvx._arrays import Floats, Indices, Mask, ratio
+from grasp_cvx._model.draft import Inexact, Inverse, Solution
 from grasp_cvx._model.finish import finish
-from grasp_cvx._model.functions import Kinks, Squares, Zeros
+from grasp_cvx._model.functions import Kinks, Zeros
 from grasp_cvx._model.problem import Problem
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._model.simplify.bounds import bounds
@@ -20,11 +20,11 @@ from grasp_cvx._model.simplify.quadratic import quadratic_block
 from grasp_cvx._model.simplify.slacks import slack_variables
 from grasp_cvx._model.simplify.tilt import tilt
 from grasp_cvx._model.units import guess_units, row_sizes
+from grasp_cvx._model.violation import Violations
 from grasp_cvx._tolerances import PROMISED, ROUNDING
 
 REDUCTIONS = defined_variables, slack_variables, epigraphs, tilt, bounds, quadratic_block
 MOST_ROUNDS = 8  # of one reduction; each may uncover more of its kind
-MARGIN = 1e-2  # of a row's size: how far `widened` moves the edge of a domain
 
 
 class Model:
@@ -57,68 +57,27 @@ class Model:
         unit = np.where(room > 0, np.minimum(unit, room), unit)
         self.sizes = row_sizes(problem, unit)
         self.problem = self._without_rounding(replace(problem, unit=unit))
+        self.violations = Violations(self._draft, self.problem, self._names, self.sizes)
 
     def _without_rounding(self, problem: Problem) -> Problem:
-        """A constraint that zero misses by a rounding error is one that zero meets."""
+        """A constraint that zero misses by a rounding error is one that zero meets.
 
-        def cleaned(offset: Floats, size: Floats) -> Floats:
-            return np.where(
-                np.abs(offset) <= np.minimum(10 * ROUNDING * size, PROMISED / 2), 0.0, offset
-            )
+        The size of that error is a guess, so an inequality is only ever loosened.
+        """
 
-        terms = (
-            t if t.hard is None else replace(t, offset=cleaned(t.offset, size * t.hard))
-            for t, size in zip(problem.terms, self.sizes, strict=True)
-        )
-        size = ratio(1.0, self.scale)
-        return replace(
-            problem,
-            terms=tuple(terms),
-            lower=cleaned(problem.lower, size),
-            upper=cleaned(problem.upper, size),
-        )
+        def cleaned(miss: Floats, size: Floats) -> Floats:
+            is_noise = (miss > 0) & (miss <= np.minimum(10 * ROUNDING * size, PROMISED / 2))
+            return np.where(is_noise, 0.0, miss)
 
-    @cached_property
-    def violation(self) -> Problem:
-        """The problem of missing the constraints by the least, each relative to its own size."""
-        size = np.zeros(self._rows)
-        for term, names, reach in zip(self.problem.terms, self._names, self.sizes, strict=True):
-            reach = np.where(reach > 0, reach, np.abs(term.offset))
-            size[names] = reach if term.function.is_separable else reach.max()
-        size[size == 0] = 1
-        pieces, hard = [], np.zeros(len(size), bool)
-        for piece in self._draft.pieces:
-            hard[piece.names] = np.isinf(piece.function.weights)
-        for piece in self._draft.pieces:
-            piece = piece.take(hard[piece.names if piece.owners is None else piece.owners])
-            if isinstance(piece.function, Zeros):
-                piece = replace(piece, function=Squares(size[piece.names] ** -2))
-            elif piece.owners is None:
-                piece = replace(
-                    piece, function=replace(piece.function, weights=1 / size[piece.names])
-                )
-            pieces += [piece] if len(piece.names) else []
-        draft: Draft = replace(
-            self._draft, pieces=tuple(pieces), linear=0 * self._draft.linear, constant=0.0
-        )
-        whole = self.problem
-        return replace(finish(draft)[0], lower=whole.lower, upper=whole.upper, unit=whole.unit)
-
-    @cached_property
-    def widened(self) -> Problem:
-        """The problem with its open domains moved out a little, so that `log(0)` has a value."""
         terms = []
-        for term in self.problem.terms:
-            if (inward := term.function.inward) is not None:
-                size = (
-                    np.hypot(term.reach(self.problem.unit), term.offset) / self.problem.width**0.5
-                )
-                term = replace(
-                    term,
-                    offset=term.offset + MARGIN * inward * np.where(size > 0, size, typical(size)),
-                )
+        for term, size in zip(problem.terms, self.sizes, strict=True):
+            if term.hard is not None and term.function.is_separable:
+                side = np.sign(term.offset) if isinstance(term.function, Zeros) else 1.0
+                term = replace(term, offset=side * cleaned(side * term.offset, size * term.hard))
             terms.append(term)
-        return replace(self.problem, terms=tuple(terms))
+        size = ratio(1.0, self.scale)
+        lower, upper = cleaned(problem.lower, size), -cleaned(-problem.upper, size)
+        return replace(problem, terms=tuple(terms), lower=lower, upper=upper)
 
     @cached_property
     def has_objective(self) -> bool:

@@ -12,7 +12,6 @@ from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense, s
 from grasp_cvx._model.affine import CHUNK, AffineMap, entries, fits_dense
 from grasp_cvx._model.coupled import Norms
 from grasp_cvx._model.functions import Function, Squares
-from grasp_cvx._model.rowwise import Exp, Logistic
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +55,13 @@ class Term:
         if isinstance(self.matrix, AffineMap):
             return self.matrix.adjoint(operand)
         return dense(self._transpose @ operand)
+
+    def absolute_adjoint(self, y: Floats) -> Floats:
+        """`abs(matrix).T @ abs(y)`, for a restricted term. A tall matrix is not copied whole."""
+        if sp.issparse(self.matrix) or self.matrix.size <= CHUNK:
+            return np.abs(y) @ abs(self.matrix)
+        y = np.abs(y)
+        return np.array([y @ np.abs(column) for column in self.matrix.T])
 
     def squared_norms(self, weights: Floats) -> Floats:
         """The weighted sum of squares of each column."""
@@ -142,10 +148,16 @@ class Problem:
 
     @cached_property
     def floor(self) -> float:
-        """A value that the objective is known not to go below, if it may flatten out towards it."""
-        costs = [term.function for term in self.terms if term.is_cost]
-        known = all(isinstance(function, Logistic | Exp) for function in costs)
-        return self.constant if costs and known and not self.linear.any() else -np.inf
+        """The dual value of zero multipliers: each cost at its infimum, whatever the others do."""
+        lowest = np.where(self.linear > 0, self.lower, self.upper)[self.linear != 0]
+        floor = self.constant + float(self.linear[self.linear != 0] @ lowest)
+        for term in self.terms:
+            if term.is_cost and floor > -np.inf:
+                zero = np.zeros(len(term.offset))
+                if term.function.project(zero).any():
+                    return -np.inf
+                floor -= float(term.function.conjugate(zero).sum())
+        return floor
 
     @cached_property
     def lone_norm(self) -> Term | None:
@@ -197,6 +209,16 @@ class Problem:
             if term.owners is not None:
                 images[0] += np.bincount(term.owners, term.function.costs(u), len(images[0]))
         return images
+
+    def jacobian(self, slopes: list[Floats]) -> Matrix:
+        """The first term's matrix, with the terms that it owns added in at these slopes."""
+        jacobian = self.terms[0].matrix
+        for term, slope in zip(self.terms, slopes, strict=True):
+            if term.owners is not None:
+                jacobian = (
+                    jacobian + selection(term.owners, jacobian.shape[0], slope).T @ term.matrix
+                )
+        return jacobian
 
     def value(self, z: Floats, images: list[Floats]) -> float:
         """The objective, whether or not the constraints hold."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import expit, xlogy
+from scipy.special import expit, xlog1py, xlogy
 
 from grasp_cvx._arrays import Floats, typical
 from grasp_cvx._model.functions import TINY, Function, Spelling, rounded
@@ -26,9 +26,11 @@ class Huber(Function):
     def second(self, u: Floats) -> Floats:
         return 2 * self.weights * (np.abs(u) <= self.width)
 
-    def gap(self, u: Floats, slopes: Floats, factor: Floats | float) -> float:
-        miss, beyond = factor * self.slopes(u) - slopes, u - u.clip(-self.width, self.width)
-        return float((miss**2 / (4 * factor * self.weights + TINY) + np.abs(miss * beyond)).sum())
+    def conjugate(self, y: Floats) -> Floats:
+        return y * y / (4 * self.weights)
+
+    def project(self, y: Floats) -> Floats:
+        return y.clip(-2 * self.weights * self.width, 2 * self.weights * self.width)
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         width = float(rounded(typical(self.width / (size + TINY))))
@@ -50,6 +52,13 @@ class Logistic(Function):
         tail = np.exp(-np.abs(u))
         return self.weights * tail / (1 + tail) ** 2
 
+    def conjugate(self, y: Floats) -> Floats:
+        p = y / self.weights
+        return self.weights * (xlogy(p, p) + xlog1py(1 - p, -p))
+
+    def project(self, y: Floats) -> Floats:
+        return y.clip(0, self.weights)
+
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         return Spelling(cp.logistic, self.weights)
 
@@ -62,6 +71,12 @@ class Exp(Function):
         return self.weights * np.exp(u)
 
     slopes = second = costs
+
+    def conjugate(self, y: Floats) -> Floats:
+        return xlogy(y, y / self.weights) - y
+
+    def project(self, y: Floats) -> Floats:
+        return np.maximum(y, 0)
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         shift = 4 * np.trunc(guess.max() / 4)
@@ -88,6 +103,12 @@ class MinusLog(OnPositives):
     def second(self, u: Floats) -> Floats:
         return self.weights / np.maximum(u, TINY) ** 2
 
+    def conjugate(self, y: Floats) -> Floats:
+        return -self.weights * (1 + np.log(-y / self.weights))
+
+    def project(self, y: Floats) -> Floats:
+        return np.minimum(y, 0)
+
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         scale = rounded(size)
         return Spelling(lambda v: -cp.log(v), self.weights, scale, constants=self.costs(scale))
@@ -105,6 +126,9 @@ class MinusEntropy(OnPositives):
 
     def second(self, u: Floats) -> Floats:
         return self.weights / np.maximum(u, TINY)
+
+    def conjugate(self, y: Floats) -> Floats:
+        return self.weights * np.exp(y / self.weights - 1)
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         scale = float(rounded(typical(size)))
@@ -132,6 +156,14 @@ class Power(OnPositives):
     def second(self, u: Floats) -> Floats:
         bend = self._signed * self.p * (self.p - 1) * np.maximum(u, TINY) ** (self.p - 2)
         return bend * (u > 0) if self.p > 1 else bend
+
+    def conjugate(self, y: Floats) -> Floats:
+        """With `u` the point whose slope is `y`, this is `(p - 1) f(u)`."""
+        power = self.p / (self.p - 1)
+        return (self.p - 1) * self._signed * np.abs(y / (self.p * self.weights)) ** power
+
+    def project(self, y: Floats) -> Floats:
+        return np.maximum(y, 0) if self.p > 1 else np.minimum(y, 0)
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         scale, p = rounded(size), self.p

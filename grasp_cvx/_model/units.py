@@ -92,7 +92,7 @@ def _shape_and_size(term: Term, linear: Floats, intercepts: Indices) -> tuple[Fl
     if np.count_nonzero(block.any(axis=1)) > 2 * len(intercepts):
         cross = term.adjoint(block * metric[:, None])
         squares = whole - np.einsum("ij,ij->i", cross @ inverse(cross[intercepts]), cross)
-        squares[squares <= REDUNDANT * whole] = 0
+        squares = np.where(squares > REDUNDANT * whole, squares, whole)
         squares[intercepts] = whole[intercepts]
     used = max(np.count_nonzero(whole), 1)
     height = term.matrix.nnz / used if sp.issparse(term.matrix) else len(metric)

@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 
 from grasp_cvx._arrays import Indices, Mask
-from grasp_cvx._search.protocol import Fit, Outcome, Stop
+from grasp_cvx._search.protocol import Fit, Stop
 from grasp_cvx._search.relaxation import Bound, Relaxation
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
@@ -93,10 +93,7 @@ class Proof:
     def _settle(self, node: Node, support: Support) -> None:
         """Close a node whose best support is this one."""
         fit = self._try(support, node.fit)
-        if fit.outcome is Outcome.MINIMAL:
-            self._close(max(node.bound, fit.loss - fit.error), fit.error)
-        elif fit.outcome not in (Outcome.INFEASIBLE, Outcome.OUTSIDE):
-            self._close(node.bound, 0.0)
+        self._close(max(node.bound, fit.bound), fit.error)
 
     def _branch(self, node: Node, found: Bound, group: int, open_: Mask) -> None:
         """Leave the group out; or take it, on each side that its minimum size allows."""
@@ -125,13 +122,14 @@ class Proof:
     def _closes(self, found: Bound) -> bool:
         best = self.search.best
         tie = 2 * found.error + (best.error if best is not None and best.feasible else 0.0)
+        tie = min(tie, self.search.tolerance / 2)  # half, as the last touches may move the value
         if closes := found.value >= min(self.cutoff, self.search.value - tie):
             self._close(found.value, found.error)
         return closes
 
     def _close(self, bound: float, error: float) -> None:
         if bound < self.search.value:
-            self.search.blur = max(self.search.blur, error)
+            self.search.fit_error = max(self.search.fit_error, error)
         self.closed = min(self.closed, bound)
 
     def _push(self, node: Node) -> None:

@@ -24,7 +24,7 @@ class Outcome(Enum):
     MINIMAL = auto()  # the best point on its columns, as its multipliers show
     INACCURATE = auto()  # feasible, but no backend could show that it is the best
     FEASIBLE = auto()  # a point that was given, and not fitted
-    BEATEN = auto()  # given up when it could not beat its rival; the loss is an estimate
+    BEATEN = auto()  # given up when its bound passed its rival; the loss is an estimate
     OUTSIDE = auto()  # no point is inside the objective's domain; the loss is with that widened
     INFEASIBLE = auto()  # the loss is the least violation of the constraints
     UNBOUNDED = auto()
@@ -49,9 +49,11 @@ class Fit:
     columns: Indices  # sorted
     values: Floats
     loss: float = np.inf
-    error: float = 0.0  # how far off `loss` may be
+    error: float = 0.0  # losses that differ by less than this are a tie
     notes: Any = None  # the fitter's own
     size: int = 100  # about how many numbers it holds
+    bound: float = -np.inf  # certified: no feasible point on these columns has a lower objective
+    is_first_phase: bool = False  # the loss measures how far the point is from a domain
 
     @property
     def feasible(self) -> bool:
@@ -68,7 +70,7 @@ class Fit:
 
     @property
     def rank(self) -> tuple[int, float]:
-        return TIERS.get(self.outcome, 3), self.loss
+        return 3 if self.is_first_phase else TIERS.get(self.outcome, 4), self.loss
 
     def beats(self, other: Fit) -> bool:
         return self.rank < (other.rank[0], other.loss - max(self.error, other.error))
@@ -133,7 +135,7 @@ class Oracle(Protocol):
     def fit(
         self, columns: Indices, near: Fit | None, rival: float = np.inf, box: Box | None = None
     ) -> Fit:
-        """Minimise over these columns. `near` is a hint. A value above `rival` may be a guess."""
+        """Minimise over these columns. `near` is a hint. Past `rival`, it may be given up."""
 
     def penalised(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         """Minimise with a penalty, which is part of the loss and no part of the gradient."""
@@ -143,6 +145,12 @@ class Oracle(Protocol):
 
     def polished(self, fit: Fit) -> Fit:
         """The same point, inside its constraints and domains to rounding."""
+
+    def tolerance(self, fit: Fit) -> float:
+        """How far a bound may be below this point's value, with the gap counting as closed."""
+
+    def slope_beside_ridge(self, fit: Fit) -> Floats:
+        """The slope of the plane that the fit's multipliers put under the loss less its ridge."""
 
     def gradient(self, fit: Fit) -> Floats:
         """A subgradient over all columns, with the multipliers of all constraints but bounds."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, largest, ratio
-from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty
+from grasp_cvx._search.protocol import Fit, Outcome, Penalty
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
@@ -22,7 +22,7 @@ HOPEFUL = 0.25  # what a round counts for while the bound may yet reach the cuto
 
 
 class Bound(NamedTuple):
-    value: float  # with the fit's error on the safe side
+    value: float  # certified
     error: float
     fit: Fit | None  # without its notes
 
@@ -85,7 +85,7 @@ class Relaxation:
             if fit.outcome is not Outcome.MINIMAL:
                 break
             value, gains = self._from_multipliers(fit, penalty, open_, room)
-            best = max(best, Bound(value - fit.error, fit.error, None), key=lambda b: b.value)
+            best = max(best, Bound(value, fit.error, None), key=lambda b: b.value)
             best = best._replace(fit=replace(fit, notes=None))
             if self.uses_room and working.sum() >= room:
                 missing &= gains > np.partition(gains[working], -room)[-room]
@@ -101,7 +101,7 @@ class Relaxation:
     ) -> tuple[Fit, Penalty]:
         rules = self.rules
         columns = rules.groups.columns(np.union1d(rules.groups_of(chosen), np.flatnonzero(working)))
-        box = rules.box(columns, chosen) or Box(rules.lower[columns], rules.upper[columns])
+        box = rules.box(columns, chosen)
         penalty = self._penalty(columns, open_, rules.sparsity - len(chosen), near)
         return self.search.oracle.penalised(columns, near, box, penalty), penalty
 
@@ -146,10 +146,11 @@ class Relaxation:
         """The bound, and the most that each group could gain under the fit's plane."""
         groups, ridge, z = self.rules.groups, self.ridge, np.zeros(len(self.ridge))
         z[fit.columns] = fit.values
-        slope = self.search.oracle.gradient(fit) - 2 * ridge * z
+        oracle = self.search.oracle
+        slope = oracle.slope_beside_ridge(fit) if ridge.any() else oracle.gradient(fit)
         lowest = np.where(ridge > 0, -slope / (2 * ridge), -np.inf * np.sign(slope))
         lowest = np.where(slope == 0, 0, lowest).clip(self.rules.lower, self.rules.upper)
-        # Where no penalty acts, the fit has found the lowest point itself, to within its error.
+        # Where no penalty acts, the fit has found the lowest point itself, as its bound certifies.
         unpenalised = fit.columns[(penalty.ridge == 0) & (penalty.share == 0)]
         lowest[unpenalised] = z[unpenalised]
         gains, used = (
@@ -157,5 +158,5 @@ class Relaxation:
             for at in (lowest, z)
         )
         gains = np.where(open_, np.maximum(gains, 0), 0)
-        loss = fit.loss - float(penalty.ridge @ fit.values**2)
+        loss = fit.bound - float(penalty.ridge @ fit.values**2)
         return loss + float(used[open_].sum() - np.sort(gains)[-room:].sum()), gains

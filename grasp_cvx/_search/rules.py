@@ -24,7 +24,7 @@ class Rules:
     blocks: sp.csc_array  # a row for each limit, with a one for each group that it counts
     most: Indices  # of each limit
     least: Floats  # the minimum size of each column, if it is in the support
-    lower: Floats  # the bounds of each column
+    lower: Floats  # the bounds of each column; with its minimum size, if it cannot be zero
     upper: Floats
 
     @cached_property
@@ -72,10 +72,10 @@ class Rules:
         needs = blocks[:, entrants]
         return (blocks[:, members].T @ needs).toarray() == needs.sum(axis=0)
 
-    def box(self, columns: Indices, support: Iterable[int]) -> Box | None:
+    def box(self, columns: Indices, support: Iterable[int]) -> Box:
         """The bounds of a fit on these columns, in which these choices keep their minimum size."""
         if not self.has_sizes:
-            return None
+            return Box(self.lower[columns], self.upper[columns])
         choices = as_array(support)
         chosen = self.groups.table(self.groups_of(choices))[:, 0]
         least, negative = self.least[chosen], choices >= self.groups.count

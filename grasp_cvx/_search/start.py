@@ -35,7 +35,7 @@ def pursue(search: Search, x: Fit) -> Fit:
                 search.record(x, merged - support, merged)
             break
         search.record(pruned, merged - support, merged)
-        gain = x.loss - pruned.loss if pruned.outcome is x.outcome else np.inf
+        gain = x.loss - pruned.loss if pruned.rank[0] == x.rank[0] else np.inf
         x, gained = pruned, gained + (gain if gain < np.inf else 0)
         if gain < SLOW * gained or (
             x.feasible and len(search.groups.of(x.columns) - support) <= FEW

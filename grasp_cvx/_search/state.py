@@ -55,9 +55,10 @@ class Search:
     any_feasible: bool = False  # there is no objective, so the first feasible point will do
     best: Fit | None = None  # of the points that obey the rules
     bound: float = -np.inf  # no such point has a lower loss; only a proof raises it
-    blur: float = 0.0  # the largest error of the fits behind that bound
+    fit_error: float = 0.0  # the largest error of the fits behind that bound
     is_proving: bool = False
     iterations: int = 0
+    _tolerance: tuple[Fit, float] | None = None
 
     @property
     def groups(self) -> Groups:
@@ -69,13 +70,22 @@ class Search:
 
     @property
     def gap(self) -> float:
-        """How far the bound is from the best value, relative to it; 0 within the fits' errors."""
-        if self.best is None or not self.best.feasible:
+        """How far the bound is from the best value, relative to it; 0 within the tolerance."""
+        if self.best is None or not self.best.feasible or self.bound == -np.inf:
             return np.inf
         distance = self.best.loss - self.bound
-        if distance <= 2 * (self.blur + self.best.error):
+        if distance <= min(2 * (self.fit_error + self.best.error), self.tolerance):
             return 0.0
         return distance / abs(self.best.loss) if self.best.loss else np.inf
+
+    @property
+    def tolerance(self) -> float:
+        """The most that the fits' errors may excuse, of a gap to the best value."""
+        if self.best is None or not self.best.feasible:
+            return 0.0
+        if self._tolerance is None or self._tolerance[0] is not self.best:
+            self._tolerance = self.best, self.oracle.tolerance(self.best)
+        return self._tolerance[1]
 
     def fit(self, support: Iterable[int], near: Fit | None = None, rival: float = np.inf) -> Fit:
         """The best point on an allowed support."""
@@ -155,9 +165,7 @@ class Search:
         point[fit.columns] = fit.values
         friction = self.oracle.friction(fit) if alone else 0.0
         blocked = np.where(gradient > 0, point <= self.rules.lower, point >= self.rules.upper)
-        return np.where(
-            blocked | (self.oracle.scale == 0), 0.0, gradient - gradient.clip(-friction, friction)
-        )
+        return np.where(blocked, 0.0, gradient - gradient.clip(-friction, friction))
 
     def steepest(
         self, fit: Fit, count: int, among: Indices | None = None, alone: bool = True
@@ -170,7 +178,7 @@ class Search:
 
     def _recall(self, support: Support, strict: bool, near: Fit | None, rival: float) -> Fit:
         fit = self.memory.fits.get(key := (support, strict and self.rules.has_sizes))
-        if fit is None or (fit.outcome is Outcome.BEATEN and fit.loss <= rival):
+        if fit is None or (fit.outcome is Outcome.BEATEN and fit.bound <= rival):
             self.check_limits()
             columns = self.groups.columns(self.rules.groups_of(support))
             fit = self.oracle.fit(

@@ -23,7 +23,7 @@ from grasp_cvx._model.draft import Draft, Piece
 from grasp_cvx._model.functions import Function, Kinks, Zeros
 from grasp_cvx._model.read.reader import AffineReader
 from grasp_cvx._model.step import Step
-from grasp_cvx._tolerances import ROUNDING
+from grasp_cvx._tolerances import INSIDE, ROUNDING
 
 
 class Uses(NamedTuple):
@@ -121,8 +121,8 @@ class Lowering:
         return self.add_constraint(Zeros, affine)
 
     def add_domain(self, affine: AffineMap) -> None:
-        """Keep an atom's argument from going below zero."""
-        self.add_rows(affine.scaled(-1.0))
+        """Keep an atom's argument from going below zero, even by a rounding error."""
+        self.add_rows(affine.scaled(-1.0).shifted(INSIDE * np.abs(affine.offset)))
 
     def affine(self, node: cp.Expression) -> AffineMap:
         """An atom's argument as a map. A nonlinear one is replaced by a variable that bounds it.

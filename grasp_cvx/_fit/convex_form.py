@@ -1,0 +1,32 @@
+"""A quadratic that is indefinite on all columns may still be convex on a few."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grasp_cvx._fit.system import gram
+from grasp_cvx._model.functions import Squares
+from grasp_cvx._model.problem import Problem, Term
+
+INDEFINITE = 1e-9  # of the parts that cancel in a Hessian: a negative eigenvalue that is real
+
+
+def convex_form(problem: Problem) -> Problem | None:
+    """The problem with its squares of both signs merged into positive ones, if that can be done."""
+    squares = [t for t in problem.terms if isinstance(t.function, Squares) and t.is_cost]
+    if all(term.function.weights.min() >= 0 for term in squares):
+        return problem
+    half = sum(gram(t.matrix, t.function.weights) for t in squares)
+    scale = np.sqrt(sum(t.squared_norms(np.abs(t.function.weights)) for t in squares))
+    scale[scale == 0] = 1
+    eigenvalues, vectors = np.linalg.eigh(half / scale / scale[:, None])
+    if eigenvalues.min(initial=0) < -INDEFINITE:
+        return None
+    root = (vectors * np.sqrt(eigenvalues.clip(0))).T * scale
+    merged = [Term(Squares(np.ones(len(root))), root, np.zeros(len(root)))] if len(root) else []
+    return replace(
+        problem,
+        terms=(*(term for term in problem.terms if term not in squares), *merged),
+        linear=sum((t.adjoint(t.function.slopes(t.offset)) for t in squares), problem.linear),
+        constant=problem.constant + sum(float(t.function.costs(t.offset).sum()) for t in squares),
+    )

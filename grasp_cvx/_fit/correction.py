@@ -1,0 +1,167 @@
+"""Correct nearly optimal multipliers, so that the gradient of the Lagrangian vanishes.
+
+The correction `dy` with `M.T @ dy == -g` that is least in the metric `inv(W)` is
+
+    dy = -W M d,    (M.T W M) d = g.
+
+For a smooth function `W` is its Hessian: `d` is then a Newton step, and the duality gap grows by
+the Newton decrement. For kinks, constraints and cones `W` is the Hessian of a logarithmic barrier,
+so the multipliers of tight rows move freely, and those of slack rows hardly at all.
+
+Nothing here needs to be exact: `certificate.py` checks the result.
+"""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from grasp_cvx._arrays import Floats, Mask, Matrix, dense, ratio
+from grasp_cvx._fit.system import REGULARISER, System, gram
+from grasp_cvx._model.cones import Cone
+from grasp_cvx._model.functions import TINY, Bend, Function
+from grasp_cvx._model.problem import Problem
+from grasp_cvx._model.step import with_short_indices
+from grasp_cvx._tolerances import LEAST
+
+# Of a row's size: a row nearer to its kink counts as tight. Tight and slack rows then differ in
+# weight by 1e8, which keeps the slack ones still and the system solvable.
+TIGHT = 1e-4
+CUT_SHORT = 0.01  # of a step: a multiplier that loses more to its range is frozen from then on
+VANISHED = 1e-6  # of a multiplier: if a step leaves less, it was aiming at zero
+MOST_DENSE = 500  # columns; a wider system of sparse matrices is solved as a sparse one
+MOST_CG_STEPS = 50
+
+
+class Correction:
+    """The metric at one point, and the multipliers that have met the ends of their ranges."""
+
+    def __init__(
+        self, problem: Problem, z: Floats, images: list[Floats], y: list[Floats], scale: float
+    ) -> None:
+        self.problem = problem
+        sizes = np.maximum(np.abs(z), LEAST * problem.unit)
+        mu = TIGHT * scale / max(sum(map(len, images)), 1) + TINY
+        self.metrics = []
+        for term, u, own in zip(problem.terms, images, y, strict=True):
+            size = term.function.total(term.reach(sizes) + np.abs(term.offset))
+            factor = 1.0 if term.owners is None else y[0][term.owners]
+            self.metrics.append(_metric(term.function, u, own, factor, TIGHT * size, mu))
+        room = np.minimum(z - problem.lower, problem.upper - z)
+        self.bound_weights = mu / (room + TIGHT * sizes) ** 2
+        self.movable = [np.ones(len(u)) for u in images]
+
+    def step(self, slopes: list[Floats], gradient: Floats, held: Mask) -> list[Floats]:
+        """New slopes, within their ranges. The gradient in the `held` columns may stay."""
+        terms = self.problem.terms
+        matrices = [self.problem.jacobian(slopes), *(term.matrix for term in terms[1:])]
+        metrics = [_frozen(*pair) for pair in zip(self.metrics, self.movable, strict=True)]
+        self.bound_weights = self.bound_weights * held
+        d = _solve(matrices[: len(terms)], metrics, self.bound_weights, gradient * ~held)
+        moved = []
+        for term, matrix, W, old, movable in zip(
+            terms, matrices, metrics, slopes, self.movable, strict=True
+        ):
+            function, change = term.function, -W.times((matrix @ d)[:, None])[:, 0]
+            if term.owners is not None:
+                change = ratio(change, slopes[0][term.owners])
+            aim = old + change
+            aim[function.total(np.abs(aim)) <= VANISHED * function.total(np.abs(old))] = 0
+            moved.append(new := function.project(aim))
+            lost = function.total(np.abs(new - aim)) - REGULARISER * function.total(np.abs(old))
+            movable *= lost <= CUT_SHORT * function.total(np.abs(change))
+        return moved
+
+
+def _metric(
+    function: Function, u: Floats, y: Floats, factor: Floats | float, tight: Floats, mu: float
+) -> Bend:
+    """`W` for one term. `tight` is the distance from a kink that counts as none."""
+    if isinstance(function, Cone):
+        u = u + function.distance(u) * function.axis
+        if isinstance(function.constraint, cp.PSD):
+            return _semidefinite_barrier(u, function.constraint.args[0].shape[-1], tight, mu)
+    barrier = _barrier(function, u, y, tight, mu)
+    if function.is_homogeneous:
+        return barrier
+    # The Hessian is taken a little inside the domain, as it may be infinite at the edge.
+    inward = 1.0 if function.inward is None else function.inward
+    hessian = function.bend(u + TIGHT * tight * inward, factor)
+    # Where a smooth function is linear, its multipliers are as those of a slack row.
+    flat = hessian.diagonal == 0
+    return hessian._replace(diagonal=hessian.diagonal + flat * TIGHT * barrier.diagonal)
+
+
+def _barrier(function: Function, u: Floats, y: Floats, tight: Floats, mu: float) -> Bend:
+    """`W = inv(inv(D) + u u.T / mu)` for each cell of rows that act together.
+
+    A change `dy` adds `u @ dy` to the duality gap, and `D` keeps it small beside `y` itself.
+    """
+    distance = np.sqrt(function.total(u * u)) + tight
+    D = (np.abs(y) + ratio(mu, distance)) ** 2 / mu
+    along = function.total(D * u * u) + mu
+    if function.is_separable:
+        return Bend(D * mu / along)
+    v = (D * u / np.sqrt(along))[:, None]
+    return Bend(D, lambda block: D[:, None] * block - v * function.total(v * block))
+
+
+def _semidefinite_barrier(u: Floats, side: int, tight: Floats, mu: float) -> Bend:
+    """`W(B) = mu inv(U) B inv(U)`, for each matrix `U` of the cone, moved a little inside."""
+    U, margin = u.reshape(-1, side, side), tight.reshape(-1, side, side) / side**2
+    S = mu**0.5 * np.linalg.inv(
+        (U + U.swapaxes(-1, -2)) / 2 + (margin + (margin == 0)) * np.eye(side)
+    )
+
+    def product(block: Floats) -> Floats:
+        B = block.T.reshape(-1, *S.shape)
+        return (S @ (B + B.swapaxes(-1, -2)) @ S).reshape(block.shape[::-1]).T / 2
+
+    diagonal = S.diagonal(axis1=1, axis2=2)
+    return Bend((diagonal[:, :, None] * diagonal[:, None, :]).ravel(), product)
+
+
+def _frozen(W: Bend, movable: Floats) -> Bend:
+    """Whole cells are frozen together, so it is enough to mask one side."""
+    product = None if W.product is None else lambda block: movable[:, None] * W.times(block)
+    return Bend(W.diagonal * movable, product)
+
+
+def _solve(matrices: list[Matrix], metrics: list[Bend], diagonal: Floats, g: Floats) -> Floats:
+    """Solve `(sum(M.T W M) + diag(diagonal)) d = g`, with a tiny ridge in case it is singular."""
+    pairs = list(zip(matrices, metrics, strict=True))
+    if len(g) > MOST_DENSE and max(M.size for M in matrices) < len(g) ** 2 / 10:
+        return _solve_sparse(pairs, diagonal, g)
+    N = np.diag(diagonal)
+    for M, W in pairs:
+        N += gram(M, W.diagonal) if W.product is None else M.T @ W.times(M)
+    if not np.isfinite(N).all():
+        raise np.linalg.LinAlgError
+    return System(N, np.zeros((0, len(g))), 1.0 * (N.diagonal() == 0)).solve(g, g[:0])[0]
+
+
+def _solve_sparse(pairs: list[tuple[Matrix, Bend]], diagonal: Floats, g: Floats) -> Floats:
+    """By conjugate gradients, preconditioned by the system with each `W` cut to its diagonal.
+
+    That is factorised in its augmented form, which a dense row does not fill.
+    """
+    B = sp.vstack([sp.csr_array(M) * np.sqrt(W.diagonal)[:, None] for M, W in pairs])
+    own = (B * B).sum(axis=0) + diagonal
+    own[own == 0] = 1
+    B, ridge = B / np.sqrt(own), sp.diags_array(diagonal / own + REGULARISER)
+    augmented = sp.block_array([[-sp.eye_array(B.shape[0]), B], [B.T, ridge]], format="csc")
+    try:
+        factors = splu(with_short_indices(augmented), diag_pivot_thresh=0.01)
+    except RuntimeError:
+        raise np.linalg.LinAlgError from None
+
+    def precondition(r: Floats) -> Floats:
+        padded = np.append(np.zeros(B.shape[0]), r / np.sqrt(own))
+        return factors.solve(padded)[B.shape[0] :] / np.sqrt(own)
+
+    def multiply(d: Floats) -> Floats:
+        parts = (dense(W.times((M @ d)[:, None]))[:, 0] @ M for M, W in pairs)
+        return sum(parts, (diagonal + REGULARISER * own) * d)
+
+    N, M = (LinearOperator((len(g), len(g)), f, dtype=float) for f in (multiply, precondition))
+    return cg(N, g, rtol=VANISHED, maxiter=MOST_CG_STEPS, M=M)[0]

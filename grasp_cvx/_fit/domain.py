@@ -1,0 +1,84 @@
+"""What a restriction does to the functions whose domain has an edge, as `log` and `kl_div` do."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
+from grasp_cvx._model.coupled import OnMatrices, RelativeEntropy
+from grasp_cvx._model.functions import Zeros
+from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._tolerances import ROUNDING
+
+
+def always_infinite(problem: Problem) -> list[Term]:
+    """The terms that are infinite at every point within the bounds, as `-log(0)` is."""
+    return [t for t in problem.terms if t.function.inward is not None and _is_infinite(problem, t)]
+
+
+def _is_infinite(problem: Problem, term: Term) -> bool:
+    function = term.function
+    if isinstance(function, OnMatrices):
+        return _share_a_null_vector(term, function.side)
+    if isinstance(function, RelativeEntropy):  # 0 * log(0 / 0) is 0: see `pinned`
+        return False
+    stuck = _never_positive(problem, term)
+    return bool(stuck.any()) and not np.isfinite(function.costs(1.0 * ~stuck)).all()
+
+
+def _never_positive(problem: Problem, term: Term) -> Mask:
+    table = sp.coo_array(term.matrix)
+    rows, columns, values = (part[table.data != 0] for part in (table.row, table.col, table.data))
+    highest = values * np.where(values > 0, problem.upper[columns], problem.lower[columns])
+    return np.bincount(rows, highest, len(term.offset)) + term.offset <= 0
+
+
+def _share_a_null_vector(term: Term, side: int) -> bool:
+    """Whether the offset and all the columns do, as symmetric matrices, up to rounding."""
+    stack: Floats = np.vstack([dense(term.matrix).T, term.offset]).reshape(-1, side, side)
+    stack = (stack + stack.swapaxes(1, 2)).reshape(-1, side)
+    stack = stack[stack.any(axis=1)]
+    for axis in (1, 0, 1, 0):  # equilibrate, so that no choice of units looks singular
+        stack = stack * ratio(1.0, np.linalg.norm(stack, axis=axis, keepdims=True))
+    return len(stack) < side or np.linalg.svd(stack, compute_uv=False)[-1] <= ROUNDING
+
+
+def pinned(problem: Problem) -> tuple[Problem, list[Term]]:
+    """The problem without its pairs `x * log(x / y)` in which `y` can only be zero; and the
+    equalities `x == 0` that those pairs then stand for. No solver finds such a point by itself."""
+    terms, equalities = [], []
+    for term in problem.terms:
+        if isinstance(term.function, RelativeEntropy):
+            stuck = _never_positive(problem, term)[1::2]
+            if stuck.any():
+                x = _take(term, 2 * np.flatnonzero(stuck))
+                equalities.append(replace(x, function=Zeros(x.offset + np.inf), owners=None))
+                term = _take(term, np.flatnonzero(~stuck.repeat(2)))
+        if len(term.offset):
+            terms.append(term)
+    return replace(problem, terms=tuple(terms)) if equalities else problem, equalities
+
+
+def with_equalities(problem: Problem, equalities: list[Term]) -> Problem:
+    """An equality on one column becomes its bounds too, so that it holds exactly."""
+    if not equalities:
+        return problem
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    for term in equalities:
+        matrix = dense(term.matrix)
+        rows, columns = np.nonzero(matrix * (np.count_nonzero(matrix, axis=1) == 1)[:, None])
+        values = -term.offset[rows] / matrix[rows, columns]
+        lower[columns] = upper[columns] = values.clip(lower[columns], upper[columns])
+    return replace(problem, terms=(*problem.terms, *equalities), lower=lower, upper=upper)
+
+
+def _take(term: Term, rows: Indices) -> Term:
+    return Term(
+        term.function.take(rows),
+        term.matrix[rows],
+        term.offset[rows],
+        None if term.owners is None else term.owners[rows],
+        term.number,
+        rows if isinstance(term.rows, slice) else term.rows[rows],
+    )
