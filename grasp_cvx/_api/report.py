@@ -51,7 +51,7 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         _check_rules(job, attempt, point)
         job.fitter.assign(point)
         x, value = np.array(source.variable.value), source.value(otherwise=source.sign * point.loss)
-        gap = _recheck_gap(job, attempt, source.sign * value)
+        gap = _settle_gap(job, attempt, source.sign * value)
         status = PUBLIC_STATUS.get(attempt.status, attempt.status)
         message = MESSAGES[attempt.status]
         if failures := job.fitter.outcomes[Outcome.FAILED]:
@@ -81,18 +81,18 @@ def _check_rules(job: Job, attempt: Attempt, point: Fit) -> None:
         )
 
 
-def _recheck_gap(job: Job, attempt: Attempt, value: float) -> float:
-    """The gap to the value that CVXPY gives. The status is `optimal` only if that holds too."""
+def _settle_gap(job: Job, attempt: Attempt, value: float) -> float:
+    """The gap to the value that CVXPY gives, which alone decides whether that is `optimal`."""
     search = attempt.search
-    if search.bound == -np.inf:
+    if job.options.gap is None or search.bound == -np.inf:
         return np.inf
     distance = value - search.bound
-    if attempt.status == "optimal":
-        allowed = (job.options.gap or 0.0) * abs(value) + search.tolerance
-        if distance <= allowed:
-            return search.gap
+    gap = 0.0 if distance <= search.tolerance else distance / abs(value) if value else np.inf
+    if gap <= job.options.gap:
+        attempt.status = "optimal"
+    elif attempt.status == "optimal":
         attempt.status = "converged"
-    return max(distance, 0.0) / abs(value) if value else np.inf
+    return gap
 
 
 def finish(job: Job, attempt: Attempt) -> Result:
@@ -107,8 +107,10 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, message: str) -> Iterator[st
     outcomes = job.fitter.outcomes
     if attempt.status in ("interrupted", "diverged"):
         yield message
-    if job.model.can_saturate and job.fitter.keeps_falling(point):
+    if job.fitter.keeps_falling(point):
         yield SEPARABLE
+    elif attempt.status == "optimal":
+        pass  # the proof stands, whatever fits failed on the way
     elif point.outcome is Outcome.INACCURATE:
         yield INACCURATE
     elif outcomes[Outcome.FAILED] + outcomes[Outcome.INACCURATE] > outcomes.total() / 2:

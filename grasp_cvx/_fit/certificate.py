@@ -26,7 +26,8 @@ from grasp_cvx._fit.correction import Correction
 from grasp_cvx._model.problem import Problem
 from grasp_cvx._tolerances import ROUNDING, TARGET
 
-MOST_ROUNDS = 12  # of correcting; one or two do, unless the multipliers keep leaving their ranges
+MOST_ROUNDS = 16  # of correcting; one or two do, unless the multipliers keep leaving their ranges
+SECOND_TRY = 8  # the round in which the correction begins again, without negligible multipliers
 LAST_BIT = np.finfo(float).eps
 
 
@@ -63,6 +64,9 @@ def certify(
         if rounds == most_rounds:
             break
         correction = correction or Correction(problem, z, images, y, scale)
+        if rounds == SECOND_TRY:
+            slopes = correction.without_negligible(first)
+            continue
         try:
             slopes = correction.step(slopes, gradient, held)
         except np.linalg.LinAlgError:

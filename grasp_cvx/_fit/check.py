@@ -17,11 +17,9 @@ from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._tolerances import (
     ACCURATE,
     ATTAINABLE,
-    CANCELLED,
     FEASIBLE,
     INSIDE,
     LEAST,
-    OPTIMAL,
     PROMISED,
     ROUNDING,
     TARGET,
@@ -80,36 +78,13 @@ def judge(problem: Problem, candidate: Candidate, work: Work) -> Verdict:
         bound = value
     elif bound < problem.floor >= value - ACCURATE * scale:  # zero multipliers certify more
         bound, slopes = problem.floor, point.slopes
-    is_minimal = abs(value - bound) <= ACCURATE * scale
+    is_minimal = abs(value - bound) <= ACCURATE * scale + ROUNDING * stake
     error = TARGET * min(stake, swing) + ROUNDING * (abs(value) + swing)
     error += abs(value - bound) if is_minimal else 0.0
     return Verdict(z, images, value, slopes, bound, error, stake, is_minimal)
 
 
-def optimality_tolerance(problem: Problem, z: Floats, slopes: list[Floats]) -> float:
-    """How far a bound may be below the value at `z`, with the gap still counting as closed.
-
-    That is `OPTIMAL` times the size of the objective's terms, plus what the objective would change
-    by if all data changed by `CANCELLED`. An exact fit has terms of no size: it may be off by what
-    a change of `TARGET` would make. No guessed unit enters.
-    """
-    images = problem.images(z)
-    size = abs(float(problem.linear @ z))
-    change = TARGET * float(np.abs(problem.linear) @ np.abs(z))
-    for term, u, y in zip(problem.terms, images, slopes, strict=True):
-        function, shift = term.function, TARGET * (abs(term.matrix) @ np.abs(z) + abs(term.offset))
-        if not term.is_cost:
-            change += float(np.abs(y) @ shift)
-            continue
-        costs = function.costs(u)
-        size += _without_outliers(costs)
-        up, down = (np.abs(function.costs(u + side * shift) - costs) for side in (1, -1))
-        change += float(np.nan_to_num(np.maximum(up, down), posinf=0).sum())
-        change += TARGET * term.plateau
-    return change if size <= change else OPTIMAL * size + CANCELLED / TARGET * change
-
-
-def _without_outliers(costs: Floats) -> float:
+def without_outliers(costs: Floats) -> float:
     return float(np.minimum(np.abs(costs), OUTLIER * typical(costs)).sum())
 
 
@@ -130,7 +105,7 @@ def stake_and_swing(
         function, reach = term.function, term.reach(sizes)
         steepness = np.abs(function.slopes(u) if slopes is None else slopes[number])
         if term.is_cost:
-            stake += _without_outliers(function.costs(u))
+            stake += without_outliers(function.costs(u))
             if isinstance(function, Kinks):
                 steepness = np.where(function.is_hard, steepness, function.weights / 2)
             elif function.own_size:  # it may flatten out without reaching its infimum

@@ -60,6 +60,7 @@ class ConeForm:
         anchor = next((typical(t.function.weights) for t in problem.terms if t.is_cost), 1.0)
         level = max([*levels, 0.1 * typical(problem.linear * problem.unit)])
         self.level = anchor * float(rounded(level / anchor))  # so that a factor changes nothing
+        self.overflows = not all(np.isfinite(cell / self.level).all() for cell in cells)
         self._owner_scale = np.ones(0)
         if problem.has_owners:
             owing = sum(

@@ -34,7 +34,8 @@ class ConicBackend:
         """`guess` is zero, or an earlier solution of the same problem, which sets the units."""
         form = ConeForm(problem, guess)
         matrix, offset = form.link()
-        if not all(np.isfinite(numbers).all() for numbers in (matrix.data, offset, form.linear)):
+        numbers = matrix.data, offset, form.linear
+        if form.overflows or not all(np.isfinite(part).all() for part in numbers):
             return None
         self.work.add_conic(matrix.nnz, len(offset))
         linear = form.linear

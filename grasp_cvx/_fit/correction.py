@@ -29,6 +29,7 @@ from grasp_cvx._tolerances import LEAST
 TIGHT = 1e-4
 CUT_SHORT = 0.01  # of a step: a multiplier that loses more to its range is frozen from then on
 VANISHED = 1e-6  # of a multiplier: if a step leaves less, it was aiming at zero
+NEGLIGIBLE = 1e-6  # of the objective: multipliers that add less are a solver's way of writing zero
 MOST_DENSE = 500  # columns; a wider system of sparse matrices is solved as a sparse one
 MOST_CG_STEPS = 50
 
@@ -42,14 +43,32 @@ class Correction:
         self.problem = problem
         sizes = np.maximum(np.abs(z), LEAST * problem.unit)
         mu = TIGHT * scale / max(sum(map(len, images)), 1) + TINY
-        self.metrics = []
+        self.metrics, self.negligible = [], []
         for term, u, own in zip(problem.terms, images, y, strict=True):
             size = term.function.total(term.reach(sizes) + np.abs(term.offset))
             factor = 1.0 if term.owners is None else y[0][term.owners]
             self.metrics.append(_metric(term.function, u, own, factor, TIGHT * size, mu))
+            share = term.function.total(np.abs(own)) * size
+            may_vanish = term.function.inward is None and term.owners is None
+            self.negligible.append((share <= NEGLIGIBLE * scale) & may_vanish)
         room = np.minimum(z - problem.lower, problem.upper - z)
         self.bound_weights = mu / (room + TIGHT * sizes) ** 2
         self.movable = [np.ones(len(u)) for u in images]
+
+    def without_negligible(self, slopes: list[Floats]) -> list[Floats]:
+        """The slopes with the negligible ones frozen at zero.
+
+        Where the minimisers form an unbounded set, the rows that go slack along it must have
+        multipliers of exactly zero, which steps in a barrier's metric only ever approach.
+        """
+        cleaned = []
+        for number, term in enumerate(self.problem.terms):
+            zero = self.negligible[number]
+            if term.owners is not None:
+                zero = self.negligible[0][term.owners]
+            self.movable[number] = 1.0 * ~zero
+            cleaned.append(term.function.project(slopes[number] * ~self.negligible[number]))
+        return cleaned
 
     def step(self, slopes: list[Floats], gradient: Floats, held: Mask) -> list[Floats]:
         """New slopes, within their ranges. The gradient in the `held` columns may stay."""

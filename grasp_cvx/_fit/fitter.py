@@ -10,14 +10,15 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point, mend, optimality_tolerance
+from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point, mend
+from grasp_cvx._fit.closed_gap import gap_tolerance
 from grasp_cvx._fit.convex_form import convex_form
 from grasp_cvx._fit.derivatives import Derivatives
 from grasp_cvx._fit.fast import Estimate
 from grasp_cvx._fit.local import Notes, notes_of
 from grasp_cvx._fit.minimiser import Minimiser, better
 from grasp_cvx._fit.restriction import Restriction
-from grasp_cvx._fit.unbounded import in_growing_boxes
+from grasp_cvx._fit.unbounded import RADII, in_growing_boxes, within
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.coupled import RelativeEntropy
@@ -28,6 +29,7 @@ from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Quadratic
 from grasp_cvx._tolerances import FAR
 
 NAMED = 4  # a named solver's fits are dearer, so it gets this many times the work to spend
+SOLVED = Outcome.MINIMAL, Outcome.INACCURATE
 
 
 class Fitter:
@@ -97,17 +99,32 @@ class Fitter:
     def polished(self, fit: Fit) -> Fit:
         """The same point, inside its constraints and domains to rounding, and judged again."""
         problem = self._problem_of(fit)
+        if fit.outcome is not Outcome.FEASIBLE:
+            fit = self._drawn_in(problem, fit)
         z = mend(problem, fit.values)
         if z is fit.values:
             return fit
         verdict = judge_point(problem, z)
         return replace(fit, values=verdict.z, loss=verdict.value) if verdict.is_feasible else fit
 
+    def _drawn_in(self, problem: Problem, fit: Fit) -> Fit:
+        """A nearer point that is as good. An interior-point method drifts far out along an
+        unbounded set of minimisers, where the constraints drown in rounding errors."""
+        reach, nearer = np.abs(fit.values / problem.unit).max(initial=0), None
+        for radius in (r for r in RADII if FAR * r < reach and self.model.is_convex):
+            boxed = within(problem, radius)
+            nearer = self.minimiser.minimise(boxed, (0 * fit.values).clip(boxed.lower, boxed.upper))
+            if nearer is not None and nearer.value <= fit.loss + nearer.error:
+                break
+        if nearer is None or nearer.value > fit.loss + max(fit.error, nearer.error):
+            return fit
+        return replace(fit, values=nearer.z, loss=nearer.value)
+
     def tolerance(self, fit: Fit) -> float:
         problem = self._problem_of(fit)
         every = self.derivatives.slopes(fit)
         slopes = [every[term.number][term.rows] for term in problem.terms]
-        return optimality_tolerance(problem, fit.values, slopes)
+        return gap_tolerance(problem, fit.values, slopes, fit.columns >= self.model.sparse)
 
     def slope_beside_ridge(self, fit: Fit) -> Floats:
         """A certificate's multipliers need not be the ridge's exact slopes, so put those back."""
@@ -126,22 +143,28 @@ class Fitter:
 
     def keeps_falling(self, fit: Fit) -> bool:
         """Whether the loss is no higher far out along the point, or along its largest effect,
-        although that takes a term which flattens out a long way."""
+        although that takes a term which flattens out a long way, or a fit has run away already.
+        """
+        if not self.model.can_saturate and fit.outcome is not Outcome.INACCURATE:
+            return False
         values = np.where(self.model.is_auxiliary[fit.columns], 0.0, fit.values)
         effects = np.abs(values) * self.scale[fit.columns]
+        unit = self.model.problem.unit[fit.columns]
         flattening = [t for t in self._problem_of(fit).terms if t.is_cost and t.function.own_size]
         for ray in (values, values * (effects == effects.max(initial=0))):
             far = self.evaluate(fit.columns, fit.values + FAR * ray)
-            if far.value <= fit.value + fit.error and any(
+            has_moved = any(
                 np.abs(term.matrix @ (far.values - fit.values)).max() > term.function.own_size
                 for term in flattening
-            ):
+            )
+            ran_away = fit.outcome is Outcome.INACCURATE and bool(np.any(np.abs(ray) > FAR * unit))
+            if far.value <= fit.value + fit.error and (has_moved or ran_away):
                 return True
         return False
 
     def assign(self, fit: Fit) -> None:
         """Write a fit into the user's objects, with its multipliers if it is a minimum."""
-        slopes = self.derivatives.slopes(fit) if fit.outcome is Outcome.MINIMAL else None
+        slopes = None if fit.outcome not in SOLVED else self.derivatives.slopes(fit)
         fitted = np.ones(len(fit.columns), bool)
         if slopes is not None and (box := fit.notes.box) is not None:
             # What holds an entry at its minimum size is no constraint of the user's.

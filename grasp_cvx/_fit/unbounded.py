@@ -16,6 +16,13 @@ LEVEL = 1e-4  # of its terms: a row that changes less along a computed ray is me
 HORIZONS = 1e40, 1e80  # multiples of the ray: beyond any data, with squares that are still numbers
 
 
+def within(problem: Problem, radius: float) -> Problem:
+    """The problem in a box of this many units, around the point nearest to zero in its bounds."""
+    centre, room = np.zeros(problem.width).clip(problem.lower, problem.upper), radius * problem.unit
+    lower = np.maximum(problem.lower, centre - room)
+    return replace(problem, lower=lower, upper=np.minimum(problem.upper, centre + room))
+
+
 def in_growing_boxes(
     problem: Problem, minimise: Callable[[Problem], Verdict | None]
 ) -> tuple[Verdict | None, bool]:
@@ -30,9 +37,7 @@ def in_growing_boxes(
         if found:  # the entries that were at the last box's walls will follow them
             last = np.abs(found[-1].z)
             unit = np.where(last > room / FAR / 10, np.maximum(last * FAR, unit), unit)
-        lower = np.maximum(problem.lower, centre - room)
-        upper = np.minimum(problem.upper, centre + room)
-        verdict = minimise(replace(problem, lower=lower, upper=upper, unit=unit))
+        verdict = minimise(replace(within(problem, radius), unit=unit))
         if verdict is None:
             break
         found.append(verdict)

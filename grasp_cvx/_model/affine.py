@@ -51,6 +51,11 @@ class Product:
             return replace(self, after=(*self.after[:-1], folded))
         return replace(self, after=(*self.after, step))
 
+    def perturbed(self) -> Product:
+        """The same product, but for rounding errors of its own in each step."""
+        data, *after = (step.perturbed() for step in (self.data, *self.after))
+        return Product(self.source, data, tuple(after))
+
     def forward(self, z: Floats) -> Floats:
         return self._finish(self.data.forward(self.source @ z))
 
@@ -195,9 +200,12 @@ class AffineMap:
         used = np.flatnonzero(self.product_columns | (np.diff(self._by_column.indptr) > 0))
         if self.rows * len(used) > SMALL_MAP + 10 * self.size:
             return self
-        return AffineMap(
-            sp.csr_array(self.columns(used)) @ selection(used, self.width), self.offset
-        )
+        block = self.columns(used)
+        if len(self.summed_columns):
+            # An entry that follows the data's rounding errors is one itself, and must be no pivot.
+            other = replace(self, products=tuple(p.perturbed() for p in self.products))
+            block = without_noise(block, CANCELLED / ROUNDING * abs(other.columns(used) - block))
+        return AffineMap(sp.csr_array(block) @ selection(used, self.width), self.offset)
 
     @property
     def rows(self) -> int:

@@ -1,15 +1,15 @@
 """One linear step of an affine map: a product with a matrix, or a solve with one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
+from grasp_cvx._arrays import Floats, Indices, Matrix, dense, probe, selection
 from grasp_cvx._tolerances import ROUNDING
 
 
@@ -48,6 +48,13 @@ class Step:
         copy = (index % self.copies).repeat(np.diff(picked.indptr))
         rows = picked.indices.astype(np.intp) * self.copies + copy
         return sp.csc_array((picked.data, rows, picked.indptr), shape=(self.rows, len(index)))
+
+    def perturbed(self) -> Self:
+        """With each entry changed at random, by about a rounding error."""
+        matrix = self.matrix.astype(float)
+        numbers = matrix.data if sp.issparse(matrix) else matrix
+        numbers *= 1 + ROUNDING * (4 * probe(numbers.size) - 6).reshape(numbers.shape)
+        return replace(self, matrix=matrix)
 
     def explicit(self) -> sp.csr_array:
         if self.copies == 1:

@@ -93,7 +93,7 @@ class Proof:
     def _settle(self, node: Node, support: Support) -> None:
         """Close a node whose best support is this one."""
         fit = self._try(support, node.fit)
-        self._close(max(node.bound, fit.bound), fit.error)
+        self.closed = min(self.closed, max(node.bound, fit.bound))
 
     def _branch(self, node: Node, found: Bound, group: int, open_: Mask) -> None:
         """Leave the group out; or take it, on each side that its minimum size allows."""
@@ -124,13 +124,8 @@ class Proof:
         tie = 2 * found.error + (best.error if best is not None and best.feasible else 0.0)
         tie = min(tie, self.search.tolerance / 2)  # half, as the last touches may move the value
         if closes := found.value >= min(self.cutoff, self.search.value - tie):
-            self._close(found.value, found.error)
+            self.closed = min(self.closed, found.value)
         return closes
-
-    def _close(self, bound: float, error: float) -> None:
-        if bound < self.search.value:
-            self.search.fit_error = max(self.search.fit_error, error)
-        self.closed = min(self.closed, bound)
 
     def _push(self, node: Node) -> None:
         node.number = next(self.numbers)

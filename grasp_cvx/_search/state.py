@@ -55,7 +55,6 @@ class Search:
     any_feasible: bool = False  # there is no objective, so the first feasible point will do
     best: Fit | None = None  # of the points that obey the rules
     bound: float = -np.inf  # no such point has a lower loss; only a proof raises it
-    fit_error: float = 0.0  # the largest error of the fits behind that bound
     is_proving: bool = False
     iterations: int = 0
     _tolerance: tuple[Fit, float] | None = None
@@ -74,13 +73,13 @@ class Search:
         if self.best is None or not self.best.feasible or self.bound == -np.inf:
             return np.inf
         distance = self.best.loss - self.bound
-        if distance <= min(2 * (self.fit_error + self.best.error), self.tolerance):
+        if distance <= self.tolerance:
             return 0.0
         return distance / abs(self.best.loss) if self.best.loss else np.inf
 
     @property
     def tolerance(self) -> float:
-        """The most that the fits' errors may excuse, of a gap to the best value."""
+        """How far the bound may be below the best value, with the gap counting as closed."""
         if self.best is None or not self.best.feasible:
             return 0.0
         if self._tolerance is None or self._tolerance[0] is not self.best:

@@ -51,6 +51,8 @@ def by_cones(low: Lowering, node: cp.Expression, uses: Uses) -> None:
     if type(bound) is type(atom):
         raise ValueError(f"CVXPY has no conic form for the atom {type(node).__name__}. Replace it.")
     low.pending += constraints
+    if atom.is_convex() and atom.is_nonneg():  # implied, but it certifies an exact fit at once
+        low.pending.append(bound >= 0)
     low.add(bound, uses)
 
 
