@@ -18,7 +18,7 @@ ATTAINABLE = 1e-9  # ... unless that is less than this much of the row's size
 
 ACCURATE = 2e-6  # of the stake, or a tenth of this of the swing: a verified error that is minimal
 TARGET = 1e-9  # likewise: what the fast backend aims for; gains below it count as ties
-OPTIMAL = 1e-6  # of the size of the objective's terms: a gap this small counts as closed
+OPTIMAL = 5e-6  # of the size of the objective's terms: a gap this small counts as closed
 
 DUST = 1e-6  # of the largest effect: an entry so small is a solver's way of writing zero
 LEAST = 1e-3  # of its unit: the size credited to an entry near zero, so that sizes never vanish

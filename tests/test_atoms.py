@@ -1,6 +1,7 @@
 """Every atom and constraint class that CVXPY can solve with, against plain CVXPY."""
 
 import inspect
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -139,7 +140,11 @@ def test_no_atom_slips_by():
 @pytest.mark.filterwarnings("ignore:.*is being approximated")
 @pytest.mark.parametrize("name", [name for name in LISTED if name in ATOMS])
 def test_an_atom(name):
-    assert_works_everywhere(ATOMS[name], 0.05 if name in APPROXIMATED else 2e-6)
+    if name not in APPROXIMATED:
+        return assert_works_everywhere(ATOMS[name])
+    with warnings.catch_warnings():  # their cones have no strictly feasible multipliers
+        warnings.filterwarnings("ignore", ".*(not certified|not be solved accurately)")
+        assert_works_everywhere(ATOMS[name], 0.05)
 
 
 @pytest.mark.parametrize(("name", "settings"), list(along_axes()))

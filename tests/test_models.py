@@ -143,7 +143,7 @@ def test_attributes_are_honoured(attributes):
 
 def test_a_free_matrix_keeps_its_attribute():
     x, L = cp.Variable(6), cp.Variable((6, 6), PSD=True)
-    loss = cp.sum_squares(L + cp.diag(x) - A[:6])
+    loss = cp.sum_squares(L + cp.diag(x) - A[:6]) + cp.trace(L)
     result = solve(loss, x, sparsity=2)
     assert np.array_equal(L.value, L.value.T)
     assert np.linalg.eigvalsh(L.value).min() > -1e-6

@@ -29,8 +29,8 @@ SEPARABLE = (
 )
 OTHER_SOLVER = "Try another solver or other solver_options."
 INACCURATE = (
-    "The fit on the returned support stayed inaccurate: the point is feasible, but may not be the "
-    f"best on it. {OTHER_SOLVER}"
+    "The fit on the returned support stayed inaccurate: the point is feasible, but is not "
+    f"certified to be the best on it. {OTHER_SOLVER}"
 )
 MOSTLY_INACCURATE = (
     "Most restricted problems could not be solved accurately, so the support may be poor. "

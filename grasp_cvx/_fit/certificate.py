@@ -91,7 +91,9 @@ def _gradient_and_size(problem: Problem, multipliers: list[Floats]) -> tuple[Flo
     """`g`, and the size of the numbers that are added up in each of its entries."""
     gradient, size = problem.linear, np.abs(problem.linear)
     for term, y in zip(problem.terms, multipliers, strict=True):
-        gradient, size = gradient + y @ term.matrix, size + term.absolute_adjoint(y)
+        # Rows that act together, as in a cone, share their rounding errors.
+        sizes = y if term.function.is_separable else np.sqrt(term.function.total(y * y))
+        gradient, size = gradient + y @ term.matrix, size + term.absolute_adjoint(sizes)
     return gradient, size
 
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, dense, ratio, typical
+from grasp_cvx._arrays import Floats, dense, ratio
 from grasp_cvx._fit.certificate import certify
+from grasp_cvx._fit.closed_gap import OUTLIER, size_at_zero, without_outliers
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.functions import Kinks, Zeros
@@ -25,7 +26,6 @@ from grasp_cvx._tolerances import (
     TARGET,
 )
 
-OUTLIER = 100  # times the typical cost: a row counts for no more than this in the stake
 MENDABLE = 1e-4  # of a row's size: a larger miss is no rounding error
 PARALLEL = 1e-8  # rows at a smaller angle are one row, or mending would move the point far
 
@@ -79,13 +79,13 @@ def judge(problem: Problem, candidate: Candidate, work: Work) -> Verdict:
     elif bound < problem.floor >= value - ACCURATE * scale:  # zero multipliers certify more
         bound, slopes = problem.floor, point.slopes
     is_minimal = abs(value - bound) <= ACCURATE * scale + ROUNDING * stake
+    if is_minimal and (excess := value - bound - 10 * ACCURATE * stake) > 0:
+        # Such a gap suits only a nearly exact fit, and guessed units must not make it look so.
+        at_zero = size_at_zero(problem, np.ones(len(z), bool))
+        is_minimal = not 0 < FEASIBLE * at_zero < excess
     error = TARGET * min(stake, swing) + ROUNDING * (abs(value) + swing)
     error += abs(value - bound) if is_minimal else 0.0
     return Verdict(z, images, value, slopes, bound, error, stake, is_minimal)
-
-
-def without_outliers(costs: Floats) -> float:
-    return float(np.minimum(np.abs(costs), OUTLIER * typical(costs)).sum())
 
 
 def span(problem: Problem, z: Floats) -> Floats:
@@ -127,15 +127,19 @@ def worst_miss(problem: Problem, z: Floats, images: list[Floats]) -> float:
             continue
         if isinstance(term.function, Cone):
             size = _size(problem, number, z, images).max()
-            miss = term.function.distance(u) / (FEASIBLE * size) if size else 0.0
+            known = _size(replace(problem, unit=0 * z), number, z, images).max()
+            miss = term.function.distance(u) / _allowed(size, known) if size else 0.0
         elif not (miss := np.max(misses := _misses(term, u))) <= 0:
             size = _size(problem, number, z, images)
-            # A guessed unit may tighten the promised tolerance, but must not loosen it.
             known = _size(replace(problem, unit=0 * z), number, z, images)
-            allowed = np.minimum(FEASIBLE * size, np.maximum(PROMISED / 2, ATTAINABLE * known))
-            miss = np.max(ratio(misses, allowed))
+            miss = np.max(ratio(misses, _allowed(size, known)))
         worst = max(worst, float(miss)) if np.isfinite(u).all() else np.inf
     return worst
+
+
+def _allowed(size: Floats, known: Floats) -> Floats:
+    """`size` leans on guessed units, which may tighten the promised tolerance but not loosen it."""
+    return np.minimum(FEASIBLE * size, np.maximum(PROMISED / 2, ATTAINABLE * known))
 
 
 def mend(problem: Problem, z: Floats) -> Floats:

@@ -7,47 +7,38 @@ from the point and the data alone: no guessed unit enters.
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Mask
-from grasp_cvx._fit.check import without_outliers
+from grasp_cvx._arrays import Floats, Mask, typical
 from grasp_cvx._model.problem import Problem
-from grasp_cvx._tolerances import CANCELLED, OPTIMAL, TARGET
+from grasp_cvx._tolerances import CANCELLED, OPTIMAL, ROUNDING, TARGET
 
+OUTLIER = 100  # times the typical cost: a row counts for no more than this in a size
 NESTING = 3  # of epigraph variables in one another, as far as it is followed
 
 
 def gap_tolerance(problem: Problem, z: Floats, slopes: list[Floats], is_other: Mask) -> float:
-    """`OPTIMAL` times the size of the objective's terms at `z`, plus what the objective would
-    change by if all data changed by `CANCELLED`.
+    """`OPTIMAL` times the size of the objective's terms at `z`, plus a rounding error.
 
-    An exact fit has terms of no size. It may be off by what a change of `TARGET` would make,
-    plus `TARGET` times the size of the terms at zero; or `CANCELLED` times, as squares need less.
-    `is_other` marks the columns of the variables that are not sparse.
+    An exact fit has terms of no size. It may be off by `TARGET` times their size at zero; or by
+    `CANCELLED` times, if the model has smooth terms, which are flat at an exact fit. `is_other`
+    marks the columns of the variables that are not sparse.
     """
-    pairs = zip(problem.terms, problem.images(z), strict=True)
-    size = abs(float(problem.linear @ z))
-    size += sum(without_outliers(term.function.costs(u)) for term, u in pairs if term.is_cost)
-    change = _sensitivity(problem, z, slopes)
-    is_linear = all(term.function.is_homogeneous for term in problem.terms if term.hard is None)
-    exact = change + (TARGET if is_linear else CANCELLED) * _size_at_zero(problem, is_other)
-    return exact if size <= exact else OPTIMAL * size + CANCELLED / TARGET * change
-
-
-def _sensitivity(problem: Problem, z: Floats, slopes: list[Floats]) -> float:
-    """What the objective changes by if each number in the data changes by `TARGET` of itself."""
-    change = TARGET * float(np.abs(problem.linear) @ np.abs(z))
+    size, at_zero = abs(float(problem.linear @ z)), size_at_zero(problem, is_other)
     for term, u, y in zip(problem.terms, problem.images(z), slopes, strict=True):
-        shift = TARGET * (abs(term.matrix) @ np.abs(z) + abs(term.offset))
         if term.is_cost:
-            costs = term.function.costs
-            up, down = (np.abs(costs(u + side * shift) - costs(u)) for side in (1, -1))
-            change += float(np.nan_to_num(np.maximum(up, down), posinf=0).sum())
-            change += TARGET * term.plateau
-        else:
-            change += float(np.abs(y) @ shift)
-    return change
+            size += without_outliers(term.function.costs(u))
+        else:  # what a constraint adds to the bound
+            at_zero += float(np.abs(y) @ np.abs(term.offset))
+    is_linear = all(term.function.is_homogeneous for term in problem.terms if term.hard is None)
+    exact = (TARGET if is_linear else CANCELLED) * at_zero
+    exact += TARGET * sum(term.plateau for term in problem.terms if term.is_cost)
+    return exact if size <= exact else OPTIMAL * size + ROUNDING * at_zero
 
 
-def _size_at_zero(problem: Problem, is_other: Mask) -> float:
+def without_outliers(costs: Floats) -> float:
+    return float(np.minimum(np.abs(costs), OUTLIER * typical(costs)).sum())
+
+
+def size_at_zero(problem: Problem, is_other: Mask) -> float:
     """The size of the objective's terms where nothing is fitted yet.
 
     The other variables may stand for residuals or for an epigraph, so they get their least sizes.

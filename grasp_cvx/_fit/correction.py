@@ -53,7 +53,7 @@ class Correction:
             self.negligible.append((share <= NEGLIGIBLE * scale) & may_vanish)
         room = np.minimum(z - problem.lower, problem.upper - z)
         self.bound_weights = mu / (room + TIGHT * sizes) ** 2
-        self.movable = [np.ones(len(u)) for u in images]
+        self.movable: list[Floats] = [np.ones(len(u)) for u in images]
 
     def without_negligible(self, slopes: list[Floats]) -> list[Floats]:
         """The slopes with the negligible ones frozen at zero.
@@ -85,7 +85,7 @@ class Correction:
             if term.owners is not None:
                 change = ratio(change, slopes[0][term.owners])
             aim = old + change
-            aim[function.total(np.abs(aim)) <= VANISHED * function.total(np.abs(old))] = 0
+            aim[np.abs(aim) <= VANISHED * np.abs(old)] = 0
             moved.append(new := function.project(aim))
             lost = function.total(np.abs(new - aim)) - REGULARISER * function.total(np.abs(old))
             movable *= lost <= CUT_SHORT * function.total(np.abs(change))

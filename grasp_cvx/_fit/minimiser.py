@@ -146,4 +146,6 @@ def better(one: Verdict | None, other: Verdict | None) -> Verdict | None:
         return one or other
     if one.is_minimal and other.is_minimal:
         return min(one, other, key=lambda verdict: verdict.error)
-    return min(one, other, key=lambda verdict: (not verdict.is_minimal, verdict.value))
+    return min(
+        one, other, key=lambda verdict: (not verdict.is_minimal, verdict.value + verdict.error)
+    )

@@ -9,8 +9,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from grasp_cvx._arrays import Floats, Indices, Matrix, dense, probe, selection
+from grasp_cvx._arrays import Floats, Indices, Matrix, dense, probe, selection, without_noise
 from grasp_cvx._tolerances import ROUNDING
+
+MOST_CHECKED = 1_000_000  # entries of a solution; a larger one is never searched for pivots
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +117,12 @@ class Solve(Step):
     is_light, mixes_rows, diagonal = False, True, None
 
     def forward(self, operand: Matrix) -> Matrix:
-        return self._factors.solve(dense(operand))
+        solution = self._factors.solve(operand := dense(operand))
+        if operand.ndim == 1 or operand.size > MOST_CHECKED or self.has_squares:
+            return solution
+        # Pivoting leaves rounding errors in place of zeros. Iterative refinement shows them up.
+        correction = self._factors.solve(operand - self.matrix @ solution)
+        return without_noise(solution + correction, np.abs(correction))
 
     def adjoint(self, operand: Matrix) -> Matrix:
         return self._factors.solve(dense(operand), "T")

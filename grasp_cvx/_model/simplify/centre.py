@@ -8,20 +8,24 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse, selection
+from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse, selection, without_noise
 from grasp_cvx._model.affine import AffineMap, Product
 from grasp_cvx._model.draft import Draft, Piece
 from grasp_cvx._model.simplify.substitute import without_columns
 from grasp_cvx._model.step import Step
-from grasp_cvx._tolerances import ROUNDING
+from grasp_cvx._tolerances import CANCELLED, ROUNDING
 
 MOST_INTERCEPTS = 30  # free columns; more than these are something else
+FEWEST_ROWS = 3  # that an intercept shifts; one that shifts fewer would absorb any lone entry
 ABSORBED = 1e-2  # of a squared norm: if the intercepts leave less than this, they take the rest
 
 
 def intercepts(draft: Draft, free: Mask) -> Indices:
     found = np.flatnonzero(free & ~draft.unused & np.isinf(draft.lower) & np.isinf(draft.upper))
-    return found if len(found) <= MOST_INTERCEPTS else found[:0]
+    if not 0 < len(found) <= MOST_INTERCEPTS:
+        return found[:0]
+    heights = [np.count_nonzero(dense(p.map.columns(found)), axis=0) for p in draft.pieces]
+    return found[np.max([0 * found, *heights], axis=0) >= FEWEST_ROWS]
 
 
 def centre(draft: Draft, free: Mask) -> tuple[Draft, AffineMap | None]:
@@ -54,6 +58,9 @@ def centre(draft: Draft, free: Mask) -> tuple[Draft, AffineMap | None]:
         means += undo @ sum(blocks[p].T @ (values[p] - blocks[p] @ means) for p in data)
     if sum(np.sum((p.map.offset - blocks[p] @ means[:, -1]) ** 2) for p in data) >= ABSORBED * size:
         means[:, -1] = 0
+    # An intercept that a column does not need gets a rounding error, and must not keep that.
+    shares = np.abs(means) * np.sqrt(np.diagonal(gram))[:, None]
+    means *= shares > CANCELLED * shares.max(axis=0)
     if not means.any():
         return draft, None
     pieces = [
@@ -61,7 +68,9 @@ def centre(draft: Draft, free: Mask) -> tuple[Draft, AffineMap | None]:
         for p in draft.pieces
     ]
     linear = draft.linear.copy()
-    linear[shifted] -= linear[columns] @ means[:, :-1]
+    linear[shifted] = without_noise(
+        linear[shifted] - linear[columns] @ means[:, :-1], CANCELLED * np.abs(linear[shifted])
+    )
     constant = draft.constant - float(linear[columns] @ means[:, -1])
     pull = AffineMap(sp.csr_array(-means[:, :-1]) @ selection(shifted, draft.width), -means[:, -1])
     moved = pull.then(Step(selection(columns, draft.width).T))
