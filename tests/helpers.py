@@ -53,13 +53,13 @@ def normal(*shape, seed=0):
 def plain(objective, constraints=()):
     """The value from CVXPY alone, which leaves its point and its duals in the objects."""
     objective = cp.Minimize(objective) if isinstance(objective, cp.Expression) else objective
-    return _solved(cp.Problem(objective, list(constraints)))
+    return solved(cp.Problem(objective, list(constraints)))
 
 
-def _solved(problem):
+def solved(problem, solver="CLARABEL", **options):
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # of inaccuracy, far below what the tests ask for
-        problem.solve(solver="CLARABEL", canon_backend="SCIPY", warm_start=False)
+        problem.solve(solver=solver, canon_backend="SCIPY", warm_start=False, **options)
     return problem.solution.opt_val
 
 
@@ -74,7 +74,7 @@ def on_supports(objective, x, supports, constraints=()):
     values = []
     for support in supports:
         off.value = 1.0 * ~np.isin(np.arange(x.size), support)
-        values.append(_solved(problem))
+        values.append(solved(problem))
     return values
 
 
@@ -96,7 +96,7 @@ def enumerated_under_rules(loss, x, s, constraints=(), limits=(), least=0.0, sig
             on.value = 1.0 * np.isin(np.arange(x.size), support)
             for sides in product(signs if least else [0], repeat=len(support)):
                 sign.value = 1.0 * np.bincount(np.array(support, int), sides, x.size)
-                best = min(best, _solved(problem))
+                best = min(best, solved(problem))
     return best
 
 

@@ -128,12 +128,12 @@ def worst_miss(problem: Problem, z: Floats, images: list[Floats]) -> float:
         if isinstance(term.function, Cone):
             size = _size(problem, number, z, images).max()
             known = _size(replace(problem, unit=0 * z), number, z, images).max()
-            miss = term.function.distance(u) / _allowed(size, known) if size else 0.0
-        elif not (miss := np.max(misses := _misses(term, u))) <= 0:
+            miss = float(term.function.distance(u) / _allowed(size, known)) if size else 0.0
+        elif not (miss := float(np.max(misses := _misses(term, u)))) <= 0:
             size = _size(problem, number, z, images)
             known = _size(replace(problem, unit=0 * z), number, z, images)
-            miss = np.max(ratio(misses, _allowed(size, known)))
-        worst = max(worst, float(miss)) if np.isfinite(u).all() else np.inf
+            miss = float(np.max(ratio(misses, _allowed(size, known))))
+        worst = max(worst, miss) if np.isfinite(u).all() else np.inf
     return worst
 
 
