@@ -71,7 +71,8 @@ class Result:
         No point within the limits is better than this. Infinite if nothing is known, as it is
         without a `gap`.
     gap : float
-        `abs(value - bound) / abs(value)`; 0 if they differ only by the solvers' errors.
+        `abs(value - bound) / abs(value)`; 0 if they differ by no more than 5e-6 of the size of
+        the objective's terms.
     """
 
     x: Floats | None
