@@ -1,7 +1,7 @@
 """One call of an entry point: the model, read once, and the searches that run on it."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,8 +18,9 @@ from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._fit.solvers import COMPILING
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.read.source import Source
+from grasp_cvx._search.budget import Budget
 from grasp_cvx._search.protocol import Fit, Outcome
-from grasp_cvx._search.run import Plan, run, run_proof
+from grasp_cvx._search.run import Plan, explore, run, run_proof
 from grasp_cvx._search.state import Memory, NotConvex, Search
 
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
@@ -107,16 +108,21 @@ class Job:
         )
         return Attempt(sparsity, search, history, "converged")
 
-    def search(self, sparsity: int | None, start: Fit | None, share: float = 1.0) -> Attempt:
-        """Search with this share of the effort that was asked for."""
-        attempt, options = self.prepare(sparsity), self.options
+    def plan(self, share: float = 1.0) -> Plan:
+        """For a search with this share of the effort that was asked for."""
+        options = self.options
+        # An endless effort is for the search that matters; those on the way to it must end.
+        effort = share * (options.effort if share == 1 or options.effort < np.inf else 1)
+        return Plan(options.variant, options.step, Budget(self.fitter, effort), options.effort >= 1)
+
+    def search(self, sparsity: int | None, start: Fit | None, plan: Plan | None = None) -> Attempt:
+        return self.attempt(sparsity, lambda search: explore(search, plan or self.plan(), start))
+
+    def attempt(self, sparsity: int | None, method: Callable[[Search], None]) -> Attempt:
+        attempt = self.prepare(sparsity)
         if self._can_begin(attempt):
-            # An endless effort is for the search that matters; those on the way to it must end.
-            effort = share * (options.effort if share == 1 or options.effort < np.inf else 1)
             try:
-                attempt.status = run(
-                    attempt.search, Plan(options.variant, options.step, effort), start
-                )
+                attempt.status = run(attempt.search, method)
             except NotConvex as error:
                 (columns,), model = error.args, self.model
                 entries = np.unique(columns[columns < model.sparse] % model.source.variable.size)

@@ -93,13 +93,14 @@ def search_path(job: Job, asked: tuple[int, ...], verbose: bool) -> dict[int, At
     ended = entries[-1].status if entries[-1].status in INTERRUPTED else None
     for i in reversed(range(len(entries) - 1)) if job.options.variant == "refined" else ():
         if not ended and entries[i + 1].point is not None:
-            trial = job.search(ascending[i], entries[i + 1].point, BACKWARD)
+            plan = replace(job.plan(BACKWARD), has_floors=False)  # the entry has met them
+            trial = job.search(ascending[i], entries[i + 1].point, plan)
             ended = trial.status if trial.status in INTERRUPTED else None
             entries[i] = _better(entries[i], trial)
     for share in GROWING if job.options.effort == np.inf else ():  # all entries share the time
         for i, entry in enumerate(entries):
             if not ended:
-                entries[i] = _better(entry, job.search(ascending[i], entry.point, share))
+                entries[i] = _better(entry, job.search(ascending[i], entry.point, job.plan(share)))
                 ended = entries[i].status if entries[i].status in INTERRUPTED else None
     for entry in _shown(entries, "proofs", verbose) if job.options.gap is not None else ():
         entry.status = ended or entry.status
@@ -115,9 +116,11 @@ def _onward(job: Job, sparsity: int, previous: Attempt | None) -> Attempt:
     if previous is not None and previous.status in (*INTERRUPTED, "unbounded"):
         return replace(job.prepare(sparsity), status=previous.status)
     if previous is None or previous.point is None:
-        return job.search(sparsity, job.start, 1.0 if job.options.effort < np.inf else ONWARD)
+        return job.search(
+            sparsity, job.start, job.plan(1.0 if job.options.effort < np.inf else ONWARD)
+        )
     if job.options.variant == "refined":
-        return job.search(sparsity, previous.point, ONWARD)
+        return job.search(sparsity, previous.point, job.plan(ONWARD))
     cold = job.search(sparsity, job.start)  # a greedy rule may do better from either start
     return (
         cold if cold.status in INTERRUPTED else _better(cold, job.search(sparsity, previous.point))

@@ -7,21 +7,33 @@ import numpy as np
 
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job
 from grasp_cvx._model.read.checks import brief
+from grasp_cvx._search.lower_bound import is_infeasible
 from grasp_cvx._search.protocol import Fit, Outcome
-from grasp_cvx._search.relaxation import is_infeasible
+from grasp_cvx._search.state import Finding
 from grasp_cvx._tolerances import PROMISED, ROUNDING
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Result
 
 MESSAGES = {
     "optimal": "The value is proven to be within the gap of the best possible.",
-    "converged": "The search found nothing more to improve.",
     "max_iter": "The search reached max_iter; raise it to go on.",
     "time_limit": "The search reached time_limit; raise it to go on.",
     "stopped": "The search was stopped by the callback.",
     "interrupted": "The search was interrupted by Ctrl-C before it was done.",
     "diverged": "The iterates blew up. Give a smaller step, or none, to have one found.",
 }
+FINDINGS = {
+    Finding.NO_CHOICE: "The rules leave no support to choose, so this is one convex fit.",
+    Finding.UNLIMITED: "No limit binds: without any, the value would be no better.",
+    Finding.ENUMERATED: "Every allowed support was fitted, and this is the best.",
+    Finding.TRIED_ALL: "Every allowed support was tried, but not all fits could be certified.",
+}
+ENDINGS = {  # by variant, where nothing was established
+    "refined": "The search used up its budget. A better point may exist: raise effort, or ask for "
+    "a gap.",
+    "forward": "Forward selection had no room or no gain left. A better point may exist.",
+}
+PAPERS_ENDING = "The iterates settled or began to cycle. A better point may exist."
 PUBLIC_STATUS = {"interrupted": "stopped", "diverged": "stopped"}
 SEPARABLE = (
     "The loss keeps falling as the coefficients grow, as it does when the classes are separable, "
@@ -53,7 +65,7 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         x, value = np.array(source.variable.value), source.value(otherwise=source.sign * point.loss)
         gap = _settle_gap(job, attempt, source.sign * value)
         status = PUBLIC_STATUS.get(attempt.status, attempt.status)
-        message = MESSAGES[attempt.status]
+        message = _message(job, attempt)
         if failures := job.fitter.outcomes[Outcome.FAILED]:
             message += f" {failures} restricted problems could not be solved and were skipped."
         warnings = list(_doubts(job, attempt, point, message))
@@ -70,6 +82,14 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         gap=gap,
     )
     return result, warnings
+
+
+def _message(job: Job, attempt: Attempt) -> str:
+    if attempt.status != "converged":
+        return MESSAGES[attempt.status]
+    if not job.model.has_objective:
+        return "The point is feasible, and there is no objective to improve."
+    return FINDINGS.get(attempt.search.finding) or ENDINGS.get(job.options.variant, PAPERS_ENDING)
 
 
 def _check_rules(job: Job, attempt: Attempt, point: Fit) -> None:

@@ -12,11 +12,17 @@ from numpy.typing import ArrayLike
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job, begin, guarded
 from grasp_cvx._api.report import finish
+from grasp_cvx._search.baselines import greedy_selection
 from grasp_cvx._search.protocol import Fit
-from grasp_cvx._search.relaxation import is_infeasible
+from grasp_cvx._search.reweighting import reweighted_l1
+from grasp_cvx._search.run import explore
+from grasp_cvx._search.state import Search
 from grasp_cvx.result import Iteration, Result
 
-PASSING = 0.1  # of the effort, for a size at which a failure is not final
+GLANCE = 0.01  # of the effort, for the search that comes before a proof
+NO_FEWER = (
+    "The search found no point with fewer nonzeros. To prove that there is none, ask for gap=0."
+)
 
 
 def sparsest(
@@ -40,9 +46,9 @@ def sparsest(
 ) -> Result:
     """Look for the point with the fewest nonzeros, or groups, that meets the constraints.
 
-    The sparsity doubles until a feasible support turns up, and then falls for as long as a smaller
-    one can be found. The arguments are those of `solve`; `max_iter` applies to each size tried.
-    With `gap=0`, it goes on until it has proven that no fewer will do.
+    It finds a feasible point first, tries greedy selection and reweighted l1, and then searches
+    for one nonzero fewer until that fails. With `gap=0`, it goes on until it has proven that no
+    fewer will do. The arguments are those of `solve`; `max_iter` applies to each size tried.
 
     Returns
     -------
@@ -71,6 +77,8 @@ def sparsest(
     if best.point is None:
         return result
     size = _size(job, best.point)
+    if result.status == "converged":
+        result = replace(result, message=NO_FEWER)
     return replace(result, value=float(size), bound=bound, gap=(size - bound) / max(size, 1))
 
 
@@ -79,39 +87,25 @@ def _size(job: Job, point: Fit) -> int:
 
 
 def _descend(job: Job, records: list[Iteration]) -> Attempt:
-    def attempt(sparsity: int, start: Fit | None, final: bool) -> Attempt:
-        tried = job.search(sparsity, start, 1.0 if final else PASSING)
-        records.extend(tried.history.records)
-        return tried
+    """Find any feasible point, and then ask each method for one with fewer nonzeros."""
+    plan = job.plan()
+    best = job.search(None, job.start, plan)
+    records.extend(best.history.records)
 
-    most = job.forced + job.rules.groups.count
-    size = job.forced if job.start is None else _size(job, job.start)
-    best = attempt(size, job.start, size >= most)
-    if (
-        best.point is None
-        and best.status not in INTERRUPTED
-        and (best.search.best is None or is_infeasible(best.search))
-    ):
-        return best
-    while best.point is None:
-        if size >= most or best.status in INTERRUPTED:
-            return best
-        size = min(max(2 * size, 1), most)
-        best = attempt(size, None, size == most)
+    def default(search: Search) -> None:
+        explore(search, plan, best.point)
 
-    # Take long strides while they work; only a failure at one less, searched in full, is final.
-    stride = max(1, size // 4)
-    while best.point is not None and best.status not in INTERRUPTED:
-        size = _size(job, best.point)
-        if size == job.forced:
+    methods = [greedy_selection, reweighted_l1, default]
+    while methods and best.point is not None and best.status not in INTERRUPTED:
+        if (size := _size(job, best.point)) == job.forced:
             break
-        trial = attempt(max(size - stride, job.forced), best.point, stride == 1)
+        trial = job.attempt(size - 1, methods[0])
+        records.extend(trial.history.records)
+        if trial.point is None or methods[0] is not default:
+            methods.pop(0)
         if trial.point is not None:
-            best = trial
-        elif stride == 1 or trial.status in INTERRUPTED:
-            return replace(best, status=trial.status)
-        else:
-            stride //= 2
+            plan.budget.gained()
+        best = trial if trial.point is not None else replace(best, status=trial.status)
     return best
 
 
@@ -123,7 +117,7 @@ def _prove(job: Job, best: Attempt, gap: float, records: list[Iteration]) -> tup
     while best.point is not None and bound < (needed := ceil(_size(job, best.point) * (1 - gap))):
         if best.status in INTERRUPTED:
             return best, float(bound)
-        trial = job.search(size := (bound + needed) // 2, best.point, PASSING / 10)
+        trial = job.search(size := (bound + needed) // 2, best.point, job.plan(GLANCE))
         job.prove(trial, 0.0)
         records.extend(trial.history.records)
         if trial.point is not None:

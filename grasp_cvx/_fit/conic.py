@@ -11,7 +11,7 @@ from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.check import Candidate
 from grasp_cvx._fit.cone_form import ConeForm
 from grasp_cvx._fit.solvers import KNOWN_LAYOUT, Compiled, compile_for, run_solver
-from grasp_cvx._fit.work import Work
+from grasp_cvx._fit.work import COMPILATION, Work, conic_price
 from grasp_cvx._model.problem import Problem
 
 MOST_TEMPLATES = 200  # compilations to keep
@@ -26,7 +26,6 @@ class Template(NamedTuple):
 class ConicBackend:
     def __init__(self, name: str, options: Mapping[str, Any], work: Work) -> None:
         self.name, self.options, self.work = name, dict(options), work
-        self.deadline = np.inf
         self.last_status = ""
         self._templates: dict[Hashable, Template] = {}
 
@@ -37,7 +36,7 @@ class ConicBackend:
         numbers = matrix.data, offset, form.linear
         if form.overflows or not all(np.isfinite(part).all() for part in numbers):
             return None
-        self.work.add_conic(matrix.nnz, len(offset))
+        self.work.add(conic_price(problem.own_shape))
         linear = form.linear
         if not problem.width or not len(offset):  # CVXPY has no empty expressions
             matrix = sp.csc_array((max(len(offset), 1), max(problem.width, 1)))
@@ -49,7 +48,7 @@ class ConicBackend:
             z = cp.Variable(len(linear))
             template = self._compile(form, z, matrix @ z + offset, linear @ z)
             compiled = template.compiled
-        solution = run_solver(compiled, self.name, self.options, self.deadline)
+        solution = run_solver(compiled, self.name, self.options, self.work.deadline)
         self.last_status = solution.status
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None
@@ -74,6 +73,7 @@ class ConicBackend:
     def _compile(
         self, form: ConeForm, z: cp.Variable, image: cp.Expression, linear: cp.Expression
     ) -> Template:
+        self.work.add(COMPILATION)
         v = cp.Variable(image.size)
         link, (cost, constraints) = v == image, form.build(v)
         problem = cp.Problem(cp.Minimize(cost + linear), [link, *constraints])

@@ -159,7 +159,6 @@ class Derivatives:
             stiffness = force**2 / (GIVE * level) * (slack <= DUST * view.unit[where])
         else:
             force, stiffness = notes.bounds
-        is_curved = self.model.is_smooth or notes.goal.lone_norm is not None
         least = FLAT * level / view.unit**2
         stiffness = np.minimum(stiffness, stiff / view.unit[where] ** 2)
         return Quadratic(
@@ -173,7 +172,6 @@ class Derivatives:
             stiffness,
             friction_of(locals_),
             tied,
-            min(notes.stake, abs(fit.loss)) * (is_curved and notes.bounds is None),
         )
 
     def _restricted(self, goal: Problem, pool: Indices) -> Problem:

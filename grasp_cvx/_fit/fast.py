@@ -15,7 +15,7 @@ from grasp_cvx._fit.check import Candidate, stake_and_swing
 from grasp_cvx._fit.interior import Interior
 from grasp_cvx._fit.layout import Expansion, Layout, damped
 from grasp_cvx._fit.system import System
-from grasp_cvx._fit.work import Work
+from grasp_cvx._fit.work import COMPILATION, Work, conic_price, dense_price
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.functions import TINY, Squares
 from grasp_cvx._model.problem import Problem
@@ -32,8 +32,6 @@ FAINTEST = 1e-8  # of the loss, per unit squared: the curvature that scales a fl
 STALLED = 0.05  # of a full step: after a shorter one, the next is made cautious ...
 NO_CAUTION = 1e-4  # ... and each good one a tenth as much, until it is this small
 MOST_GUESSES = 7  # at the tight rows, for one Newton step
-MOST_COLUMNS = 3_000
-EMPTY = 30  # times more entries than nonzeros: a large problem so empty suits a sparse solver
 ROUGH = 0.04  # of the stake: the duality gap at which a fit that cannot win is given up
 QUICK_ROUNDS = 2  # of correcting its multipliers; if they do not do, one more step is cheaper
 
@@ -47,12 +45,10 @@ class Estimate(NamedTuple):
 
 
 def suits(problem: Problem) -> bool:
-    if problem.width > MOST_COLUMNS or any(isinstance(t.function, Cone) for t in problem.terms):
+    """Whether this backend takes the problem, and is cheaper for it than a sparse solver."""
+    if any(isinstance(term.function, Cone) for term in problem.terms):
         return False
-    rows = sum(len(term.offset) for term in problem.terms)
-    return (
-        problem.width <= 300 or problem.is_quadratic or rows * problem.width <= EMPTY * problem.size
-    )
+    return dense_price(shape := problem.own_shape) <= conic_price(shape) + COMPILATION / 2
 
 
 class FastBackend:

@@ -19,7 +19,8 @@ from grasp_cvx._fit.local import Notes, notes_of
 from grasp_cvx._fit.minimiser import Minimiser, better
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.unbounded import RADII, in_growing_boxes, within
-from grasp_cvx._fit.work import Work
+from grasp_cvx._fit.weighted_l1 import WeightedL1
+from grasp_cvx._fit.work import Work, conic_price, dense_price
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.coupled import RelativeEntropy
 from grasp_cvx._model.functions import TINY, Squares
@@ -40,7 +41,8 @@ class Fitter:
     ) -> None:
         self.model, self.floor = model, model.floor
         self.scale: Floats = model.scale
-        self.deadline = np.inf
+        self.is_convex = model.is_convex
+        self.fit_work = 0.0
         self.outcomes: Counter[Outcome] = Counter()
         self._work = Work()
         self._finished: tuple[Fit, Fit] | None = None
@@ -51,6 +53,25 @@ class Fitter:
         self.has_edges = any(term.function.inward is not None for term in terms)
         bounded = np.isfinite(model.problem.lower).any() or np.isfinite(model.problem.upper).any()
         self.is_plain = model.is_smooth and not (self._has_rules or self.has_edges or bounded)
+
+    @property
+    def deadline(self) -> float:
+        return self._work.deadline
+
+    @deadline.setter
+    def deadline(self, deadline: float) -> None:
+        self._work.deadline = deadline
+
+    def spend(self, work: float) -> None:
+        self._work.add(work)
+
+    @property
+    def fit_price(self) -> float:
+        return self.fit_work / max(self.outcomes.total(), 1)
+
+    def forecast(self, columns: Indices) -> float:
+        shape = self.model.problem.shape(columns)
+        return min(dense_price(shape), conic_price(shape))
 
     @property
     def work(self) -> float:
@@ -81,6 +102,13 @@ class Fitter:
     def penalised(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         start = np.zeros(len(columns)) if near is None else near.on(columns)
         return self._fit(Restriction(columns, box, penalty=penalty), start, np.inf, False)
+
+    def weighted_l1(self, columns: Indices) -> WeightedL1:
+        model = self.model
+        forms = [model.problem, model.unreduced] if model.has_substitutions else [model.problem]
+        columns = columns[columns < model.sparse]
+        options = (WeightedL1(form, columns, model.sparse, self.minimiser) for form in forms)
+        return min(options, key=lambda option: option.price)
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         if np.any(
@@ -200,10 +228,10 @@ class Fitter:
         return self._finished[1] if self._finished[1].usable else fit
 
     def _fit(self, restriction: Restriction, start: Floats, rival: float, doubtful: bool) -> Fit:
-        for backend in self.minimiser.conic:
-            backend.deadline = self.deadline
+        began = self.work
         fit = self._decide(restriction, start, rival, doubtful)
         if restriction.values is None:
+            self.fit_work += self.work - began
             self.outcomes[fit.outcome] += 1
         return fit
 

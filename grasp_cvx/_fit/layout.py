@@ -46,8 +46,8 @@ class Layout:
         self.M, self.c, self.low, self.cap = _stacked(rows or [empty])
         self.E, self.e = _stacked(equalities or [empty[:2]])
         # A constraint that no column moves is the check's business: it would leave no interior.
-        if len(self.e):
-            self.e = self.e * self.E.any(axis=1)
+        self._is_live = np.count_nonzero(self.E, axis=1) > 0
+        self.E, self.e = self.E[self._is_live], self.e[self._is_live]
         if any(t.hard is not None for t in self.kinks):
             idle = np.isinf(self.cap) & ~self.M.any(axis=1)
             idle[: len(problem.terms[0].offset) * problem.has_owners] = False
@@ -55,7 +55,9 @@ class Layout:
 
     def candidate(self, z: Floats, y: Floats, nu: Floats, slopes: list[Floats]) -> Candidate:
         """Hand each term its multipliers: of the rows, of the equalities, or its own slopes."""
-        own, shares = iter(slopes), []
+        own, shares, live = iter(slopes), [], nu
+        nu = np.zeros(len(self._is_live))
+        nu[self._is_live] = live
         for term in self.problem.terms:
             count = len(term.offset)
             if isinstance(term.function, Kinks):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from grasp_cvx._arrays import Floats
-from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point
+from grasp_cvx._fit.check import MENDABLE, Candidate, Verdict, judge, judge_point, worst_miss
 from grasp_cvx._fit.conic import ConicBackend
 from grasp_cvx._fit.fast import Estimate, FastBackend
 from grasp_cvx._fit.orthogonal import orthogonalised
@@ -16,7 +16,7 @@ from grasp_cvx._fit.solvers import FALLBACK_ORDER, Unsuitable, is_installed
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.problem import Problem
-from grasp_cvx._tolerances import ACCURATE, FAR
+from grasp_cvx._tolerances import ACCURATE, FAR, FEASIBLE
 
 MOST_RESCALINGS = 4  # each may correct the units by a factor of 10,000
 AS_FALLBACK = {"SCS": {"max_iters": 2_000}}  # what two better solvers failed on may take it ages
@@ -59,6 +59,20 @@ class Minimiser:
             if best is not None and best.is_minimal:
                 break
         return best
+
+    def roughly(self, problem: Problem, start: Floats) -> Floats | None:
+        """A nearly feasible minimiser on a backend's word, for callers that claim nothing."""
+        for backend in self.backends[:2]:
+            try:
+                found = backend.solve(problem, start * (backend is self.fast), np.inf)
+            except (np.linalg.LinAlgError, Unsuitable):
+                continue
+            if found is not None:
+                z = found.z.clip(problem.lower, problem.upper)
+                images = problem.images(z)
+                is_near = worst_miss(problem, z, images) < MENDABLE / FEASIBLE
+                return z if is_near and np.isfinite(problem.value(z, images)) else None
+        return None
 
     def attempt(
         self, backend: FastBackend | ConicBackend, problem: Problem, start: Floats, rival: float

@@ -36,6 +36,7 @@ class Model:
     def __init__(self, source: Source, kept: Mask) -> None:
         self.source = source
         draft, self._rows = source.read()
+        self._as_written = draft
         self._inverses: list[Inverse] = []
         for reduction in REDUCTIONS:
             with suppress(Inexact):
@@ -78,6 +79,18 @@ class Model:
         size = ratio(1.0, self.scale)
         lower, upper = cleaned(problem.lower, size), -cleaned(-problem.upper, size)
         return replace(problem, terms=tuple(terms), lower=lower, upper=upper)
+
+    @cached_property
+    def unreduced(self) -> Problem:
+        """The model with its variables as they were written. Substitution suits a fit on a few
+        columns, but on all of them it can turn a sparse problem into a dense one."""
+        reduced = bounds(self._as_written)
+        problem = finish(self._as_written if reduced is None else reduced[0])[0]
+        return replace(problem, unit=guess_units(problem, self._used[:0])[0])
+
+    @property
+    def has_substitutions(self) -> bool:
+        return bool(self._draft.unused.any())
 
     @cached_property
     def has_objective(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +12,23 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense, selection
 from grasp_cvx._model.affine import CHUNK, AffineMap, entries, fits_dense
 from grasp_cvx._model.coupled import Norms
-from grasp_cvx._model.functions import Function, Squares
+from grasp_cvx._model.functions import Function, Kinks, Squares, Zeros
+
+SAMPLE = 16  # columns, which tell how full a matrix is
+
+
+class Shape(NamedTuple):
+    """The size of a restricted problem, which sets the price of solving it."""
+
+    width: int
+    terms: int
+    bounds: int  # that are finite
+    rows: int
+    inequalities: int  # those of the rows that have a kink
+    equalities: int
+    entries: float  # nonzeros of the terms' matrices
+    products: float  # multiplications in a sparse factorisation, if it creates no fill
+    is_direct: bool  # whether one linear system solves it
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +59,15 @@ class Term:
         if not self.function.own_size:
             return 0.0
         return min(self.function.weights.sum(), np.abs(self.function.costs(self.offset)).sum())
+
+    @cached_property
+    def heights(self) -> Floats:
+        """The nonzeros in each column; for a product of matrices, their mean over a few columns."""
+        if sp.issparse(self.matrix):
+            return np.diff(self.matrix.indptr)
+        width = self.matrix.shape[1]
+        sample = np.unique(np.random.default_rng(0).integers(width, size=SAMPLE))
+        return np.full(width, (self.columns(sample) != 0).sum() / len(sample))
 
     def columns(self, columns: Indices) -> Matrix:
         if isinstance(self.matrix, np.ndarray):
@@ -171,6 +197,41 @@ class Problem:
     def size(self) -> int:
         """How many numbers a pass over the data reads."""
         return sum(term.matrix.size + len(term.offset) for term in self.terms) + self.width
+
+    def shape(self, columns: Indices) -> Shape:
+        """About what `restrict` would give, at no cost."""
+        return self._shape_of(columns, [float(t.heights[columns].sum()) for t in self.terms])
+
+    @cached_property
+    def own_shape(self) -> Shape:
+        counts = [
+            t.matrix.nnz if sp.issparse(t.matrix) else np.count_nonzero(t.matrix)
+            for t in self.terms
+        ]
+        return self._shape_of(np.arange(self.width), counts)
+
+    def _shape_of(self, columns: Indices, counts: list[float]) -> Shape:
+        """`counts` are the nonzeros of each term."""
+        bounds = int(np.isfinite([self.lower[columns], self.upper[columns]]).sum())
+        rows, inequalities, equalities, products = 0, 0, 0, 0.0
+        for term, count in zip(self.terms, counts, strict=True):
+            height = min(len(term.offset), int(count))
+            rows += height
+            inequalities += height * isinstance(term.function, Kinks)
+            equalities += height * isinstance(term.function, Zeros)
+            products += count**2 / max(height, len(columns), 1)
+        is_direct = self.is_quadratic and not inequalities + bounds
+        return Shape(
+            len(columns),
+            len(counts),
+            bounds,
+            rows,
+            inequalities,
+            equalities,
+            sum(counts),
+            products,
+            is_direct,
+        )
 
     def restrict(self, columns: Indices) -> Problem:
         """The problem with all other columns held at zero."""

@@ -1,57 +1,39 @@
-"""When the local search ends. No clock is read, so the same call ends at the same step."""
+"""When the default search ends.
 
-import numpy as np
+It ends when it has gone without a gain for `PATIENCE` fits, plus as long again as it took to make
+the last one. It also ends when it has done `MOST_WORK`, or as much as its start took if that is
+more. `effort` multiplies both. All is counted in work, so the same call ends at the same step.
+"""
 
-from grasp_cvx._search.state import Search
+from grasp_cvx._search.protocol import SECOND, Oracle
 
-# What an effort of 1 buys. The search ends at the first of these four.
-WORK = 0.8e6  # or half what the start took; a descent may take three times as much
-IDLE_WORK = 0.42  # of that, without a gain
-IDLE_STEPS = 70, 3  # likewise: a base, and a multiple of the log of the number of supports
-RETURNS = 1.5  # whole supports, given up bit by bit and found again
-
-NARROW = 50  # groups: among so few, the best support is expected, and not just one close to it
-TANGLED = 6e-3  # of the loss: swaps that interact by less hide little from a plain descent
+PATIENCE = 250  # fits, or ...
+LEAST_PATIENCE = 0.3 * SECOND  # ... this long, if fits are cheap
+MOST_WORK = 3 * SECOND
 
 
 class Budget:
-    def __init__(self, search: Search, effort: float, start_work: float) -> None:
-        self.search, self.effort = search, effort
-        self.steps = 0
-        self.returns = 0.0  # since the last gain
-        self._doubt = 1.0  # how much patience the best support deserves
-        self._gain_step, self._gain_work = 0, 0.0  # when the last gain came
-        self._began, self._work = search.oracle.work, max(WORK, start_work / 2)
-        size, count = search.rules.sparsity, search.groups.count
-        self._patience = IDLE_STEPS[0] + IDLE_STEPS[1] * size * np.log(count / size)
+    """The work that one search may do. It is made before the start, which it never cuts short."""
+
+    def __init__(self, oracle: Oracle, effort: float) -> None:
+        self.oracle, self.effort = oracle, effort
+        self._made = oracle.work
+        self._began: float | None = None
+        self._last_gain = 0.0
+
+    def begin(self) -> None:
+        """The start is over. Searches that share a budget have only one."""
+        if self._began is None:
+            self._began = self._last_gain = self.oracle.work
 
     def gained(self) -> None:
-        self._gain_step, self._gain_work = self.steps, self.search.oracle.work - self._began
-        self.returns = 0.0
-
-    def weigh(self, contested: float, interplay: float) -> None:
-        """Stop early where few members have rivals, or where their swaps hardly interact."""
-        tangled = min(interplay / TANGLED, 1) ** 4 * max(self.effort, 1)
-        self._doubt = contested**0.5 * (tangled if tangled < 1 else 1)
-        if contested or self.search.rules.has_sizes:
-            narrow = min(NARROW / self.search.groups.count, 1) ** 2
-            # A smoothed model, which has no figure for the interplay, ranks moves only roughly.
-            self._doubt = self._doubt + narrow if interplay == np.inf else max(self._doubt, narrow)
+        self._last_gain = self.oracle.work
 
     @property
     def is_spent(self) -> bool:
-        oracle, best, effort = self.search.oracle, self.search.best, self.effort
-        if best is None or best.value <= oracle.floor + best.error:
-            return True
-        work, idle = oracle.work - self._began, self.steps - self._gain_step
-        if not idle:
-            return work > 3 * effort * self._work
-        doubt = self._doubt if best.feasible else 2
-        allowed = self._work * max(doubt, 1)
-        # A gain that came late suggests that others will, so the wait for it is added.
-        return (
-            work > effort * allowed
-            or work - self._gain_work > effort * (IDLE_WORK * allowed + self._gain_work)
-            or idle >= effort * (1 + self._gain_step + self._patience * doubt)
-            or self.returns >= effort * RETURNS * max(doubt, 1)
-        )
+        if self._began is None:
+            return False
+        now, start = self.oracle.work, self._began - self._made
+        patience = max(PATIENCE * self.oracle.fit_price, LEAST_PATIENCE)
+        is_idle = now - self._last_gain > self.effort * (patience + self._last_gain - self._began)
+        return is_idle or now - self._began > self.effort * max(MOST_WORK, start)

@@ -1,25 +1,35 @@
 """Forward selection: orthogonal matching pursuit, for any loss."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from grasp_cvx._arrays import largest
 from grasp_cvx._search.groups import as_array
+from grasp_cvx._search.landscape import Landscape
 from grasp_cvx._search.protocol import Fit
 from grasp_cvx._search.state import Search
 
 PATIENCE = 5  # additions in a row that gain nothing; at a kink, a few may be needed to move on
 RIVALS = 4  # the steepest groups, among which the fits decide
+CLEAR = 1e-6  # of the loss: a smaller gain may be an error of the fits
 
 
 def forward(search: Search, x: Fit) -> None:
+    for grown in additions(search, x):
+        merged = search.groups.of(grown.columns)
+        search.record(grown, merged - search.groups.of(x.columns), merged)
+        x = grown
+
+
+def additions(search: Search, x: Fit) -> Iterator[Fit]:
     """Add the steepest group and refit, until the support is full."""
     idle, everything = 0, np.arange(search.groups.count)
     while idle < PATIENCE:
         support = search.groups.of(x.columns)
         allowed = everything[search.rules.additions(as_array(support), everything)]
-        trials = (
-            search.fit(support | {g}, x) for g in search.steepest(x, RIVALS, allowed).tolist()
-        )
-        usable = (trial for trial in trials if trial.usable)
+        steepest = search.steepest(x, RIVALS, allowed).tolist() if len(allowed) else []
+        usable = (t for g in steepest if (t := search.fit(support | {g}, x)).usable)
         if search.groups.singletons:
             grown = next(usable, None)
         else:  # slopes say little of how groups of different sizes compare
@@ -27,5 +37,40 @@ def forward(search: Search, x: Fit) -> None:
         if grown is None:
             return
         idle = 0 if grown.beats(x) or not grown.feasible else idle + 1
-        x, merged = grown, search.groups.of(grown.columns)
-        search.record(x, merged - support, merged)
+        yield (x := grown)
+
+
+def fill(search: Search) -> None:
+    """Add groups to the best point for as long as one has room, and gains by itself."""
+    while search.best is not None and search.best.feasible and _add_one(search, search.best):
+        pass
+
+
+def _add_one(search: Search, x: Fit) -> bool:
+    """A group can gain only if the loss falls along it under every set of optimal multipliers.
+
+    Each trial that gains nothing gives another such set, and so rules out more than itself.
+    """
+    rules, support = search.rules, search.support(x)
+    members = rules.groups_of(support)
+    if len(members) >= rules.sparsity or search.is_at_floor:
+        return False
+    everything = np.arange(search.groups.count)
+    hopeful = rules.additions(members, everything) & ~np.isin(everything, members)
+    screen = search.everything
+    for tried, group in enumerate(largest(search.promise(x) * hopeful, len(hopeful)).tolist()):
+        if tried == RIVALS and search.groups.singletons:
+            land = Landscape(search, x, members, None, 1.0)
+            hopeful[search.groups.labels[land.outside[land.locked[land.outside]]]] = False
+        for choice in rules.sides(group) if hopeful[group] else ():
+            if screen.price < search.oracle.fit_price:
+                box = rules.box_on(screen.columns, support | {choice})
+                rough = screen.solve(np.zeros(len(screen.columns)), box)
+                if rough is None or rough.loss >= x.loss - CLEAR * abs(x.loss):
+                    continue
+            trial = search.fit(support | {choice}, x)
+            if trial.beats(x) and trial.loss < x.loss - CLEAR * abs(x.loss):
+                return True
+            if trial.feasible and not x.beats(trial):
+                hopeful &= search.promise(trial) > 0
+    return False

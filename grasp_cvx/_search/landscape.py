@@ -31,7 +31,7 @@ class Landscape:
         ridge: float = 0.0,
     ) -> None:
         """`ridge`, relative to each member's own curvature, draws the members towards zero."""
-        groups, self.rules = search.groups, search.rules
+        groups, self.rules, self.oracle = search.groups, search.rules, search.oracle
         own = groups.columns(members)
         self.model = model = search.oracle.quadratic(fit, own, pool, smoothing)
         self._cross = cross = model.hessian(model.own)

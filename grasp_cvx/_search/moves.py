@@ -12,8 +12,7 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._tolerances import ROUNDING
 
 SHORTLIST = 40  # moves of whole groups, or pairs of locked columns, to work out exactly
-CLOSE = 4.0  # times the best outsider's gain: a member with a swap this cheap may be wrong
-RIVALS = 20  # the outsiders that come closest, which stand for all
+PAIRS_WORK = 2_500.0  # of ranking the pairs, in the oracle's units
 WEAKEST = 6  # members, any two of which may make way for a pair
 
 
@@ -34,7 +33,6 @@ class Neighbours:
             self.entrants, starts = np.unique(labels[order], return_index=True)
             gains = np.add.reduceat(gains[:, order], starts, axis=1)
             self._steps = self._steps[:, order[starts]]
-        self._gains = gains
         groups = rules.groups_of(members)
         self.changes = np.full((len(members) + 1, len(self.entrants) + 1), np.inf)
         self.changes[:-1, -1] = costs
@@ -42,17 +40,6 @@ class Neighbours:
         allowed[:-1] &= rules.swaps(groups, self.entrants)
         allowed[-1] &= rules.additions(groups, self.entrants)
         np.subtract(np.append(costs, 0)[:, None], gains, out=self.changes[:, :-1], where=allowed)
-
-    def doubt(self) -> tuple[float, float]:
-        """The share of the members that have close rivals; and by what share of the loss one such
-        swap changes the worth of another, which is what two swaps may gain where one cannot."""
-        gains, stake = np.maximum(self._gains, 0), self.land.model.stake
-        contested = self.changes[:-1].min(axis=1) < CLOSE * gains[-1].max(initial=0)
-        rivals = ranked(-self.changes[:-1, :-1].min(axis=0), RIVALS)
-        if not stake or not len(rivals):
-            return float(contested.mean()), np.inf
-        interplay = np.abs(gains[:-1, rivals] - gains[-1, rivals]).mean(axis=1)
-        return float(contested.mean()), float(np.mean(interplay * contested)) / stake
 
     def best(self, count: int, barred: Mask, pinned: Support) -> Iterator[Move]:
         """The best moves that bring in no barred group, and put out no pinned one."""
@@ -97,6 +84,7 @@ class Neighbours:
         locked = land.outside[land.locked[land.outside] & ~barred[self.entrants]]
         if len(locked) < 2:
             return []
+        land.oracle.spend(PAIRS_WORK)
         g, d = land.gradient[locked], land.curvature[locked]
         first = largest(g**2 / (land.model.diagonal - land.model.tied)[locked], SHORTLIST)
         D, g1, d1 = land.reduced(locked[first])[locked].T, g[first, None], d[first, None]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grasp_cvx._arrays import Indices, ranked
+from grasp_cvx._arrays import Floats, Indices, ranked
 from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.landscape import Landscape
 from grasp_cvx._search.moves import Neighbours
@@ -12,7 +12,7 @@ from grasp_cvx._search.state import Search
 
 SIZE = 150  # outsiders in the pool, and two more for each member
 LIFETIME = 5.0  # times the work of choosing the pool: how long it serves
-MOST_SWAPS = 500_000  # to rank at once; beyond this the gradient chooses the pool
+MOST_SWAPS = 3_000_000  # to rank at once; beyond this the gradient chooses the pool
 
 
 class Pool:
@@ -40,7 +40,7 @@ class Pool:
             found = among(self.columns)
         else:
             found = among(None)
-            self._fill(x, found.entrants[ranked(-found.changes[:, :-1].min(axis=0), size)])
+            self._fill(x, found.entrants[_best_for_each_place(found.changes[:, :-1], size)])
         self._expires = search.oracle.work + LIFETIME * (search.oracle.work - began)
         return found
 
@@ -51,3 +51,9 @@ class Pool:
         )
         self._holds[:] = False
         self._holds[self.columns] = True
+
+
+def _best_for_each_place(changes: Floats, count: int) -> Indices:
+    """The best entrants overall may all be near copies of one, so each place gets some too."""
+    each = (ranked(-row, count // (2 * len(changes)) + 1) for row in changes)
+    return np.concatenate([ranked(-changes.min(axis=0), 2 * count // 3), *each])

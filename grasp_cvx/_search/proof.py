@@ -7,8 +7,8 @@ from itertools import count
 import numpy as np
 
 from grasp_cvx._arrays import Indices, Mask
+from grasp_cvx._search.lower_bound import Bound, Relaxation
 from grasp_cvx._search.protocol import Fit, Stop
-from grasp_cvx._search.relaxation import Bound, Relaxation
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
@@ -101,8 +101,8 @@ class Proof:
         child = replace(node, bound=found.value, fit=found.fit, is_own=False)
         self._push(replace(child, excluded=np.append(node.excluded, group)))
         inherits = not (found.fit is None or self.relaxation.uses_room or rules.least[column].any())
-        for negative in np.unique(rules.is_negative(column, np.array([-1.0, 1.0]))).tolist():
-            chosen = node.chosen | {group + negative * rules.groups.count}
+        for choice in rules.sides(group):
+            chosen = node.chosen | {choice}
             shuts_others = self._open(chosen, node.excluded).sum() < open_.sum() - 1
             self._push(replace(child, chosen=chosen, is_own=inherits and not shuts_others))
 

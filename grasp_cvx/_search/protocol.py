@@ -15,6 +15,8 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices
 
+SECOND = 1e6  # about this much work; see `Oracle.work`
+
 
 class Stop(Exception):
     """Ends a search from wherever it is; the argument is the status."""
@@ -107,7 +109,6 @@ class Quadratic:
     stiffness: Floats  # ... and to the diagonal
     friction: Floats | float  # the slope that a kink at zero adds, whichever way a column moves
     tied: Floats | float  # the part of the diagonal that stands for equalities
-    stake: float  # the size of the loss; 0 if smoothing blurs the model too much to compare with it
 
 
 class Penalty(NamedTuple):
@@ -117,20 +118,42 @@ class Penalty(NamedTuple):
     share: Floats
 
 
+class WeightedL1(Protocol):
+    """Minimises the objective plus `weights @ abs(z)`, on some columns of the sparse variable."""
+
+    columns: Indices
+    first_price: float  # a forecast of the work of the first solve ...
+    price: float  # ... and of each later one
+
+    def solve(self, weights: Floats, box: Box) -> Fit | None:
+        """An uncertified point, whose loss leaves out the l1 term. None if none was found."""
+
+
 class Oracle(Protocol):
     scale: Floats  # the size of each column's effect, less what an intercept absorbs, or 0
     floor: float  # a value that no fit can go below; minus infinity if none is known
     is_plain: bool  # smooth and unconstrained, so that a quadratic model reaches far
     has_edges: bool  # whether the gradient is only a guide, as slopes may be infinite
+    is_convex: bool  # on all columns, and not only on sparse supports
     deadline: float  # set by the search; a fit that runs past it may raise Stop
 
     @property
     def work(self) -> float:
-        """How much has been done so far."""
+        """How much has been done so far, counted in about microseconds and not by a clock."""
+
+    @property
+    def fit_price(self) -> float:
+        """The mean work of the fits so far."""
 
     @property
     def ridge(self) -> Floats:
         """For each column, a weight `w` such that the objective less `w * z**2` is still convex."""
+
+    def forecast(self, columns: Indices) -> float:
+        """About the work of a fit on these columns."""
+
+    def spend(self, work: float) -> None:
+        """Count some work that the search does by itself."""
 
     def fit(
         self, columns: Indices, near: Fit | None, rival: float = np.inf, box: Box | None = None
@@ -139,6 +162,9 @@ class Oracle(Protocol):
 
     def penalised(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         """Minimise with a penalty, which is part of the loss and no part of the gradient."""
+
+    def weighted_l1(self, columns: Indices) -> WeightedL1:
+        """Costs next to nothing until it is asked to solve."""
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         """The given point, with the best values in place of its NaNs."""

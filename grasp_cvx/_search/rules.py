@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-from grasp_cvx._search.groups import Groups, as_array
+from grasp_cvx._search.groups import FREE, Groups, as_array
 from grasp_cvx._search.protocol import Box, Fit
 
 # A support is a set of choices. Choice `g` takes group `g`; if that has a minimum size it takes it
@@ -31,6 +31,22 @@ class Rules:
     def has_sizes(self) -> bool:
         return bool(self.least.any())
 
+    @cached_property
+    def counts(self) -> sp.csr_array:
+        """`blocks`, under a first row for the overall limit."""
+        return sp.csr_array(sp.vstack([np.ones((1, self.groups.count)), self.blocks]))
+
+    @cached_property
+    def capacity(self) -> Indices:
+        """The most groups that each row of `counts` allows."""
+        return np.append(self.sparsity, self.most)
+
+    def sides(self, group: int) -> list[int]:
+        """The choices that take this group: two, if it has a minimum size and either sign."""
+        column = self.groups.table(np.array([group]))[:, 0]
+        negative = np.unique(self.is_negative(column, np.array([-1.0, 1.0])))
+        return (group + negative * self.groups.count).tolist()
+
     def groups_of(self, support: Iterable[int]) -> Indices:
         return as_array(support) % max(self.groups.count, 1)
 
@@ -41,15 +57,15 @@ class Rules:
     def first_allowed(self, order: Iterable[int]) -> Support:
         """Go through these choices, and take each that the earlier ones leave room for."""
         taken: list[int] = []
-        room = self.most.copy()
+        room = self.most.tolist()
         for choice in order:
             if len(taken) >= self.sparsity:
                 break
-            group = choice % self.groups.count
-            limits = self.blocks.indices[self.blocks.indptr[group] : self.blocks.indptr[group + 1]]
-            if room[limits].all():
-                room[limits] -= 1
+            limits = self._limits_of[choice % self.groups.count] if room else ()
+            if all(room[limit] for limit in limits):
                 taken.append(int(choice))
+                for limit in limits:
+                    room[limit] -= 1
         return frozenset(taken)
 
     def surplus(self, groups: Indices) -> Mask:
@@ -84,6 +100,13 @@ class Rules:
         upper[at] = np.where(negative, -least, upper[at])
         return Box(lower, upper)
 
+    def box_on(self, columns: Indices, support: Iterable[int], others: Iterable[int] = ()) -> Box:
+        """The same, with zero for the columns outside these choices and these other groups."""
+        used = np.zeros(self.groups.count + 1, bool)
+        used[self.groups_of(support)] = used[as_array(others)] = used[FREE] = True
+        used = used[self.groups.labels[columns]]
+        return Box(*(np.where(used, side, 0.0) for side in self.box(columns, support)))
+
     def is_negative(self, columns: Indices, leaning: Floats) -> Mask:
         """Which side a column with a minimum size takes: where it leans, if its bounds let it."""
         least = self.least[columns]
@@ -106,3 +129,7 @@ class Rules:
     @cached_property
     def _by_limit(self) -> sp.csr_array:
         return self.blocks.tocsr()
+
+    @cached_property
+    def _limits_of(self) -> list[list[int]]:
+        return self.blocks.T.tolil().rows.tolist()

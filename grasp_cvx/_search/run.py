@@ -7,15 +7,15 @@ from itertools import product
 import numpy as np
 
 from grasp_cvx._search.budget import Budget
+from grasp_cvx._search.default import DefaultSearch
 from grasp_cvx._search.forward import forward
 from grasp_cvx._search.grasp import grasp, top
 from grasp_cvx._search.groups import FREE
 from grasp_cvx._search.proof import prove
 from grasp_cvx._search.protocol import Fit, Outcome, Stop
-from grasp_cvx._search.start import prune, pursue
-from grasp_cvx._search.state import Search
+from grasp_cvx._search.start import prune
+from grasp_cvx._search.state import Finding, Search
 from grasp_cvx._search.steps import OneStep
-from grasp_cvx._search.tabu import Walk
 from grasp_cvx._tolerances import DUST
 
 VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
@@ -24,25 +24,24 @@ SMALL = 1e-4  # of the largest effect: a solver's zero may be this large where t
 
 @dataclass(frozen=True)
 class Plan:
+    """How one search is to run."""
+
     variant: str
     step: float | None
-    effort: float
-
-
-def run(search: Search, plan: Plan, start: Fit | None) -> str:
-    """Leave the best point in `search.best`, and return why the search ended."""
-    return _until_stopped(search, lambda: _explore(search, plan, start))
+    budget: Budget
+    has_floors: bool  # whether the simple methods run to their end, whatever the budget
 
 
 def run_proof(search: Search, gap: float) -> str:
-    """Go on from where `run` ended, and raise `search.bound`."""
+    """Go on from where a search ended, and raise `search.bound`."""
     search.max_iter, search.is_proving = np.inf, True
-    return _until_stopped(search, lambda: prove(search, gap))
+    return run(search, lambda search: prove(search, gap))
 
 
-def _until_stopped(search: Search, action: Callable[[], None]) -> str:
+def run(search: Search, method: Callable[[Search], None]) -> str:
+    """Leave the best point in `search.best`, and return why the method ended."""
     try:
-        action()
+        method(search)
         status = "converged"
     except Stop as stop:
         status = stop.args[0]
@@ -57,11 +56,13 @@ def _until_stopped(search: Search, action: Callable[[], None]) -> str:
     return status
 
 
-def _explore(search: Search, plan: Plan, start: Fit | None) -> None:
-    rules, began = search.rules, search.oracle.work
+def explore(search: Search, plan: Plan, start: Fit | None) -> None:
+    rules = search.rules
     everything = range(search.groups.count if rules.sparsity else 0)
     x = search.fit(()) if start is None else _first_estimate(search, plan.variant, start)
-    if not everything or (rules.allows(everything) and not rules.has_sizes):  # nothing to choose
+    has_choice = rules.has_sizes or search.any_feasible or not rules.allows(everything)
+    if not everything or not has_choice:
+        search.finding = Finding.NO_CHOICE
         search.record(search.fit(everything, x), everything, everything)
         return
     if not x.usable and not (x := search.fit(())).usable:  # no solver coped
@@ -77,8 +78,7 @@ def _explore(search: Search, plan: Plan, start: Fit | None) -> None:
         grasp(search, x, debias=plan.variant == "debiased")
     # A greedy rule that ends with no feasible point gets help, since it has nothing to lose.
     if plan.variant == "refined" or search.value == np.inf:
-        pursue(search, x)
-        Walk(search, Budget(search, plan.effort, search.oracle.work - began)).run()
+        DefaultSearch(search, plan.budget).run(x, start, plan.has_floors)
 
 
 def _first_estimate(search: Search, variant: str, start: Fit) -> Fit:

@@ -22,6 +22,8 @@ TIE_BREAK = 1e-5
 def pursue(search: Search, x: Fit) -> Fit:
     """Iterate from `x`, which obeys the rules, for as long as that pays. Returns the best point."""
     width, gained = 2 * search.rules.sparsity, 0.0
+    if search.rules.sparsity == search.groups.count and search.any_feasible:
+        width = 2  # any number will do, so let them grow
     while width:
         support = search.groups.of(x.columns)
         b = search.merged(support | set(search.steepest(x, width).tolist()), x)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Protocol
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest, ranked, ratio
 from grasp_cvx._search.groups import FREE, Groups
-from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Stop
+from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Stop, WeightedL1
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import DUST
 
@@ -20,6 +21,16 @@ MOST_REMEMBERED = 1_000_000  # numbers in the fits that a search keeps
 
 class NotConvex(Exception):
     """The objective is not convex on an allowed support; the argument is its columns."""
+
+
+class Finding(Enum):
+    """What a search has established, if it ended by itself."""
+
+    NOTHING = auto()
+    NO_CHOICE = auto()  # the rules allow only one support, or all columns at once
+    UNLIMITED = auto()  # its value is the optimum with no limit
+    ENUMERATED = auto()  # every allowed support has a certified fit
+    TRIED_ALL = auto()  # every one was tried, but some fits are not certified
 
 
 class Observer(Protocol):
@@ -36,6 +47,8 @@ class Memory:
 
     fits: dict[tuple[Support, bool], Fit] = field(default_factory=dict)
     size: int = 0
+    everything: WeightedL1 | None = None
+    forward: Fit | None = None  # as far as forward selection has got from nothing
 
     def add(self, key: tuple[Support, bool], fit: Fit) -> None:
         self.size += fit.size - (self.fits.pop(key).size if key in self.fits else 0)
@@ -57,6 +70,7 @@ class Search:
     bound: float = -np.inf  # no such point has a lower loss; only a proof raises it
     is_proving: bool = False
     iterations: int = 0
+    finding: Finding = Finding.NOTHING
     _tolerance: tuple[Fit, float] | None = None
 
     @property
@@ -85,6 +99,18 @@ class Search:
         if self._tolerance is None or self._tolerance[0] is not self.best:
             self._tolerance = self.best, self.oracle.tolerance(self.best)
         return self._tolerance[1]
+
+    @property
+    def everything(self) -> WeightedL1:
+        """The relaxation on all columns."""
+        if self.memory.everything is None:
+            self.memory.everything = self.oracle.weighted_l1(np.arange(len(self.groups.labels)))
+        return self.memory.everything
+
+    @property
+    def is_at_floor(self) -> bool:
+        """Whether the best value is as low as the objective can be with no limit at all."""
+        return self.best is not None and self.value <= self.oracle.floor + self.best.error
 
     def fit(self, support: Iterable[int], near: Fit | None = None, rival: float = np.inf) -> Fit:
         """The best point on an allowed support."""
@@ -166,13 +192,17 @@ class Search:
         blocked = np.where(gradient > 0, point <= self.rules.lower, point >= self.rules.upper)
         return np.where(blocked, 0.0, gradient - gradient.clip(-friction, friction))
 
+    def promise(self, fit: Fit, alone: bool = True) -> Floats:
+        """The squared slope of the loss along each group, in its own units."""
+        scores = self.groups.totals(ratio(self.descent(fit, alone), self.oracle.scale) ** 2)
+        return scores / np.sqrt(self.groups.sizes)  # alike columns add less than their number
+
     def steepest(
         self, fit: Fit, count: int, among: Indices | None = None, alone: bool = True
     ) -> Indices:
         """The groups outside the fit along which the loss falls fastest, in their own units."""
-        scores = self.groups.totals(ratio(self.descent(fit, alone), self.oracle.scale) ** 2)
+        scores = self.promise(fit, alone)
         scores[list(self.groups.of(fit.columns))] = 0
-        scores /= np.sqrt(self.groups.sizes)  # alike columns add less than their number
         return largest(scores, count) if among is None else among[largest(scores[among], count)]
 
     def _recall(self, support: Support, strict: bool, near: Fit | None, rival: float) -> Fit:

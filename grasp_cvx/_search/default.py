@@ -1,0 +1,95 @@
+"""The default search: a greedy start, the simple methods that it must not lose to, and then a tabu
+search and the relaxation's large moves, in turns.
+
+The budget decides only when this sequence ends, so more effort is never worse.
+"""
+
+from collections.abc import Iterator
+
+from grasp_cvx._search.annealing import Annealing
+from grasp_cvx._search.baselines import baselines
+from grasp_cvx._search.budget import Budget
+from grasp_cvx._search.forward import fill
+from grasp_cvx._search.protocol import SECOND, Fit
+from grasp_cvx._search.start import pursue
+from grasp_cvx._search.state import Finding, Search
+from grasp_cvx._search.tabu import Walk
+
+FIRST_DESCENT = 0.1 * SECOND  # the most work for the swaps that come before all else
+FAVOUR = 3  # times as much work goes to the kind of move that made the last gain
+
+
+class DefaultSearch:
+    """Runs the parts in order, and tells the budget and the observer of each gain."""
+
+    def __init__(self, search: Search, budget: Budget) -> None:
+        self.search, self.budget = search, budget
+        self._recorded: Fit | None = None  # the last best point that the observer was told of
+        self._filled: Fit | None = None  # the last one that no single group could improve
+
+    def run(self, x: Fit, start: Fit | None, has_floors: bool) -> None:
+        """With `has_floors`, the budget does not cut the simple methods short."""
+        search = self.search
+        pursue(search, x)
+        self._recorded = search.best
+        self._note_gain()
+        self.budget.begin()
+        swaps = Walk(search).steps()
+        large_moves = Annealing(search).steps(start if search.any_feasible else None)
+        self._follow(self._descent(swaps), not has_floors)
+        self._follow(baselines(search), not has_floors)
+        self._follow(self._in_turns(swaps, large_moves), True)
+
+    def _follow(self, steps: Iterator[None], is_budgeted: bool) -> None:
+        """Take these steps, until they or the budget end, or the best point is known."""
+        search = self.search
+        while search.finding is Finding.NOTHING:
+            if search.is_at_floor:
+                search.finding = Finding.UNLIMITED
+            elif is_budgeted and self.budget.is_spent:
+                return
+            else:
+                has_ended = next(steps, StopIteration) is StopIteration
+                self._note_gain()
+                if has_ended:
+                    return
+
+    def _descent(self, swaps: Iterator[None]) -> Iterator[None]:
+        """Swaps for as long as each gains: the most that a low effort can buy."""
+        search, end = self.search, self.search.oracle.work + FIRST_DESCENT
+        before = None
+        while search.best is not before and search.oracle.work < end:
+            before = search.best
+            yield next(swaps)
+
+    def _in_turns(self, swaps: Iterator[None], large_moves: Iterator[float]) -> Iterator[None]:
+        """Equal shares of the work, but for the kind of move that made the last gain.
+
+        `large_moves` names the price of its next step, which waits for the swaps' share of that.
+        """
+        search, oracle = self.search, self.search.oracle
+        lead, favoured = 0.0, None  # of the swaps over the large moves, in weighted work
+        price = next(large_moves)
+        while True:
+            began, value, is_large = oracle.work, search.value, lead >= price / FAVOUR
+            if is_large:
+                price = next(large_moves)
+            else:
+                next(swaps)
+            work = (oracle.work - began) / (FAVOUR if favoured == is_large else 1)
+            lead += -work if is_large else work
+            if search.value < value:
+                favoured = is_large
+            yield
+
+    def _note_gain(self) -> None:
+        """A new best point is filled up, and ends an iteration."""
+        search, old = self.search, self._recorded
+        if search.best is not self._filled:
+            fill(search)
+            self._filled = search.best
+        if (new := search.best) is not None and old is not None and new.beats(old):
+            self._recorded = new
+            self.budget.gained()
+            before, after = search.groups.of(old.columns), search.groups.of(new.columns)
+            search.record(new, after - before, after | before)
