@@ -103,11 +103,11 @@ class Fitter:
         start = np.zeros(len(columns)) if near is None else near.on(columns)
         return self._fit(Restriction(columns, box, penalty=penalty), start, np.inf, False)
 
-    def weighted_l1(self, columns: Indices) -> WeightedL1:
+    def weighted_l1(self, columns: Indices, labels: Indices) -> WeightedL1:
         model = self.model
         forms = [model.problem, model.unreduced] if model.has_substitutions else [model.problem]
-        columns = columns[columns < model.sparse]
-        options = (WeightedL1(form, columns, model.sparse, self.minimiser) for form in forms)
+        columns, labels = columns[columns < model.sparse], labels[: model.sparse]
+        options = (WeightedL1(form, columns, labels, self.scale, self.minimiser) for form in forms)
         return min(options, key=lambda option: option.price)
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:

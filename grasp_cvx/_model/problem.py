@@ -205,7 +205,7 @@ class Problem:
     @cached_property
     def own_shape(self) -> Shape:
         counts = [
-            t.matrix.nnz if sp.issparse(t.matrix) else np.count_nonzero(t.matrix)
+            float(t.matrix.nnz if sp.issparse(t.matrix) else np.count_nonzero(t.matrix))
             for t in self.terms
         ]
         return self._shape_of(np.arange(self.width), counts)

@@ -106,8 +106,22 @@ class Violations:
         return Piece(Kinks(1 / size, 0 * size), inside.scaled(-1.0), piece.names)
 
     def _finished(self, pieces: list[Piece]) -> Problem:
-        whole = self._problem
+        whole, (pieces, constant) = self._problem, _as_least_squares(pieces)
         draft = replace(
-            self._draft, pieces=tuple(pieces), linear=0 * self._draft.linear, constant=0.0
+            self._draft, pieces=tuple(pieces), linear=0 * self._draft.linear, constant=constant
         )
         return replace(finish(draft)[0], lower=whole.lower, upper=whole.upper, unit=whole.unit)
+
+
+def _as_least_squares(pieces: list[Piece]) -> tuple[list[Piece], float]:
+    """A lone `pos(sum_squares(u) - c)` without its `pos`, and the constant that this leaves.
+
+    The two are above zero at the same points, and least squares is far quicker to fit and to rank.
+    """
+    owned = [p for p in pieces if p.owners is not None and isinstance(p.function, Squares)]
+    rows = [p for p in pieces if p not in owned]
+    if not owned or len(rows) != 1 or len(rows[0].names) != 1 or rows[0].map.size:
+        return pieces, 0.0
+    weight = float(rows[0].function.weights[0])
+    costs = [Piece(Squares(weight * p.function.weights), p.map, p.names) for p in owned]
+    return costs, weight * float(rows[0].map.offset[0])

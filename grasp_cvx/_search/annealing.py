@@ -16,7 +16,7 @@ from grasp_cvx._search.reweighting import FLOOR, ROUNDS, Relaxed, Reweighting
 from grasp_cvx._search.state import Search
 
 PRICE_STEP = 1.1  # the factor on a price after each move
-HIGHEST_PRICE = 4  # times what a place is worth, once a point is known: more drowns the objective
+HIGHEST_PRICE = 4  # times what a place is worth: more drowns the objective
 MOST_EVICTED, EVICTION = 3, 30.0  # members that a move drives out, and the factor on their weights
 PROMOTION = 0.3  # the share of moves that keep a surplus group, and evict what it displaces
 TEMPERATURE = 0.3  # of a place's price
@@ -51,9 +51,7 @@ class Annealing:
             if moves % RENEWAL == 0:
                 self._choose_outsiders(x)
             x, moves = self._accepted(x, self._move(x)), moves + 1
-            is_known = self.search.value < np.inf
-            highest = min(l1.span(x), HIGHEST_PRICE * self._worth(x) if is_known else np.inf)
-            l1.adjust_prices(x, PRICE_STEP, highest)
+            l1.adjust_prices(x, PRICE_STEP, min(l1.span(x), HIGHEST_PRICE * self._worth(x)))
 
     def _or_incumbent(self, x: Relaxed | None) -> Relaxed | None:
         """Go over to a new best point of the search, if it is better than the chain's own."""
@@ -114,9 +112,9 @@ class Annealing:
         return y if new - old <= temperature * self.rng.exponential() else x
 
     def _worth(self, x: Relaxed) -> float:
-        """About what one place in the support is worth."""
+        """About what one place in the support is worth: everything, until some point is known."""
         search = self.search
-        return self.l1.span(x) / (1 if search.any_feasible else search.rules.sparsity)
+        return self.l1.span(x) / (search.rules.sparsity if search.value < np.inf else 1)
 
     def _choose_outsiders(self, x: Relaxed) -> None:
         """All, if that is cheap. Else as many as are, drawn from the most promising."""
@@ -129,7 +127,8 @@ class Annealing:
         count = MOST_OUTSIDERS * len(x.members)
         while True:
             groups = np.union1d(x.members, largest(odds * (x.sizes == 0), count))
-            self.l1.solver = solver = search.oracle.weighted_l1(search.groups.columns(groups))
+            columns = search.groups.columns(groups)
+            self.l1.solver = solver = search.oracle.weighted_l1(columns, search.groups.labels)
             work = solver.price + solver.first_price / (RENEWAL * ROUNDS)
             if work <= DEAREST or count <= len(x.members):
                 return

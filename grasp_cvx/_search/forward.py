@@ -65,7 +65,7 @@ def _add_one(search: Search, x: Fit) -> bool:
         for choice in rules.sides(group) if hopeful[group] else ():
             if screen.price < search.oracle.fit_price:
                 box = rules.box_on(screen.columns, support | {choice})
-                rough = screen.solve(np.zeros(len(screen.columns)), box)
+                rough = screen.solve(np.zeros(len(everything)), box)
                 if rough is None or rough.loss >= x.loss - CLEAR * abs(x.loss):
                     continue
             trial = search.fit(support | {choice}, x)

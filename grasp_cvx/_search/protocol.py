@@ -119,7 +119,10 @@ class Penalty(NamedTuple):
 
 
 class WeightedL1(Protocol):
-    """Minimises the objective plus `weights @ abs(z)`, on some columns of the sparse variable."""
+    """Minimises the objective plus `weights @ sizes`, on some columns of the sparse variable.
+
+    A group's size is the largest `scale * abs(z)` among its columns.
+    """
 
     columns: Indices
     first_price: float  # a forecast of the work of the first solve ...
@@ -163,8 +166,8 @@ class Oracle(Protocol):
     def penalised(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         """Minimise with a penalty, which is part of the loss and no part of the gradient."""
 
-    def weighted_l1(self, columns: Indices) -> WeightedL1:
-        """Costs next to nothing until it is asked to solve."""
+    def weighted_l1(self, columns: Indices, labels: Indices) -> WeightedL1:
+        """`labels` has every column's group. It costs next to nothing until it must solve."""
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         """The given point, with the best values in place of its NaNs."""

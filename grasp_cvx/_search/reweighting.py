@@ -5,7 +5,7 @@ The relaxation changes many entries at once. It solves
 
     minimise f(z) + sum(price[g] * size_g(z) / (last_size[g] + floor)),
 
-where `size_g` is group g's l1 norm in its own units, so that each group in use pays about its
+where `size_g` is group g's largest entry in its own units, so that each group in use pays about its
 price. Each limit has a price, as in Lagrangian relaxation: it rises while the limit is broken, and
 falls while it is not. A group pays the prices of all the limits that count it.
 """
@@ -26,6 +26,7 @@ FIRST_PRICE = 0.01  # of what there is to gain, shared among the groups in use
 GROWTH = 1.7  # of the price in each round of the start
 USUAL_ROUNDS, MOST_ROUNDS = 12, 36  # of the start
 ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
+DEAR = 0.1 * SECOND  # a round of the start
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
 
 
@@ -83,7 +84,10 @@ class Reweighting:
             points.append(x)
             if len(points) > ROUNDS:
                 break
-            x = self.solve(1 / (x.sizes + FLOOR * x.median))
+            # Outsiders seldom come back, so a dear solve leaves them out.
+            box = self.rules.box_on(self.solver.columns, (), x.members)
+            weights = 1 / (x.sizes + FLOOR * x.median)
+            x = self.solve(weights, box if self.solver.price > DEAR else None)
         return points
 
     def _at_rising_prices(self) -> list[Relaxed]:
@@ -107,12 +111,11 @@ class Reweighting:
 
     def solve(self, weights: Floats, box: Box | None = None) -> Relaxed | None:
         """Minimise the loss plus `weights @ sizes`."""
-        search, columns = self.search, self.solver.columns
+        search = self.search
         search.check_limits()
         search.oracle.spend(BOOKKEEPING)
-        weights = np.append(weights, 0)[search.groups.labels[columns]]
-        box = box or self.rules.box(columns, ())
-        if (fit := self.solver.solve(weights * search.oracle.scale[columns], box)) is None:
+        box = box or self.rules.box(self.solver.columns, ())
+        if (fit := self.solver.solve(weights, box)) is None:
             return None
         self._lowest = min(self._lowest, fit.loss)
         return self.measured(fit)
@@ -120,7 +123,7 @@ class Reweighting:
     def measured(self, fit: Fit) -> Relaxed:
         """The point with its groups' sizes. One under half its minimum size counts as surplus."""
         rules, scale = self.rules, self.search.oracle.scale[fit.columns]
-        sizes = rules.groups.totals(np.nan_to_num(np.abs(fit.values)) * scale, fit.columns)
+        sizes = rules.groups.maxima(np.nan_to_num(np.abs(fit.values)) * scale, fit.columns)
         sizes *= sizes > ZERO * sizes.max()
         least = rules.groups.totals(rules.least[fit.columns] * scale, fit.columns)
         members = np.flatnonzero(sizes)
@@ -158,6 +161,6 @@ class Reweighting:
 
 
 def reweighted_l1(search: Search) -> None:
-    """The start by itself, unless even that would take several times the default's whole budget."""
-    if (method := Reweighting(search)).start_work <= 3 * MOST_WORK:
-        method.start()
+    """The start by itself, unless one solve would take the default's whole budget."""
+    if search.everything.first_price <= MOST_WORK:
+        Reweighting(search).start()

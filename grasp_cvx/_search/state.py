@@ -104,7 +104,8 @@ class Search:
     def everything(self) -> WeightedL1:
         """The relaxation on all columns."""
         if self.memory.everything is None:
-            self.memory.everything = self.oracle.weighted_l1(np.arange(len(self.groups.labels)))
+            labels = self.groups.labels
+            self.memory.everything = self.oracle.weighted_l1(np.arange(len(labels)), labels)
         return self.memory.everything
 
     @property
