@@ -11,11 +11,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 from sklearn.linear_model import LogisticRegression
 
 from grasp_cvx.datasets import make_logistic
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def shortest_paths(v):
+    graph = sp.csr_array((v["lengths"], v["pipes"].T.astype(np.int32)), (42, 42))
+    return dijkstra(graph, directed=False, indices=0) @ v["demand"]
+
 
 CLAIMS = {
     "change_points": lambda v: v["result"].support.tolist() == [39, 69, 119, 164],
@@ -24,6 +31,10 @@ CLAIMS = {
     "custom_loss": lambda v: v["costs"]["the true cost"] < 0.8 * v["costs"]["squared error"],
     "filter_design": lambda v: len(v["result"].support) <= 10,
     "multi_task": lambda v: np.array_equal(v["together"] != 0, v["truth"] != 0),
+    "pipe_network": lambda v: (
+        np.isclose(v["path"][0].value, shortest_paths(v))
+        and (v["path"][0].value < v["path"][2].value < 1.3 * v["path"][0].value)
+    ),
     "portfolio_cvar": lambda v: (
         v["unlimited"] < v["free"][-1].value < v["path"][-1].value < 1.5 * v["unlimited"]
         and all(

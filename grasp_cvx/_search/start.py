@@ -13,6 +13,7 @@ from grasp_cvx._search.state import Search
 
 STAGE = 0.5  # of the members that are too many: how many go before a refit, if a model misleads
 SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last
+REAL_GAIN = 0.05  # of a violation: a smaller fall may be one of an endless series
 FEW = 3  # so is one that brings in no more members than this: single swaps do that for less
 # Of a member's own curvature. A merged set with more columns than the data has rows has many best
 # points, and rounding picks one. This ridge picks the shortest instead, before anything is ranked.
@@ -47,12 +48,18 @@ def pursue(search: Search, x: Fit) -> Fit:
 
 
 def feasible_superset(search: Search, b: Fit) -> Fit:
-    """Add the groups that help, more each time, until the fit has a point or none helps."""
+    """Column generation: add the groups that help, until the fit has a point or none helps.
+
+    After a gain the unused groups are dropped, or near copies would pile up. Without one the set
+    doubles, as a whole path may be missing.
+    """
+    groups = search.groups.of(b.columns)
     while b.usable and not b.feasible:
-        groups = search.groups.of(b.columns)
         if not len(helpful := search.steepest(b, max(len(groups), 2))):
             break
-        b = search.merged(groups | set(helpful.tolist()), b)
+        last, b = b, search.merged(groups | set(helpful.tolist()), b)
+        has_gained = b.rank < (last.rank[0], (1 - REAL_GAIN) * last.loss)
+        groups = frozenset(search.used(b).tolist()) if has_gained else search.groups.of(b.columns)
     return b
 
 
