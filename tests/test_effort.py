@@ -45,14 +45,15 @@ def test_numpys_global_state_is_left_alone():
 
 
 @pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1])
-def test_an_easy_problem_stops_early(loss, monkeypatch):
+def test_a_low_effort_makes_few_fits(loss, monkeypatch):
     sizes, fit = [], Fitter.fit
     monkeypatch.setattr(Fitter, "fit", lambda f, c, *a: sizes.append(len(c)) or fit(f, c, *a))
     A = normal(150, 2_000)
-    result = solve(loss(A @ cp.Variable(2_000) - A[:, :5].sum(1) - normal(150) / 9), sparsity=5)
+    objective = loss(A @ cp.Variable(2_000) - A[:, :5].sum(1) - normal(150) / 9)
+    result = solve(objective, sparsity=5, effort=0.01)
     assert result.support.tolist() == [0, 1, 2, 3, 4]
-    assert len(sizes) <= 40
-    assert max(sizes) <= 15
+    assert len(sizes) <= 10
+    assert max(sizes) <= 30
 
 
 def test_verbose_shows_that_a_long_search_is_at_work(monkeypatch, capsys):

@@ -1,6 +1,7 @@
 """What the manual says of the default search on every model, and the models that need large moves."""
 
 from itertools import combinations
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 
 from grasp_cvx import solve, solve_path, sparsest
+from grasp_cvx._search.budget import Budget
 
 SEEDS = st.integers(0, 10_000)
 FEW = settings(max_examples=4)
@@ -32,12 +34,14 @@ def model(seed, p):
     return loss, x, constraints
 
 
-@FEW
 @given(SEEDS)
+@settings(max_examples=12)
 def test_never_worse_than_forward_selection(seed):
+    """Even with no budget for anything else."""
     loss, _, constraints = model(seed, 40)
-    forward = solve(loss, sparsity=6, constraints=constraints, variant="forward")
-    assert solve(loss, sparsity=6, constraints=constraints).value <= forward.value * (1 + 1e-6)
+    forward = solve(loss, sparsity=8, constraints=constraints, variant="forward")
+    with patch.object(Budget, "is_spent", True):
+        assert solve(loss, sparsity=8, constraints=constraints).value <= forward.value * (1 + 1e-6)
 
 
 @given(SEEDS)

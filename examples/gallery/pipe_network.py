@@ -18,9 +18,9 @@ demand = np.bincount(towns, rng.uniform(1, 3, 8), 42)
 
 flow = cp.Variable(len(pipes))
 cost, balance = lengths @ cp.abs(flow), incidence[1:] @ flow == demand[1:]  # the source is first
-path = grasp_cvx.solve_path(cost, flow, sparsities=[30, 15, 12], constraints=[balance])
+path = grasp_cvx.solve_path(cost, flow, sparsities=[30, 17, 15], constraints=[balance])
 
-_, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
 for ax, result in zip(axes, path, strict=True):
     ax.add_collection(LineCollection(junctions[pipes], colors="0.9", linewidths=0.7))
     ax.add_collection(LineCollection(junctions[pipes], linewidths=1.2 * np.abs(result.x) ** 0.5))
@@ -28,5 +28,5 @@ for ax, result in zip(axes, path, strict=True):
     ax.plot(*junctions[0], "ks", label="source")
     ax.set(title=f"{len(result.support)} pipes, cost {result.value:.1f}", aspect="equal")
     ax.axis("off")
-axes[0].legend(loc="upper left")
+figure.legend(handles=ax.lines, loc="outside lower center", ncols=2, frameon=False)
 plt.savefig("pipe_network.png")
