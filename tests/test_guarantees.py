@@ -1,6 +1,6 @@
-"""What the manual says of the default search on every model, and the models that need large moves."""
+"""What the default search promises on every model, and models that need large moves."""
 
-from itertools import combinations
+from itertools import combinations, pairwise
 from unittest.mock import patch
 
 import cvxpy as cp
@@ -147,7 +147,7 @@ def test_a_path_through_a_network():
     capacity = rng.uniform(1, 2, (layers, width, width))
     flow = cp.Variable((layers * width, width), nonneg=True)
     blocks = [flow[k * width : (k + 1) * width] for k in range(layers)]
-    balance = [a.sum(axis=0) == b.sum(axis=1) for a, b in zip(blocks, blocks[1:], strict=False)]
+    balance = [a.sum(axis=0) == b.sum(axis=1) for a, b in pairwise(blocks)]
     constraints = [*balance, flow <= capacity.reshape(-1, width)]
     widest = np.full(width, np.inf)
     for layer in capacity:

@@ -63,7 +63,11 @@ def certify(
             break
         if rounds == most_rounds:
             break
-        correction = correction or Correction(problem, z, images, y, scale)
+        if correction is None:
+            correction = Correction(problem, z, images, y, scale)
+            if correction.has_forced_zeros:
+                slopes = correction.with_forced_zeros(slopes)
+                continue
         if rounds == SECOND_TRY:
             slopes = correction.without_negligible(first)
             continue

@@ -7,14 +7,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, dense, ratio
+from grasp_cvx._arrays import Floats, Matrix, dense, ratio
 from grasp_cvx._fit.certificate import certify
 from grasp_cvx._fit.closed_gap import OUTLIER, size_at_zero, without_outliers
+from grasp_cvx._fit.system import System
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.functions import Kinks, Zeros
 from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._model.shape import MOST_DENSE
 from grasp_cvx._tolerances import (
     ACCURATE,
     ATTAINABLE,
@@ -161,18 +164,28 @@ def mend(problem: Problem, z: Floats) -> Floats:
             missed = _misses(term, u) > (ROUNDING / 50 if equality else -INSIDE / 2) * size
             active |= (missed | equality) & (size > 0)
             done &= not missed.any()
-            rows.append(_jacobian(problem, number, images)[active] / size[active, None])
+            rows.append(_jacobian(problem, number, images)[active] * (1 / size[active, None]))
             targets.append(-u[active] / size[active] - INSIDE * (not equality))
         if done:
             break
         free = span(problem, z) * np.sqrt(
             np.minimum(np.minimum(z - problem.lower, problem.upper - z) / span(problem, z), 1)
         )
-        step = np.linalg.lstsq(np.vstack(rows) * free, np.concatenate(targets), rcond=PARALLEL)[0]
+        step = _least_norm([block * free for block in rows], np.concatenate(targets))
         if not np.abs(step).max() < 1:
             break
         z = (z + free * step).clip(problem.lower, problem.upper)
     return z
+
+
+def _least_norm(blocks: list[Matrix], target: Floats) -> Floats:
+    """The shortest `step` with `vstack(blocks) @ step == target`, or as nearly as can be."""
+    width = blocks[0].shape[1]
+    if min(width, len(target)) <= MOST_DENSE:
+        return np.linalg.lstsq(np.vstack([dense(b) for b in blocks]), target, rcond=PARALLEL)[0]
+    rows = sp.vstack([sp.csr_array(block) for block in blocks], "csr")
+    system = System(sp.eye_array(width, format="csr"), rows, np.zeros(width))
+    return system.solve(np.zeros(width), target)[0]
 
 
 def _misses(term: Term, u: Floats) -> Floats:
@@ -192,10 +205,11 @@ def _size(problem: Problem, number: int, z: Floats, images: list[Floats]) -> Flo
     return size
 
 
-def _jacobian(problem: Problem, number: int, images: list[Floats]) -> Floats:
-    if number or not problem.has_owners:
-        return dense(problem.terms[number].matrix)
-    pairs = zip(problem.terms, images, strict=True)
-    return dense(
-        problem.jacobian([u if t.owners is None else t.function.slopes(u) for t, u in pairs])
-    )
+def _jacobian(problem: Problem, number: int, images: list[Floats]) -> Matrix:
+    matrix = problem.terms[number].matrix
+    if problem.has_owners and not number:
+        pairs = zip(problem.terms, images, strict=True)
+        matrix = problem.jacobian(
+            [u if t.owners is None else t.function.slopes(u) for t, u in pairs]
+        )
+    return matrix.tocsr() if sp.issparse(matrix) else matrix

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from grasp_cvx._fit.system import gram
+from grasp_cvx._fit.hessians import gram
 from grasp_cvx._model.functions import Squares
 from grasp_cvx._model.problem import Problem, Term
 

@@ -11,17 +11,20 @@ so the multipliers of tight rows move freely, and those of slack rows hardly at 
 Nothing here needs to be exact: `certificate.py` checks the result.
 """
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 
 from grasp_cvx._arrays import Floats, Mask, Matrix, dense, ratio
-from grasp_cvx._fit.system import REGULARISER, System, gram
+from grasp_cvx._fit.hessians import hessian
+from grasp_cvx._fit.system import REGULARISER, System, sparse_factors
 from grasp_cvx._model.cones import Cone
-from grasp_cvx._model.functions import TINY, Bend, Function
-from grasp_cvx._model.problem import Problem
-from grasp_cvx._model.step import with_short_indices
+from grasp_cvx._model.functions import TINY, Bend, Function, Zeros
+from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._model.shape import MOST_DENSE
 from grasp_cvx._tolerances import LEAST
 
 # Of a row's size: a row nearer to its kink counts as tight. Tight and slack rows then differ in
@@ -30,7 +33,7 @@ TIGHT = 1e-4
 CUT_SHORT = 0.01  # of a step: a multiplier that loses more to its range is frozen from then on
 VANISHED = 1e-6  # of a multiplier: if a step leaves less, it was aiming at zero
 NEGLIGIBLE = 1e-6  # of the objective: multipliers that add less are a solver's way of writing zero
-MOST_DENSE = 500  # columns; a wider system of sparse matrices is solved as a sparse one
+LONG_ROW = 200  # entries: a longer row would fill the normal equations
 MOST_CG_STEPS = 50
 
 
@@ -53,7 +56,12 @@ class Correction:
             self.negligible.append((share <= NEGLIGIBLE * scale) & may_vanish)
         room = np.minimum(z - problem.lower, problem.upper - z)
         self.bound_weights = mu / (room + TIGHT * sizes) ** 2
-        self.movable: list[Floats] = [np.ones(len(u)) for u in images]
+        self._forced = _forced_to_zero(problem)
+        self.has_forced_zeros = any(rows.any() for rows in self._forced)
+        self.movable: list[Floats] = [1.0 * ~rows for rows in self._forced]
+
+    def with_forced_zeros(self, slopes: list[Floats]) -> list[Floats]:
+        return [own * ~rows for own, rows in zip(slopes, self._forced, strict=True)]
 
     def without_negligible(self, slopes: list[Floats]) -> list[Floats]:
         """The slopes with the negligible ones frozen at zero.
@@ -63,6 +71,7 @@ class Correction:
         """
         cleaned = []
         for number, term in enumerate(self.problem.terms):
+            self.negligible[number] |= self._forced[number]
             zero = self.negligible[number]
             if term.owners is not None:
                 zero = self.negligible[0][term.owners]
@@ -73,15 +82,14 @@ class Correction:
     def step(self, slopes: list[Floats], gradient: Floats, held: Mask) -> list[Floats]:
         """New slopes, within their ranges. The gradient in the `held` columns may stay."""
         terms = self.problem.terms
-        matrices = [self.problem.jacobian(slopes), *(term.matrix for term in terms[1:])]
+        if self.problem.has_owners:
+            terms = replace(terms[0], matrix=self.problem.jacobian(slopes)), *terms[1:]
         metrics = [_frozen(*pair) for pair in zip(self.metrics, self.movable, strict=True)]
         self.bound_weights = self.bound_weights * held
-        d = _solve(matrices[: len(terms)], metrics, self.bound_weights, gradient * ~held)
+        d = _solve(terms, metrics, self.bound_weights, gradient * ~held)
         moved = []
-        for term, matrix, W, old, movable in zip(
-            terms, matrices, metrics, slopes, self.movable, strict=True
-        ):
-            function, change = term.function, -W.times((matrix @ d)[:, None])[:, 0]
+        for term, W, old, movable in zip(terms, metrics, slopes, self.movable, strict=True):
+            function, change = term.function, -W.times((term.matrix @ d)[:, None])[:, 0]
             if term.owners is not None:
                 change = ratio(change, slopes[0][term.owners])
             aim = old + change
@@ -90,6 +98,19 @@ class Correction:
             lost = function.total(np.abs(new - aim)) - REGULARISER * function.total(np.abs(old))
             movable *= lost <= CUT_SHORT * function.total(np.abs(change))
         return moved
+
+
+def _forced_to_zero(problem: Problem) -> list[Mask]:
+    """The equalities that have a free column to themselves. Their multipliers must be exactly zero,
+    which corrections only ever approach."""
+    forced = [np.zeros(len(term.offset), bool) for term in problem.terms]
+    if any(isinstance(term.function, Zeros) for term in problem.terms):
+        uses = sum((term.matrix != 0).sum(axis=0) for term in problem.terms)
+        is_free = (problem.linear == 0) & np.isinf(problem.lower) & np.isinf(problem.upper)
+        for rows, term in zip(forced, problem.terms, strict=True):
+            if isinstance(term.function, Zeros):
+                rows[:] = abs(term.matrix) @ (1.0 * ((uses == 1) & is_free)) > 0
+    return forced
 
 
 def _metric(
@@ -105,10 +126,10 @@ def _metric(
         return barrier
     # The Hessian is taken a little inside the domain, as it may be infinite at the edge.
     inward = 1.0 if function.inward is None else function.inward
-    hessian = function.bend(u + TIGHT * tight * inward, factor)
+    own = function.bend(u + TIGHT * tight * inward, factor)
     # Where a smooth function is linear, its multipliers are as those of a slack row.
-    flat = hessian.diagonal == 0
-    return hessian._replace(diagonal=hessian.diagonal + flat * TIGHT * barrier.diagonal)
+    flat = (own.diagonal == 0) & (own.product is None)
+    return own._replace(diagonal=own.diagonal + flat * TIGHT * barrier.diagonal)
 
 
 def _barrier(function: Function, u: Floats, y: Floats, tight: Floats, mu: float) -> Bend:
@@ -142,19 +163,21 @@ def _semidefinite_barrier(u: Floats, side: int, tight: Floats, mu: float) -> Ben
 
 def _frozen(W: Bend, movable: Floats) -> Bend:
     """Whole cells are frozen together, so it is enough to mask one side."""
+    if movable.all():
+        return W
     product = None if W.product is None else lambda block: movable[:, None] * W.times(block)
     return Bend(W.diagonal * movable, product)
 
 
-def _solve(matrices: list[Matrix], metrics: list[Bend], diagonal: Floats, g: Floats) -> Floats:
+def _solve(terms: tuple[Term, ...], metrics: list[Bend], diagonal: Floats, g: Floats) -> Floats:
     """Solve `(sum(M.T W M) + diag(diagonal)) d = g`, with a tiny ridge in case it is singular."""
-    pairs = list(zip(matrices, metrics, strict=True))
-    if len(g) > MOST_DENSE and max(M.size for M in matrices) < len(g) ** 2 / 10:
+    pairs = [(term.matrix, W) for term, W in zip(terms, metrics, strict=True)]
+    is_wide = len(g) > MOST_DENSE and max(M.size for M, _ in pairs) < len(g) ** 2 / 10
+    if is_wide and not any(W.submatrix for W in metrics):
         return _solve_sparse(pairs, diagonal, g)
-    N = np.diag(diagonal)
-    for M, W in pairs:
-        N += gram(M, W.diagonal) if W.product is None else M.T @ W.times(M)
-    if not np.isfinite(N).all():
+    N = sp.diags_array(diagonal).tocsr() if len(g) > MOST_DENSE else np.diag(diagonal)
+    N = sum(map(hessian, terms, metrics), N)
+    if not np.isfinite(N.sum()):
         raise np.linalg.LinAlgError
     return System(N, np.zeros((0, len(g))), 1.0 * (N.diagonal() == 0)).solve(g, g[:0])[0]
 
@@ -162,21 +185,20 @@ def _solve(matrices: list[Matrix], metrics: list[Bend], diagonal: Floats, g: Flo
 def _solve_sparse(pairs: list[tuple[Matrix, Bend]], diagonal: Floats, g: Floats) -> Floats:
     """By conjugate gradients, preconditioned by the system with each `W` cut to its diagonal.
 
-    That is factorised in its augmented form, which a dense row does not fill.
+    Long rows would fill that, so they stay beside it, as in the augmented form.
     """
-    B = sp.vstack([sp.csr_array(M) * np.sqrt(W.diagonal)[:, None] for M, W in pairs])
+    B = sp.vstack([sp.csr_array(M) * np.sqrt(W.diagonal)[:, None] for M, W in pairs], "csr")
     own = (B * B).sum(axis=0) + diagonal
     own[own == 0] = 1
-    B, ridge = B / np.sqrt(own), sp.diags_array(diagonal / own + REGULARISER)
-    augmented = sp.block_array([[-sp.eye_array(B.shape[0]), B], [B.T, ridge]], format="csc")
-    try:
-        factors = splu(with_short_indices(augmented), diag_pivot_thresh=0.01)
-    except RuntimeError:
-        raise np.linalg.LinAlgError from None
+    B, ridge = sp.csr_array(B / np.sqrt(own)), sp.diags_array(diagonal / own + REGULARISER)
+    is_long = np.diff(B.indptr) > LONG_ROW
+    short, long = B[~is_long], B[is_long]
+    normal, count = short.T @ short + ridge, long.shape[0]
+    matrix = sp.block_array([[normal, long.T], [long, -sp.eye_array(count)]]) if count else normal
+    solve = sparse_factors(matrix, is_definite=not count)
 
     def precondition(r: Floats) -> Floats:
-        padded = np.append(np.zeros(B.shape[0]), r / np.sqrt(own))
-        return factors.solve(padded)[B.shape[0] :] / np.sqrt(own)
+        return solve(np.pad(r / np.sqrt(own), (0, count)))[: len(g)] / np.sqrt(own)
 
     def multiply(d: Floats) -> Floats:
         parts = (dense(W.times((M @ d)[:, None]))[:, 0] @ M for M, W in pairs)

@@ -14,27 +14,30 @@ from grasp_cvx._fit import fast
 from grasp_cvx._fit.layout import Layout
 from grasp_cvx._fit.local import (
     GIVE,
+    Local,
     Notes,
     State,
     bend_of,
-    diagonal_of,
     friction_of,
     gradient_of,
     locals_at,
     with_owned,
 )
+from grasp_cvx._fit.quadratic import Curvature, columns_of, sketch, without_free
 from grasp_cvx._fit.restriction import Restriction
-from grasp_cvx._fit.work import Work
-from grasp_cvx._model.affine import CHUNK
-from grasp_cvx._model.functions import TINY, Bend, Kinks, Zeros
+from grasp_cvx._fit.work import Work, ranking_price, restriction_price
+from grasp_cvx._model.affine import PROBES
+from grasp_cvx._model.functions import TINY, Bend, Kinks, Squares, Zeros
 from grasp_cvx._model.model import Model
-from grasp_cvx._model.problem import Problem
+from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._model.shape import MOST_DENSE
 from grasp_cvx._search.protocol import Box, Fit, Quadratic
 from grasp_cvx._tolerances import DUST
 
 STIFF = 1e6  # times the loss's own curvature: an equality, in a quadratic model
 FLAT = 1e-9  # of the stake, per unit squared: the curvature credited to a linear loss
 MOST_OWNED = 4_000_000  # entries of the dense derivatives of nonlinear constraints
+POOL_USES = 10  # about how many models are made on one pool
 CENTRED = 0.02  # of the first residuals: a smoothed fit needs to be no closer
 CENTRING_STEPS = 3
 
@@ -44,6 +47,7 @@ class Derivatives:
         self.model, self.work = model, work
         self._gradient: tuple[Fit, Floats] | None = None  # the latest, which is often asked again
         self._view: tuple[Problem, Indices, Problem] | None = None
+        self._constant: dict[Term, tuple[Curvature, int]] = {}
 
     def slopes(self, fit: Fit) -> list[Floats]:
         """The slope of every row of every term."""
@@ -119,62 +123,99 @@ class Derivatives:
         view = notes.goal if pool is None else self._restricted(notes.goal, pool)
         columns = np.arange(view.width) if pool is None else pool
         where, level = columns.searchsorted(own), smoothing * notes.stake + TINY
-        self.work.add_quadratic(view, len(own))
+        self.work.add(self.quadratic_price(notes.goal, own, pool))
         locals_ = locals_at(fit, view, pool)
-        gradient = gradient_of(view, locals_)
-        if view.has_owners and view.size + len(locals_[0].u) * view.width < MOST_OWNED:
-            locals_[0] = replace(locals_[0], term=with_owned(locals_))
-        bends = [
-            (x.term, bend_of(x, level)) for x in locals_ if not isinstance(x.term.function, Zeros)
-        ]
-        diagonal = sum((diagonal_of(term, bend) for term, bend in bends), np.zeros(view.width))
-
+        gradient, least = gradient_of(view, locals_), FLAT * level / view.unit**2
+        curved = self._curvatures(view, locals_, level, len(own))
+        diagonal = sum((part.diagonal for part in curved), np.zeros(view.width))
         stiff = STIFF * (typical(diagonal * view.unit**2) or level)
-        tied: Floats | float = 0.0
-        for term in (x.term for x in locals_ if isinstance(x.term.function, Zeros)):
-            weights = ratio(1.0, self.model.sizes[term.number][term.rows] ** 2)
-            each = term.squared_norms(weights)
-            factor = stiff / (typical(each * view.unit**2) or 1.0)
-            bends.append((term, Bend(factor * weights)))
-            tied = tied + factor * each
-
-        def hessian(positions: Indices) -> Floats:
-            total = np.zeros((view.width, len(positions)))
-            total[positions, np.arange(len(positions))] = least[positions]
-            for term, bend in bends:
-                width = max(CHUNK // len(term.offset), 8)  # so that no copy is large
-                for run in (slice(i, i + width) for i in range(0, len(positions), width)):
-                    total[:, run] += term.adjoint(bend.times(term.columns(positions[run])))
-            return total
-
-        point = fit.on(own)
-        if notes.bounds is None:
-            lower, upper = (
-                (view.lower[where], view.upper[where])
-                if notes.box is None
-                else (b[fit.columns.searchsorted(own)] for b in notes.box)
-            )
-            slack = np.where(gradient[where] > 0, point - lower, upper - point)
-            force = -gradient[where]
-            stiffness = force**2 / (GIVE * level) * (slack <= DUST * view.unit[where])
-        else:
-            force, stiffness = notes.bounds
-        least = FLAT * level / view.unit**2
+        penalties = self._penalties(view, locals_, stiff)
+        tied = sum((part.diagonal for part in penalties), 0.0)
+        diagonal, hessian = diagonal + tied + least, columns_of(curved + penalties, least)
+        force, stiffness = notes.bounds or _tight_bounds(fit, view, own, where, gradient, level)
         stiffness = np.minimum(stiffness, stiff / view.unit[where] ** 2)
-        return Quadratic(
+        model = Quadratic(
             columns,
             where,
-            point,
+            fit.on(own),
             gradient,
-            diagonal + tied + least,
+            diagonal,
             hessian,
             force,
             stiffness,
             friction_of(locals_),
             tied,
         )
+        free = self._large_free_block
+        return without_free(model, curved + penalties, least, free) if free else model
+
+    def quadratic_price(self, goal: Problem, own: Indices, pool: Indices | None) -> float:
+        """Of a quadratic model, and of ranking all the swaps on it."""
+        free, width = self._large_free_block, goal.width if pool is None else len(pool)
+        shape = goal.own_shape if pool is None else goal.shape(pool)
+        size = goal.size if pool is None else shape.entries + shape.rows
+        is_dense = shape.scattered <= shape.products / 2 and shape.entries <= 2 * size
+        price = ranking_price(size, is_dense, width - free, len(own) - free, free)
+        return price + (0 if pool is None else restriction_price(goal, width, size) / POOL_USES)
+
+    @property
+    def _large_free_block(self) -> int:
+        """How many columns the other variables have, if they are too many for a dense inverse."""
+        free = self.model.problem.width - self.model.sparse
+        return free if free > MOST_DENSE else 0
+
+    def _curvatures(
+        self, view: Problem, locals_: list[Local], level: float, rank: int
+    ) -> list[Curvature]:
+        """Of all terms but the equalities."""
+        first = locals_[0] if locals_ else None
+        if (
+            first
+            and view.has_owners
+            and view.size + len(first.u) * (view.width + len(first.u)) < MOST_OWNED
+        ):
+            locals_ = [replace(first, term=with_owned(locals_)), *locals_[1:]]
+        curved = (x for x in locals_ if not isinstance(x.term.function, Zeros))
+        return [self._curvature(x.term, bend_of(x, level), rank) for x in curved]
+
+    def _penalties(self, view: Problem, locals_: list[Local], stiff: float) -> list[Curvature]:
+        """Each equality as a square, with this curvature in a typical column's units."""
+        parts = []
+        for term in (x.term for x in locals_ if isinstance(x.term.function, Zeros)):
+            weights = ratio(1.0, self.model.sizes[term.number][term.rows] ** 2)
+            factor = stiff / (typical(term.squared_norms(weights) * view.unit**2) or 1.0)
+            parts.append(Curvature(term, Bend(factor * weights)))
+        return parts
+
+    def _curvature(self, term: Term, bend: Bend, rank: int) -> Curvature:
+        """That of a square never changes, so it is kept; a sketch only up to twice its rank."""
+        known, most = self._constant.get(term, (None, -1))
+        if known is not None and rank <= most:
+            return known
+        if term.has_exact_norms:
+            known, most = Curvature(term, bend), term.matrix.shape[1]
+        else:
+            self.work.add_gradient(self.model.problem, 2 * rank + PROBES)
+            known, most = sketch(term, bend.diagonal, rank), 2 * rank
+        if isinstance(term.function, Squares) and term.is_cost:
+            self._constant[term] = known, most
+        return known
 
     def _restricted(self, goal: Problem, pool: Indices) -> Problem:
         if self._view is None or self._view[0] is not goal or self._view[1] is not pool:
+            for term in self._view[2].terms if self._view else ():
+                self._constant.pop(term, None)
             self._view = goal, pool, goal.restrict(pool)
         return self._view[2]
+
+
+def _tight_bounds(
+    fit: Fit, view: Problem, own: Indices, where: Indices, gradient: Floats, level: float
+) -> tuple[Floats, Floats]:
+    """What the bounds add to the gradient and to the diagonal, in the columns `own`."""
+    lower, upper = view.lower[where], view.upper[where]
+    if fit.notes.box is not None:
+        lower, upper = (side[fit.columns.searchsorted(own)] for side in fit.notes.box)
+    point, force = fit.on(own), -gradient[where]
+    slack = np.where(force < 0, point - lower, upper - point)
+    return force, force**2 / (GIVE * level) * (slack <= DUST * view.unit[where])

@@ -1,4 +1,4 @@
-"""The fast backend: Newton steps on a dense system as small as the support.
+"""The fast backend: Newton steps on a system as small as the support.
 
 A smooth objective under linear constraints needs only the right set of tight rows, which a few
 guesses usually find. Everything else, and whatever that does not settle, takes interior steps.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Mask, ratio
+from grasp_cvx._arrays import Floats, Mask, dense, ratio
 from grasp_cvx._fit.certificate import certify
 from grasp_cvx._fit.check import Candidate, stake_and_swing
 from grasp_cvx._fit.interior import Interior
@@ -63,7 +63,8 @@ class FastBackend:
         if problem.lone_norm is not None:
             return self._by_squares(problem, problem.terms.index(problem.lone_norm), start)
         layout = Layout(problem)
-        if layout.smooth and not problem.has_owners and np.isinf(layout.cap).all():
+        has_few_rows = not (layout.is_sparse and len(layout.c))  # for guessing the tight ones
+        if layout.smooth and has_few_rows and not problem.has_owners and np.isinf(layout.cap).all():
             found = self._newton(layout, start)
             if found is not None or not len(layout.c):
                 return found
@@ -95,8 +96,9 @@ class FastBackend:
         length = 1.0
         for count in range(MOST_STEPS):
             self.work.add_step(problem)
-            gradient, hessian = problem.linear, np.zeros((len(z), len(z)))
-            for expansion in expansions:
+            gradient, hessian = expansions[0].expand(1.0, caution)
+            gradient = gradient + problem.linear
+            for expansion in expansions[1:]:
                 slope, bend = expansion.expand(1.0, caution)
                 gradient, hessian = gradient + slope, hessian + bend
             level = sum(float(np.abs(e.costs).sum()) for e in expansions)
@@ -141,7 +143,7 @@ class FastBackend:
         miss = layout.E @ z + layout.e
         for _ in range(MOST_GUESSES):
             E, e = (
-                (np.vstack([layout.E, M[tight]]), np.concatenate([miss, r[tight]]))
+                (np.vstack([dense(layout.E), dense(M[tight])]), np.concatenate([miss, r[tight]]))
                 if tight.any()
                 else (layout.E, miss)
             )
@@ -152,7 +154,7 @@ class FastBackend:
             if not len(r):
                 return dz, y, nu
             y[tight] = nu[count:]
-            size = np.abs(M) @ (np.abs(z) + np.abs(dz)) + np.abs(layout.c)
+            size = abs(M) @ (np.abs(z) + np.abs(dz)) + np.abs(layout.c)
             after = ratio(r + M @ dz, size)
             if after[tight].max(initial=0) > TARGET:  # the guess contradicts itself
                 return None

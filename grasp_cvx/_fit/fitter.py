@@ -10,7 +10,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point, mend
+from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point, mend, span
 from grasp_cvx._fit.closed_gap import gap_tolerance
 from grasp_cvx._fit.convex_form import convex_form
 from grasp_cvx._fit.derivatives import Derivatives
@@ -49,6 +49,7 @@ class Fitter:
         self.minimiser = Minimiser(solver, options, self._work)
         self.derivatives = Derivatives(model, self._work)
         terms = model.problem.terms
+        self.has_exact_norms = all(term.has_exact_norms for term in terms)
         self._has_rules = any(term.hard is not None for term in terms)
         self.has_edges = any(term.function.inward is not None for term in terms)
         bounded = np.isfinite(model.problem.lower).any() or np.isfinite(model.problem.upper).any()
@@ -219,6 +220,9 @@ class Fitter:
         smoothed = self.derivatives.smoothed(fit, own, smoothing)
         return self.derivatives.quadratic(smoothed or self._with_notes(fit), own, pool, smoothing)
 
+    def quadratic_price(self, own: Indices, pool: Indices | None) -> float:
+        return self.derivatives.quadratic_price(self.model.problem, own, pool)
+
     def _with_notes(self, fit: Fit) -> Fit:
         """A fit that was given up has no multipliers, so finish it."""
         if fit.outcome is not Outcome.BEATEN:
@@ -239,7 +243,7 @@ class Fitter:
         """Minimise if the support reaches the functions' domains; else show the way to them."""
         model = self.model
         problem = restriction.of(model.problem)
-        self._work.add_fit(problem)
+        self._work.add_fit(model.problem, problem)
         start = start.clip(problem.lower, problem.upper)
         if not (blocked := domain.always_infinite(problem)):
             fit = self._minimise(model.problem, problem, restriction, start, rival, doubtful)
@@ -337,13 +341,18 @@ class Fitter:
         for goal in phases:
             relaxed = domain.pinned(replace(restriction, penalty=None).of(goal))[0]
             relaxed = replace(relaxed, terms=(*relaxed.terms, *soft_pins))
-            if (nearest := self.minimiser.minimise(relaxed, start)) is None:
-                continue
-            if (verdict := judge_point(problem, nearest.z)).is_feasible:
-                return verdict
-            if nearest.bound > 0:
-                fit = _fit_of(Outcome.INFEASIBLE, goal, relaxed, restriction, nearest)
-                return replace(fit, bound=np.inf, is_first_phase=goal is not phases[-1])
+            for _ in range(2):
+                if (nearest := self.minimiser.minimise(relaxed, start)) is None:
+                    break
+                if (verdict := judge_point(problem, nearest.z)).is_feasible:
+                    return verdict
+                if nearest.bound > 0:
+                    fit = _fit_of(Outcome.INFEASIBLE, goal, relaxed, restriction, nearest)
+                    return replace(fit, bound=np.inf, is_first_phase=goal is not phases[-1])
+                if goal is not phases[-1]:
+                    break
+                # In units that are too large a violation looks like none, so take the point's own.
+                relaxed = replace(relaxed, unit=span(relaxed, nearest.z))
         return None
 
 

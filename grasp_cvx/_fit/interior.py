@@ -8,11 +8,13 @@ support, `(H + M' D M) dz = rhs`, where the diagonal `D` is the curvature of the
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, dense, typical
+from grasp_cvx._arrays import Floats, Matrix, dense, typical
+from grasp_cvx._fit import hessians
 from grasp_cvx._fit.check import Candidate
+from grasp_cvx._fit.hessians import gram
 from grasp_cvx._fit.layout import Expansion, Layout, damped
-from grasp_cvx._fit.system import System, gram
-from grasp_cvx._model.functions import TINY
+from grasp_cvx._fit.system import System
+from grasp_cvx._model.functions import TINY, Bend
 from grasp_cvx._model.problem import owed
 
 FAINTEST = 1e-4  # of the first gap, per unit squared: the curvature that scales a flat column
@@ -50,7 +52,7 @@ class Interior:
         self.S, self.V = _centred(r, np.where(soft, cap, 1.0), mu)
         if not soft.all():
             hard = np.flatnonzero(~soft)
-            size = np.abs(layout.M[hard]) @ np.maximum(np.abs(z), START * problem.unit)
+            size = abs(layout.M[hard]) @ np.maximum(np.abs(z), START * problem.unit)
             size += np.abs(layout.c[hard]) * (hard < self.first_rows) + TINY
             slack = np.maximum(np.abs(r[hard]), START * np.maximum(size, np.abs(r[hard])))
             self.S[0, hard] = slack
@@ -107,8 +109,10 @@ class Interior:
         """Move towards the centre at `mu`, or else the optimum. Returns the step's length."""
         layout, S, V, M, K = self.layout, self.S, self.V, self.M, self.first_rows
         factors, r = self._factors(), self._rows()
-        gradient, hessian = layout.problem.linear, np.zeros(())
-        M[:K] = layout.M[:K]
+        gradient = layout.problem.linear
+        hessian: Matrix = 0
+        if K:
+            M[:K] = layout.M[:K]
         for expansion, factor in zip(self.expansions, factors, strict=True):
             slope, bend = expansion.expand(factor, caution)
             gradient, hessian = gradient + slope, hessian + bend
@@ -121,7 +125,8 @@ class Interior:
         D, tilt = self.curvature()
         for owners, rows in self.owned:
             M[:K] += owed(owners, M[rows] * tilt[rows, None], K)
-        N = gram(M, D) + hessian
+        N = gram(M, D) if K else hessians.hessian(layout.rows, Bend(D))
+        N = N + hessian if self.expansions else N
         system, miss = System(N, layout.E, self.least), -(layout.E @ self.z + layout.e)
 
         def direction(target: Floats | None) -> tuple[Floats, Floats, Floats, Floats]:
@@ -167,7 +172,7 @@ class Interior:
             primal = dual = damped(
                 self.expansions, factors, primal, 1 / TINY if lagging else float(dz @ N @ dz)
             )
-            self.decrement = float(dz @ hessian @ dz)
+            self.decrement = float(dz @ (hessian @ dz))
         self.z, self.nu = self.z + primal * dz, self.nu + dual * (nu - self.nu)
         self.S, self.V = S + primal * dS, V + dual * dV
         self.left *= 1 - min(primal, dual)

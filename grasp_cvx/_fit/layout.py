@@ -1,13 +1,16 @@
-"""A restricted problem as the fast backend sees it: a few dense arrays, and its smooth terms."""
+"""A restricted problem as the fast backend sees it: a few arrays, and its smooth terms."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import cast
 
 import numpy as np
+import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, dense
+from grasp_cvx._arrays import Floats, Matrix, dense
 from grasp_cvx._fit.check import Candidate
-from grasp_cvx._fit.system import gram
-from grasp_cvx._model.functions import TINY, Kinks, Squares, Zeros
+from grasp_cvx._fit.hessians import hessian
+from grasp_cvx._model.functions import TINY, Bend, Kinks, Squares, Zeros
 from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._tolerances import ROUNDING
 
@@ -26,32 +29,40 @@ class Layout:
         self.kinks = [t for t in problem.terms if isinstance(t.function, Kinks)]
         zeros = [t for t in problem.terms if isinstance(t.function, Zeros)]
         self.smooth = [t for t in problem.terms if not isinstance(t.function, Kinks | Zeros)]
-        rows: list[tuple[Floats, ...]]
-        rows = [(dense(t.matrix), t.offset, t.function.low, t.function.weights) for t in self.kinks]  # type: ignore[attr-defined]
-        equalities = [(dense(t.matrix), t.offset) for t in zeros]
+        self.is_sparse = problem.own_shape.is_sparse
+        as_matrix = sp.csr_array if self.is_sparse else dense
+        rows: list[tuple[Matrix, ...]] = []
+        for term in self.kinks:
+            kinks = cast(Kinks, term.function)
+            rows.append((as_matrix(term.matrix), term.offset, kinks.low, kinks.weights))
+        equalities: list[tuple[Matrix, ...]] = [(as_matrix(t.matrix), t.offset) for t in zeros]
         self.first_bound = sum(len(t.offset) for t in self.kinks)
 
         lower, upper, width = problem.lower, problem.upper, problem.width
         limits = np.concatenate([lower, -upper])
         if (finite := np.isfinite(limits)).any():
-            identity, fixed = np.eye(width), lower == upper
-            if fixed.any():
+            identity = sp.eye_array(width, format="csr") if self.is_sparse else np.eye(width)
+            if (fixed := lower == upper).any():
                 equalities.append((identity[fixed], -lower[fixed]))
                 finite &= ~np.tile(fixed, 2)
-            offset = limits[finite]
-            rows.append(
-                (np.concatenate([-identity, identity])[finite], offset, 0 * offset, offset + np.inf)
-            )
-        empty = np.zeros((0, width)), *[np.zeros(0)] * 3
+            offset, both = limits[finite], _joined([-identity, identity])
+            rows.append((both[finite], offset, 0 * offset, offset + np.inf))
+        empty = as_matrix(np.zeros((0, width))), *[np.zeros(0)] * 3
         self.M, self.c, self.low, self.cap = _stacked(rows or [empty])
         self.E, self.e = _stacked(equalities or [empty[:2]])
         # A constraint that no column moves is the check's business: it would leave no interior.
-        self._is_live = np.count_nonzero(self.E, axis=1) > 0
+        self._is_live = abs(self.E) @ np.ones(width) > 0
         self.E, self.e = self.E[self._is_live], self.e[self._is_live]
         if any(t.hard is not None for t in self.kinks):
-            idle = np.isinf(self.cap) & ~self.M.any(axis=1)
+            idle = np.isinf(self.cap) & (abs(self.M) @ np.ones(width) == 0)
             idle[: len(problem.terms[0].offset) * problem.has_owners] = False
             self.c = np.where(idle, -1.0, self.c)
+
+    @cached_property
+    def rows(self) -> Term:
+        """All the rows as one term."""
+        M = self.M.tocsc() if self.is_sparse else self.M
+        return Term(Kinks(self.cap, self.low), M, self.c)
 
     def candidate(self, z: Floats, y: Floats, nu: Floats, slopes: list[Floats]) -> Candidate:
         """Hand each term its multipliers: of the rows, of the equalities, or its own slopes."""
@@ -70,8 +81,12 @@ class Layout:
         return Candidate(z, shares)
 
 
-def _stacked(parts: Sequence[tuple[Floats, ...]]) -> tuple[Floats, ...]:
-    return parts[0] if len(parts) == 1 else tuple(map(np.concatenate, zip(*parts, strict=True)))
+def _stacked(parts: Sequence[tuple[Matrix, ...]]) -> tuple[Matrix, ...]:
+    return parts[0] if len(parts) == 1 else tuple(map(_joined, zip(*parts, strict=True)))
+
+
+def _joined(blocks: Sequence[Matrix]) -> Matrix:
+    return sp.vstack(blocks, "csr") if sp.issparse(blocks[0]) else np.concatenate(blocks)
 
 
 class Expansion:
@@ -98,25 +113,19 @@ class Expansion:
                 self.u = self.u - self.lag
         self.costs = self.function.costs(self.u)
 
-    def expand(self, factor: Floats | float, caution: float) -> tuple[Floats, Floats]:
+    def expand(self, factor: Floats | float, caution: float) -> tuple[Floats, Matrix]:
         """The gradient and the Hessian in `z`. Caution adds curvature where a term flattens out."""
-        matrix = self.term.matrix
         self.own_slopes = self.function.slopes(self.u)
         self.slopes = pull = factor * self.own_slopes
         bend = self.function.bend(self.u, factor)
         if self.lag is not None:
             pull = pull + bend.times(self.lag[:, None])[:, 0]
-        hessian = (
-            gram(matrix, bend.diagonal)
-            if bend.product is None
-            else self.term.adjoint(bend.times(matrix))
-        )
+        H = hessian(self.term, bend)
         if caution and self.function.inward is None:
             size = np.abs(self.u) + self.function.own_size
-            hessian += gram(
-                matrix, caution * np.abs(self.slopes) / (size + 0.1 * size.mean() + TINY)
-            )
-        return self.term.adjoint(pull), hessian
+            damping = caution * np.abs(self.slopes) / (size + 0.1 * size.mean() + TINY)
+            H = H + hessian(self.term, Bend(damping))
+        return self.term.adjoint(pull), H
 
     def aim(self, dz: Floats) -> float:
         """Take note of a direction; return the longest step that stays in the domain."""

@@ -15,7 +15,6 @@ from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._search.protocol import Box, Fit
 
 GIVE = 3e-3  # of the smoothing: how soft a tight constraint is made, beside a smooth loss
-MOST_COUPLED = 1_000_000  # entries; beyond this, rows that act together are taken one by one
 OFF_EDGE = 0.1  # of a typical row: where the slope of a row on its domain's edge is taken
 
 
@@ -123,16 +122,6 @@ def bend_of(local: Local, level: float) -> Bend:
     if state is not None and state.bend is not None:
         bend[local.live] = state.bend
     return Bend(bend)
-
-
-def diagonal_of(term: Term, bend: Bend) -> Floats:
-    if (
-        bend.product is None
-        or not isinstance(term.matrix, np.ndarray)
-        or term.matrix.size > MOST_COUPLED
-    ):
-        return term.squared_norms(bend.diagonal)
-    return np.einsum("ij,ij->j", term.matrix, bend.times(term.matrix))
 
 
 def with_owned(locals_: list[Local]) -> Term:

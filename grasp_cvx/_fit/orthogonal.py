@@ -10,12 +10,13 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from grasp_cvx._arrays import Floats, dense, ratio, without_noise
+from grasp_cvx._fit.work import SPARSE_FLOP, conic_price, dense_price
 from grasp_cvx._model.functions import Kinks
 from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._tolerances import CANCELLED
 
 ILL_CONDITIONED = 1e-3  # a column at a smaller angle to the others costs a backend six digits
-MOST_ENTRIES = 5_000_000  # of the dense matrix to factorise
+MOST_SOLVES = 10  # the factorisation is dense, and may cost as much as this many solves
 MINOR = 1e-6  # the weight of a term that sets columns apart, but may be slack or very weak
 
 
@@ -24,15 +25,17 @@ def orthogonalised(problem: Problem) -> tuple[Problem, Floats] | None:
 
     The bounds become one more term, after the others.
     """
-    if not 0 < sum(len(t.offset) for t in problem.terms) * problem.width <= MOST_ENTRIES:
+    rows, width, shape = sum(len(t.offset) for t in problem.terms), problem.width, problem.own_shape
+    price = SPARSE_FLOP * rows * width * (width + 100)  # pivoting forbids fast products
+    if not 0 < price <= MOST_SOLVES * min(dense_price(shape), conic_price(shape)):
         return None
     if (T := _basis(problem)) is None:
         return None
     terms = [replace(term, matrix=_times(dense(term.matrix), T)) for term in problem.terms]
     limits = np.concatenate([problem.lower, -problem.upper])
     if (finite := np.isfinite(limits)).any():
-        rows = Kinks(np.full(finite.sum(), np.inf), np.zeros(finite.sum()))
-        terms.append(Term(rows, np.vstack([-T, T])[finite], limits[finite]))
+        bounds = Kinks(np.full(finite.sum(), np.inf), np.zeros(finite.sum()))
+        terms.append(Term(bounds, np.vstack([-T, T])[finite], limits[finite]))
     free = np.full(T.shape[1], np.inf)
     unit = np.ones(T.shape[1])
     return Problem(tuple(terms), _times(problem.linear, T), problem.constant, -free, free, unit), T

@@ -50,6 +50,8 @@ class WeightedL1:
         else:
             kinks = shape.inequalities + len(columns) + rows - shape.rows
             shape = shape._replace(rows=rows, inequalities=kinks, is_direct=False)
+            if self._is_grouped.any():  # the epigraphs tie all blocks together
+                shape = shape._replace(is_coupled=True, scattered=shape.products)
             self.first_price = self.price = min(dense_price(shape), conic_price(shape))
 
     def solve(self, weights: Floats, box: Box) -> Fit | None:
@@ -82,7 +84,7 @@ class WeightedL1:
     ) -> tuple[Floats, float] | None:
         live = (lower != 0) | (upper != 0)
         problem = Restriction(self._all[live], Box(lower[live], upper[live])).of(self.whole)
-        self.minimiser.work.add_fit(problem)
+        self.minimiser.work.add_fit(self.whole, problem)
         if domain.always_infinite(problem):
             return None
         problem = domain.with_equalities(*domain.pinned(problem))

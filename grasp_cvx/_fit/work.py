@@ -5,23 +5,29 @@ The unit is roughly a microsecond of one core. The same prices forecast which ba
 
 import time
 
-from grasp_cvx._model.problem import Problem, Shape
+import scipy.sparse as sp
+
+from grasp_cvx._model.affine import AffineMap
+from grasp_cvx._model.problem import Problem
+from grasp_cvx._model.shape import Shape
 from grasp_cvx._search.protocol import Stop
 
 CALL = 110.0  # the overhead of the few dozen NumPy calls in one step
 ENTRY = 1e-3  # reading one number from memory
 FLOP = 6e-5  # one multiplication in a product of dense matrices ...
 SPARSE_FLOP = 1e-3  # ... and of sparse ones
-COUPLED = 0.04  # for each entry of a term whose rows act together, which takes several more passes
+COUPLED = 0.1  # for each row of a term whose rows act together
 SWAP = 0.025  # ranking one swap
 COMPILATION = 15_000.0  # of a problem by CVXPY
-STEPS = 14  # of an interior-point method
+STEPS, NEWTON_STEPS = 14, 6  # of an interior-point method, and of Newton's
+SPARSE_PIVOT = 4.0  # in a sparse factorisation, beside its multiplications
 COLD_PIVOTS, WARM_PIVOTS = 3.0, 0.1  # of the simplex method for each row: at first, and afterwards
 
 
 def dense_price(shape: Shape) -> float:
-    """Of one solve by the dense backend."""
-    return (2 if shape.is_direct else STEPS) * _step_price(shape)
+    """Of one solve by the fast backend."""
+    steps = 2 if shape.is_direct else STEPS if shape.inequalities + shape.bounds else NEWTON_STEPS
+    return steps * _step_price(shape)
 
 
 def conic_price(shape: Shape) -> float:
@@ -33,7 +39,8 @@ def conic_price(shape: Shape) -> float:
         + 0.1 * shape.entries
         + SPARSE_FLOP * shape.products
     )
-    return 30 * CALL + STEPS * each
+    cones = 5 * min(shape.exponential, shape.rows) + FLOP * shape.semidefinite**3 / 8
+    return 30 * CALL + STEPS * (each + cones)
 
 
 def simplex_price(shape: Shape, pivots: float) -> float:
@@ -42,19 +49,45 @@ def simplex_price(shape: Shape, pivots: float) -> float:
 
 
 def _step_price(shape: Shape) -> float:
-    """A Newton step. Rows with kinks, and equalities, are held in dense arrays."""
+    """A Newton step. In a dense system, the rows with kinks are dense too."""
     width, side = shape.width, shape.width + shape.equalities
-    smooth = min(
-        FLOP * width**2 * (shape.rows - shape.inequalities), 5 * SPARSE_FLOP * shape.products
+    kinks, smooth = shape.inequalities + shape.bounds, shape.rows - shape.inequalities
+    passes = CALL * (1 + shape.terms) / 2 + ENTRY * (
+        2 * shape.entries + 40 * (shape.rows + shape.bounds)
     )
-    kinks = shape.inequalities + shape.bounds
-    passes = 2 * shape.entries + 40 * (shape.rows + shape.bounds) + 8 * (kinks * width + side**2)
-    factorisation = FLOP * (width**2 * kinks + side**3)
-    return CALL * (1 + shape.terms) / 2 + ENTRY * passes + smooth + factorisation
+    gram = (
+        2 * FLOP * shape.products + 5 * SPARSE_FLOP * shape.scattered + 10 * ENTRY * shape.entries
+    )
+    if shape.is_sparse:
+        row = shape.products / max(shape.entries, 1)  # its length
+        neighbours = min(row + shape.scattered / width, width)  # of a column, in the Hessian
+        fill = min(width * neighbours * (SPARSE_FLOP * neighbours + 0.1), FLOP * side**3)
+        return passes + gram + 20 * CALL + SPARSE_PIVOT * side + fill
+    gram = min(FLOP * width**2 * smooth, gram + FLOP * width**2 * smooth * shape.is_coupled / 10)
+    factorisation = FLOP * (width**2 * kinks + side**3 / 2) + 8 * ENTRY * (side**2 + kinks * width)
+    return passes + gram + factorisation
 
 
 def _coupling(problem: Problem) -> float:
-    return sum(COUPLED * t.matrix.size for t in problem.terms if not t.function.is_separable)
+    """Some more passes over the rows that act together."""
+    coupled = (t for t in problem.terms if not t.function.is_separable)
+    return sum(2 * CALL + 4 * ENTRY * t.matrix.size + 2 * COUPLED * len(t.offset) for t in coupled)
+
+
+def restriction_price(whole: Problem, width: int, size: float) -> float:
+    """Of writing out this many columns, which hold this many numbers."""
+    maps = (t.matrix for t in whole.terms if isinstance(t.matrix, AffineMap))
+    return ENTRY * (10 * size + width * sum(affine.column_price for affine in maps))
+
+
+def ranking_price(size: float, is_dense: bool, width: float, own: float, free: int) -> float:
+    """Of a quadratic model on data of this size, with `free` columns minimised out, and of ranking
+    all swaps of its `own` columns."""
+    per_column = FLOP if is_dense else ENTRY / 2
+    passes = size * (3 * ENTRY + per_column * own) + free * (
+        SPARSE_PIVOT + width * (2 * SWAP + FLOP * own)
+    )
+    return 6 * CALL + passes + width * (SWAP * (own + 3) + 3 * FLOP * own**2) + 3 * FLOP * own**3
 
 
 class Work:
@@ -72,17 +105,13 @@ class Work:
     def add_step(self, problem: Problem, count: float = 1.0) -> None:
         """A Newton step; or, on a large sparse problem, one of a conic solver."""
         shape = problem.own_shape
-        self.add(count * (min(_step_price(shape), conic_price(shape)) + _coupling(problem)))
+        self.add(count * (min(_step_price(shape), conic_price(shape) / 3) + _coupling(problem)))
 
-    def add_fit(self, problem: Problem) -> None:
+    def add_fit(self, whole: Problem, problem: Problem) -> None:
         """Restricting the model, and checking the answer."""
-        self.add(CALL * (3 + len(problem.terms)) + 10 * ENTRY * problem.size)
+        indexed = sum(t.matrix.size for t in problem.terms if sp.issparse(t.matrix))
+        restriction = restriction_price(whole, problem.width, problem.size + 4 * indexed)
+        self.add(CALL * (3 + len(problem.terms)) + restriction)
 
-    def add_gradient(self, problem: Problem) -> None:
-        self.add(CALL + ENTRY * (problem.size + 20 * problem.width))
-
-    def add_quadratic(self, problem: Problem, members: int) -> None:
-        """A quadratic model, and the ranking of all swaps on it."""
-        passes = problem.size * (3 * ENTRY + FLOP * members) + _coupling(problem)
-        table = problem.width * (SWAP * (members + 3) + 3 * FLOP * members**2)
-        self.add(CALL * (4 + len(problem.terms)) + passes + table + 3 * FLOP * members**3)
+    def add_gradient(self, problem: Problem, count: int = 1) -> None:
+        self.add(count * (CALL + ENTRY * (problem.size + 20 * problem.width)))

@@ -7,7 +7,8 @@ may still be added while a model is read, so a map is taken to be zero beyond it
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -15,12 +16,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, dense, probe, selection, without_noise
-from grasp_cvx._model.step import Step
+from grasp_cvx._model.step import Solve, Step
 from grasp_cvx._tolerances import CANCELLED, ROUNDING
 
 SMALL_BLOCK = 20_000  # entries; below this a dense block beats a sparse one, however empty
 SMALL_MAP = 100_000  # entries; a map with less data than this may be multiplied out
 CHUNK = 250_000  # entries of M to hold at a time when its columns must be visited
+FEW_VISITS = 3_000_000  # entries of M: so few may always be visited
+SAMPLE = 16  # columns, which tell how full a matrix is
+PROBES = 24  # random vectors that estimate a squared norm, with a standard error of 30%
 
 
 def entries(matrix: sp.csc_array, columns: Indices) -> tuple[Indices, Indices, Floats]:
@@ -79,6 +83,30 @@ class Product:
         picked = sp.csc_array((values, (rows, index)), (self.source.shape[0], len(positions)))
         return positions, self._finish(self.data.forward(picked))
 
+    @cached_property
+    def origin(self) -> Hashable:
+        """What two products share if they differ only in a light last step, as slices do."""
+        source = self.source
+        numbers = (
+            source.data,
+            source.indices,
+            source.indptr[: source.indptr.searchsorted(source.nnz)],
+        )
+        return id(self.data), *map(id, self.head.after), *(hash(n.tobytes()) for n in numbers)
+
+    @cached_property
+    def head(self) -> Product:
+        """The product without its last step, if that is light."""
+        is_light = self.after and self.after[-1].is_light
+        return replace(self, after=self.after[:-1]) if is_light else self
+
+    @property
+    def tail(self) -> sp.csr_array:
+        """The matrix that follows `head`."""
+        if self.head is not self:
+            return self.after[-1].explicit()
+        return sp.eye_array((self.data, *self.after)[-1].rows, format="csr")
+
     @property
     def is_zero(self) -> bool:
         return not all(m.size for m in (self.source, *(step.matrix for step in self.after)))
@@ -119,16 +147,20 @@ class AffineMap:
         if len(maps) == 1:
             return maps[0]
         width = max(m.width for m in maps)
-        maps = [m.explicit_if_small().widened(width) for m in maps]
+        maps = [m.widened(width) for m in maps]
         offset = np.concatenate([m.offset for m in maps])
-        products, start = [], 0
+        alike: dict[Hashable, list[tuple[Product, int]]] = {}
+        uses = Counter(p.origin for m in maps for p in m.products)
+        start, blocks = 0, []
         for m in maps:
+            if all(uses[p.origin] == 1 for p in m.products):
+                m = m.explicit_if_small()
             for product in m.products:
-                products.append(
-                    product.then(Step(selection(start + np.arange(m.rows), len(offset)).T))
-                )
+                alike.setdefault(product.origin, []).append((product, start))
             start += m.rows
-        return AffineMap(sp.vstack([m.sparse for m in maps], "csr"), offset, tuple(products))
+            blocks.append(m.sparse)
+        products = tuple(_placed(parts, len(offset)) for parts in alike.values())
+        return AffineMap(sp.vstack(blocks, "csr"), offset, products)
 
     def __add__(self, other: AffineMap) -> AffineMap:
         a, b = self.widened(other.width), other.widened(self.width)
@@ -226,6 +258,19 @@ class AffineMap:
         return self.sparse.nnz + sum(step.matrix.size * step.copies for step in steps)
 
     @cached_property
+    def price(self) -> float:
+        """Of a product with `M`, in entries of a dense matrix."""
+        return 2 * self.sparse.nnz + sum(s.price for p in self.products for s in (p.data, *p.after))
+
+    @cached_property
+    def column_price(self) -> float:
+        """Of the steps that each column goes through when it is written out."""
+        solves = sum(p.data.price for p in self.products if isinstance(p.data, Solve))
+        return solves + sum(
+            step.price for p in self.products for step in p.after if not step.is_light
+        )
+
+    @cached_property
     def product_columns(self) -> Mask:
         """The columns that the products read."""
         used = (np.diff(p.source.indptr) > 0 for p in self.products)
@@ -287,12 +332,38 @@ class AffineMap:
         return sp.csc_array(block)
 
     def squared_norms(self, weights: Floats) -> Floats:
-        """The diagonal of `M.T @ diag(weights) @ M`."""
+        """The diagonal of `M.T @ diag(weights) @ M`; an estimate unless `has_exact_norms`."""
+        if not self.has_exact_norms:
+            return sum(self.adjoint(g) ** 2 for g in probes(np.sqrt(np.abs(weights)), PROBES))  # type: ignore[return-value]
         total = Step(self.sparse).squared_adjoint(weights)
         total = sum((p.squared_adjoint(weights) for p in self.products if p.is_simple), total)
         for chunk in self.chunks(self.summed_columns):
             total[chunk] = (self.columns(chunk) ** 2).T @ weights
         return total
+
+    def squared_row_norms(self, weights: Floats) -> Floats:
+        """The diagonal of `M @ diag(weights) @ M.T`; an estimate if the columns are too many."""
+        if self._is_quick_to_visit(self.width):
+            return sum(self.columns(c) ** 2 @ weights[c] for c in self.chunks())  # type: ignore[return-value]
+        return sum((self @ g) ** 2 for g in probes(np.sqrt(weights), PROBES // 3))  # type: ignore[return-value]
+
+    @property
+    def has_exact_norms(self) -> bool:
+        return self._is_quick_to_visit(len(self.summed_columns))
+
+    def _is_quick_to_visit(self, count: int) -> bool:
+        """Whether writing out this many columns takes no longer than a few passes over the data."""
+        each = self.rows + sum(step.matrix.size for p in self.products for step in p.after)
+        return count * each <= max(FEW_VISITS, PROBES * self.size)
+
+    def heights(self) -> Floats:
+        """The nonzeros in each column. Those of a product are its mean over a few columns."""
+        heights, rng = np.diff(self._by_column.indptr).astype(float), np.random.default_rng(0)
+        for product in self.products:
+            used = np.flatnonzero(np.diff(product.source.indptr))
+            sample = np.unique(rng.choice(used, SAMPLE))
+            heights[used] += (product.columns(sample)[1] != 0).sum() / len(sample)
+        return heights
 
     def chunks(self, columns: Indices | None = None) -> list[Indices]:
         """These columns, or all, in runs that are small enough to hold."""
@@ -318,15 +389,31 @@ def _product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
 
 def _merged(products: tuple[Product, ...]) -> tuple[Product, ...]:
     """Add up the products that differ only in one light last step, as in `0.9 * r - r`."""
-    merged: dict[tuple[int, ...], Product] = {}
+    if len(products) < 2:
+        return products
+    merged: dict[Hashable, Product] = {}
     for p in products:
-        plain = len(p.after) <= 1 and all(s.is_light for s in p.after)
-        key = (id(p.data), id(p.source.data)) if plain else (id(p), len(merged), 0)
-        if key in merged:
-            identity = sp.eye_array(p.data.rows, format="csr")
-            first, second = (
-                q.after[0].explicit() if q.after else identity for q in (merged[key], p)
-            )
-            p = replace(p, after=(Step(first + second),))
-        merged[key] = p
+        if p.origin in merged:
+            p = replace(p, after=(*p.head.after, Step(merged[p.origin].tail + p.tail)))
+        merged[p.origin] = p
     return tuple(p for p in merged.values() if not p.is_zero)
+
+
+def _placed(parts: list[tuple[Product, int]], rows: int) -> Product:
+    """One product for several of one origin, each with the row at which it starts."""
+    tails = [(sp.coo_array(product.tail), start) for product, start in parts]
+    values = np.concatenate([tail.data for tail, _ in tails])
+    row = np.concatenate([tail.row + np.intp(start) for tail, start in tails])
+    column = np.concatenate([tail.col for tail, _ in tails])
+    place = sp.csr_array((values, (row, column)), (rows, tails[0][0].shape[1]))
+    head = parts[0][0].head
+    return replace(head, after=(*head.after, Step(place)))
+
+
+def probes(sizes: Floats, count: int) -> Iterator[Floats]:
+    """Fixed random vectors whose outer products add up to about `diag(sizes**2)`.
+
+    For them, `sum((M.T @ g) ** 2)` is Hutchinson's estimate of the columns' squared norms.
+    """
+    rng, sizes = np.random.default_rng(0), sizes / count**0.5
+    return (sizes * rng.standard_normal(len(sizes)) for _ in range(count))

@@ -7,12 +7,14 @@ from math import isqrt
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import eigvalsh
 from scipy.special import rel_entr, xlogy
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio, typical
 from grasp_cvx._model.functions import TINY, Bend, Function, Spelling, rounded
 from grasp_cvx._model.rowwise import OnPositives
+from grasp_cvx._tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,18 @@ class Cells(Function):
 
     def total(self, values: Floats) -> Floats:
         return self.spread(np.add.reduceat(values, self._starts))
+
+    def less_rank_one(self, diagonal: Floats, v: Floats) -> Bend:
+        """The Hessian that is `diag(diagonal) - v v.T` on each cell."""
+
+        def product(block: Floats) -> Floats:
+            return diagonal[:, None] * block - v[:, None] * self.total(v[:, None] * block)
+
+        def factor() -> sp.csr_array:
+            starts = np.append(self._starts, len(v))
+            return sp.csr_array((v, np.arange(len(v)), starts), (len(self._starts), len(v)))
+
+        return Bend(diagonal, product, low_rank=factor)
 
     def by_length(self, atom: Callable[[cp.Expression], cp.Expression], scale: Floats) -> Spelling:
         """Apply a column-wise atom once to all the cells of each length."""
@@ -72,8 +86,8 @@ class Norms(Cells):
 
     def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
         length = self.lengths(u)
-        across, along = ratio(factor * self.weights, length), ratio(u, length)[:, None]
-        return Bend(across, lambda B: across[:, None] * (B - along * self.total(along * B)))
+        across = ratio(factor * self.weights, length)
+        return self.less_rank_one(across, np.sqrt(across) * ratio(u, length))
 
     def project(self, y: Floats) -> Floats:
         return y * self.weights / np.maximum(self.lengths(y), self.weights)
@@ -83,6 +97,45 @@ class Norms(Cells):
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         return self.by_length(lambda V: cp.norm(V, 2, axis=0), rounded(self.lengths(size)))
+
+
+@dataclass(frozen=True, eq=False)
+class PNorms(Cells):
+    """The p-norm of each cell, for `1 < p < inf`. Multipliers lie in a ball of the dual norm."""
+
+    is_smooth = False  # at zero
+    is_homogeneous = True
+
+    p: float
+
+    def lengths(self, u: Floats, p: float) -> Floats:
+        peak = self.spread(np.maximum.reduceat(np.abs(u), self._starts))  # so no power overflows
+        return peak * self.total(ratio(np.abs(u), peak) ** p) ** (1 / p)
+
+    def costs(self, u: Floats) -> Floats:
+        return self.slopes(u) * u
+
+    def slopes(self, u: Floats) -> Floats:
+        return self.weights * np.sign(u) * ratio(np.abs(u), self.lengths(u, self.p)) ** (self.p - 1)
+
+    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+        """`(p - 1) / norm * (diag(abs(v) ** (p - 2)) - g g.T)`, for `v = u / norm`, slopes `g`."""
+        length = self.lengths(u, self.p)
+        size, share = ratio((self.p - 1) * factor * self.weights, length), ratio(np.abs(u), length)
+        diagonal = size * np.maximum(share, ROUNDING) ** (self.p - 2)
+        return self.less_rank_one(diagonal, np.sqrt(size) * np.sign(u) * share ** (self.p - 1))
+
+    def project(self, y: Floats) -> Floats:
+        return y * self.weights / np.maximum(self.lengths(y, self.p / (self.p - 1)), self.weights)
+
+    def is_idle(self, u: Floats) -> Mask:
+        return u == 0
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        def by_column(V: cp.Expression) -> cp.Expression:
+            return cp.hstack([cp.pnorm(V[:, j], self.p) for j in range(V.shape[1])])
+
+        return self.by_length(by_column, rounded(self.lengths(size, self.p)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +151,8 @@ class LogSumExp(Cells):
 
     def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
         shares = self._softmax(u)[0]
-        slopes = factor * self.weights * shares
-        return Bend(slopes, lambda B: slopes[:, None] * (B - self.total(shares[:, None] * B)))
+        weights = factor * self.weights
+        return self.less_rank_one(weights * shares, np.sqrt(weights) * shares)
 
     def conjugate(self, y: Floats) -> Floats:
         return xlogy(y, y / self.weights)
@@ -213,11 +266,21 @@ class OnMatrices(Function):
     def total(self, values: Floats) -> Floats:
         return np.broadcast_to(values.sum(axis=0), values.shape)
 
-    def sandwich(self, left: Floats, block: Floats, right: Floats) -> Floats:
-        """The symmetric part of `left @ B @ right`, for each column B of the block, symmetrised."""
-        stack = block.T.reshape(-1, self.side, self.side)
-        product = left @ (stack + stack.transpose(0, 2, 1)) @ right
-        return (product + product.transpose(0, 2, 1)).reshape(block.shape[::-1]).T / 4
+    def sandwich(self, diagonal: Floats, left: Floats, right: Floats) -> Bend:
+        """The Hessian that maps a symmetric `B` to the symmetric part of `left @ B @ right`."""
+
+        def product(block: Floats) -> Floats:
+            stack = block.T.reshape(-1, self.side, self.side)
+            product = left @ (stack + stack.transpose(0, 2, 1)) @ right
+            return (product + product.transpose(0, 2, 1)).reshape(block.shape[::-1]).T / 4
+
+        def submatrix(rows: Indices, columns: Indices) -> Floats:
+            (a, b), (c, d) = np.divmod(rows, self.side), np.divmod(columns, self.side)
+            La, Lb, Ra, Rb = left[a], left[b], right[a], right[b]
+            straight = La[:, c] * Rb[:, d] + Lb[:, d] * Ra[:, c]
+            return (straight + La[:, d] * Rb[:, c] + Lb[:, c] * Ra[:, d]) / 4
+
+        return Bend(diagonal, product, submatrix=submatrix)
 
     def in_cvxpy(self, v: cp.Expression) -> cp.Expression:
         square = cp.reshape(v, (self.side, self.side), order="C")
@@ -238,7 +301,7 @@ class MinusLogDet(OnMatrices):
     def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
         W, weights = np.linalg.inv(self.matrix(u)), factor * self.weights
         diagonal = weights * np.outer(W.diagonal(), W.diagonal()).ravel()
-        return Bend(diagonal, lambda block: self.sandwich(weights[0] * W, block, W))
+        return self.sandwich(diagonal, weights[0] * W, W)
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         root = np.sqrt(rounded(self.matrix(size).diagonal()))
@@ -266,7 +329,7 @@ class TraceOfInverse(OnMatrices):
     def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
         W, weights = np.linalg.inv(self.matrix(u)), 2 * factor * self.weights
         diagonal = weights * self.matrix(np.outer((W @ W).diagonal(), W.diagonal())).ravel()
-        return Bend(diagonal, lambda block: self.sandwich(weights[0] * W @ W, block, W))
+        return self.sandwich(diagonal, weights[0] * W @ W, W)
 
     def spell(self, size: Floats, guess: Floats) -> Spelling:
         scale = float(rounded(typical(self.matrix(size).diagonal())))

@@ -13,16 +13,21 @@ from typing import Any, ClassVar, NamedTuple, Self
 import cvxpy as cp
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Mask, Matrix, Rows, dense
+from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, Rows, dense
 
 TINY = 1e-150  # stands for zero where a slope is infinite; its square is still a number
 
 
 class Bend(NamedTuple):
-    """A Hessian in `u`: its diagonal, and its product with a dense block if there is more to it."""
+    """A Hessian in `u`: its diagonal, and its product with a dense block if there is more to it.
+
+    The last two fields let a sparse block stay sparse.
+    """
 
     diagonal: Floats
     product: Callable[[Floats], Floats] | None = None
+    low_rank: Callable[[], Matrix] | None = None  # `V`, if the Hessian is `diagonal - V.T @ V`
+    submatrix: Callable[[Indices, Indices], Floats] | None = None  # on these rows and columns
 
     def times(self, block: Matrix) -> Matrix:
         if self.product is None:

@@ -16,6 +16,7 @@ from grasp_cvx._model.simplify.bounds import bounds
 from grasp_cvx._model.simplify.centre import centre, intercepts
 from grasp_cvx._model.simplify.epigraphs import epigraphs
 from grasp_cvx._model.simplify.equalities import defined_variables
+from grasp_cvx._model.simplify.implied import implied_cones
 from grasp_cvx._model.simplify.quadratic import quadratic_block
 from grasp_cvx._model.simplify.slacks import slack_variables
 from grasp_cvx._model.simplify.tilt import tilt
@@ -23,7 +24,15 @@ from grasp_cvx._model.units import guess_units, row_sizes
 from grasp_cvx._model.violation import Violations
 from grasp_cvx._tolerances import PROMISED, ROUNDING
 
-REDUCTIONS = defined_variables, slack_variables, epigraphs, tilt, bounds, quadratic_block
+REDUCTIONS = (
+    implied_cones,
+    defined_variables,
+    slack_variables,
+    epigraphs,
+    tilt,
+    bounds,
+    quadratic_block,
+)
 MOST_ROUNDS = 8  # of one reduction; each may uncover more of its kind
 
 

@@ -4,31 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense, selection
 from grasp_cvx._model.affine import CHUNK, AffineMap, entries, fits_dense
+from grasp_cvx._model.blocks import Blocks, Bordered
 from grasp_cvx._model.coupled import Norms
-from grasp_cvx._model.functions import Function, Kinks, Squares, Zeros
-
-SAMPLE = 16  # columns, which tell how full a matrix is
-
-
-class Shape(NamedTuple):
-    """The size of a restricted problem, which sets the price of solving it."""
-
-    width: int
-    terms: int
-    bounds: int  # that are finite
-    rows: int
-    inequalities: int  # those of the rows that have a kink
-    equalities: int
-    entries: float  # nonzeros of the terms' matrices
-    products: float  # multiplications in a sparse factorisation, if it creates no fill
-    is_direct: bool  # whether one linear system solves it
+from grasp_cvx._model.functions import Function, Squares
+from grasp_cvx._model.shape import Shape, shape_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +47,23 @@ class Term:
 
     @cached_property
     def heights(self) -> Floats:
-        """The nonzeros in each column; for a product of matrices, their mean over a few columns."""
+        """About the nonzeros in each column."""
+        if isinstance(self.matrix, AffineMap):
+            return self.matrix.heights()
         if sp.issparse(self.matrix):
-            return np.diff(self.matrix.indptr)
+            return np.diff(self.matrix.tocsc().indptr)
         width = self.matrix.shape[1]
-        sample = np.unique(np.random.default_rng(0).integers(width, size=SAMPLE))
-        return np.full(width, (self.columns(sample) != 0).sum() / len(sample))
+        return np.full(width, np.count_nonzero(self.matrix) / max(width, 1))
+
+    @cached_property
+    def blocks(self) -> Blocks | None:
+        """The matrix as a set of dense blocks, if it is a sparse one that is made of such."""
+        return Blocks.of(self.matrix.tocsc()) if sp.issparse(self.matrix) else None
+
+    @cached_property
+    def bordered(self) -> Bordered:
+        """A sparse matrix, with its full columns apart."""
+        return Bordered.of(self.matrix.tocsc())
 
     def columns(self, columns: Indices) -> Matrix:
         if isinstance(self.matrix, np.ndarray):
@@ -97,10 +93,15 @@ class Term:
             return np.einsum("ij,ij,i->j", self.matrix, self.matrix, weights)
         return self._squares @ weights
 
+    @property
+    def has_exact_norms(self) -> bool:
+        """Whether `squared_norms` is exact, and no random estimate."""
+        return not isinstance(self.matrix, AffineMap) or self.matrix.has_exact_norms
+
     def reach(self, sizes: Floats) -> Floats:
         """How far entries of these sizes move each row, if their signs are at random."""
         if isinstance(self.matrix, AffineMap):
-            return np.sqrt(sum(self.columns(c) ** 2 @ sizes[c] ** 2 for c in self.matrix.chunks()))
+            return np.sqrt(self.matrix.squared_row_norms(sizes**2))
         if sp.issparse(self.matrix):
             return np.sqrt(sizes**2 @ self._squares)
         return np.sqrt(np.einsum("ij,ij,j->i", self.matrix, self.matrix, sizes**2))
@@ -194,44 +195,19 @@ class Problem:
         return None if np.ptp(costs[0].function.cell) else costs[0]
 
     @cached_property
-    def size(self) -> int:
-        """How many numbers a pass over the data reads."""
-        return sum(term.matrix.size + len(term.offset) for term in self.terms) + self.width
+    def size(self) -> float:
+        """How many numbers a pass over the data reads, or takes as long as."""
+        sizes = (
+            t.matrix.price if isinstance(t.matrix, AffineMap) else t.matrix.size for t in self.terms
+        )
+        return sum(sizes) + sum(len(term.offset) for term in self.terms) + self.width
 
     def shape(self, columns: Indices) -> Shape:
-        """About what `restrict` would give, at no cost."""
-        return self._shape_of(columns, [float(t.heights[columns].sum()) for t in self.terms])
+        return shape_of(self, columns)
 
     @cached_property
     def own_shape(self) -> Shape:
-        counts = [
-            float(t.matrix.nnz if sp.issparse(t.matrix) else np.count_nonzero(t.matrix))
-            for t in self.terms
-        ]
-        return self._shape_of(np.arange(self.width), counts)
-
-    def _shape_of(self, columns: Indices, counts: list[float]) -> Shape:
-        """`counts` are the nonzeros of each term."""
-        bounds = int(np.isfinite([self.lower[columns], self.upper[columns]]).sum())
-        rows, inequalities, equalities, products = 0, 0, 0, 0.0
-        for term, count in zip(self.terms, counts, strict=True):
-            height = min(len(term.offset), int(count))
-            rows += height
-            inequalities += height * isinstance(term.function, Kinks)
-            equalities += height * isinstance(term.function, Zeros)
-            products += count**2 / max(height, len(columns), 1)
-        is_direct = self.is_quadratic and not inequalities + bounds
-        return Shape(
-            len(columns),
-            len(counts),
-            bounds,
-            rows,
-            inequalities,
-            equalities,
-            sum(counts),
-            products,
-            is_direct,
-        )
+        return shape_of(self, ALL)
 
     def restrict(self, columns: Indices) -> Problem:
         """The problem with all other columns held at zero."""

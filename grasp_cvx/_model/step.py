@@ -69,6 +69,13 @@ class Step:
         return True
 
     @property
+    def price(self) -> float:
+        """Of one multiplication, in entries of a dense matrix."""
+        return self.matrix.size * (
+            2 * self.copies if sp.issparse(self.matrix) else self.copies**0.5
+        )
+
+    @property
     def is_light(self) -> bool:
         """Whether a copy costs no more than a few vectors do."""
         return self.matrix.size <= max(3 * max(self.matrix.shape), 200)
@@ -115,6 +122,10 @@ class Solve(Step):
     """Multiplication by the inverse of a sparse matrix, which is factorised once."""
 
     is_light, mixes_rows, diagonal = False, True, None
+
+    @property
+    def price(self) -> float:
+        return 10 * self.matrix.size
 
     def forward(self, operand: Matrix) -> Matrix:
         solution = self._factors.solve(operand := dense(operand))

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse, ratio, typical
-from grasp_cvx._model.coupled import Norms
+from grasp_cvx._model.affine import PROBES, probes
+from grasp_cvx._model.coupled import Norms, PNorms
 from grasp_cvx._model.functions import Kinks, Squares, Zeros
 from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._model.rowwise import Huber
@@ -43,6 +44,7 @@ def guess_units(problem: Problem, intercepts: Indices) -> tuple[Floats, Mask]:
             unit = np.maximum(unit, max(size, needed) * shape)
             unsized.append((term, shape))
 
+    unit[~useful] = 1  # an empty column has none to find
     unit = _spread(problem, unit, [_demanded(term) for term in problem.terms])
     forced = np.maximum(problem.lower, -problem.upper).clip(0)
     bounds = np.abs([problem.lower, problem.upper])
@@ -85,13 +87,14 @@ def _inside(term: Term, size: Floats) -> Floats:
 def _shape_and_size(term: Term, linear: Floats, intercepts: Indices) -> tuple[Floats, float]:
     """The entries that move the term's rows by one, and how far its rows should move."""
     function, weights = term.function, np.abs(term.function.weights)
-    power = 2 if isinstance(function, Kinks | Norms) else isinstance(function, Squares | Huber)
+    power = (
+        2 if isinstance(function, Kinks | Norms | PNorms) else isinstance(function, Squares | Huber)
+    )
     metric = (weights / weights.max()) ** power
     whole = term.squared_norms(metric)
     squares, block = whole, dense(term.columns(intercepts))
     if np.count_nonzero(block.any(axis=1)) > 2 * len(intercepts):
-        cross = term.adjoint(block * metric[:, None])
-        squares = whole - np.einsum("ij,ij->i", cross @ inverse(cross[intercepts]), cross)
+        squares = _beside(term, whole, metric, block, intercepts)
         squares = np.where(squares > REDUNDANT * whole, squares, whole)
         squares[intercepts] = whole[intercepts]
     used = max(np.count_nonzero(whole), 1)
@@ -106,6 +109,17 @@ def _shape_and_size(term: Term, linear: Floats, intercepts: Indices) -> tuple[Fl
         if near and abs(degree := np.log2(far / near)) > 0.1 and np.isfinite(degree):
             size = max(size, float((pull / near) ** (1 / degree)))
     return shape, size
+
+
+def _beside(term: Term, whole: Floats, metric: Floats, block: Floats, columns: Indices) -> Floats:
+    """What is left of the squared norms `whole`, when the `block` of these columns is fitted."""
+    cross = term.adjoint(block * metric[:, None])
+    absorbed = cross @ inverse(cross[columns])
+    if term.has_exact_norms:
+        return whole - np.einsum("ij,ij->i", absorbed, cross)
+    # The difference of an estimate and an exact number would be noise, so project the probes.
+    sketches = (term.adjoint(g) for g in probes(np.sqrt(metric), PROBES))
+    return sum((each - absorbed @ each[columns]) ** 2 for each in sketches)  # type: ignore[return-value]
 
 
 def _demanded(term: Term) -> Floats:
@@ -173,8 +187,8 @@ def _shared(problem: Problem, sizes: list[Floats]) -> list[Floats]:
     """Rows that act together are of one size, and an owner is as large as what it owns."""
     for term, size in zip(problem.terms, sizes, strict=True):
         function = term.function
-        if isinstance(function, Norms):
-            size[:] = function.lengths(size)
+        if isinstance(function, Norms | PNorms):
+            size[:] = np.sqrt(function.total(size**2))
             if term.owners is not None:
                 size[:] = np.where(size > 0, size, sizes[0][term.owners] / function.weights)
         elif not function.is_separable:

@@ -10,9 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest
-from grasp_cvx._search.budget import MOST_WORK
 from grasp_cvx._search.protocol import SECOND, Fit
-from grasp_cvx._search.reweighting import FLOOR, ROUNDS, Relaxed, Reweighting
+from grasp_cvx._search.reweighting import DEAREST_START, FLOOR, ROUNDS, Relaxed, Reweighting
 from grasp_cvx._search.state import Search
 
 PRICE_STEP = 1.1  # the factor on a price after each move
@@ -38,7 +37,7 @@ class Annealing:
         """For ever, pausing before each step with its work, if that is high."""
         l1, moves = self.l1, 0
         x = None if point is None else l1.measured(point)
-        if x is None and l1.start_work <= MOST_WORK:
+        if x is None and l1.start_work <= DEAREST_START:
             yield l1.start_work
             x = l1.start()
         while True:
@@ -50,6 +49,8 @@ class Annealing:
             l1.prices[0] = l1.prices[0] or self._worth(x)
             if moves % RENEWAL == 0:
                 self._choose_outsiders(x)
+                if l1.solver.price > DEAREST:
+                    yield ROUNDS * l1.solver.price
             x, moves = self._accepted(x, self._move(x)), moves + 1
             l1.adjust_prices(x, PRICE_STEP, min(l1.span(x), HIGHEST_PRICE * self._worth(x)))
 

@@ -7,8 +7,8 @@ from grasp_cvx._search.forward import additions
 from grasp_cvx._search.protocol import SECOND, Outcome
 from grasp_cvx._search.state import Finding, Search
 
-FEW_FITS = 20  # of the mean price: what the optimum with no limit may cost ...
-NEGLIGIBLE = 0.02 * SECOND  # ... beyond this
+FEW_FITS = 3  # of the mean price: what the optimum with no limit may cost ...
+NEGLIGIBLE = 0.05 * SECOND  # ... beyond this
 FIRST_BATCH = 10  # columns that join at least, in a round of column generation
 
 

@@ -1,15 +1,16 @@
 """When the default search ends.
 
 It ends when it has gone without a gain for `PATIENCE` fits, plus as long again as it took to make
-the last one. It also ends when it has done `MOST_WORK`, or as much as its start took if that is
-more. `effort` multiplies both. All is counted in work, so the same call ends at the same step.
+the last one. It also ends when it has done `MOST_WORK` in all, or half as much again as its start
+took if that is more. `effort` multiplies what is allowed after the start. All is counted in work,
+so the same call ends at the same step.
 """
 
 from grasp_cvx._search.protocol import SECOND, Oracle
 
 PATIENCE = 250  # fits, or ...
 LEAST_PATIENCE = 0.3 * SECOND  # ... this long, if fits are cheap
-MOST_WORK = 3 * SECOND
+MOST_WORK = 4 * SECOND
 
 
 class Budget:
@@ -36,4 +37,4 @@ class Budget:
         now, start = self.oracle.work, self._began - self._made
         patience = max(PATIENCE * self.oracle.fit_price, LEAST_PATIENCE)
         is_idle = now - self._last_gain > self.effort * (patience + self._last_gain - self._began)
-        return is_idle or now - self._began > self.effort * max(MOST_WORK, start)
+        return is_idle or now - self._began > self.effort * max(MOST_WORK - start, start / 2)

@@ -28,16 +28,18 @@ class DefaultSearch:
         self._filled: Fit | None = None  # the last one that no single group could improve
 
     def run(self, x: Fit, start: Fit | None, has_floors: bool) -> None:
-        """With `has_floors`, the budget does not cut the simple methods short."""
+        """With `has_floors`, the simple methods are part of the start, which the budget allows."""
         search = self.search
         pursue(search, x)
         self._recorded = search.best
         self._note_gain()
-        self.budget.begin()
+        if not has_floors:
+            self.budget.begin()
         swaps = Walk(search).steps()
         large_moves = Annealing(search).steps(start if search.any_feasible else None)
         self._follow(self._descent(swaps), not has_floors)
         self._follow(baselines(search), not has_floors)
+        self.budget.begin()
         self._follow(self._in_turns(swaps, large_moves), True)
 
     def _follow(self, steps: Iterator[None], is_budgeted: bool) -> None:

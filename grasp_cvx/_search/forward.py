@@ -30,7 +30,7 @@ def additions(search: Search, x: Fit) -> Iterator[Fit]:
         allowed = everything[search.rules.additions(as_array(support), everything)]
         steepest = search.steepest(x, RIVALS, allowed).tolist() if len(allowed) else []
         usable = (t for g in steepest if (t := search.fit(support | {g}, x)).usable)
-        if search.groups.singletons:
+        if np.ptp(search.groups.sizes[steepest or [0]]) == 0:
             grown = next(usable, None)
         else:  # slopes say little of how groups of different sizes compare
             grown = min(usable, key=lambda trial: trial.rank, default=None)

@@ -32,8 +32,8 @@ class Landscape:
     ) -> None:
         """`ridge`, relative to each member's own curvature, draws the members towards zero."""
         groups, self.rules, self.oracle = search.groups, search.rules, search.oracle
-        own = groups.columns(members)
-        self.model = model = search.oracle.quadratic(fit, own, pool, smoothing)
+        self.model = model = search.oracle.quadratic(fit, groups.columns(members), pool, smoothing)
+        own = model.columns[model.own]
         self._cross = cross = model.hessian(model.own)
         pull = ridge * (model.diagonal - model.tied)[model.own]
         K = inverse(cross[model.own] + np.diag(model.stiffness + pull))

@@ -6,13 +6,14 @@ from grasp_cvx._arrays import Floats, Indices, ranked
 from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.landscape import Landscape
 from grasp_cvx._search.moves import Neighbours
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
 SIZE = 150  # outsiders in the pool, and two more for each member
 LIFETIME = 5.0  # times the work of choosing the pool: how long it serves
 MOST_SWAPS = 3_000_000  # to rank at once; beyond this the gradient chooses the pool
+DEAREST = 0.1 * SECOND  # a ranking; a dearer pool gets fewer outsiders
 
 
 class Pool:
@@ -23,32 +24,42 @@ class Pool:
         self._expires = 0.0  # on the count of work
 
     def neighbours(self, x: Fit, support: Support, smoothing: float) -> Neighbours:
-        search, members = self.search, as_array(support)
-        began, size = search.oracle.work, SIZE + 2 * len(members)
+        search, oracle, members = self.search, self.search.oracle, as_array(support)
+        groups = search.rules.groups_of(members)
+        began, size, own = oracle.work, SIZE + 2 * len(members), search.groups.columns(groups)
 
         def among(columns: Indices | None) -> Neighbours:
-            return Neighbours(
-                Landscape(search, x, search.rules.groups_of(members), columns, smoothing), members
-            )
+            return Neighbours(Landscape(search, x, groups, columns, smoothing), members)
 
-        if search.groups.count <= 2 * size:
-            return among(None)
         if began < self._expires and self._holds[x.columns].all():
             return among(self.columns)
-        if len(self._holds) * (len(x.columns) + 1) > MOST_SWAPS:
-            self._fill(x, search.steepest(x, 2 * size))
-            found = among(self.columns)
+        whole = oracle.quadratic_price(own, None)
+        is_affordable = len(self._holds) * len(own) <= MOST_SWAPS or whole <= DEAREST
+        found = among(None) if is_affordable else None
+        if found is None:
+            self._fill(x, search.steepest(x, 2 * size), own)
+        elif oracle.has_exact_norms and search.groups.count <= 2 * size:
+            return found
         else:
-            found = among(None)
-            self._fill(x, found.entrants[_best_for_each_place(found.changes[:, :-1], size)])
-        self._expires = search.oracle.work + LIFETIME * (search.oracle.work - began)
+            self._fill(x, found.entrants[_best_for_each_place(found.changes[:, :-1], size)], own)
+        if found is not None and oracle.has_exact_norms:
+            # Columns that are written out may take more room than the whole of a structured matrix.
+            is_worthwhile = oracle.quadratic_price(own, self.columns) < whole
+        else:
+            found, is_worthwhile = among(self.columns), True
+        self._expires = oracle.work + LIFETIME * (oracle.work - began) * is_worthwhile
         return found
 
-    def _fill(self, x: Fit, promising: Indices) -> None:
+    def _fill(self, x: Fit, promising: Indices, own: Indices) -> None:
+        """With the members, and as many of the first promising groups as the price allows."""
         groups, best = self.search.groups, self.search.best or x
-        self.columns = groups.columns(
-            groups.of(x.columns) | groups.of(best.columns) | set(promising.tolist())
-        )
+        members = groups.of(x.columns) | groups.of(best.columns)
+        while True:
+            self.columns = groups.columns(members | set(promising.tolist()))
+            price = self.search.oracle.quadratic_price(own, self.columns)
+            if price <= DEAREST or len(promising) <= 2 * len(members):
+                break
+            promising = promising[: len(promising) // 2]
         self._holds[:] = False
         self._holds[self.columns] = True
 
@@ -56,4 +67,8 @@ class Pool:
 def _best_for_each_place(changes: Floats, count: int) -> Indices:
     """The best entrants overall may all be near copies of one, so each place gets some too."""
     each = (ranked(-row, count // (2 * len(changes)) + 1) for row in changes)
-    return np.concatenate([ranked(-changes.min(axis=0), 2 * count // 3), *each])
+    lists = [ranked(-changes.min(axis=0), 2 * count // 3), *each]
+    order = np.argsort(
+        np.concatenate([np.linspace(0, 1, len(part)) for part in lists]), kind="stable"
+    )
+    return np.concatenate(lists)[order]  # the best of each list first

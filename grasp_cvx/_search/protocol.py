@@ -137,6 +137,7 @@ class Oracle(Protocol):
     floor: float  # a value that no fit can go below; minus infinity if none is known
     is_plain: bool  # smooth and unconstrained, so that a quadratic model reaches far
     has_edges: bool  # whether the gradient is only a guide, as slopes may be infinite
+    has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
     is_convex: bool  # on all columns, and not only on sparse supports
     deadline: float  # set by the search; a fit that runs past it may raise Stop
 
@@ -194,3 +195,6 @@ class Oracle(Protocol):
         self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
     ) -> Quadratic:
         """A model on `pool`, or on all columns, in which the fit keeps only the columns `own`."""
+
+    def quadratic_price(self, own: Indices, pool: Indices | None) -> float:
+        """About the work of that model, and of ranking all swaps on it."""

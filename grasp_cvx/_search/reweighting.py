@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest
-from grasp_cvx._search.budget import MOST_WORK
 from grasp_cvx._search.protocol import SECOND, Box, Fit
 from grasp_cvx._search.start import prune
 from grasp_cvx._search.state import Search
@@ -26,6 +25,7 @@ FIRST_PRICE = 0.01  # of what there is to gain, shared among the groups in use
 GROWTH = 1.7  # of the price in each round of the start
 USUAL_ROUNDS, MOST_ROUNDS = 12, 36  # of the start
 ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
+DEAREST_START = 3 * SECOND  # most of the default's budget
 DEAR = 0.1 * SECOND  # a round of the start
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
 
@@ -94,7 +94,7 @@ class Reweighting:
         """From the optimum with no limit, until the rules hold or nothing would be left."""
         if (x := self.solve(np.zeros(self.rules.groups.count))) is None:
             return []
-        points, end = [x], self.search.oracle.work + MOST_WORK / 2
+        points, end = [x], self.search.oracle.work + DEAREST_START / 2
         self.prices[0] = FIRST_PRICE * self.span(x) / max(len(x.members), 1)
         while len(x.surplus) and self.prices[0] <= self.span(x) and len(points) <= MOST_ROUNDS:
             # An outsider is weighted as a median member is, so that it may still come in.
@@ -161,6 +161,6 @@ class Reweighting:
 
 
 def reweighted_l1(search: Search) -> None:
-    """The start by itself, unless one solve would take the default's whole budget."""
-    if search.everything.first_price <= MOST_WORK:
+    """The start by itself, unless one solve would take seconds."""
+    if search.everything.first_price <= DEAREST_START:
         Reweighting(search).start()

@@ -1,19 +1,23 @@
 """The default's start: GraSP with steps that do not depend on the columns' units.
 
 Directions are the steepest in each column's own units, and pruning removes the member that the
-loss misses least, one at a time, with the others refitted on a quadratic model.
+loss misses least, one at a time, with the others refitted on a quadratic model. Where that model
+is dear, as it is for large groups, the smallest go.
 """
 
 import numpy as np
 
-from grasp_cvx._arrays import ranked
+from grasp_cvx._arrays import Indices, ranked
 from grasp_cvx._search.landscape import Landscape
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.state import Search
 
 STAGE = 0.5  # of the members that are too many: how many go before a refit, if a model misleads
 SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last
+MODEL_FITS, CHEAP = 2, 0.05 * SECOND  # a quadratic model may cost this many fits, or this long
+UPDATE = 5e-10 * SECOND  # for each entry of the inverse Hessian, and each column that leaves
 REAL_GAIN = 0.05  # of a violation: a smaller fall may be one of an endless series
+LONG, SLOW_IF_LONG = 0.5 * SECOND, 0.03  # after this much work, the other moves must get a turn
 FEW = 3  # so is one that brings in no more members than this: single swaps do that for less
 # Of a member's own curvature. A merged set with more columns than the data has rows has many best
 # points, and rounding picks one. This ridge picks the shortest instead, before anything is ranked.
@@ -22,7 +26,7 @@ TIE_BREAK = 1e-5
 
 def pursue(search: Search, x: Fit) -> Fit:
     """Iterate from `x`, which obeys the rules, for as long as that pays. Returns the best point."""
-    width, gained = 2 * search.rules.sparsity, 0.0
+    width, gained, began = 2 * search.rules.sparsity, 0.0, search.oracle.work
     if search.rules.sparsity == search.groups.count and search.any_feasible:
         width = 2  # any number will do, so let them grow
     while width:
@@ -40,7 +44,8 @@ def pursue(search: Search, x: Fit) -> Fit:
         search.record(pruned, merged - support, merged)
         gain = x.loss - pruned.loss if pruned.rank[0] == x.rank[0] else np.inf
         x, gained = pruned, gained + (gain if gain < np.inf else 0)
-        if gain < SLOW * gained or (
+        slow = SLOW if search.oracle.work < began + LONG else SLOW_IF_LONG
+        if gain < slow * gained or (
             x.feasible and len(search.groups.of(x.columns) - support) <= FEW
         ):
             break
@@ -65,21 +70,40 @@ def feasible_superset(search: Search, b: Fit) -> Fit:
 
 def prune(search: Search, b: Fit) -> Fit:
     """The fit on what is left of a merged set once it obeys the rules."""
-    rules, members = search.rules, search.used(b)
+    rules, oracle, members = search.rules, search.oracle, search.used(b)
     while b.usable and not rules.allows(members):
         search.check_limits()
-        land = Landscape(search, b, members, b.columns, 1.0, TIE_BREAK)
         surplus = max(len(members) - rules.sparsity, 1)
-        staying, is_plain = np.arange(len(members)), search.oracle.is_plain
-        for _ in range(len(members) if is_plain else int(np.ceil(STAGE * surplus)) + 1):
-            if not len(may_leave := staying[rules.surplus(members[staying])]):
-                break
-            costs = land.leaving(land.blocks[may_leave])[0]
-            weakest = may_leave[ranked(np.where(np.isfinite(costs), -costs, 0.0), 1)[0]]
-            land.hold(land.blocks[weakest])
-            staying = staying[staying != weakest]
-        members = members[staying]
+        count = len(members) if oracle.is_plain else int(np.ceil(STAGE * surplus)) + 1
+        price = oracle.quadratic_price(search.groups.columns(members), b.columns)
+        price += UPDATE * search.groups.sizes[members].sum() ** 3
+        is_cheap = price <= max(MODEL_FITS * oracle.forecast(b.columns), CHEAP)
+        without = _without_least_missed if is_cheap else _without_smallest
+        members = without(search, b, members, count)
         if not rules.allows(members):
             b = search.merged(members.tolist(), b)
             members = search.used(b)
     return search.fit(rules.choices(members, b).tolist(), b) if b.usable else b
+
+
+def _without_least_missed(search: Search, b: Fit, members: Indices, count: int) -> Indices:
+    """Backward elimination of up to `count` members, on a quadratic model."""
+    land, staying = (
+        Landscape(search, b, members, b.columns, 1.0, TIE_BREAK),
+        np.arange(len(members)),
+    )
+    for _ in range(count):
+        if not len(may_leave := staying[search.rules.surplus(members[staying])]):
+            break
+        costs = land.leaving(land.blocks[may_leave])[0]
+        weakest = may_leave[ranked(np.where(np.isfinite(costs), -costs, 0.0), 1)[0]]
+        land.hold(land.blocks[weakest])
+        staying = staying[staying != weakest]
+    return members[staying]
+
+
+def _without_smallest(search: Search, b: Fit, members: Indices, count: int) -> Indices:
+    """The paper's pruning, in each group's own units, of up to `count` members."""
+    order = members[ranked(search.effects(b)[members], len(members))]
+    surplus = order[~np.isin(order, list(search.rules.first_allowed(order.tolist())))]
+    return np.setdiff1d(members, surplus[-count:])

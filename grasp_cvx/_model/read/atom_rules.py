@@ -151,16 +151,24 @@ def _quad_form(low: Lowering, node: QuadForm, uses: Uses) -> None:
 
 
 def add_cells(
-    low: Lowering, function: type[coupled.Cells], affine: AffineMap, cell: Indices, uses: Uses
+    low: Lowering,
+    function: Callable[..., coupled.Cells],
+    affine: AffineMap,
+    cell: Indices,
+    uses: Uses,
 ) -> Indices:
     uses, use = uses.spread(cell)
     return low.add_piece(function(uses.weights, low.count + use), affine, uses)
 
 
 def _norm(low: Lowering, node: cp.Expression, uses: Uses) -> None:
-    if node.p != 2:
-        return by_cones(low, node, uses)
-    add_cells(low, coupled.Norms, *_components(low, node), uses)
+    if node.p == 2:
+        add_cells(low, coupled.Norms, *_components(low, node), uses)
+    elif node.p > 1:
+        function = partial(coupled.PNorms, p=float(node.p))
+        add_cells(low, function, low.affine(node.args[0]), total_of_each_entry(node), uses)
+    else:
+        by_cones(low, node, uses)
 
 
 def _log_sum_exp(low: Lowering, node: cp.Expression, uses: Uses) -> None:

@@ -41,10 +41,12 @@ def centre(draft: Draft, free: Mask) -> tuple[Draft, AffineMap | None]:
     gram = sum(blocks[p].T @ blocks[p] for p in data)
     undo = inverse(np.asarray(gram))
     cross = sum(p.map.adjoint(blocks[p]) for p in data)
-    whole = sum(p.map.squared_norms(np.ones(p.map.rows)) for p in data)
-    left = whole - np.einsum("ij,ij->i", cross @ undo, cross)
-    left[columns] = np.inf
-    shifted = np.flatnonzero((left < ABSORBED**2 * whole) & (whole > 0))
+    shifted = columns[:0]
+    if all(p.map.has_exact_norms for p in data):
+        whole = sum(p.map.squared_norms(np.ones(p.map.rows)) for p in data)
+        left = whole - np.einsum("ij,ij->i", cross @ undo, cross)
+        left[columns] = np.inf
+        shifted = np.flatnonzero((left < ABSORBED**2 * whole) & (whole > 0))
 
     # The last column is the offset. A second pass removes what the ridge in `undo` left.
     values = {

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
 
 from grasp_cvx._arrays import Indices, Matrix, dense, probe, selection
 from grasp_cvx._model.draft import Draft, Inverse, Piece, Reduced, Solution
@@ -13,6 +13,7 @@ from grasp_cvx._model.simplify.substitute import substitute, without_columns
 from grasp_cvx._model.step import Solve, Step, with_short_indices
 
 MOST_LEFT = 300  # free columns; to make more than these dense costs more than it saves
+MOST_WEIGHTED = 4_000  # rows; a weighted matching takes quadratic time, so more get a plain one
 MOST_GROWTH = 1e8  # of a recursion's rounding errors: beyond this, half the digits are gone
 
 
@@ -71,6 +72,13 @@ def _matching(table: sp.coo_array, in_row: Indices) -> tuple[Indices, Indices]:
     height, width = table.shape
     peak = dense(abs(table).max(axis=1)).ravel()
     cost = 1 + np.rint(16 * np.log2(in_row * peak[table.row] / np.abs(table.data)))
+    if height > MOST_WEIGHTED:
+        is_large = np.abs(table.data) >= peak[table.row]
+        large = sp.csr_array(
+            (cost[is_large], (table.row[is_large], table.col[is_large])), table.shape
+        )
+        columns = maximum_bipartite_matching(with_short_indices(large), "column")
+        return np.flatnonzero(columns >= 0), columns[columns >= 0].astype(np.intp)
     unmatched = (height + 1) * cost.max() * sp.eye_array(height)  # so that a full matching exists
     graph = sp.hstack([sp.coo_array((cost, (table.row, table.col)), table.shape), unmatched], "csr")
     rows, columns = min_weight_full_bipartite_matching(with_short_indices(graph))
