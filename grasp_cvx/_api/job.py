@@ -14,6 +14,7 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.history import History
 from grasp_cvx._api.selections import Selections
 from grasp_cvx._arrays import Mask
+from grasp_cvx._deadline import GRACE, OutOfTime, until
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._fit.solvers import COMPILING
 from grasp_cvx._model.model import Model
@@ -171,7 +172,15 @@ def begin(
     choices: tuple[Any, ...],
     start: Any,
     options: Options,
-) -> Job:
-    """`choices` are the arguments `groups`, `keep`, `limits` and `min_nonzero`."""
+) -> Job | Source:
+    """`choices` are the arguments `groups`, `keep`, `limits` and `min_nonzero`.
+
+    If the time runs out before the model is read, only its source comes back.
+    """
     began, source = time.perf_counter(), source_of(objective, variable, constraints)
-    return Job(source, Selections.read(source.variable, *choices), start, options, began)
+    selections = Selections.read(source.variable, *choices)
+    try:
+        with until(began + GRACE + (np.inf if options.time_limit is None else options.time_limit)):
+            return Job(source, selections, start, options, began)
+    except OutOfTime:
+        return source

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from grasp_cvx._api import arguments
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job, begin, guarded
-from grasp_cvx._api.report import conclude
+from grasp_cvx._api.report import conclude, unread
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Iteration, Path, Result
 
@@ -74,6 +74,8 @@ def solve_path(
         job = begin(
             objective, variable, constraints, (groups, keep, limits, min_nonzero), start, options
         )
+        if not isinstance(job, Job):
+            return Path(asked, (unread(job),) * len(asked))
         return finish_path(job, asked, search_path(job, asked, verbose))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job
 from grasp_cvx._model.read.checks import brief
+from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.lower_bound import is_infeasible
 from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.state import Finding
@@ -39,6 +40,7 @@ SEPARABLE = (
     "The loss keeps falling as the coefficients grow, as it does when the classes are separable, "
     "so their size means nothing. Add a ridge term, such as 1e-3 * cp.sum_squares(x)."
 )
+NO_POINT_YET = "No feasible point was found yet."
 OTHER_SOLVER = "Try another solver or other solver_options."
 INACCURATE = (
     "The fit on the returned support stayed inaccurate: the point is feasible, but is not "
@@ -84,6 +86,16 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
     return result, warnings
 
 
+def unread(source: Source) -> Result:
+    """The result of a call whose time ran out while its model was being read."""
+    source.assign(None, None)
+    warn(message := f"{MESSAGES['time_limit']} The model was still being read. {NO_POINT_YET}")
+    worst = source.sign * np.inf
+    return Result(
+        None, np.zeros(0, np.intp), worst, "no_feasible_support", message, "", 0, (), -worst
+    )
+
+
 def _message(job: Job, attempt: Attempt) -> str:
     if attempt.status != "converged":
         return MESSAGES[attempt.status]
@@ -127,7 +139,10 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, message: str) -> Iterator[st
     outcomes = job.fitter.outcomes
     if attempt.status in ("interrupted", "diverged"):
         yield message
-    if job.fitter.keeps_falling(point):
+    keeps_falling = False
+    with attempt.search.if_there_is_time():
+        keeps_falling = job.fitter.keeps_falling(point)
+    if keeps_falling:
         yield SEPARABLE
     elif attempt.status == "optimal":
         pass  # the proof stands, whatever fits failed on the way
@@ -174,8 +189,11 @@ def _why_no_point(job: Job, attempt: Attempt) -> tuple[str, str]:
             f"The objective is unbounded {within}. Add bounds, constraints or a penalty.",
         )
     if attempt.status in INTERRUPTED:
-        return "no_feasible_support", f"{MESSAGES[attempt.status]} No feasible point was found yet."
-    if np.any(rules.lower > rules.upper) or is_infeasible(search):
+        return "no_feasible_support", f"{MESSAGES[attempt.status]} {NO_POINT_YET}"
+    is_empty = bool(np.any(rules.lower > rules.upper))
+    with search.if_there_is_time():
+        is_empty = is_empty or is_infeasible(search)
+    if is_empty:
         return (
             "infeasible",
             "The constraints are infeasible even with no sparsity limit. Relax them.",

@@ -7,8 +7,8 @@ import cvxpy as cp
 from numpy.typing import ArrayLike
 
 from grasp_cvx._api.arguments import Options, count
-from grasp_cvx._api.job import begin, guarded
-from grasp_cvx._api.report import finish
+from grasp_cvx._api.job import Job, begin, guarded
+from grasp_cvx._api.report import finish, unread
 from grasp_cvx.result import Iteration, Result
 
 
@@ -82,7 +82,8 @@ def solve(
     max_iter : int, optional
         The most iterations. By default 100 for the paper's four variants, and else no limit.
     time_limit : float, optional
-        Seconds after which to return the best point so far; checked between restricted solves.
+        Seconds after which to return the best point so far, if there is one. The call may run
+        over by a second, or by one factorisation.
     callback : callable, optional
         Called with each `Iteration`, and now and then in a proof. A true value stops the search.
     verbose : bool
@@ -117,6 +118,8 @@ def solve(
         job = begin(
             objective, variable, constraints, (groups, keep, limits, min_nonzero), start, options
         )
+        if not isinstance(job, Job):
+            return unread(job)
         attempt = job.search(sparsity, job.start)
         job.prove(attempt, options.gap)
         return finish(job, attempt)

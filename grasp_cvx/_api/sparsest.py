@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job, begin, guarded
-from grasp_cvx._api.report import finish
+from grasp_cvx._api.report import finish, unread
 from grasp_cvx._search.baselines import greedy_selection
 from grasp_cvx._search.protocol import Fit
-from grasp_cvx._search.reweighting import reweighted_l1
+from grasp_cvx._search.reweighting import is_quick, reweighted_l1
 from grasp_cvx._search.run import explore
 from grasp_cvx._search.state import Search
 from grasp_cvx.result import Iteration, Result
@@ -68,6 +68,8 @@ def sparsest(
             start,
             options,
         )
+        if not isinstance(job, Job):
+            return unread(job)
         records: list[Iteration] = []
         best, bound = _descend(job, records), -np.inf
         if options.gap is not None:
@@ -89,13 +91,19 @@ def _size(job: Job, point: Fit) -> int:
 def _descend(job: Job, records: list[Iteration]) -> Attempt:
     """Find any feasible point, and then ask each method for one with fewer nonzeros."""
     plan = job.plan()
-    best = job.search(None, job.start, plan)
-    records.extend(best.history.records)
+    methods: list[Callable[[Search], None]] = [greedy_selection, reweighted_l1]
+    best = job.prepare(None)
+    if job.start is None and job.options.variant == "refined" and is_quick(best.search):
+        best = job.attempt(None, methods.pop())
+        records.extend(best.history.records)
+    if best.point is None and best.status not in INTERRUPTED:
+        best = job.search(None, job.start, plan)
+        records.extend(best.history.records)
 
     def default(search: Search) -> None:
         explore(search, plan, best.point)
 
-    methods = [greedy_selection, reweighted_l1, default]
+    methods.append(default)
     while methods and best.point is not None and best.status not in INTERRUPTED:
         if (size := _size(job, best.point)) == job.forced:
             break

@@ -14,10 +14,10 @@ from grasp_cvx._fit.certificate import certify
 from grasp_cvx._fit.closed_gap import OUTLIER, size_at_zero, without_outliers
 from grasp_cvx._fit.system import System
 from grasp_cvx._fit.work import Work
+from grasp_cvx._model.blocks import MOST_DENSE
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.functions import Kinks, Zeros
 from grasp_cvx._model.problem import Problem, Term
-from grasp_cvx._model.shape import MOST_DENSE
 from grasp_cvx._tolerances import (
     ACCURATE,
     ATTAINABLE,
@@ -75,8 +75,10 @@ def judge(problem: Problem, candidate: Candidate, work: Work) -> Verdict:
     z, images, value, slopes = point.z, point.images, point.value, candidate.slopes
     stake, swing = stake_and_swing(problem, z, images, slopes)
     scale = min(stake + swing / 10, 50 * swing)
-    bound, slopes, rounds = certify(problem, z, images, slopes, scale)
-    work.add_step(problem, rounds)
+    bound = -np.inf
+    if value > problem.floor or not len(z):
+        bound, slopes, rounds = certify(problem, z, images, slopes, scale)
+        work.add_step(problem, rounds)
     if not len(z):  # there is no other point
         bound = value
     elif bound < problem.floor >= value - ACCURATE * scale:  # zero multipliers certify more

@@ -10,9 +10,12 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.check import Candidate
 from grasp_cvx._fit.cone_form import ConeForm
+from grasp_cvx._fit.footprint import cone_bytes
 from grasp_cvx._fit.solvers import KNOWN_LAYOUT, Compiled, compile_for, run_solver
-from grasp_cvx._fit.work import COMPILATION, Work, conic_price
+from grasp_cvx._fit.work import COMPILATION, STEPS, Work, conic_price
+from grasp_cvx._memory import fits
 from grasp_cvx._model.problem import Problem
+from grasp_cvx._search.protocol import SECOND
 
 MOST_TEMPLATES = 200  # compilations to keep
 
@@ -31,12 +34,15 @@ class ConicBackend:
 
     def solve(self, problem: Problem, guess: Floats, rival: float) -> Candidate | None:
         """`guess` is zero, or an earlier solution of the same problem, which sets the units."""
+        if self.name == "CLARABEL" and not fits(sum(map(cone_bytes, problem.terms))):
+            self.last_status = "too large"
+            return None
         form = ConeForm(problem, guess)
         matrix, offset = form.link()
         numbers = matrix.data, offset, form.linear
         if form.overflows or not all(np.isfinite(part).all() for part in numbers):
             return None
-        self.work.add(conic_price(problem.own_shape))
+        self.work.add(price := conic_price(problem.own_shape))
         linear = form.linear
         if not problem.width or not len(offset):  # CVXPY has no empty expressions
             matrix = sp.csc_array((max(len(offset), 1), max(problem.width, 1)))
@@ -48,7 +54,9 @@ class ConicBackend:
             z = cp.Variable(len(linear))
             template = self._compile(form, z, matrix @ z + offset, linear @ z)
             compiled = template.compiled
-        solution = run_solver(compiled, self.name, self.options, self.work.deadline)
+        solution = run_solver(
+            compiled, self.name, self.options, self.work.deadline, price / STEPS / SECOND
+        )
         self.last_status = solution.status
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None

@@ -21,10 +21,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 from grasp_cvx._arrays import Floats, Mask, Matrix, dense, ratio
 from grasp_cvx._fit.hessians import hessian
 from grasp_cvx._fit.system import REGULARISER, System, sparse_factors
+from grasp_cvx._model.blocks import MOST_DENSE
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.functions import TINY, Bend, Function, Zeros
 from grasp_cvx._model.problem import Problem, Term
-from grasp_cvx._model.shape import MOST_DENSE
 from grasp_cvx._tolerances import LEAST
 
 # Of a row's size: a row nearer to its kink counts as tight. Tight and slack rows then differ in

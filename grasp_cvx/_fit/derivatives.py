@@ -27,10 +27,10 @@ from grasp_cvx._fit.quadratic import Curvature, columns_of, sketch, without_free
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.work import Work, ranking_price, restriction_price
 from grasp_cvx._model.affine import PROBES
+from grasp_cvx._model.blocks import MOST_DENSE
 from grasp_cvx._model.functions import TINY, Bend, Kinks, Squares, Zeros
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.problem import Problem, Term
-from grasp_cvx._model.shape import MOST_DENSE
 from grasp_cvx._search.protocol import Box, Fit, Quadratic
 from grasp_cvx._tolerances import DUST
 

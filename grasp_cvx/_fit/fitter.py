@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point, mend, span
+from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point, mend
 from grasp_cvx._fit.closed_gap import gap_tolerance
 from grasp_cvx._fit.convex_form import convex_form
 from grasp_cvx._fit.derivatives import Derivatives
 from grasp_cvx._fit.fast import Estimate
+from grasp_cvx._fit.footprint import check_columns, check_cones
 from grasp_cvx._fit.local import Notes, notes_of
 from grasp_cvx._fit.minimiser import Minimiser, better
 from grasp_cvx._fit.restriction import Restriction
@@ -26,7 +28,7 @@ from grasp_cvx._model.coupled import RelativeEntropy
 from grasp_cvx._model.functions import TINY, Squares
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.problem import Problem, Term
-from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Quadratic
+from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Quadratic, Stop
 from grasp_cvx._tolerances import FAR
 
 NAMED = 4  # a named solver's fits are dearer, so it gets this many times the work to spend
@@ -39,6 +41,7 @@ class Fitter:
     def __init__(
         self, model: Model, solver: str | None = None, options: Mapping[str, Any] | None = None
     ) -> None:
+        check_cones(model, solver)
         self.model, self.floor = model, model.floor
         self.scale: Floats = model.scale
         self.is_convex = model.is_convex
@@ -129,7 +132,8 @@ class Fitter:
         """The same point, inside its constraints and domains to rounding, and judged again."""
         problem = self._problem_of(fit)
         if fit.outcome is not Outcome.FEASIBLE:
-            fit = self._drawn_in(problem, fit)
+            with suppress(Stop):
+                fit = self._drawn_in(problem, fit)
         z = mend(problem, fit.values)
         if z is fit.values:
             return fit
@@ -242,6 +246,7 @@ class Fitter:
     def _decide(self, restriction: Restriction, start: Floats, rival: float, doubtful: bool) -> Fit:
         """Minimise if the support reaches the functions' domains; else show the way to them."""
         model = self.model
+        check_columns(model, restriction.columns, self.minimiser.fast is None)
         problem = restriction.of(model.problem)
         self._work.add_fit(model.problem, problem)
         start = start.clip(problem.lower, problem.upper)
@@ -341,18 +346,13 @@ class Fitter:
         for goal in phases:
             relaxed = domain.pinned(replace(restriction, penalty=None).of(goal))[0]
             relaxed = replace(relaxed, terms=(*relaxed.terms, *soft_pins))
-            for _ in range(2):
-                if (nearest := self.minimiser.minimise(relaxed, start)) is None:
-                    break
-                if (verdict := judge_point(problem, nearest.z)).is_feasible:
-                    return verdict
-                if nearest.bound > 0:
-                    fit = _fit_of(Outcome.INFEASIBLE, goal, relaxed, restriction, nearest)
-                    return replace(fit, bound=np.inf, is_first_phase=goal is not phases[-1])
-                if goal is not phases[-1]:
-                    break
-                # In units that are too large a violation looks like none, so take the point's own.
-                relaxed = replace(relaxed, unit=span(relaxed, nearest.z))
+            if (nearest := self.minimiser.minimise(relaxed, start)) is None:
+                continue
+            if (verdict := judge_point(problem, nearest.z)).is_feasible:
+                return verdict
+            if nearest.bound > 0:
+                fit = _fit_of(Outcome.INFEASIBLE, goal, relaxed, restriction, nearest)
+                return replace(fit, bound=np.inf, is_first_phase=goal is not phases[-1])
         return None
 
 

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense
 from grasp_cvx._model.affine import CHUNK, AffineMap
+from grasp_cvx._model.blocks import MOST_DENSE
 from grasp_cvx._model.functions import Bend
 from grasp_cvx._model.problem import Term
-from grasp_cvx._model.shape import MOST_DENSE
 
 TALL = 20_000  # rows to weight at a time, so that a tall block is never copied whole
 FULL = 0.2  # of its entries: a matrix with more nonzeros is factorised faster as a dense one

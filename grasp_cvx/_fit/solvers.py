@@ -32,6 +32,9 @@ ATTEMPTS: dict[str, list[dict[str, Any]]] = {
 # What each solver calls its time limit. ECOS has none.
 CLOCKS = dict.fromkeys(("CLARABEL", "OSQP", "HIGHS"), "time_limit") | {"SCS": "time_limit_secs"}
 
+ECOS_STEPS = 30  # it seldom takes more
+SLOW_STEP = 3  # times the forecast of a step: what to allow for one
+
 # Older CVXPY versions compile under a process-wide flag that changes how Parameters are read.
 COMPILING = threading.RLock()
 
@@ -65,9 +68,10 @@ def compile_for(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Co
 
 
 def run_solver(
-    compiled: Compiled, solver: str, options: dict[str, Any], deadline: float
+    compiled: Compiled, solver: str, options: dict[str, Any], deadline: float, step: float = 0.0
 ) -> Solution:
     """A solve that is cut short by `deadline`, on the clock of `time.perf_counter`, raises `Stop`.
+    ECOS has no clock, so it gets as many steps as there is time for, at `step` seconds each.
 
     These are the steps of `Problem.solve` less its warnings, which could only be silenced by
     changing the filters of every thread.
@@ -76,9 +80,12 @@ def run_solver(
     for defaults in ATTEMPTS.get(solver, [{}]):
         if deadline < inf and solver in CLOCKS:
             defaults = defaults | {CLOCKS[solver]: max(deadline - time.perf_counter(), 1e-3)}
+        steps = max(deadline - time.perf_counter(), 0) / max(SLOW_STEP * step, 1e-9)
+        if is_short := solver == "ECOS" and steps < ECOS_STEPS:
+            defaults = defaults | {"max_iters": int(steps) + 1}
         defaults = {key: value for key, value in defaults.items() if key not in nested}
         solution = _attempt(compiled, solver, defaults | deepcopy(options))
-        if solution.status != cp.OPTIMAL and time.perf_counter() > deadline:
+        if solution.status != cp.OPTIMAL and (is_short or time.perf_counter() > deadline):
             raise Stop("time_limit")
         if solution.status not in (cp.USER_LIMIT, cp.SOLVER_ERROR):
             break

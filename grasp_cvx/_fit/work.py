@@ -16,7 +16,8 @@ CALL = 110.0  # the overhead of the few dozen NumPy calls in one step
 ENTRY = 1e-3  # reading one number from memory
 FLOP = 6e-5  # one multiplication in a product of dense matrices ...
 SPARSE_FLOP = 1e-3  # ... and of sparse ones
-COUPLED = 0.1  # for each row of a term whose rows act together
+COUPLED = 0.3  # for each row of a term whose rows act together
+TRANSCENDENTAL = 0.06  # a row's value and derivatives, where they take exponentials or powers
 SWAP = 0.025  # ranking one swap
 COMPILATION = 15_000.0  # of a problem by CVXPY
 STEPS, NEWTON_STEPS = 14, 6  # of an interior-point method, and of Newton's
@@ -58,6 +59,7 @@ def _step_price(shape: Shape) -> float:
     gram = (
         2 * FLOP * shape.products + 5 * SPARSE_FLOP * shape.scattered + 10 * ENTRY * shape.entries
     )
+    passes += TRANSCENDENTAL * min(shape.exponential, shape.rows)
     if shape.is_sparse:
         row = shape.products / max(shape.entries, 1)  # its length
         neighbours = min(row + shape.scattered / width, width)  # of a column, in the Hessian
@@ -65,13 +67,18 @@ def _step_price(shape: Shape) -> float:
         return passes + gram + 20 * CALL + SPARSE_PIVOT * side + fill
     gram = min(FLOP * width**2 * smooth, gram + FLOP * width**2 * smooth * shape.is_coupled / 10)
     factorisation = FLOP * (width**2 * kinks + side**3 / 2) + 8 * ENTRY * (side**2 + kinks * width)
-    return passes + gram + factorisation
+    return passes + gram + factorisation + 8 * CALL * (shape.scattered > 0)
 
 
 def _coupling(problem: Problem) -> float:
     """Some more passes over the rows that act together."""
     coupled = (t for t in problem.terms if not t.function.is_separable)
-    return sum(2 * CALL + 4 * ENTRY * t.matrix.size + 2 * COUPLED * len(t.offset) for t in coupled)
+    return sum(
+        CALL
+        + (20 if sp.issparse(t.matrix) else 4) * ENTRY * t.matrix.size
+        + COUPLED * len(t.offset)
+        for t in coupled
+    )
 
 
 def restriction_price(whole: Problem, width: int, size: float) -> float:
@@ -83,7 +90,7 @@ def restriction_price(whole: Problem, width: int, size: float) -> float:
 def ranking_price(size: float, is_dense: bool, width: float, own: float, free: int) -> float:
     """Of a quadratic model on data of this size, with `free` columns minimised out, and of ranking
     all swaps of its `own` columns."""
-    per_column = FLOP if is_dense else ENTRY / 2
+    per_column = FLOP if is_dense else ENTRY
     passes = size * (3 * ENTRY + per_column * own) + free * (
         SPARSE_PIVOT + width * (2 * SWAP + FLOP * own)
     )

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, dense, probe, selection, without_noise
+from grasp_cvx._deadline import check_time
 from grasp_cvx._model.step import Solve, Step
 from grasp_cvx._tolerances import CANCELLED, ROUNDING
 
@@ -178,6 +179,7 @@ class AffineMap:
 
     def then(self, step: Step) -> AffineMap:
         """This map followed by `step`."""
+        check_time()
         offset = step.forward(self.offset) if self.offset.any() else np.zeros(step.rows)
         products = tuple(p for p in (p.then(step) for p in self.products) if not p.is_zero)
         if self.sparse.nnz and step.is_light:
@@ -317,6 +319,7 @@ class AffineMap:
 
     def columns(self, columns: Indices) -> Matrix:
         """`M[:, columns]`: dense if small or well filled, else sparse."""
+        check_time()
         rows, positions, values = entries(self._by_column, columns)
         parts = [product.columns(columns) for product in self.products]
         shape = (self.rows, len(columns))

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._arrays import Floats, Indices, Matrix
 from grasp_cvx._model.step import with_short_indices
 
 LEAST_ENTRIES = 20_000  # a smaller matrix is quick enough as it is
+MOST_DENSE = 300  # columns: a system this small is solved as a dense one, however empty
 LEAST_FILLED = 0.25  # of the blocks: dense products are at least four times as fast
 
 
@@ -73,20 +75,30 @@ class Bordered:
     full: Floats
     place: Indices  # of each column, among the sparse ones followed by the full ones
 
+    @cached_property
+    def _by_row(self) -> sp.csr_array:
+        return self.sparse.tocsr()
+
     @staticmethod
     def of(matrix: sp.csc_array) -> Bordered:
         is_full = np.diff(matrix.indptr) > LEAST_FILLED * matrix.shape[0]
         order = np.argsort(is_full, kind="stable")
         return Bordered(matrix[:, ~is_full], matrix[:, is_full].toarray(), np.argsort(order))
 
-    def gram(self, weights: Floats) -> sp.csc_array:
-        """`M.T @ diag(weights) @ M`."""
+    def gram(self, weights: Floats) -> Matrix:
+        """`M.T @ diag(weights) @ M`; dense if it is small."""
         S, weighted = self.sparse, self.full * weights[:, None]
         scaled = sp.csr_array((S.data * weights[S.indices], S.indices, S.indptr), S.shape[::-1])
         if not weighted.size:
-            return (scaled @ S).T
+            return scaled @ self._by_row
+        if len(self.place) <= MOST_DENSE:
+            side = S.T @ weighted
+            blocks = [[(scaled @ self._by_row).toarray(), side], [side.T, self.full.T @ weighted]]
+            return np.block(blocks)[np.ix_(self.place, self.place)]
         side, corner = sp.csr_array(S.T @ weighted), sp.csr_array(self.full.T @ weighted)
-        whole = sp.vstack([sp.hstack([scaled @ S, side]), sp.hstack([side.T.tocsr(), corner])])
+        whole = sp.vstack(
+            [sp.hstack([scaled @ self._by_row, side]), sp.hstack([side.T.tocsr(), corner])]
+        )
         return whole.tocsr()[self.place][:, self.place].T
 
 

@@ -10,7 +10,7 @@ from grasp_cvx._arrays import Floats, Indices, Mask, ratio
 from grasp_cvx._model.draft import Inexact, Inverse, Solution
 from grasp_cvx._model.finish import finish
 from grasp_cvx._model.functions import Kinks, Zeros
-from grasp_cvx._model.problem import Problem
+from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._model.simplify.bounds import bounds
 from grasp_cvx._model.simplify.centre import centre, intercepts
@@ -138,6 +138,10 @@ class Model:
         whole = self.source.objective.expr
         signed = whole.is_nonneg() if self.source.sign > 0 else whole.is_nonpos()
         return 0.0 if signed and self.is_convex else -np.inf
+
+    def origin(self, term: Term) -> str:
+        """What the user wrote for one of the problem's terms, or for its first row."""
+        return self.source.origin(int(self._names[term.number][0]))
 
     def entries(self, columns: Indices, values: Floats) -> np.ndarray:
         """The sparse variable, flat, at the point that has these values on these columns."""

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense, selection
+from grasp_cvx._deadline import check_time
 from grasp_cvx._model.affine import CHUNK, AffineMap, entries, fits_dense
 from grasp_cvx._model.blocks import Blocks, Bordered
 from grasp_cvx._model.coupled import Norms
@@ -87,6 +88,7 @@ class Term:
 
     def squared_norms(self, weights: Floats) -> Floats:
         """The weighted sum of squares of each column."""
+        check_time()
         if isinstance(self.matrix, AffineMap):
             return self.matrix.squared_norms(weights)
         if isinstance(self.matrix, np.ndarray) and self.matrix.size > 2 * CHUNK:

@@ -9,7 +9,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Rows
 from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.blocks import LEAST_FILLED
+from grasp_cvx._model.blocks import LEAST_FILLED, MOST_DENSE
 from grasp_cvx._model.cones import Cone
 from grasp_cvx._model.coupled import OnMatrices
 from grasp_cvx._model.functions import Function, Kinks, Squares, Zeros
@@ -17,8 +17,6 @@ from grasp_cvx._model.rowwise import Huber
 
 if TYPE_CHECKING:
     from grasp_cvx._model.problem import Problem, Term
-
-MOST_DENSE = 300  # columns: a system this small is solved as a dense one, however empty
 
 
 class Shape(NamedTuple):

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, probe, selection, without_noise
+from grasp_cvx._deadline import check_time
 from grasp_cvx._tolerances import ROUNDING
 
 MOST_CHECKED = 1_000_000  # entries of a solution; a larger one is never searched for pivots
@@ -105,6 +106,7 @@ class Step:
         return self.matrix.T
 
     def _multiply(self, matrix: Matrix, operand: Matrix) -> Matrix:
+        check_time()
         if self.diagonal is not None:
             if sp.issparse(operand):
                 return matrix @ operand
@@ -128,6 +130,7 @@ class Solve(Step):
         return 10 * self.matrix.size
 
     def forward(self, operand: Matrix) -> Matrix:
+        check_time()
         solution = self._factors.solve(operand := dense(operand))
         if operand.ndim == 1 or operand.size > MOST_CHECKED or self.has_squares:
             return solution

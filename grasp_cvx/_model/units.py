@@ -7,13 +7,15 @@ slack, so it counts last. A fit corrects the guess where its solution shows it t
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse, ratio, typical
+from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse, ratio, selection, typical
 from grasp_cvx._model.affine import PROBES, probes
 from grasp_cvx._model.coupled import Norms, PNorms
 from grasp_cvx._model.functions import Kinks, Squares, Zeros
 from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._model.rowwise import Huber
+from grasp_cvx._model.step import Solve, with_short_indices
 
 ROUNDS = 6  # of passing sizes from columns to rows and back; cones nest about this deep
 REDUNDANT = 1e-10  # of a squared norm: what rounding leaves of a column that intercepts span
@@ -46,6 +48,7 @@ def guess_units(problem: Problem, intercepts: Indices) -> tuple[Floats, Mask]:
 
     unit[~useful] = 1  # an empty column has none to find
     unit = _spread(problem, unit, [_demanded(term) for term in problem.terms])
+    unit = _equilibrated(rules, unit)
     forced = np.maximum(problem.lower, -problem.upper).clip(0)
     bounds = np.abs([problem.lower, problem.upper])
     room = np.where(bounds > 0, bounds, np.inf).min(axis=0)  # the nearest bound that is not zero
@@ -181,6 +184,30 @@ def _spread(problem: Problem, unit: Floats, anchors: list[Floats] | None) -> Flo
             break
         unit = unit + factor * guess
     return unit
+
+
+def _equilibrated(rules: list[Term], unit: Floats) -> Floats:
+    """Give units to the columns that only a long path of constraints links to those that have one.
+
+    Passed on from row to row, sizes would drift without bound. So this is Curtis and Reid's
+    scaling: the least squares of `log(abs(M[i, j]) * unit[j] / size[i])` over the nonzeros.
+    """
+    blocks = [term.matrix for term in rules if sp.issparse(term.matrix)]
+    if unit.all() or not blocks:
+        return unit
+    table = sp.coo_array(sp.vstack(blocks))
+    height, count = table.shape[0], sum(table.shape)
+    row, column = selection(table.row, count), selection(height + table.col, count)
+    incidence = sp.csc_array(column - row)  # of the graph whose nodes are the rows and columns
+    logs = np.append(np.zeros(height), np.log(np.where(unit > 0, unit, 1.0)))
+    is_known = np.append(np.zeros(height, bool), unit > 0)
+    labels = connected_components(with_short_indices(sp.csr_array(row.T @ column)), False)[1]
+    is_open = np.isin(labels, labels[is_known]) & ~is_known
+    if not is_open[height:].any():
+        return unit
+    free, residuals = incidence[:, is_open], np.log(np.abs(table.data)) + incidence @ logs
+    logs[is_open] = -Solve(sp.csc_array(free.T @ free)).forward(free.T @ residuals)
+    return np.where(is_open[height:], np.exp(logs[height:]), unit)
 
 
 def _shared(problem: Problem, sizes: list[Floats]) -> list[Floats]:

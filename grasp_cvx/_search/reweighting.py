@@ -27,6 +27,7 @@ USUAL_ROUNDS, MOST_ROUNDS = 12, 36  # of the start
 ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
 DEAREST_START = 3 * SECOND  # most of the default's budget
 DEAR = 0.1 * SECOND  # a round of the start
+FEW_FITS = 5  # about as many as column generation takes to find a feasible point
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
 
 
@@ -164,3 +165,9 @@ def reweighted_l1(search: Search) -> None:
     """The start by itself, unless one solve would take seconds."""
     if search.everything.first_price <= DEAREST_START:
         Reweighting(search).start()
+
+
+def is_quick(search: Search) -> bool:
+    """Whether it is the quickest way to a first feasible point, as it costs only a few fits."""
+    fit = search.oracle.forecast(search.groups.free)
+    return search.rules.sparsity > 0 and search.everything.first_price <= FEW_FITS * fit

@@ -52,7 +52,10 @@ def run(search: Search, method: Callable[[Search], None]) -> str:
     if status == "unbounded":
         search.best = None
     elif search.best is not None and search.best.feasible:
-        search.best = search.oracle.polished(_without_dust(search, search.best))
+        with search.if_there_is_time():
+            search.best = _without_dust(search, search.best)
+        with search.if_there_is_time():
+            search.best = search.oracle.polished(search.best)
     return status
 
 

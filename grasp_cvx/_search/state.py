@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Protocol
@@ -11,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest, ranked, ratio
+from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Stop, WeightedL1
 from grasp_cvx._search.rules import Rules, Support
@@ -152,7 +154,8 @@ class Search:
             raise Stop("stopped")
 
     def check_limits(self) -> None:
-        if self.best is None:  # however little time there is, one fit is made
+        if self.best is None:  # a first point is worth being a little late for
+            self.oracle.deadline = self.deadline + GRACE
             return
         self.oracle.deadline = self.deadline
         self.observer.progress(self)
@@ -162,6 +165,16 @@ class Search:
             raise Stop("max_iter")
         if time.perf_counter() > self.deadline:
             raise Stop("time_limit")
+
+    @contextmanager
+    def if_there_is_time(self) -> Iterator[None]:
+        """For work after the search has ended, which is given up a little beyond the deadline."""
+        self.oracle.deadline = self.deadline + GRACE
+        try:
+            with suppress(Stop):
+                yield
+        finally:
+            self.oracle.deadline = np.inf
 
     def effects(self, fit: Fit) -> Floats:
         """How much each group does in a fit, whatever its units."""

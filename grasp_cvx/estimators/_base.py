@@ -4,6 +4,7 @@ They are dataclasses, so each parameter is declared once. An estimator that was 
 parameter existed finds its default on the class.
 """
 
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -14,10 +15,11 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from grasp_cvx._api.arguments import Options, count, nonnegative
-from grasp_cvx._api.job import Attempt, begin, guarded
-from grasp_cvx._api.report import finish
+from grasp_cvx._api.arguments import Options, count, nonnegative, problem
+from grasp_cvx._api.job import Attempt, Job, begin, guarded
+from grasp_cvx._api.report import finish, unread
 from grasp_cvx._arrays import Floats, Mask, Matrix
+from grasp_cvx._warnings import warn
 from grasp_cvx.estimators._data import (
     Data,
     feature_groups,
@@ -51,7 +53,8 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose the features and fit them. `X` may be an array, a data frame or sparse."""
-        self._fit_at(self._read(X, y, sample_weight), self.sparsity, self.time_limit)
+        deadline = self._deadline()
+        self._fit_at(self._read(X, y, sample_weight), self.sparsity, deadline)
         return self
 
     def __sklearn_tags__(self) -> Any:
@@ -108,30 +111,46 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
         if alpha := nonnegative("alpha", self.alpha):
             objective += alpha / 2 * cp.sum_squares(w)
         constraints = () if self.constraints is None else self.constraints(coef.T)
+        constraints = problem(objective, constraints)[1]
         return Formulation(objective, w, intercept, factor, constraints)
 
-    def _fit_at(self, data: Data, sparsity: int, time_limit: float | None) -> None:
+    def _fit_at(self, data: Data, sparsity: int, deadline: float) -> None:
         model = self._formulate(data)
         by_feature = (-1,) + (1,) * (model.w.ndim - 1)
         sparsity = count("sparsity", sparsity)
         choices = data.labels.reshape(by_feature), data.kept.reshape(by_feature), (), None
-        options = self._options(self.effort, time_limit)
+        options = self._options(self.effort, deadline)
         with guarded():
             job = begin(model.objective, model.w, model.constraints, choices, None, options)
-            attempt = job.search(sparsity, None)
-            pass_on_ctrl_c([attempt])
-            result = finish(job, attempt)
-        if result.x is None:
+            if isinstance(job, Job):
+                attempt = job.search(sparsity, None)
+                pass_on_ctrl_c([attempt])
+                result, is_late = finish(job, attempt), attempt.status == "time_limit"
+            else:
+                result, is_late = unread(job), True
+        if (w := result.x) is None and is_late and _allows_zero(model):
+            warn(
+                "time_limit ended the fit before it had a point, so all its coefficients are zero."
+            )
+            w = np.zeros(model.w.shape)
+        if w is None:
             raise ValueError(f"The fit found no coefficients. {result.message}")
         self.result_, self.n_iter_ = result, result.iterations
         intercept = model.intercept.value  # None if a custom loss ignores the scores
         self._set_coefficients(
-            (result.x * model.factor).T,
+            (w * model.factor).T,
             np.zeros(model.intercept.shape) if intercept is None else np.asarray(intercept),
         )
 
-    def _options(self, effort: float, time_limit: float | None) -> Options:
-        return Options(self.variant, self.solver, effort=effort, time_limit=time_limit)
+    def _deadline(self) -> float:
+        """On the clock of `time.time`, which other processes share."""
+        if self.time_limit is None or self.time_limit == np.inf:
+            return np.inf
+        return time.time() + nonnegative("time_limit", self.time_limit)
+
+    def _options(self, effort: float, deadline: float) -> Options:
+        left = max(deadline - time.time(), 0.0)
+        return Options(self.variant, self.solver, effort=effort, time_limit=left)
 
     def _scores(self, X: Any) -> Floats:
         check_is_fitted(self, "coef_")
@@ -147,6 +166,12 @@ def pass_on_ctrl_c(attempts: Iterable[Attempt]) -> None:
     """A search survives Ctrl-C. A fit must not, or `cross_validate` would score it and go on."""
     if any(attempt.status == "interrupted" for attempt in attempts):
         raise KeyboardInterrupt
+
+
+def _allows_zero(model: Formulation) -> bool:
+    model.w.value = np.zeros(model.w.shape)
+    own = all(v is model.w for constraint in model.constraints for v in constraint.variables())
+    return own and all(constraint.value() for constraint in model.constraints)
 
 
 def weighted_mean(losses: Any, weights: Floats) -> cp.Expression:

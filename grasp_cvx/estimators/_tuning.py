@@ -1,5 +1,6 @@
 """Choose the sparsity: by one path for each fold, or by an information criterion on one path."""
 
+import time
 from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
@@ -16,10 +17,11 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
 
-from grasp_cvx._api.arguments import nonnegative, sparsities
-from grasp_cvx._api.job import begin, guarded
+from grasp_cvx._api.arguments import sparsities
+from grasp_cvx._api.job import Job, begin, guarded
 from grasp_cvx._api.path import finish_path, search_path
 from grasp_cvx._arrays import Floats
+from grasp_cvx._deadline import GRACE
 from grasp_cvx._tolerances import TARGET
 from grasp_cvx._warnings import warn
 from grasp_cvx.estimators._base import SparseLinearModel, pass_on_ctrl_c
@@ -45,6 +47,7 @@ class Tuned(SparseLinearModel):
 
         With scikit-learn's metadata routing on, `params` such as `groups` go to the splitter.
         """
+        deadline = self._deadline()
         self._check_criterion()
         for_splitter = self._routed_to_splitter(sample_weight, params)
         data = self._read(X, y, sample_weight)
@@ -54,16 +57,18 @@ class Tuned(SparseLinearModel):
         if self.criterion == "cv":
             splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
             folds = list(splitter.split(data.X, data.y, **for_splitter))
-        seconds = self.time_limit
-        if seconds is not None and seconds != np.inf:
-            seconds = nonnegative("time_limit", seconds) / (len(folds) + 1)
-        tasks = (delayed(self._score_path)(data, *fold, sizes, seconds) for fold in folds)
-        scores = np.column_stack(Parallel(n_jobs=self.n_jobs)(tasks))
-        means = np.where(np.isnan(scores), -np.inf, scores).mean(axis=1)
+        share = max(deadline - time.time(), 0.0) / (len(folds) + 1)  # the last is the final fit's
+        tasks = (delayed(self._score_path)(data, *fold, sizes, share, deadline) for fold in folds)
+        paths = Parallel(n_jobs=self.n_jobs)(tasks)
+        scores = np.column_stack([path or [np.nan] * len(sizes) for path in paths])
+        scored = scores[:, [path is not None for path in paths]]
+        if None in paths:
+            warn(f"time_limit left {paths.count(None)} of {len(folds)} folds unscored. Raise it.")
+        means = np.where(np.isnan(scored), -np.inf, scored).sum(axis=1)
         if means.max() == -np.inf:
             raise ValueError(f"None of the sparsities {sizes} has a fit and a score in every fold.")
         best = sizes[np.argmax(means >= means.max() - TARGET * abs(means.max()))]
-        self._fit_at(data, best, seconds)
+        self._fit_at(data, best, deadline)
         self.sparsities_, self.scores_, self.sparsity_ = np.array(sizes), scores, best
         return self
 
@@ -100,14 +105,20 @@ class Tuned(SparseLinearModel):
             raise ValueError(f"scoring is for criterion='cv', not {self.criterion!r}. Drop one.")
 
     def _score_path(
-        self, data: Data, train: Any, test: Any, sizes: list[int], seconds: float | None
-    ) -> list[float]:
+        self, data: Data, train: Any, test: Any, sizes: list[int], seconds: float, deadline: float
+    ) -> list[float] | None:
+        """The score of each size; None if the time ran out before there was any fit."""
+        if time.time() > deadline + GRACE / 3:
+            return None
+        fits = self._path(data.rows(train), sizes, min(time.time() + seconds, deadline))
         judged = data if test is None else data.rows(test)
-        fits = self._path(data.rows(train), sizes, seconds)
-        return [-np.inf if fit is None else fit._score(judged) for fit in fits]
+        return [-np.inf if fit is None else fit._score(judged) for fit in fits] or None
 
-    def _path(self, data: Data, sizes: list[int], seconds: float | None) -> Iterator[Self | None]:
-        """A fitted copy of this estimator for each size, or None if it has no feasible point."""
+    def _path(self, data: Data, sizes: list[int], deadline: float) -> Iterator[Self | None]:
+        """A fitted copy of this estimator for each size, or None if it has no feasible point.
+
+        There are none at all if the time runs out first.
+        """
         model, effort = self._formulate(data), self.effort
         if self.variant == "refined" and isinstance(effort, Real):
             effort *= SCOUTING
@@ -117,11 +128,15 @@ class Tuned(SparseLinearModel):
             cp.reshape(v, (v.size // width, width), order="C") for v in (model.w, model.intercept)
         ]
         choices = np.append(data.labels, -1)[:, None], np.append(data.kept, True)[:, None], (), None
-        options = self._options(effort, seconds)
+        options = self._options(effort, deadline)
         with guarded():
             job = begin(model.objective, cp.vstack(rows), model.constraints, choices, None, options)
+            if not isinstance(job, Job):
+                return
             entries = search_path(job, tuple(sizes), verbose=False)
             pass_on_ctrl_c(entries.values())
+            if all(e.status == "time_limit" and e.point is None for e in entries.values()):
+                return
             path = finish_path(job, tuple(sizes), entries)
         if len(sizes) > 1 and path[-1].status == "time_limit" and not path[-1].iterations:
             warn("time_limit ended a path before its largest sparsity. Raise it, or try fewer.")

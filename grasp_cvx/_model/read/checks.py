@@ -1,5 +1,6 @@
 """Refuse models that cannot be solved, and flag those that are probably not what was meant."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,8 +15,10 @@ from cvxpy.constraints import Inequality
 from scipy.linalg.lapack import dpotrf
 
 from grasp_cvx._arrays import ALL, RIDGE, Rows
+from grasp_cvx._memory import require
 from grasp_cvx._warnings import warn
 
+ROW_BYTES = 40  # at least, for its offset, its coefficient and their indices
 _DISCRETE = "Drop the attribute, or give the model to a mixed-integer solver."
 REFUSED_ATTRIBUTES = {
     "integer": _DISCRETE,
@@ -41,6 +44,28 @@ def brief(item: Any) -> str:
     """An expression or constraint as one short line."""
     text = " ".join(str(item).split())
     return text if len(text) <= 120 else f"{text[:60]} ... {text[-55:]}"
+
+
+def label(item: Any) -> str:
+    """An atom, variable or constraint in a few words, with none of its data."""
+    if isinstance(item, cp.Variable):
+        return f"the variable {item.name()} of shape {item.shape}"
+    kind = "constraint" if isinstance(item, cp.Constraint) else "term"
+    shape = max((arg.shape for arg in getattr(item, "args", ())), key=math.prod, default=())
+    return f"the {kind} {type(item).__name__} on shape {shape}"
+
+
+def check_size(nodes: Iterable[Any]) -> None:
+    """Each entry of each expression gets a row of a matrix."""
+    varying = [n for n in nodes if isinstance(n, cp.Expression) and not n.is_constant()]
+    if varying:
+        largest = max(varying, key=lambda node: node.size)
+        require(
+            ROW_BYTES * sum(node.size for node in varying),
+            f"Reading {len(varying):,} expressions, of which the largest is "
+            f"{type(largest).__name__} of shape {largest.shape},",
+            "Check for a broadcast that you did not mean, or use fewer rows or slices.",
+        )
 
 
 def without_infinite_bounds(constraint: cp.Constraint) -> tuple[cp.Constraint | None, Rows]:

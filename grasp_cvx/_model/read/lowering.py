@@ -21,6 +21,7 @@ from grasp_cvx._arrays import Floats, Indices, Matrix, without_noise
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.draft import Draft, Piece
 from grasp_cvx._model.functions import Function, Kinks, Zeros
+from grasp_cvx._model.read.checks import label
 from grasp_cvx._model.read.reader import AffineReader
 from grasp_cvx._model.step import Step
 from grasp_cvx._tolerances import INSIDE, ROUNDING
@@ -60,6 +61,8 @@ class Lowering:
     reader: AffineReader = field(default_factory=AffineReader)
     pending: list[cp.Constraint] = field(default_factory=list)  # that rules have asked for
     count: int = 0  # of the rows named so far
+    origins: dict[int, str] = field(default_factory=dict)  # of the rows from each name on
+    asked_by: dict[int, str] = field(default_factory=dict)  # of each pending constraint, by id()
     _pieces: list[Piece] = field(default_factory=list)
     _objective: list[tuple[AffineMap, Floats]] = field(default_factory=list)
     _open: dict[int, list[AffineMap]] = field(default_factory=dict)  # by their first row's name
@@ -76,7 +79,11 @@ class Lowering:
             if self.reader.is_linear(part):
                 self.add_affine(self.reader.map(part), _uses(share, first))
             else:
+                self.origins[self.count], waiting = label(part), len(self.pending)
                 self.rule_for(part)(self, part, _uses(share, first))
+                self.asked_by |= {
+                    id(constraint): label(part) for constraint in self.pending[waiting:]
+                }
 
     def add_affine(self, affine: AffineMap, uses: Uses) -> None:
         if uses.rows is None:

@@ -48,11 +48,13 @@ class Source:
         self._finite = [checks.without_infinite_bounds(c) for c in (*constraints, *ties)]
         self.finite_constraints = [c for c, _ in self._finite if c is not None]
         checks.check_nodes(checks.walk([objective, *self.finite_constraints]))
+        checks.check_size(checks.walk([objective, *self.finite_constraints]))
         checks.check_convex(objective, self.finite_constraints)
         self._real = RealForm(self.variables)
         self._leaves = [part for v in self.variables for part, _ in self._real.parts[v.id]]
         self.width = sum(leaf.size for leaf in self._leaves)  # of the user's own variables
         self._maps: dict[int, AffineMap] = {}
+        self._origins: dict[int, str] = {}
         self._duals: list[list[tuple[list[Dual], complex]]] = []
 
     @property
@@ -64,27 +66,36 @@ class Source:
         """The draft, and how many names its rows have."""
         low = Lowering(rule_for)
         maps = {leaf.id: low.reader.map(leaf) for leaf in self._leaves}
+        low.origins[0] = "the objective"
         objective = self._real.expression(self.objective.expr)
         low.add(objective, Uses(np.zeros(1, np.intp), np.array([float(self.sign)]), None))
         for constraint, _ in self._finite:
             parts = [] if constraint is None else self._real.constraint(constraint)
+            low.origins[low.count] = checks.label(constraint)
             self._duals.append([(constrain(low, part), factor) for part, factor in parts])
         low.pending += self._real.constraints
         for variable in low.reader.variables:  # both lists grow on the way
             low.pending += _attributes(variable)
             while low.pending:
+                low.origins[low.count] = low.asked_by.get(
+                    id(low.pending[0]), checks.label(variable)
+                )
                 constrain(low, low.pending.pop(0))
+        self._origins = low.origins
         self._maps = {key: affine.widened(low.reader.width) for key, affine in maps.items()}
         return low.draft(self.variable.size * len(self.parts)), low.count
+
+    def origin(self, name: int) -> str:
+        """The atom or constraint of the user's that the row with this name comes from."""
+        return self._origins[max(first for first in self._origins if first <= name)]
 
     def assign(self, z: Floats | None, slopes: Floats | None) -> None:
         """Write a point and its multipliers, or the lack of them, into the user's objects."""
         for variable in self.variables:
             # `.value =` would refuse a rounding error in an attribute.
             variable.save_value(None if z is None else self._value(variable, z))
-        for constraint, (_, entries), parts in zip(
-            self.constraints, self._finite, self._duals, strict=False
-        ):
+        for place, constraint in enumerate(self.constraints):
+            entries, parts = self._finite[place][1], [] if slopes is None else self._duals[place]
             for number, dual in enumerate(constraint.dual_variables):
                 value = None
                 if slopes is not None and all(duals and factor for duals, factor in parts):
