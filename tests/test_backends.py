@@ -36,6 +36,7 @@ KINKED = {
     "maximum": lambda u, rng: cp.sum(cp.maximum(u, -2 * u, 0.5)),
     "scalene": lambda u, rng: cp.sum(cp.scalene(u, 0.9, 0.1)),
     "norm_inf": lambda u, rng: cp.norm_inf(u),
+    "pnorm": lambda u, rng: cp.pnorm(u, 1.5) + cp.pnorm(u[:9] + 1, 3),
     "max": lambda u, rng: cp.max(u) - cp.min(u) + cp.abs(u[0]),
     "sum_largest": lambda u, rng: cp.sum_largest(cp.abs(u), 5),
     "cvar": lambda u, rng: cp.cvar(u, 0.8) + cp.cvar(-u, 0.5) + cp.abs(u[0]),

@@ -24,6 +24,7 @@ FUNCTIONS = [
     rowwise.MinusEntropy(WEIGHTS),
     *(rowwise.Power(WEIGHTS, p) for p in (-1, 0.5, 1.5, 4)),
     coupled.Norms(WEIGHTS, CELLS),
+    *(coupled.PNorms(WEIGHTS, CELLS, p) for p in (1.3, 4.0)),
     coupled.LogSumExp(WEIGHTS, CELLS),
     coupled.RelativeEntropy(WEIGHTS),
     coupled.MinusLogDet(EQUAL),

@@ -59,6 +59,12 @@ def quadratic_block(x, r, u, rng):
     return loss, []
 
 
+def implied_cones(x, r, u, rng):
+    """The first cone is the domain of `log_det`. The second is not, and may bind."""
+    X = cp.diag(r[:3] / 3 + 4) + x[0] / 3
+    return cp.sum_squares(r) - cp.log_det(X), [X >> 0, X >> 3.9 * np.eye(3)]
+
+
 def centred(x, r, u, rng):
     """The intercept absorbs the shifts, so they count as units."""
     shift = 1e3 * np.log10(u())
@@ -71,6 +77,7 @@ MODELS = {
     squared_slacks: "slack_variables",
     epigraphs: "epigraphs",
     tilt: "tilt",
+    implied_cones: "implied_cones",
     bounds: "bounds",
     quadratic_block: "quadratic_block",
     centred: "centre",
