@@ -46,7 +46,8 @@ def ranked(scores: Floats, count: int) -> Indices:
     """
     least = -np.inf
     if count > 0 and len(scores) > count + SHORT:
-        least = -float(np.partition(-scores, count - 1)[count - 1])  # NaNs sort last
+        sample = scores[:: 1 + len(scores) // (SHORT * (count + SHORT))]  # its best bound them all
+        least = -float(np.partition(-sample, count - 1)[count - 1])  # NaNs sort last
         least = least - NEAR_TIE * abs(least) if abs(least) < np.inf else np.fmax(least, -np.inf)
     contenders = (scores >= least if least > -np.inf else scores > least).nonzero()[0]
     mantissa, exponent = np.frexp(scores[contenders])

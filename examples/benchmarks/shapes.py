@@ -52,7 +52,7 @@ def fixed_effects(rng, n=4_000, p=40, s=3):
 
 
 def cox(rng, n=100, p=300, s=3):
-    """The risk sets have `n**2 / 2` rows in all, so ten times the rows is a hundred times the job."""
+    """The risk sets have `n**2 / 2` rows in all, so the job grows as the square of `n`."""
     A, y, x = regression(rng, n, p, s)
     score = A[np.argsort(-y)] @ x
     return sum(cp.log_sum_exp(score[i:]) for i in range(n - 1)) - cp.sum(score[:-1]), x, s, {}

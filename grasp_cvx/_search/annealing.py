@@ -12,7 +12,7 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Indices, largest
 from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.reweighting import DEAREST_START, FLOOR, ROUNDS, Relaxed, Reweighting
-from grasp_cvx._search.state import Search
+from grasp_cvx._search.state import PASSES, Search
 
 PRICE_STEP = 1.1  # the factor on a price after each move
 HIGHEST_PRICE = 4  # times what a place is worth: more drowns the objective
@@ -65,6 +65,7 @@ class Annealing:
         return x
 
     def _move(self, x: Relaxed) -> Relaxed | None:
+        self.search.oracle.spend(5 * PASSES * len(x.sizes))
         prices, evicted = self._random_prices(x)
         sizes = np.where(self._last_sizes > 0, self._last_sizes, x.median)
         sizes[x.members] = x.sizes[x.members]

@@ -6,6 +6,8 @@ The budget decides only when this sequence ends, so more effort is never worse.
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from grasp_cvx._search.annealing import Annealing
 from grasp_cvx._search.baselines import baselines
 from grasp_cvx._search.budget import Budget
@@ -16,7 +18,7 @@ from grasp_cvx._search.state import Finding, Search
 from grasp_cvx._search.tabu import Walk
 
 FIRST_DESCENT = 0.1 * SECOND  # the most work for the swaps that come before all else
-FAVOUR = 3  # times as much work goes to the kind of move that made the last gain
+FAVOUR = 3  # times as much work for the kind of move that gained last; squared, if swaps go on
 
 
 class DefaultSearch:
@@ -26,6 +28,7 @@ class DefaultSearch:
         self.search, self.budget = search, budget
         self._recorded: Fit | None = None  # the last best point that the observer was told of
         self._filled: Fit | None = None  # the last one that no single group could improve
+        self._swaps_gained = False  # in the first descent
 
     def run(self, x: Fit, start: Fit | None, has_floors: bool) -> None:
         """With `has_floors`, the simple methods are part of the start, which the budget allows."""
@@ -62,15 +65,17 @@ class DefaultSearch:
         before = None
         while search.best is not before and search.oracle.work < end:
             before = search.best
-            yield next(swaps)
+            next(swaps)
+            self._swaps_gained |= before is not None and search.value < before.value < np.inf
+            yield
 
     def _in_turns(self, swaps: Iterator[None], large_moves: Iterator[float]) -> Iterator[None]:
-        """Equal shares of the work, but for the kind of move that made the last gain.
+        """Share the work out, with more for the kind of move that made the last gains.
 
         `large_moves` names the price of its next step, which waits for the swaps' share of that.
         """
         search, oracle = self.search, self.search.oracle
-        lead, favoured = 0.0, None  # of the swaps over the large moves, in weighted work
+        lead, ratio = 0.0, FAVOUR if self._swaps_gained else 1.0  # of the swaps over large moves
         price = next(large_moves)
         while True:
             began, value, is_large = oracle.work, search.value, lead >= price / FAVOUR
@@ -78,10 +83,9 @@ class DefaultSearch:
                 price = next(large_moves)
             else:
                 next(swaps)
-            work = (oracle.work - began) / (FAVOUR if favoured == is_large else 1)
-            lead += -work if is_large else work
+            lead += (oracle.work - began) * (-ratio if is_large else 1)
             if search.value < value:
-                favoured = is_large
+                ratio = 1 / FAVOUR if is_large else min(max(ratio, 1) * FAVOUR, FAVOUR**2)
             yield
 
     def _note_gain(self) -> None:

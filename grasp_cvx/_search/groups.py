@@ -47,6 +47,8 @@ class Groups:
 
     def totals(self, values: Floats, columns: Indices | slice = slice(None)) -> Floats:
         """Add up, group by group, values that belong to these columns."""
+        if self.singletons and isinstance(columns, slice):
+            return values[self._members]
         return np.bincount(self.labels[columns] + 1, values, self.count + 1)[1:].astype(float)
 
     def maxima(self, values: Floats, columns: Indices) -> Floats:

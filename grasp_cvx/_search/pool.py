@@ -1,5 +1,7 @@
 """Rank moves among a few promising groups, and look at all the others only now and then."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, ranked
@@ -22,17 +24,29 @@ class Pool:
         self.columns: Indices | None = None
         self._holds = np.zeros(len(search.groups.labels), bool)
         self._expires = 0.0  # on the count of work
+        self._chosen_at: Fit | None = None
 
     def neighbours(self, x: Fit, support: Support, smoothing: float) -> Neighbours:
         search, oracle, members = self.search, self.search.oracle, as_array(support)
         groups = search.rules.groups_of(members)
-        began, size, own = oracle.work, SIZE + 2 * len(members), search.groups.columns(groups)
+        own = search.groups.columns(groups)
 
         def among(columns: Indices | None) -> Neighbours:
             return Neighbours(Landscape(search, x, groups, columns, smoothing), members)
 
-        if began < self._expires and self._holds[x.columns].all():
-            return among(self.columns)
+        if oracle.work < self._expires and self._holds[x.columns].all():
+            found = among(self.columns)
+            # A best point is left uphill only when a pool that was chosen there shows no gain.
+            if x is not search.best or x is self._chosen_at or found.changes.min() < -x.error:
+                return found
+        return self._renewed(x, among, own, SIZE + 2 * len(members))
+
+    def _renewed(
+        self, x: Fit, among: Callable[[Indices | None], Neighbours], own: Indices, size: int
+    ) -> Neighbours:
+        """Rank all groups, or as many as is affordable, and keep the best as the pool."""
+        search, oracle = self.search, self.search.oracle
+        began, self._chosen_at = oracle.work, x
         whole = oracle.quadratic_price(own, None)
         is_affordable = len(self._holds) * len(own) <= MOST_SWAPS or whole <= DEAREST
         found = among(None) if is_affordable else None

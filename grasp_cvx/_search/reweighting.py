@@ -17,7 +17,7 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Indices, largest
 from grasp_cvx._search.protocol import SECOND, Box, Fit
 from grasp_cvx._search.start import prune
-from grasp_cvx._search.state import Search
+from grasp_cvx._search.state import PASSES, Search
 
 ZERO = 1e-5  # of the largest size: an interior-point method leaves zeros about this large
 FLOOR = 0.05  # of the median size: added to each, so that no weight is infinite
@@ -114,7 +114,7 @@ class Reweighting:
         """Minimise the loss plus `weights @ sizes`."""
         search = self.search
         search.check_limits()
-        search.oracle.spend(BOOKKEEPING)
+        search.oracle.spend(BOOKKEEPING + 3 * PASSES * len(weights))
         box = box or self.rules.box(self.solver.columns, ())
         if (fit := self.solver.solve(weights, box)) is None:
             return None

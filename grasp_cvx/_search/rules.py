@@ -32,6 +32,10 @@ class Rules:
         return bool(self.least.any())
 
     @cached_property
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    @cached_property
     def counts(self) -> sp.csr_array:
         """`blocks`, under a first row for the overall limit."""
         return sp.csr_array(sp.vstack([np.ones((1, self.groups.count)), self.blocks]))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Stop, WeightedL1
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import DUST
 
+PASSES = 0.015  # the work, for each column, of the few passes that score or rank them all
 MOST_REMEMBERED = 1_000_000  # numbers in the fits that a search keeps
 
 
@@ -78,6 +80,10 @@ class Search:
     @property
     def groups(self) -> Groups:
         return self.rules.groups
+
+    @cached_property
+    def _units(self) -> Floats:
+        return ratio(1.0, self.oracle.scale)
 
     @property
     def value(self) -> float:
@@ -200,15 +206,23 @@ class Search:
 
     def descent(self, fit: Fit, alone: bool = True) -> Floats:
         """The gradient, less what a bound forbids, and a kink costs a column that moves `alone`."""
-        gradient, point = self.oracle.gradient(fit), np.zeros(len(self.groups.labels))
+        gradient, rules = self.oracle.gradient(fit), self.rules
+        self.oracle.spend(PASSES * len(gradient))
+        if alone and np.any(friction := self.oracle.friction(fit)):
+            gradient = gradient - gradient.clip(-friction, friction)
+        if not rules.has_bounds:
+            return gradient
+        point = np.zeros(len(gradient))
         point[fit.columns] = fit.values
-        friction = self.oracle.friction(fit) if alone else 0.0
-        blocked = np.where(gradient > 0, point <= self.rules.lower, point >= self.rules.upper)
-        return np.where(blocked, 0.0, gradient - gradient.clip(-friction, friction))
+        return np.where(
+            np.where(gradient > 0, point <= rules.lower, point >= rules.upper), 0.0, gradient
+        )
 
     def promise(self, fit: Fit, alone: bool = True) -> Floats:
         """The squared slope of the loss along each group, in its own units."""
-        scores = self.groups.totals(ratio(self.descent(fit, alone), self.oracle.scale) ** 2)
+        scores = self.groups.totals((self.descent(fit, alone) * self._units) ** 2)
+        if self.groups.singletons:
+            return scores
         return scores / np.sqrt(self.groups.sizes)  # alike columns add less than their number
 
     def steepest(
