@@ -25,6 +25,8 @@ from grasp_cvx._search.run import Plan, explore, run, run_proof
 from grasp_cvx._search.state import Memory, NotConvex, Search
 
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
+TIGHT_GAP = 1e-4  # the search alone could hardly do better than a proof to this gap
+GLANCE = 0.02  # of the effort, for the search that comes before such a proof
 INTERRUPTED = "interrupted", "stopped", "time_limit"  # by Ctrl-C, the callback, or the clock
 
 
@@ -134,14 +136,24 @@ class Job:
                 ) from None
         return attempt
 
-    def prove(self, attempt: Attempt, gap: float | None) -> None:
+    def solve(self, sparsity: int | None) -> Attempt:
+        """A proof to a tight gap finds the optimum by itself, so it need not wait for a search."""
+        options = self.options
+        is_tight = options.gap is not None and options.gap <= TIGHT_GAP
+        is_default = options.variant == "refined" and options.effort == 1 and not options.max_iter
+        postponed = self.plan() if is_tight and is_default else None
+        attempt = self.search(sparsity, self.start, self.plan(GLANCE if postponed else 1.0))
+        self.prove(attempt, options.gap, postponed)
+        return attempt
+
+    def prove(self, attempt: Attempt, gap: float | None, postponed: Plan | None = None) -> None:
         """Go on, if a gap is asked for, until it is proven or the search is interrupted."""
         search = attempt.search
         if gap is None or attempt.status == "unbounded":
             return
         search.bound = min(self.model.floor, search.value) if self._can_begin(attempt) else np.inf
         if attempt.status not in INTERRUPTED and search.bound < np.inf:
-            attempt.status = run_proof(search, gap)
+            attempt.status = run_proof(search, gap, postponed)
             attempt.history.progress(search, force=True)
         if search.gap <= gap:
             attempt.status = "optimal"

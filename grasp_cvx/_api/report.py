@@ -8,8 +8,8 @@ import numpy as np
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job
 from grasp_cvx._model.read.checks import brief
 from grasp_cvx._model.read.source import Source
-from grasp_cvx._search.lower_bound import is_infeasible
 from grasp_cvx._search.protocol import Fit, Outcome
+from grasp_cvx._search.relaxations.general import is_infeasible
 from grasp_cvx._search.state import Finding
 from grasp_cvx._tolerances import PROMISED, ROUNDING
 from grasp_cvx._warnings import warn

@@ -120,6 +120,4 @@ def solve(
         )
         if not isinstance(job, Job):
             return unread(job)
-        attempt = job.search(sparsity, job.start)
-        job.prove(attempt, options.gap)
-        return finish(job, attempt)
+        return finish(job, job.solve(sparsity))

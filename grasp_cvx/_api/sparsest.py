@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from grasp_cvx._api.arguments import Options
-from grasp_cvx._api.job import INTERRUPTED, Attempt, Job, begin, guarded
+from grasp_cvx._api.job import GLANCE, INTERRUPTED, Attempt, Job, begin, guarded
 from grasp_cvx._api.report import finish, unread
 from grasp_cvx._search.baselines import greedy_selection
 from grasp_cvx._search.protocol import Fit
@@ -19,7 +19,6 @@ from grasp_cvx._search.run import explore
 from grasp_cvx._search.state import Search
 from grasp_cvx.result import Iteration, Result
 
-GLANCE = 0.01  # of the effort, for the search that comes before a proof
 NO_FEWER = (
     "The search found no point with fewer nonzeros. To prove that there is none, ask for gap=0."
 )

@@ -19,19 +19,23 @@ from grasp_cvx._fit.fast import Estimate
 from grasp_cvx._fit.footprint import check_columns, check_cones
 from grasp_cvx._fit.local import Notes, notes_of
 from grasp_cvx._fit.minimiser import Minimiser, better
+from grasp_cvx._fit.program import hidden_ridge, program_of
 from grasp_cvx._fit.restriction import Restriction
+from grasp_cvx._fit.simplex import Simplex, is_linear
 from grasp_cvx._fit.unbounded import RADII, in_growing_boxes, within
 from grasp_cvx._fit.weighted_l1 import WeightedL1
-from grasp_cvx._fit.work import Work, conic_price, dense_price
+from grasp_cvx._fit.work import WARM_PIVOTS, Work, conic_price, dense_price, simplex_price
 from grasp_cvx._model.affine import AffineMap
 from grasp_cvx._model.coupled import RelativeEntropy
-from grasp_cvx._model.functions import TINY, Squares
+from grasp_cvx._model.functions import TINY, Squares, Zeros
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.problem import Problem, Term
-from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Quadratic, Stop
+from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Program, Quadratic, Stop
 from grasp_cvx._tolerances import FAR
 
 NAMED = 4  # a named solver's fits are dearer, so it gets this many times the work to spend
+WORTHWHILE = 0.1  # of the diagonal: a smaller ridge does not pay for the rounds that it needs
+DEAREST_PIVOTING = 5_000  # work; a fit on a working set costs about as much
 SOLVED = Outcome.MINIMAL, Outcome.INACCURATE
 
 
@@ -55,6 +59,9 @@ class Fitter:
         self.has_exact_norms = all(term.has_exact_norms for term in terms)
         self._has_rules = any(term.hard is not None for term in terms)
         self.has_edges = any(term.function.inward is not None for term in terms)
+        self.is_quadratic = model.is_convex and all(
+            isinstance(t.function, Squares | Zeros) for t in terms
+        )
         bounded = np.isfinite(model.problem.lower).any() or np.isfinite(model.problem.upper).any()
         self.is_plain = model.is_smooth and not (self._has_rules or self.has_edges or bounded)
 
@@ -82,19 +89,35 @@ class Fitter:
         return self._work.done / (1 if self.minimiser.fast else NAMED)
 
     @cached_property
+    def program(self) -> Program | None:
+        return program_of(self.model.problem, self._is_sparse, self._work)
+
+    @property
     def ridge(self) -> Floats:
-        parts = (t.squared_norms(t.function.weights * rows) for t, rows in self._ridge_rows.items())
-        return sum(parts, np.zeros(len(self.scale)))
+        return self._ridge[0]
 
     @cached_property
-    def _ridge_rows(self) -> dict[Term, Mask]:
-        """The squares in the objective that have one column each."""
-        return {
-            term: (term.matrix != 0).sum(axis=1) == 1
-            for term in self.model.problem.terms
-            if isinstance(term.function, Squares) and term.is_cost
-            if not isinstance(term.matrix, AffineMap)
+    def _ridge(self) -> tuple[Floats, dict[Term, Mask]]:
+        """The ridge, and the rows that hold it: the squares of single columns, or all squares."""
+        problem = self.model.problem
+        squares = [t for t in problem.terms if isinstance(t.function, Squares) and t.is_cost]
+        rows = {
+            t: (t.matrix != 0).sum(axis=1) == 1
+            for t in squares
+            if not isinstance(t.matrix, AffineMap)
         }
+        parts = (term.squared_norms(term.function.weights * own) for term, own in rows.items())
+        written = sum(parts, np.zeros(problem.width))
+        hidden = hidden_ridge(problem, self._is_sparse, self._work)
+        if hidden is not None:
+            whole = sum(term.squared_norms(term.function.weights) for term in squares)
+            if np.mean(ratio(hidden - written, whole)[self._is_sparse]) > WORTHWHILE:  # type: ignore[arg-type]
+                return hidden, {term: np.ones(len(term.offset), bool) for term in squares}
+        return written, rows
+
+    @property
+    def _is_sparse(self) -> Mask:
+        return np.arange(len(self.scale)) < self.model.sparse
 
     def fit(
         self, columns: Indices, near: Fit | None, rival: float = np.inf, box: Box | None = None
@@ -105,7 +128,39 @@ class Fitter:
 
     def penalised(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         start = np.zeros(len(columns)) if near is None else near.on(columns)
-        return self._fit(Restriction(columns, box, penalty=penalty), start, np.inf, False)
+        restriction = Restriction(columns, box, penalty=penalty)
+        fit = None if penalty.share.any() else self._by_simplex(restriction)
+        return fit or self._fit(restriction, start, np.inf, False)
+
+    @cached_property
+    def _simplex(self) -> Simplex | None:
+        """The whole model as one linear program, if a few pivots cost less than a fit."""
+        whole, shape = self.model.problem, self.model.problem.own_shape
+        price = simplex_price(shape, WARM_PIVOTS * shape.rows)
+        if self.minimiser.fast is None or not is_linear(whole) or price > DEAREST_PIVOTING:
+            return None
+        return Simplex(
+            whole.restrict(np.arange(whole.width)), np.zeros(whole.width, bool), self._work
+        )
+
+    def _by_simplex(self, restriction: Restriction) -> Fit | None:
+        """The nodes of a proof differ in a few bounds, so each starts from the last one's basis."""
+        whole, columns = self.model.problem, restriction.columns
+        if self._simplex is None or restriction.box is None:
+            return None
+        lower, upper = np.zeros((2, whole.width))
+        lower[columns], upper[columns] = restriction.box
+        if (found := self._simplex.solve(0 * lower, lower, upper)) is None:
+            return None
+        problem, multipliers = restriction.of(whole), self._simplex.multipliers(whole)
+        self._work.add_fit(whole, problem)
+        slopes = [multipliers[term.number][term.rows] for term in problem.terms]
+        verdict = judge(problem, Candidate(found[0][columns], slopes), self._work)
+        return (
+            _fit_of(Outcome.MINIMAL, whole, problem, restriction, verdict)
+            if verdict.is_minimal
+            else None
+        )
 
     def weighted_l1(self, columns: Indices, labels: Indices) -> WeightedL1:
         model = self.model
@@ -164,7 +219,7 @@ class Fitter:
         z, slopes = np.zeros(len(self.scale)), self.derivatives.slopes(fit)
         z[fit.columns] = fit.values
         slope = self.gradient(fit) - 2 * self.ridge * z
-        for term, rows in self._ridge_rows.items():
+        for term, rows in self._ridge[1].items():
             if rows.any():
                 exact = term.function.slopes(term.matrix @ z + term.offset)
                 slope += term.adjoint(rows * (exact - slopes[term.number]))

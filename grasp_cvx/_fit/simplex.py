@@ -44,6 +44,7 @@ class Simplex:
         A = sp.diags_array(1 / size) @ A
         self._cost = np.concatenate([linear, -linear[self._split], slack_cost * slack_unit])
         self._highs = _loaded(sp.csc_array(A), np.where(is_equality, -c / size, -np.inf), -c / size)
+        self._row_sizes, self._cost_size = size, 1.0
         self._bounds = np.zeros((2, A.shape[1]))
 
     def solve(self, weights: Floats, lower: Floats, upper: Floats) -> tuple[Floats, float] | None:
@@ -53,7 +54,10 @@ class Simplex:
         cost = self._cost.copy()
         cost[:width] += weights * unit
         cost[width : width + len(self._split)] += (weights * unit)[self._split]
-        highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / _size(cost))
+        self._cost_size = typical(cost) or 1.0  # as the solver's tolerances are absolute
+        highs.changeColsCost(
+            len(cost), np.arange(len(cost), dtype=np.int32), cost / self._cost_size
+        )
         left = max(self.work.deadline - time.perf_counter(), 0.0)
         highs.setOptionValue("time_limit", highs.getRunTime() + left)  # its clock runs on
         highs.run()
@@ -66,6 +70,16 @@ class Simplex:
         z[self._split] -= v[width : width + len(self._split)]
         return z * unit, float(self._cost @ v) + self._constant
 
+    def multipliers(self, whole: Problem) -> list[Floats]:
+        """Of the last solve, for all rows of the problem that this one is a restriction of."""
+        duals = -self._cost_size * np.array(self._highs.getSolution().row_dual) / self._row_sizes
+        multipliers, start = [term.function.slopes(term.offset) for term in whole.terms], 0
+        for term in self.problem.terms:
+            own = duals[start : (start := start + len(term.offset))]
+            low = term.function.low if isinstance(term.function, Kinks) else 0.0
+            multipliers[term.number][term.rows] = own + low
+        return multipliers
+
     def _set_bounds(self, lower: Floats, upper: Floats) -> None:
         split, width = self._split, len(lower)
         bounds = np.zeros(self._bounds.shape)
@@ -76,11 +90,6 @@ class Simplex:
         changed = np.flatnonzero((bounds != self._bounds).any(axis=0)).astype(np.int32)
         self._highs.changeColsBounds(len(changed), changed, bounds[0, changed], bounds[1, changed])
         self._bounds = bounds
-
-
-def _size(cost: Floats) -> float:
-    """What to divide by, as the solver's tolerances are absolute."""
-    return typical(cost) or 1.0
 
 
 def _rows(problem: Problem) -> tuple[sp.csr_array, Floats, Mask]:

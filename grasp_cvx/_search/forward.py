@@ -60,7 +60,7 @@ def _add_one(search: Search, x: Fit) -> bool:
     screen = search.everything
     for tried, group in enumerate(largest(search.promise(x) * hopeful, len(hopeful)).tolist()):
         if tried == RIVALS and search.groups.singletons:
-            land = Landscape(search, x, members, None, 1.0)
+            land = Landscape(search, search.quadratic(x, members, None), members)
             hopeful[search.groups.labels[land.outside[land.locked[land.outside]]]] = False
         for choice in rules.sides(group) if hopeful[group] else ():
             if screen.price < search.oracle.fit_price:

@@ -10,7 +10,7 @@ from scipy.linalg.blas import dger
 
 from grasp_cvx._arrays import RIDGE, Floats, Indices, Mask, inverse
 from grasp_cvx._search.groups import FREE
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.protocol import Quadratic
 from grasp_cvx._search.state import Search
 
 LOCKED = 300  # times its own curvature: a column with more is held by an equality
@@ -22,17 +22,15 @@ class Landscape:
     """Arrays over the members' columns have one more entry, a dummy that fills up short blocks."""
 
     def __init__(
-        self,
-        search: Search,
-        fit: Fit,
-        members: Indices,
-        pool: Indices | None,
-        smoothing: float,
-        ridge: float = 0.0,
+        self, search: Search, model: Quadratic, members: Indices, ridge: float = 0.0
     ) -> None:
         """`ridge`, relative to each member's own curvature, draws the members towards zero."""
-        groups, self.rules, self.oracle = search.groups, search.rules, search.oracle
-        self.model = model = search.oracle.quadratic(fit, groups.columns(members), pool, smoothing)
+        groups, self.rules, self.oracle, self.model = (
+            search.groups,
+            search.rules,
+            search.oracle,
+            model,
+        )
         own = model.columns[model.own]
         self._cross = cross = model.hessian(model.own)
         pull = ridge * (model.diagonal - model.tied)[model.own]

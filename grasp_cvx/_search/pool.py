@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, ranked
+from grasp_cvx._search.exact import ExactModel
 from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.landscape import Landscape
 from grasp_cvx._search.moves import Neighbours
@@ -24,6 +25,7 @@ class Pool:
         self.columns: Indices | None = None
         self._holds = np.zeros(len(search.groups.labels), bool)
         self._expires = 0.0  # on the count of work
+        self.exact: ExactModel | None = None
         self._chosen_at: Fit | None = None
 
     def neighbours(self, x: Fit, support: Support, smoothing: float) -> Neighbours:
@@ -32,7 +34,11 @@ class Pool:
         own = search.groups.columns(groups)
 
         def among(columns: Indices | None) -> Neighbours:
-            return Neighbours(Landscape(search, x, groups, columns, smoothing), members)
+            if x.notes is None and self.exact is not None:  # an estimate
+                model = self.exact.around(x, own, columns)
+            else:
+                model = oracle.quadratic(x, own, columns, smoothing)
+            return Neighbours(Landscape(search, model, groups), members)
 
         if oracle.work < self._expires and self._holds[x.columns].all():
             found = among(self.columns)
@@ -48,7 +54,9 @@ class Pool:
         search, oracle = self.search, self.search.oracle
         began, self._chosen_at = oracle.work, x
         whole = oracle.quadratic_price(own, None)
-        is_affordable = len(self._holds) * len(own) <= MOST_SWAPS or whole <= DEAREST
+        is_affordable = (
+            len(self._holds) * len(own) <= MOST_SWAPS or whole <= DEAREST or x.notes is None
+        )
         found = among(None) if is_affordable else None
         if found is None:
             self._fill(x, search.steepest(x, 2 * size), own)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._arrays import Floats, Indices, Mask
 
 SECOND = 1e6  # about this much work; see `Oracle.work`
 
@@ -111,6 +111,24 @@ class Quadratic:
     tied: Floats | float  # the part of the diagonal that stands for equalities
 
 
+class Program(NamedTuple):
+    """A small, strictly convex quadratic program, in columns that give `H` about a unit diagonal.
+
+    It minimises `z @ H @ z / 2 + g @ z + c`, with `C @ z + h <= 0`, or `== 0` where `is_equality`.
+    """
+
+    H: Floats
+    g: Floats
+    c: float
+    C: Floats
+    h: Floats
+    is_equality: Mask
+    scale: Floats  # `z` is the model's columns times this
+    ridge: Floats  # positive, with `H - 2 * diag(ridge)` still semidefinite
+    rounding: float  # of `size`: how far rounding may move a minimum that is worked out from `H`
+    size: float  # of the numbers that cancel in the objective
+
+
 class Penalty(NamedTuple):
     """What a relaxation adds to a fit: `ridge @ z**2`, and the constraint `share @ abs(z) <= 1`."""
 
@@ -136,6 +154,7 @@ class Oracle(Protocol):
     scale: Floats  # the size of each column's effect, less what an intercept absorbs, or 0
     floor: float  # a value that no fit can go below; minus infinity if none is known
     is_plain: bool  # smooth and unconstrained, so that a quadratic model reaches far
+    is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
     has_edges: bool  # whether the gradient is only a guide, as slopes may be infinite
     has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
     is_convex: bool  # on all columns, and not only on sparse supports
@@ -152,6 +171,10 @@ class Oracle(Protocol):
     @property
     def ridge(self) -> Floats:
         """For each column, a weight `w` such that the objective less `w * z**2` is still convex."""
+
+    @property
+    def program(self) -> Program | None:
+        """The whole model, if it is such a program."""
 
     def forecast(self, columns: Indices) -> float:
         """About the work of a fit on these columns."""

@@ -47,6 +47,8 @@ class Rules:
 
     def sides(self, group: int) -> list[int]:
         """The choices that take this group: two, if it has a minimum size and either sign."""
+        if not self.has_sizes:
+            return [group]
         column = self.groups.table(np.array([group]))[:, 0]
         negative = np.unique(self.is_negative(column, np.array([-1.0, 1.0])))
         return (group + negative * self.groups.count).tolist()

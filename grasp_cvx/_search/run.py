@@ -1,5 +1,6 @@
 """Run one variant from start to finish, and then the proof if one is wanted."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
@@ -11,14 +12,15 @@ from grasp_cvx._search.default import DefaultSearch
 from grasp_cvx._search.forward import forward
 from grasp_cvx._search.grasp import grasp, top
 from grasp_cvx._search.groups import FREE
-from grasp_cvx._search.proof import prove
-from grasp_cvx._search.protocol import Fit, Outcome, Stop
+from grasp_cvx._search.proof import Proof
+from grasp_cvx._search.protocol import SECOND, Fit, Outcome, Stop
 from grasp_cvx._search.start import prune
 from grasp_cvx._search.state import Finding, Search
 from grasp_cvx._search.steps import OneStep
 from grasp_cvx._tolerances import DUST
 
 VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
+SHORT_PROOF = 2 * SECOND  # about what the default search takes on a hard model
 SMALL = 1e-4  # of the largest effect: a solver's zero may be this large where the loss is flat
 
 
@@ -32,10 +34,25 @@ class Plan:
     has_floors: bool  # whether the simple methods run to their end, whatever the budget
 
 
-def run_proof(search: Search, gap: float) -> str:
-    """Go on from where a search ended, and raise `search.bound`."""
+def run_proof(search: Search, gap: float, postponed: Plan | None) -> str:
+    """Go on from where a search ended, and raise `search.bound`.
+
+    A search that was `postponed` runs if the proof turns out to be a long one.
+    """
+
+    def prove(search: Search) -> None:
+        plan, end = postponed, search.oracle.work + SHORT_PROOF
+        late = (time.perf_counter() + search.deadline) / 2
+        for _ in Proof(search, gap).steps():
+            if plan is not None and (search.oracle.work > end or time.perf_counter() > late):
+                start = search.best if search.value < np.inf else None
+                explore(
+                    search, replace(plan, budget=Budget(search.oracle, plan.budget.effort)), start
+                )
+                plan = None
+
     search.max_iter, search.is_proving = np.inf, True
-    return run(search, lambda search: prove(search, gap))
+    return run(search, prove)
 
 
 def run(search: Search, method: Callable[[Search], None]) -> str:

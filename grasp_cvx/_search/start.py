@@ -89,7 +89,7 @@ def prune(search: Search, b: Fit) -> Fit:
 def _without_least_missed(search: Search, b: Fit, members: Indices, count: int) -> Indices:
     """Backward elimination of up to `count` members, on a quadratic model."""
     land, staying = (
-        Landscape(search, b, members, b.columns, 1.0, TIE_BREAK),
+        Landscape(search, search.quadratic(b, members, b.columns), members, TIE_BREAK),
         np.arange(len(members)),
     )
     for _ in range(count):

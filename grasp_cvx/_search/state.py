@@ -15,7 +15,7 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Indices, largest, ranked, ratio
 from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.groups import FREE, Groups
-from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Stop, WeightedL1
+from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Quadratic, Stop, WeightedL1
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import DUST
 
@@ -217,6 +217,9 @@ class Search:
         return np.where(
             np.where(gradient > 0, point <= rules.lower, point >= rules.upper), 0.0, gradient
         )
+
+    def quadratic(self, fit: Fit, members: Indices, pool: Indices | None) -> Quadratic:
+        return self.oracle.quadratic(fit, self.groups.columns(members), pool, 1.0)
 
     def promise(self, fit: Fit, alone: bool = True) -> Floats:
         """The squared slope of the loss along each group, in its own units."""

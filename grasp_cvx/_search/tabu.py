@@ -8,6 +8,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from grasp_cvx._search.exact import ExactModel
 from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.moves import Move
 from grasp_cvx._search.pool import Pool
@@ -42,7 +43,7 @@ class Walk:
 
     def steps(self) -> Iterator[None]:
         """Walk for ever, with a pause after each step."""
-        x = self.best
+        x, self.pool.exact = self.best, ExactModel.of(self.search)
         while True:
             lowest = yield from self._round(x)
             before = self.best
@@ -85,7 +86,7 @@ class Walk:
             ):
                 break
             is_new = not search.remembers(move.support)
-            trial, trials = search.fit(move.support, x, search.value), trials - is_new
+            trial, trials = self._trial(move.support, x), trials - is_new
             if not trial.usable or search.support(trial) == support:  # the entrant stayed at zero
                 self._bar(move.support - support)
             elif chosen is None or trial.beats(chosen):
@@ -101,6 +102,14 @@ class Walk:
         self._bar(support - taken)
         self.newcomers = taken - support
         return chosen
+
+    def _trial(self, support: Support, x: Fit) -> Fit:
+        """On a quadratic, only a support that may be the best so far is fitted."""
+        search, exact = self.search, self.pool.exact
+        estimate = exact.estimate(support) if exact else None
+        if estimate is None or estimate.loss < search.value - self.best.error:
+            return search.fit(support, x, search.value)
+        return estimate
 
     def _moves(self, x: Fit, support: Support, settling: bool) -> Iterator[Move]:
         self.search.check_limits()

@@ -1,6 +1,6 @@
-"""A lower bound on all supports that have some choices, and the rest from some open groups.
+"""The bound for any model, from certified fits.
 
-More columns never hurt, so the fit on all of them is such a bound. A ridge term or a box gives a
+More columns never hurt, so the fit on all open ones is a bound. A ridge term or a box gives a
 better one. Any fit's multipliers put a plane under the rest of the objective. What is then left
 is a parabola for each column, and only as many open groups as there is room for may use theirs.
 """
@@ -12,19 +12,21 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, largest, ratio
 from grasp_cvx._search.protocol import Fit, Outcome, Penalty
+from grasp_cvx._search.relaxations.bound import Bound
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
 FEW = 50  # open groups: one fit on all is cheaper than two on some
 BATCH = 20  # groups that join the working set at a time, or as many as it has
 FAINT = 1e-4  # a group's least share of a place in the support, so that its ridge stays finite
+ROOT_ROUNDS, NODE_ROUNDS = 60, 1  # of work on a bound that will not close its node
 HOPEFUL = 0.25  # what a round counts for while the bound may yet reach the cutoff
 
 
-class Bound(NamedTuple):
-    value: float  # certified
-    error: float
+class State(NamedTuple):
     fit: Fit | None  # without its notes
+    value: float
+    left: int  # how many groups are chosen or open, which only falls down the tree
 
 
 def is_infeasible(search: Search) -> bool:
@@ -40,7 +42,7 @@ def is_infeasible(search: Search) -> bool:
     return False
 
 
-class Relaxation:
+class General:
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
         in_group = self.rules.groups.labels >= 0
@@ -59,9 +61,25 @@ class Relaxation:
         """Whether a bound may rise when an open group is taken, and not only when one is shut."""
         return bool(self.ridge.any() or self.boxed.any())
 
-    def bound(
+    def bound(self, chosen: Support, open_: Mask, parent: State | None, cutoff: float) -> Bound:
+        search, rules, count = self.search, self.rules, len(chosen) + int(open_.sum())
+        if parent is None:
+            state = self._raised(chosen, open_, search.best, cutoff, ROOT_ROUNDS)
+        elif parent.left == count and parent.fit and not (self.uses_room or rules.has_sizes):
+            state = parent
+        else:
+            state = self._raised(chosen, open_, parent.fit, cutoff, NODE_ROUNDS)
+        found = Bound(state.value, state._replace(left=count))
+        if state.fit is None or state.value >= cutoff:
+            return found
+        used = [group for group in search.strongest(state.fit).tolist() if open_[group]]
+        if rules.allows([*chosen, *used]):
+            found = found._replace(support=chosen | set(rules.choices(used, state.fit).tolist()))
+        return found._replace(size=2 * len(state.fit.columns), branch=used[0] if used else None)
+
+    def _raised(
         self, chosen: Support, open_: Mask, near: Fit | None, cutoff: float, rounds: float
-    ) -> Bound:
+    ) -> State:
         """Raise the bound past `cutoff`; or for `rounds`, if a fit shows that it cannot get there.
 
         Each fit is on a working set of the open groups, which those that would gain then join.
@@ -71,7 +89,7 @@ class Relaxation:
         if near is not None:
             working[search.used(near)] = True
         working &= open_
-        best = Bound(-np.inf, 0.0, near)
+        best = State(near, -np.inf, 0)
         while rounds >= 0 and best.value < cutoff:
             search.check_limits()
             fit, penalty = self._fit(chosen, working, open_, near)
@@ -79,13 +97,13 @@ class Relaxation:
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.OUTSIDE):
                 joining = search.steepest(fit, batch, np.flatnonzero(missing), alone=False)
                 if not len(joining):
-                    return Bound(np.inf, 0.0, None)
+                    return State(None, np.inf, 0)
                 working[joining], near = True, fit
                 continue
             if fit.outcome is not Outcome.MINIMAL:
                 break
-            value, gains = self._from_multipliers(fit, penalty, open_, room)
-            best = max(best, Bound(value, fit.error, None), key=lambda b: b.value)
+            value, gains = self._from_multipliers(fit, penalty, chosen, open_)
+            best = max(best, State(None, value, 0), key=lambda b: b.value)
             best = best._replace(fit=replace(fit, notes=None))
             if self.uses_room and working.sum() >= room:
                 missing &= gains > np.partition(gains[working], -room)[-room]
@@ -141,22 +159,24 @@ class Relaxation:
         return replace(fit, columns=columns, values=values, notes=None)
 
     def _from_multipliers(
-        self, fit: Fit, penalty: Penalty, open_: Mask, room: int
+        self, fit: Fit, penalty: Penalty, chosen: Support, open_: Mask
     ) -> tuple[float, Floats]:
         """The bound, and the most that each group could gain under the fit's plane."""
-        groups, ridge, z = self.rules.groups, self.ridge, np.zeros(len(self.ridge))
+        rules, oracle, groups = self.rules, self.search.oracle, self.rules.groups
+        ridge = oracle.ridge if self.ridge.any() else self.ridge
+        z, lower, upper = np.zeros(len(ridge)), rules.lower.copy(), rules.upper.copy()
         z[fit.columns] = fit.values
-        oracle = self.search.oracle
+        lower[fit.columns], upper[fit.columns] = rules.box(fit.columns, chosen)
         slope = oracle.slope_beside_ridge(fit) if ridge.any() else oracle.gradient(fit)
         lowest = np.where(ridge > 0, -slope / (2 * ridge), -np.inf * np.sign(slope))
-        lowest = np.where(slope == 0, 0, lowest).clip(self.rules.lower, self.rules.upper)
+        lowest = np.where(slope == 0, 0, lowest).clip(lower, upper)
         # Where no penalty acts, the fit has found the lowest point itself, as its bound certifies.
-        unpenalised = fit.columns[(penalty.ridge == 0) & (penalty.share == 0)]
-        lowest[unpenalised] = z[unpenalised]
-        gains, used = (
-            groups.totals(np.where(np.isinf(at), np.inf, -at * (slope + ridge * at)))
-            for at in (lowest, z)
+        settled = fit.columns[(ridge[fit.columns] == 0) & (penalty.share == 0)]
+        lowest[settled] = z[settled]
+        most, used = (
+            np.where(np.isinf(at), np.inf, -at * (slope + ridge * at)) for at in (lowest, z)
         )
-        gains = np.where(open_, np.maximum(gains, 0), 0)
-        loss = fit.bound - float(penalty.ridge @ fit.values**2)
-        return loss + float(used[open_].sum() - np.sort(gains)[-room:].sum()), gains
+        gains = np.where(open_, np.maximum(groups.totals(most), 0), 0)
+        taken, room = groups.columns(rules.groups_of(chosen)), rules.sparsity - len(chosen)
+        plane = fit.bound - float(penalty.ridge @ fit.values**2 - used[fit.columns].sum())
+        return plane - float(most[taken].sum() + np.sort(gains)[-room:].sum()), gains

@@ -1,0 +1,33 @@
+"""What the branch and bound asks of a relaxation."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Mask
+from grasp_cvx._search.rules import Support
+
+
+class Completions(NamedTuple):
+    """All ways to fill the last places: a lower bound on each, and the groups that each adds."""
+
+    values: Floats
+    groups: Sequence[Sequence[int]]
+    others: float  # a bound on the ways that are not listed
+
+
+class Bound(NamedTuple):
+    value: float  # certified
+    state: Any = None  # the relaxation's own, from which the node's children start
+    size: int = 0  # about how many numbers that holds
+    branch: int | None = None  # the open group to branch on
+    without: float = -np.inf  # a bound on the supports that leave it out
+    support: Support | None = None  # one that may attain the bound
+    completions: Completions | None = None
+
+
+class Relaxation(Protocol):
+    def bound(self, chosen: Support, open_: Mask, parent: Any, cutoff: float) -> Bound:
+        """For the supports that have `chosen`, and else only open groups. A bound need not be
+        raised beyond `cutoff`. `parent` is the state of the parent node, and None at the root."""

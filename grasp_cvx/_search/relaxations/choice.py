@@ -1,0 +1,32 @@
+"""Choose the relaxation for one proof."""
+
+import numpy as np
+
+from grasp_cvx._search.relaxations.bound import Relaxation
+from grasp_cvx._search.relaxations.elimination import Elimination
+from grasp_cvx._search.relaxations.general import General
+from grasp_cvx._search.relaxations.perspective import Perspective
+from grasp_cvx._search.state import Search
+
+MOST_ALLOWANCE = 10  # times the tolerance of a closed gap: with more, too few nodes would close
+DECISIVE = 0.5  # of the root's gap: a perspective bound that closes this much pays for its nodes
+
+
+def relaxation_for(search: Search) -> Relaxation:
+    """Algebra, for a small quadratic program with a known point; else fits."""
+    rules, groups = search.rules, search.groups
+    if not (groups.singletons and rules.sparsity and search.value < np.inf):
+        return General(search)
+    if (program := search.oracle.program) is None:
+        return General(search)
+    # Only points that are better than the best one matter, which limits their size.
+    allowance = program.rounding * (program.size + abs(search.value - program.c))
+    if not allowance <= MOST_ALLOWANCE * search.tolerance:
+        return General(search)
+    cheap, strong = Elimination(search, program, allowance), Perspective(search, program, allowance)
+    if rules.has_sizes:
+        return strong
+    root = strong.bound(frozenset(), np.ones(groups.count, bool), None, np.inf).value
+    return (
+        strong if root - cheap.root.value > DECISIVE * (search.value - cheap.root.value) else cheap
+    )
