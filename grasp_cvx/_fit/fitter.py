@@ -150,7 +150,7 @@ class Fitter:
             return None
         lower, upper = np.zeros((2, whole.width))
         lower[columns], upper[columns] = restriction.box
-        if (found := self._simplex.solve(0 * lower, lower, upper)) is None:
+        if (found := self._simplex.solve(np.zeros(whole.width), lower, upper)) is None:
             return None
         problem, multipliers = restriction.of(whole), self._simplex.multipliers(whole)
         self._work.add_fit(whole, problem)

@@ -33,7 +33,7 @@ def hessian(term: Term, bend: Bend) -> Matrix:
     else:
         H = (term.blocks or term.bordered).gram(bend.diagonal)
     if bend.low_rank is not None:
-        V = _dense_if_full(bend.low_rank() @ M)
+        V = _dense_if_full(bend.low_rank() @ term.by_row)
         H = H - V.T @ V
     return dense(H) if M.shape[1] <= MOST_DENSE else _dense_if_full(H)
 
@@ -48,7 +48,7 @@ def hessian_columns(term: Term, bend: Bend, positions: Indices) -> Floats:
     if term.blocks and (bend.product is None or bend.low_rank is not None):
         H = term.blocks.gram(bend.diagonal, positions).toarray()
         if bend.low_rank is not None:
-            V = _dense_if_full(bend.low_rank() @ M)
+            V = _dense_if_full(bend.low_rank() @ term.by_row)
             H -= dense(V.T @ V[:, positions])
         return H
     width = max(CHUNK // len(term.offset), 8)  # so that no copy is large

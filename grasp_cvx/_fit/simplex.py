@@ -54,6 +54,8 @@ class Simplex:
         cost = self._cost.copy()
         cost[:width] += weights * unit
         cost[width : width + len(self._split)] += (weights * unit)[self._split]
+        if not np.isfinite(cost).all():  # HiGHS would loop for ever, past all its limits
+            return None
         self._cost_size = typical(cost) or 1.0  # as the solver's tolerances are absolute
         highs.changeColsCost(
             len(cost), np.arange(len(cost), dtype=np.int32), cost / self._cost_size

@@ -62,6 +62,10 @@ class Term:
         return Blocks.of(self.matrix.tocsc()) if sp.issparse(self.matrix) else None
 
     @cached_property
+    def by_row(self) -> Matrix:
+        return self.matrix.tocsr() if sp.issparse(self.matrix) else self.matrix
+
+    @cached_property
     def bordered(self) -> Bordered:
         """A sparse matrix, with its full columns apart."""
         return Bordered.of(self.matrix.tocsc())

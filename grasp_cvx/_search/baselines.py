@@ -27,16 +27,19 @@ def baselines(search: Search) -> Iterator[None]:
 
 def without_limit(search: Search) -> Iterator[None]:
     """Column generation for the optimum with no limit, for as long as that is cheap."""
-    oracle, fit = search.oracle, search.best
+    oracle, memory = search.oracle, search.memory
+    fit = memory.unlimited or search.best  # searches on one model carry on from each other
     if fit is None or not fit.usable or search.any_feasible or not oracle.is_convex:
         return
-    end = oracle.work + FEW_FITS * oracle.fit_price + NEGLIGIBLE
+    allowed = FEW_FITS * oracle.fit_price + NEGLIGIBLE
     groups = search.groups.of(fit.columns)
     while len(joining := search.steepest(fit, max(len(groups), FIRST_BATCH), alone=False)):
-        groups |= set(joining.tolist())
-        if oracle.work + oracle.forecast(search.groups.columns(groups)) > end:
+        groups, began = groups | set(joining.tolist()), oracle.work
+        if memory.unlimited_work + oracle.forecast(search.groups.columns(groups)) > allowed:
             return
-        if not (fit := search.merged(groups, fit)).usable:
+        memory.unlimited = fit = search.merged(groups, fit)
+        memory.unlimited_work += oracle.work - began
+        if not fit.usable:
             return
         yield
     if fit.outcome is Outcome.MINIMAL and search.rules.allows(used := search.used(fit)):

@@ -33,7 +33,12 @@ class DefaultSearch:
     def run(self, x: Fit, start: Fit | None, has_floors: bool) -> None:
         """With `has_floors`, the simple methods are part of the start, which the budget allows."""
         search = self.search
-        pursue(search, x)
+        # Next to a start, as along a path, the exact swaps of a quadratic do the same for less.
+        room = search.rules.sparsity - len(search.used(x))
+        if start is not None and x.feasible and search.oracle.is_quadratic and room <= 1:
+            search.record(x, (), search.groups.of(x.columns))
+        else:
+            pursue(search, x)
         self._recorded = search.best
         self._note_gain()
         if not has_floors:

@@ -114,7 +114,7 @@ class Proof:
     def _try(self, support: Support) -> float:
         """Fit a support, keep it if it is the best, and return its certified bound."""
         search, before = self.search, self.search.best
-        fit = search.fit(support, before)
+        fit = search.fit(support, before, search.value)
         if fit.feasible and (before is None or fit.beats(before)):
             search.record(fit, support, support)
         return fit.bound

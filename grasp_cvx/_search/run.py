@@ -20,7 +20,7 @@ from grasp_cvx._search.steps import OneStep
 from grasp_cvx._tolerances import DUST
 
 VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
-SHORT_PROOF = 2 * SECOND  # about what the default search takes on a hard model
+SHORT_PROOF = 4 * SECOND  # about what the default search takes on a hard model
 SMALL = 1e-4  # of the largest effect: a solver's zero may be this large where the loss is flat
 
 

@@ -14,7 +14,7 @@ from grasp_cvx._search.state import Search
 
 STAGE = 0.5  # of the members that are too many: how many go before a refit, if a model misleads
 SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last
-MODEL_FITS, CHEAP = 2, 0.05 * SECOND  # a quadratic model may cost this many fits, or this long
+CHEAP = 0.1 * SECOND  # a quadratic model for pruning may cost this much, or half a fit
 UPDATE = 5e-10 * SECOND  # for each entry of the inverse Hessian, and each column that leaves
 REAL_GAIN = 0.05  # of a violation: a smaller fall may be one of an endless series
 LONG, SLOW_IF_LONG = 0.5 * SECOND, 0.03  # after this much work, the other moves must get a turn
@@ -77,7 +77,7 @@ def prune(search: Search, b: Fit) -> Fit:
         count = len(members) if oracle.is_plain else int(np.ceil(STAGE * surplus)) + 1
         price = oracle.quadratic_price(search.groups.columns(members), b.columns)
         price += UPDATE * search.groups.sizes[members].sum() ** 3
-        is_cheap = price <= max(MODEL_FITS * oracle.forecast(b.columns), CHEAP)
+        is_cheap = price <= max(oracle.forecast(b.columns) / 2, CHEAP)
         without = _without_least_missed if is_cheap else _without_smallest
         members = without(search, b, members, count)
         if not rules.allows(members):

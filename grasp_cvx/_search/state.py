@@ -53,6 +53,8 @@ class Memory:
     size: int = 0
     everything: WeightedL1 | None = None
     forward: Fit | None = None  # as far as forward selection has got from nothing
+    unlimited: Fit | None = None  # and column generation, towards the optimum with no limit ...
+    unlimited_work: float = 0.0  # ... for this much work
 
     def add(self, key: tuple[Support, bool], fit: Fit) -> None:
         self.size += fit.size - (self.fits.pop(key).size if key in self.fits else 0)

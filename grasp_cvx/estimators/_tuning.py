@@ -31,6 +31,7 @@ CRITERIA = "cv", "aic", "bic", "ebic"
 EVERY_SIZE = 20  # the default tries every sparsity up to this, and then grows by STRIDE
 STRIDE = 1.25
 SCOUTING = 0.1  # of the effort, for the paths: ranking the sizes needs less than the final fit
+EXACT_SCOUTING = 0.02  # ... and less still where each swap is known to gain before it is tried
 
 
 @dataclass(repr=False, eq=False)
@@ -121,7 +122,7 @@ class Tuned(SparseLinearModel):
         """
         model, effort = self._formulate(data), self.effort
         if self.variant == "refined" and isinstance(effort, Real):
-            effort *= SCOUTING
+            effort *= EXACT_SCOUTING if self.loss == "squared" else SCOUTING
         # A path keeps only the sparse thing, so the intercept joins it, as one more row.
         width = model.intercept.size
         rows = [
