@@ -3,11 +3,23 @@
 from grasp_cvx import datasets, theory
 from grasp_cvx._api.path import solve_path
 from grasp_cvx._api.register import register as _register_method
+from grasp_cvx._api.restricted import Point, RestrictedProblem
 from grasp_cvx._api.solve import solve
 from grasp_cvx._api.sparsest import sparsest
 from grasp_cvx.result import Iteration, Path, Result
 
-__all__ = ["Iteration", "Path", "Result", "datasets", "solve", "solve_path", "sparsest", "theory"]
+__all__ = [
+    "Iteration",
+    "Path",
+    "Point",
+    "RestrictedProblem",
+    "Result",
+    "datasets",
+    "solve",
+    "solve_path",
+    "sparsest",
+    "theory",
+]
 __version__ = "0.2.0"
 
 _register_method()

@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from grasp_cvx._arrays import Indices
+from grasp_cvx._api.arguments import as_numpy
+from grasp_cvx._api.selections import mask_of
+from grasp_cvx._arrays import Indices, Mask
 from grasp_cvx._extras import needs_extra
 from grasp_cvx.result import Path, Result
 
@@ -23,38 +26,61 @@ __all__ = [
     "plot_supports",
 ]
 
+ROOMY = 28  # rows that have room for their labels and for full markers, on axes of the usual size
+SAME = 1e-3  # of the largest entry: the last touches move an iterate less than this
+
 
 def plot_convergence(result: Result, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The objective at each iteration. Give each result a `label` to compare several."""
+    """The objective at each iteration, with a ring around the one that was returned.
+
+    Give each result a `label` to compare several.
+    """
     ax = _counting_axes(result, Result, ax, "iteration", "objective")
     values = [record.value for record in result.history]
-    ax.plot(np.arange(1, len(values) + 1), values, marker="o", label=label)
+    color = ax.plot(np.arange(1, len(values) + 1), values, marker="o", label=label)[0].get_color()
+    if returned := _returned(result):
+        ax.scatter(returned, values[returned - 1], 180, fc="none", ec=color)
     if label:
         ax.legend()
     return ax
 
 
 def plot_supports(
-    result: Result, ax: Axes | None = None, *, names: Sequence[str] | None = None
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    truth: ArrayLike | None = None,
 ) -> Axes:
     """Each iteration's candidates, merged set and survivors, with a row for each entry seen.
 
-    `names` has a name for each entry of the flattened variable.
+    The iterate that was returned is shaded. `names` has a name for each entry of the flattened
+    variable. `truth` is the true support: flat indices, a mask, or the true coefficients. Where
+    there are too many rows to label, the true and the returned entries come first.
     """
     ax = _counting_axes(result, Result, ax, "iteration", "entry")
+    true = _true_support(truth, result)
     layers = [
-        ("merged set", [r.merged for r in result.history], "s", 110, "0.85", "0.85"),
+        ("merged set", [r.merged for r in result.history], "s", 110, "0.85", "none"),
         ("candidates", [r.candidates for r in result.history], "o", 70, "none", "C1"),
-        ("survivors", [r.support for r in result.history], "o", 25, "C0", "C0"),
+        ("survivors", [r.support for r in result.history], "o", 25, "C0", "none"),
     ]
-    seen = np.unique([j for _, sets, *_ in layers for entries in sets for j in entries]).astype(int)
+    seen = np.union1d(true, [j for _, sets, *_ in layers for entries in sets for j in entries])
+    seen = seen.astype(int)
+    shrink = min(1.0, ROOMY / max(len(seen), result.iterations / 2, 1))
     for label, sets, marker, size, face, edge in layers:
         iterations = [i for i, entries in enumerate(sets, 1) for _ in entries]
         rows = seen.searchsorted([j for entries in sets for j in entries])
-        ax.scatter(iterations, rows, size, marker=marker, fc=face, ec=edge, label=label)
-    ticks = np.arange(0, len(seen), 1 + len(seen) // 40)
-    ax.set_yticks(ticks, _labels(seen[ticks], names, result))
-    ax.set_xlim(0.5, max(result.iterations, 1) + 0.5)
+        style: dict[str, Any] = {"marker": marker, "fc": face, "ec": edge, "lw": max(shrink, 0.5)}
+        ax.scatter(iterations, rows, max(size * shrink**2, size / 9 + 7), label=label, **style)
+    ends = 0.5, max(result.iterations, 1) + 0.5
+    if len(true):
+        ax.hlines(seen.searchsorted(true), *ends, "C2", lw=0.8, zorder=0.9, label="true support")
+    if returned := _returned(result):
+        ax.axvspan(returned - 0.4, returned + 0.4, fc="C0", alpha=0.15, zorder=0, label="returned")
+    ticks = _spaced(len(seen), [np.isin(seen, true), np.isin(seen, result.support)])
+    ax.set_yticks(ticks, _labels(seen[ticks], names, result), fontsize="small")
+    ax.set_xlim(*ends)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
 
@@ -108,6 +134,35 @@ def plot_scores(estimator: Any, ax: Axes | None = None) -> Axes:
         ax.fill_between(sizes, mean - error, mean + error, color=color, alpha=0.2, linewidth=0)
     ax.axvline(estimator.sparsity_, color=color, linestyle="--")
     return ax
+
+
+def _returned(result: Result) -> int | None:
+    """The number of the iterate that became the result, unless the start did."""
+    for number, record in reversed(list(enumerate(result.history, 1))):
+        if result.x is not None and np.isfinite(record.value):
+            x = np.zeros(result.x.size, result.x.dtype)
+            x[record.support] = record.coefficients
+            if np.abs(x - result.x.ravel()).max() <= SAME * np.abs(x).max():
+                return number
+    return None
+
+
+def _true_support(truth: ArrayLike | None, result: Result) -> Indices:
+    given = as_numpy("truth", [] if truth is None else truth)
+    if given.dtype.kind in "fc" and given.size:
+        given = given != 0
+    if result.x is None:
+        return np.flatnonzero(given) if given.dtype == bool else given.astype(np.intp)
+    return np.flatnonzero(mask_of("truth", given, result.x.shape))
+
+
+def _spaced(count: int, preferred: list[Mask]) -> list[int]:
+    """Rows that are far enough apart to be labelled, with the preferred ones first."""
+    ticks: list[int] = []
+    for row in np.concatenate([*map(np.flatnonzero, preferred), np.arange(count)]).tolist():
+        if all(abs(row - tick) >= max(count / ROOMY, 1) for tick in ticks):
+            ticks.append(row)
+    return sorted(ticks)
 
 
 def _counting_axes(subject: object, kind: type, ax: Axes | None, x: str, y: str) -> Axes:

@@ -29,6 +29,10 @@ class Iteration:
         The candidates, the previous support and the kept entries: the paper's T.
     time : float
         Seconds since the call began.
+    gradient : ndarray or None
+        The paper's z, on `candidates`. None for the default variant, which has no such step.
+    minimizer : ndarray or None
+        The paper's b, on `merged`; likewise.
     """
 
     support: Indices
@@ -37,6 +41,12 @@ class Iteration:
     candidates: Indices
     merged: Indices
     time: float
+    gradient: Floats | None = None
+    minimizer: Floats | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of releases 0.1.0 and 0.2.0 have no gradient and no minimizer."""
+        vars(self).update({"gradient": None, "minimizer": None} | state)
 
     def __repr__(self) -> str:
         return f"Iteration(value={self.value:.6g}, support={_listed(self.support)})"
@@ -54,7 +64,7 @@ class Result:
     support : ndarray of int
         `np.flatnonzero(x)`; empty if there is no `x`.
     value : float
-        The objective at the returned point; infinite if there is none.
+        The objective at the returned point, with any `nonzero_cost`; infinite if there is none.
     status : str
         `"optimal"` if a `gap` was asked for and is proven. Else `"converged"`, `"max_iter"`,
         `"time_limit"`, `"stopped"`, which claim no optimum, or one of the three above.

@@ -29,14 +29,17 @@ def logistic_loss(A, y, x, intercept):
 
 
 def grasp(A, y, sparsity, variant, ridge=False, effort=1):
-    x, intercept = cp.Variable(A.shape[1]), cp.Variable()
+    both = cp.Variable(A.shape[1] + 1)  # the intercept is a kept entry, which pruning leaves alone
+    x, intercept = both[:-1], both[-1]
     loss = cp.mean(cp.logistic(-cp.multiply(2 * y - 1, A @ x + intercept)))
     if ridge:
         loss += ridge_strength(*A.shape) / 2 * cp.sum_squares(x)
     with warnings.catch_warnings():  # separable samples are part of the experiment
         warnings.filterwarnings("ignore", "The loss keeps falling")
-        result = grasp_cvx.solve(loss, x, sparsity=sparsity, variant=variant, effort=effort)
-    return result.x, float(intercept.value)
+        result = grasp_cvx.solve(
+            loss, both, keep=[-1], sparsity=sparsity, variant=variant, effort=effort
+        )
+    return result.x[:-1], float(intercept.value)
 
 
 def penalised(A, y, sparsity, l1_ratio):

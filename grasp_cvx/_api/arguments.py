@@ -10,6 +10,7 @@ import numpy as np
 
 from grasp_cvx._arrays import dense
 from grasp_cvx._fit.solvers import is_installed
+from grasp_cvx._model.read.advice import why_not_affine
 from grasp_cvx._search.run import VARIANTS
 from grasp_cvx.result import Iteration, Result
 
@@ -154,7 +155,8 @@ def sparse_variable(variable: Any, parts: list[Any]) -> cp.Expression:
     if not variable.variables() or not variable.is_affine():
         raise ValueError(
             f"The expression to make sparse must be affine in the model's variables, as cp.diff(z) "
-            f"and w - held are; this one is {variable.curvature.lower()}."
+            f"and w - held are; this one is {variable.curvature.lower()}. "
+            + why_not_affine(variable)
         )
     known = {v.id for v in variables}
     if strangers := [v.name() for v in variable.variables() if v.id not in known]:

@@ -5,10 +5,9 @@ import time
 import numpy as np
 
 from grasp_cvx._api.arguments import Options
-from grasp_cvx._arrays import Indices
 from grasp_cvx._model.model import Model
 from grasp_cvx._search.protocol import Fit
-from grasp_cvx._search.state import Search
+from grasp_cvx._search.state import Search, Step
 from grasp_cvx.result import Iteration
 
 QUIET = 2.0  # seconds without a line after which a verbose search says that it is still at work
@@ -22,19 +21,24 @@ class History:
         self.records: list[Iteration] = []
         self._printed = time.perf_counter()
 
-    def iteration(self, fit: Fit, candidates: Indices, merged: Indices, again: bool) -> bool:
+    def iteration(self, fit: Fit, step: Step, again: bool) -> bool:
         options = self.options
         if again and options.callback is None:
             return False
         x = self.model.entries(fit.columns, np.nan_to_num(fit.values))
         support, size = np.flatnonzero(x), self.model.source.variable.size
+        candidates, merged, z, b = step.Z[size > step.Z], step.T[size > step.T], step.z, step.b
         record = Iteration(
             support=support,
             coefficients=x[support],
             value=self.model.source.sign * fit.value,
-            candidates=candidates[candidates < size],
-            merged=merged[merged < size],
+            candidates=candidates,
+            merged=merged,
             time=time.perf_counter() - self.began,
+            gradient=None if z is None else self.model.in_entries(z)[candidates],
+            minimizer=None
+            if b is None
+            else self.model.entries(b.columns, np.nan_to_num(b.values))[merged],
         )
         if not again:
             self.records.append(record)

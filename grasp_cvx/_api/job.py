@@ -107,7 +107,7 @@ class Job:
             self.memory,
             options.max_iter or (PAPERS_ITERATIONS if endless else np.inf),
             self.began + (np.inf if options.time_limit is None else options.time_limit),
-            any_feasible=not self.model.has_objective,
+            any_feasible=not (self.model.has_objective or self.rules.has_fees),
         )
         return Attempt(sparsity, search, history, "converged")
 
@@ -185,7 +185,7 @@ def begin(
     start: Any,
     options: Options,
 ) -> Job | Source:
-    """`choices` are the arguments `groups`, `keep`, `limits` and `min_nonzero`.
+    """`choices` are the arguments `groups`, `keep`, `limits`, `min_nonzero` and any `nonzero_cost`.
 
     If the time runs out before the model is read, only its source comes back.
     """

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job
-from grasp_cvx._model.read.checks import brief
+from grasp_cvx._model.read.advice import brief
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.relaxations.general import is_infeasible
@@ -34,7 +34,8 @@ ENDINGS = {  # by variant, where nothing was established
     "a gap.",
     "forward": "Forward selection had no room or no gain left. A better point may exist.",
 }
-PAPERS_ENDING = "The iterates settled or began to cycle. A better point may exist."
+SETTLED = "The iterates settled. A better point may exist."
+CYCLED = "The iterates began to cycle. A better point may exist."
 PUBLIC_STATUS = {"interrupted": "stopped", "diverged": "stopped"}
 SEPARABLE = (
     "The loss keeps falling as the coefficients grow, as it does when the classes are separable, "
@@ -65,9 +66,10 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         _check_rules(job, attempt, point)
         job.fitter.assign(point)
         x, value = np.array(source.variable.value), source.value(otherwise=source.sign * point.loss)
+        value += source.sign * job.selections.cost_of(x.ravel())
         gap = _settle_gap(job, attempt, source.sign * value)
         status = PUBLIC_STATUS.get(attempt.status, attempt.status)
-        message = _message(job, attempt)
+        message = _message(job, attempt) + _which_iterate(job, attempt, point)
         if failures := job.fitter.outcomes[Outcome.FAILED]:
             message += f" {failures} restricted problems could not be solved and were skipped."
         warnings = list(_doubts(job, attempt, point, message))
@@ -99,9 +101,22 @@ def unread(source: Source) -> Result:
 def _message(job: Job, attempt: Attempt) -> str:
     if attempt.status != "converged":
         return MESSAGES[attempt.status]
-    if not job.model.has_objective:
+    if attempt.search.any_feasible:
         return "The point is feasible, and there is no objective to improve."
-    return FINDINGS.get(attempt.search.finding) or ENDINGS.get(job.options.variant, PAPERS_ENDING)
+    ending = ENDINGS.get(job.options.variant, CYCLED if attempt.search.has_cycled else SETTLED)
+    return FINDINGS.get(attempt.search.finding, ending)
+
+
+def _which_iterate(job: Job, attempt: Attempt, point: Fit) -> str:
+    """The paper's pruning may raise the loss, so its last iterate need not be its best."""
+    losses = [job.model.source.sign * record.value for record in attempt.history.records]
+    tie = attempt.search.tolerance + point.error
+    if job.options.variant in ENDINGS or not losses or losses[-1] <= point.value + tie:
+        return ""
+    if min(losses) > point.value + tie:
+        return " The loss rose from the start, so that is returned, and none of the iterates."
+    best = np.argmin(losses) + 1
+    return f" The loss rose, so an earlier iterate is returned: {best} of {len(losses)}."
 
 
 def _check_rules(job: Job, attempt: Attempt, point: Fit) -> None:

@@ -1,4 +1,4 @@
-"""Read `groups`, `keep`, `limits` and `min_nonzero`, and turn them into the search's rules."""
+"""Read `groups`, `keep`, `limits`, `min_nonzero` and `nonzero_cost`, as the search's rules."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -25,10 +25,20 @@ class Selections:
     kept: Mask
     limits: list[tuple[Indices, int]]
     least: Floats
+    fees: Floats  # of each group, by its label
+
+    @staticmethod
+    def none(size: int) -> "Selections":
+        return Selections(np.arange(size), np.zeros(size, bool), [], np.zeros(size), np.zeros(size))
 
     @staticmethod
     def read(
-        variable: cp.Variable, groups: Any, keep: Any, limits: Any, min_nonzero: Any
+        variable: cp.Variable,
+        groups: Any,
+        keep: Any,
+        limits: Any,
+        min_nonzero: Any,
+        nonzero_cost: Any = None,
     ) -> "Selections":
         labels, kept = group_labels(groups, variable.shape), mask_of("keep", keep, variable.shape)
         square = np.where(kept, FREE, labels).reshape(variable.shape)
@@ -38,7 +48,7 @@ class Selections:
                 "(j, i) must enter together. With i, j = np.indices(shape), pass "
                 "groups=np.minimum(i, j) * shape[0] + np.maximum(i, j), and a symmetric keep."
             )
-        least = _minimum_sizes(min_nonzero, variable.shape) * ~kept
+        least = _amounts("min_nonzero", "a magnitude", min_nonzero, variable.shape) * ~kept
         if variable.is_complex() and least.any():
             raise ValueError("min_nonzero is for real entries: a least modulus is not convex.")
         if np.any(np.bincount(labels, ~kept)[labels[least > 0]] > 1):
@@ -46,7 +56,21 @@ class Selections:
                 "min_nonzero is for entries that enter alone, not for groups of several. Drop "
                 "groups, or set min_nonzero to 0 on their entries; limits can count by block."
             )
-        return Selections(labels, kept, _limits(limits, variable.shape), least)
+        costs, fees = (
+            _amounts("nonzero_cost", "a price", nonzero_cost, variable.shape),
+            np.zeros(labels.max() + 1),
+        )
+        fees[labels[~kept]] = costs[~kept]
+        if np.any(fees[labels[~kept]] != costs[~kept]):
+            raise ValueError(
+                "nonzero_cost differs within a group, but a group is paid for once. Give all its "
+                "entries the same cost."
+            )
+        return Selections(labels, kept, _limits(limits, variable.shape), least, fees)
+
+    def cost_of(self, x: np.ndarray) -> float:
+        """What `nonzero_cost` adds up to at the flat point `x`."""
+        return float(self.fees[np.unique(self.labels[(x != 0) & ~self.kept])].sum())
 
     def broken_by(self, x: np.ndarray, sparsity: int | None) -> str | None:
         """The name of a rule that the flat point `x` breaks, if there is one.
@@ -103,7 +127,15 @@ class Selections:
         blocks = sp.csr_array((np.ones(len(index)), index, starts), (len(most), groups.count))
         least[groups.free] = 0
         return Rules(
-            groups, groups.count, blocks.tocsc(), np.array(most, np.intp), least, lower, upper
+            groups,
+            groups.count,
+            blocks.tocsc(),
+            np.array(most, np.intp),
+            least,
+            lower,
+            upper,
+            self.fees[np.unique(self.labels[~always])],
+            float(self.fees[forced].sum()),
         ), len(forced)
 
 
@@ -172,10 +204,10 @@ def _limits(limits: Any, shape: tuple[int, ...]) -> list[tuple[Indices, int]]:
     return read
 
 
-def _minimum_sizes(min_nonzero: Any, shape: tuple[int, ...]) -> Floats:
-    sizes = as_numpy("min_nonzero", 0.0 if min_nonzero is None else min_nonzero)
-    if sizes.dtype.kind not in "iuf":
-        raise TypeError(f"min_nonzero must be a number or an array of them, not {min_nonzero!r}.")
-    if not np.all((sizes >= 0) & (sizes < np.inf)):
-        raise ValueError("min_nonzero is a magnitude: it must be finite and 0 or more.")
-    return _stretched("min_nonzero is an array", sizes.astype(float), shape)
+def _amounts(name: str, meaning: str, given: Any, shape: tuple[int, ...]) -> Floats:
+    amounts = as_numpy(name, 0.0 if given is None else given)
+    if amounts.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number or an array of them, not {given!r}.")
+    if not np.all((amounts >= 0) & (amounts < np.inf)):
+        raise ValueError(f"{name} is {meaning}: it must be finite and 0 or more.")
+    return _stretched(f"{name} is an array", amounts.astype(float), shape)

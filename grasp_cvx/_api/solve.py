@@ -22,6 +22,7 @@ def solve(
     keep: ArrayLike | None = None,
     limits: Iterable[tuple[ArrayLike, int]] = (),
     min_nonzero: ArrayLike | None = None,
+    nonzero_cost: ArrayLike | None = None,
     effort: float = 1.0,
     gap: float | None = None,
     variant: str = "refined",
@@ -48,8 +49,8 @@ def solve(
         What to make sparse: a real or complex variable of any shape, or an affine expression. May
         be left out if the model has one variable, or just one that is not a scalar.
     sparsity : int or None
-        At most this many nonzero entries, or groups. None, beside `limits` or `min_nonzero`, sets
-        no overall limit.
+        At most this many nonzero entries, or groups. None, beside `limits`, `min_nonzero` or
+        `nonzero_cost`, sets no overall limit.
     constraints : list of Constraint
         Convex constraints, besides those of a `Problem`.
     groups : array_like, optional
@@ -62,6 +63,10 @@ def solve(
         overlap: `([3, 7], 1)` means "not both". Kept entries in `where` count.
     min_nonzero : float or array_like, optional
         Each entry is zero, or at least this large in magnitude. Kept entries are exempt.
+    nonzero_cost : float or array_like, optional
+        The cost of each nonzero entry, or of each group in use, on whose entries it must be the
+        same. Kept entries are free. `value`, `bound` and `gap` include the costs, which a
+        `Maximize` subtracts. For the default variant only.
     effort : float
         Scales the search's budget, which is counted in work and not in seconds. More never gives a
         worse answer. `math.inf` searches until `time_limit`.
@@ -105,18 +110,31 @@ def solve(
     """
     if sparsity is not None:
         sparsity = count("sparsity", sparsity)
-    elif min_nonzero is None and (
-        limits is None or (isinstance(limits, tuple | list) and not limits)
+    elif (
+        min_nonzero is None
+        and nonzero_cost is None
+        and (limits is None or (isinstance(limits, tuple | list) and not limits))
     ):
         raise TypeError(
-            "Give a sparsity, such as sparsity=5. It may be None only beside limits or min_nonzero."
+            "Give a sparsity, such as sparsity=5. It may be None only beside limits, "
+            "min_nonzero or nonzero_cost."
+        )
+    if nonzero_cost is not None and variant != "refined":
+        raise ValueError(
+            f"nonzero_cost is for the default variant, as {variant!r} keeps a fixed number of "
+            "entries. Use variant='refined'."
         )
     options = Options(
         variant, solver, solver_options, step, effort, gap, max_iter, time_limit, callback, verbose
     )
     with guarded():
         job = begin(
-            objective, variable, constraints, (groups, keep, limits, min_nonzero), start, options
+            objective,
+            variable,
+            constraints,
+            (groups, keep, limits, min_nonzero, nonzero_cost),
+            start,
+            options,
         )
         if not isinstance(job, Job):
             return unread(job)

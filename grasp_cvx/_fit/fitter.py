@@ -48,7 +48,7 @@ class Fitter:
         check_cones(model, solver)
         self.model, self.floor = model, model.floor
         self.scale: Floats = model.scale
-        self.is_convex = model.is_convex
+        self.is_convex, self.first_other = model.is_convex, model.sparse
         self.fit_work = 0.0
         self.outcomes: Counter[Outcome] = Counter()
         self._work = Work()
@@ -129,7 +129,7 @@ class Fitter:
     def penalised(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         start = np.zeros(len(columns)) if near is None else near.on(columns)
         restriction = Restriction(columns, box, penalty=penalty)
-        fit = None if penalty.share.any() else self._by_simplex(restriction)
+        fit = None if penalty.share.any() or penalty.l1.any() else self._by_simplex(restriction)
         return fit or self._fit(restriction, start, np.inf, False)
 
     @cached_property
@@ -178,10 +178,10 @@ class Fitter:
         values = np.where(self.model.is_auxiliary[columns], np.nan, values)
         unknown = np.isnan(values)
         fit = self._fit(Restriction(columns, values=values), np.zeros(unknown.sum()), np.inf, False)
-        if not fit.feasible:
-            return Fit(Outcome.FAILED, columns, np.nan_to_num(values))
         values[unknown] = fit.values
-        return replace(fit, outcome=Outcome.FEASIBLE, values=values)
+        return replace(
+            fit, outcome=Outcome.FEASIBLE if fit.feasible else fit.outcome, values=values
+        )
 
     def polished(self, fit: Fit) -> Fit:
         """The same point, inside its constraints and domains to rounding, and judged again."""
@@ -246,7 +246,7 @@ class Fitter:
                 for term in flattening
             )
             ran_away = fit.outcome is Outcome.INACCURATE and bool(np.any(np.abs(ray) > FAR * unit))
-            if far.value <= fit.value + fit.error and (has_moved or ran_away):
+            if far.value <= fit.loss + fit.error and (has_moved or ran_away):
                 return True
         return False
 

@@ -27,6 +27,7 @@ class Restriction:
 
 
 def _penalised(problem: Problem, penalty: Penalty) -> Problem:
+    problem = with_l1(problem, penalty.l1)
     terms = list(problem.terms)
     if len(ridged := np.flatnonzero(penalty.ridge)):
         matrix = selection(ridged, problem.width).toarray()
@@ -54,3 +55,14 @@ def _penalised(problem: Problem, penalty: Penalty) -> Problem:
         np.full(len(signed), len(budget.offset) - 1),
     )
     return replace(problem, terms=(budget, *terms, hinges))
+
+
+def with_l1(problem: Problem, weights: Floats) -> Problem:
+    """Add `weights @ abs(z)`, which is linear where the bounds fix the sign."""
+    sign = 1.0 * (problem.lower >= 0) - (problem.upper <= 0)
+    problem = replace(problem, linear=problem.linear + sign * weights)
+    if not len(signed := np.flatnonzero(weights * (sign == 0))):
+        return problem
+    absolute = Kinks(2 * weights[signed], -weights[signed])
+    term = Term(absolute, selection(signed, problem.width).tocsc(), np.zeros(len(signed)))
+    return replace(problem, terms=(*problem.terms, term))

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Indices, Matrix, selection
 from grasp_cvx._fit import domain
 from grasp_cvx._fit.minimiser import Minimiser
-from grasp_cvx._fit.restriction import Restriction
+from grasp_cvx._fit.restriction import Restriction, with_l1
 from grasp_cvx._fit.simplex import Simplex, is_linear
 from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, conic_price, dense_price, simplex_price
 from grasp_cvx._model.functions import Kinks
@@ -95,9 +95,7 @@ class WeightedL1:
             self._single_weights(weights)[live], weights[np.unique(labels[labels >= 0])]
         )
         start = np.pad(self._last[live], (0, relaxed.width - problem.width))
-        z = self.minimiser.roughly(
-            _with_l1(relaxed, each), start.clip(relaxed.lower, relaxed.upper)
-        )
+        z = self.minimiser.roughly(with_l1(relaxed, each), start.clip(relaxed.lower, relaxed.upper))
         if z is None:
             return None
         self._last = np.zeros(len(live))
@@ -136,14 +134,3 @@ def _widened(matrix: Matrix, count: int) -> Matrix:
     if sp.issparse(matrix):
         return sp.hstack([matrix, sp.csc_array((matrix.shape[0], count))], format="csc")
     return np.pad(matrix, ((0, 0), (0, count)))
-
-
-def _with_l1(problem: Problem, weights: Floats) -> Problem:
-    """The term is linear in the columns whose bounds fix their sign."""
-    sign = 1.0 * (problem.lower >= 0) - (problem.upper <= 0)
-    problem = replace(problem, linear=problem.linear + sign * weights)
-    if not len(signed := np.flatnonzero(weights * (sign == 0))):
-        return problem
-    absolute = Kinks(2 * weights[signed], -weights[signed])
-    term = Term(absolute, selection(signed, problem.width).tocsc(), np.zeros(len(signed)))
-    return replace(problem, terms=(*problem.terms, term))

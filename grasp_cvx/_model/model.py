@@ -145,7 +145,11 @@ class Model:
 
     def entries(self, columns: Indices, values: Floats) -> np.ndarray:
         """The sparse variable, flat, at the point that has these values on these columns."""
-        runs = self._point(columns, values)[: self.sparse].reshape(len(self.source.parts), -1)
+        return self.in_entries(self._point(columns, values))
+
+    def in_entries(self, vector: Floats) -> np.ndarray:
+        """A vector over the columns, such as a gradient, as one over the sparse variable."""
+        runs = vector[: self.sparse].reshape(len(self.source.parts), -1)
         return np.array(self.source.parts) @ runs
 
     def columns_of(self, x: np.ndarray) -> Floats:

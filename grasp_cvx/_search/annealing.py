@@ -60,7 +60,7 @@ class Annealing:
         if best is None or not best.feasible or best is self._incumbent:
             return x
         self._incumbent = best
-        if x is None or best.value < x.fit.loss + len(x.surplus) * self._worth(x):
+        if x is None or best.value < x.fit.value + len(x.surplus) * self._worth(x):
             return self.l1.measured(best)
         return x
 
@@ -77,7 +77,7 @@ class Annealing:
             if (found := self.l1.solve(prices * weights)) is None:
                 return None
             last, y = y, found
-            if not len(y.surplus) or y.has_members_of(last):
+            if y.has_members_of(last) or not (len(y.surplus) or self.search.rules.has_fees):
                 break
             reweighted = np.setdiff1d(y.members, evicted)
             weights[reweighted] = 1 / (y.sizes[reweighted] + FLOOR * x.median)
@@ -109,8 +109,9 @@ class Annealing:
         if y is None or not y.sizes.any():
             return x
         self._last_sizes[y.members] = y.sizes[y.members]
-        old, new = (p.fit.loss + self.l1.penalties(p, x.median).sum() for p in (x, y))
-        temperature = TEMPERATURE * min(self.l1.prices[0], self._worth(x))
+        old, new = (p.fit.value + self.l1.penalties(p, x.median).sum() for p in (x, y))
+        price = min(self.l1.prices[0], self._worth(x)) + TEMPERATURE * x.fit.fee / len(x.members)
+        temperature = TEMPERATURE * price
         return y if new - old <= temperature * self.rng.exponential() else x
 
     def _worth(self, x: Relaxed) -> float:

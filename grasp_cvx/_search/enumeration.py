@@ -13,12 +13,12 @@ def few_supports(rules: Rules) -> list[Support] | None:
     """All that a best point may have, with their signs; None if there are more than `FEW`.
 
     One more group never hurts, so a group is left out only if there is no room for it, or if it has
-    a minimum size.
+    a minimum size or a fee.
     """
     count = rules.groups.count
     if not len(rules.most) and binom(count, rules.sparsity) > FEW:
         return None
-    counts, sized = rules.counts, rules.groups.totals(rules.least) > 0
+    counts, sized = rules.counts, (rules.groups.totals(rules.least) > 0) | (rules.fees > 0)
     found: list[Support] = []
     stack = [(frozenset[int](), np.ones(count, bool))]  # the choices made, and the open groups
     for _ in range(MOST_NODES):

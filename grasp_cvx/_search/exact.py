@@ -42,7 +42,8 @@ class ExactModel:
         lower, upper = rules.box(columns, support)
         if np.any((z < lower) | (z > upper)):
             return None
-        return Fit(Outcome.BEATEN, columns, z, self.constant + float(self.slope[columns] @ z) / 2)
+        loss = self.constant + float(self.slope[columns] @ z) / 2
+        return Fit(Outcome.BEATEN, columns, z, loss, fee=rules.fee(support))
 
     def around(self, x: Fit, own: Indices, pool: Indices | None) -> Quadratic:
         """What the oracle's `quadratic` would give at an estimate."""

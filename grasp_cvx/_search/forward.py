@@ -18,7 +18,7 @@ CLEAR = 1e-6  # of the loss: a smaller gain may be an error of the fits
 def forward(search: Search, x: Fit) -> None:
     for grown in additions(search, x):
         merged = search.groups.of(grown.columns)
-        search.record(grown, merged - search.groups.of(x.columns), merged)
+        search.record(grown, merged - search.groups.of(x.columns), merged, search.descent(x), grown)
         x = grown
 
 
@@ -41,7 +41,12 @@ def additions(search: Search, x: Fit) -> Iterator[Fit]:
 
 
 def fill(search: Search) -> None:
-    """Add groups to the best point for as long as one has room, and gains by itself."""
+    """Add groups to the best point for as long as one has room, and gains by itself.
+
+    Under fees nearly all would lower the loss and few would pay, so that is left to the swaps.
+    """
+    if search.rules.has_fees:
+        return
     while search.best is not None and search.best.feasible and _add_one(search, search.best):
         pass
 

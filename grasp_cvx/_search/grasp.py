@@ -42,8 +42,9 @@ def grasp(search: Search, x: Fit, minimise: Minimise = minimise, debias: bool = 
             width //= 2
             continue
         x, width = pruned, 2 * s
-        search.record(x, Z, T)
+        search.record(x, Z, T, z, b)
         if any(same(x, other) for other in earlier):  # a fixed point, or a cycle
+            search.has_cycled = not same(x, earlier[-1])
             return
         earlier.append(x)
 
@@ -65,7 +66,10 @@ def prune(search: Search, b: Fit, debias: bool) -> Fit:
     if debias or (b.outcome is Outcome.MINIMAL and support == search.groups.of(b.columns)):
         return search.fit(support, near=b)
     columns = search.groups.columns(support)
-    pruned = search.oracle.evaluate(columns, b.on(columns))
+    values = b.on(columns)
+    if b.outcome is not Outcome.FEASIBLE:  # f(x) is the minimum over the other variables
+        values[columns >= search.oracle.first_other] = np.nan
+    pruned = search.oracle.evaluate(columns, values)
     return pruned if pruned.feasible else search.fit(support, near=b)
 
 

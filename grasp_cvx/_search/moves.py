@@ -24,8 +24,9 @@ class Move(NamedTuple):
 class Neighbours:
     """`changes[i, j]` is for entrant `j` in place of member `i`. The last of each is nobody."""
 
-    def __init__(self, land: Landscape, members: Indices) -> None:
-        self.land, self.members, rules = land, members, land.rules
+    def __init__(self, land: Landscape, members: Indices, fees: Floats) -> None:
+        """`fees` are those of all groups; zero while the loss is a violation."""
+        self.land, self.members, self.fees, rules = land, members, fees, land.rules
         costs, gains, self._steps = land.single_moves()
         self.entrants = labels = rules.groups.labels[land.model.columns[land.outside]]
         if not rules.groups.singletons and len(labels):
@@ -40,6 +41,9 @@ class Neighbours:
         allowed[:-1] &= rules.swaps(groups, self.entrants)
         allowed[-1] &= rules.additions(groups, self.entrants)
         np.subtract(np.append(costs, 0)[:, None], gains, out=self.changes[:, :-1], where=allowed)
+        self._saved, self._paid = np.append(fees[groups], 0), np.append(fees[self.entrants], 0)
+        if rules.has_fees:
+            self.changes += self._paid - self._saved[:, None]
 
     def best(self, count: int, barred: Mask, pinned: Support) -> Iterator[Move]:
         """The best moves that bring in no barred group, and put out no pinned one."""
@@ -52,6 +56,7 @@ class Neighbours:
         if not rules.groups.singletons and (real := entrants < len(self.entrants)).any():
             enter = self._positions(rules.groups.table(self.entrants[entrants[real]]))
             promised[real] = self.land.block_moves(self._blocks(leavers[real, None]), enter)[0]
+            promised[real] += self._paid[entrants[real]] - self._saved[leavers[real]]
         pairs = self._pair_moves(count, barred) if rules.groups.singletons else []
         for m in ranked(-np.append(promised, [move.change for move in pairs]), count).tolist():
             single = m < len(promised)
@@ -111,7 +116,8 @@ class Neighbours:
         leavers = np.repeat(np.unique(ways, axis=0), len(pairs), axis=0)
         enter = np.tile(pairs, (len(set(ways)), 1))
         changes, steps = land.block_moves(self._blocks(leavers), enter)
-        moves = []
+        paid = self.fees[rules.groups.labels[land.model.columns[enter]]].sum(axis=1)
+        changes, moves = changes + paid - self._saved[leavers].sum(axis=1), []
         for m in ranked(-changes, 4 * count):
             staying = np.delete(np.append(self.members, 0), [*leavers[m], nobody]).tolist()
             entering = self._choices(rules.groups.labels[land.model.columns[enter[m]]], steps[m])

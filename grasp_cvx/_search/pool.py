@@ -38,7 +38,9 @@ class Pool:
                 model = self.exact.around(x, own, columns)
             else:
                 model = oracle.quadratic(x, own, columns, smoothing)
-            return Neighbours(Landscape(search, model, groups), members)
+            return Neighbours(
+                Landscape(search, model, groups), members, search.rules.fees * (x.rank[0] == 0)
+            )
 
         if oracle.work < self._expires and self._holds[x.columns].all():
             found = among(self.columns)

@@ -12,7 +12,7 @@ from grasp_cvx._search.protocol import Stop
 from grasp_cvx._search.relaxations.bound import Bound, Completions
 from grasp_cvx._search.relaxations.choice import relaxation_for
 from grasp_cvx._search.rules import Support
-from grasp_cvx._search.state import Search
+from grasp_cvx._search.state import Search, Step
 
 MOST_STORED = 3_000_000  # numbers in the waiting nodes; from there on the search goes depth first
 JUST_UNDER = 1 - 1e-6  # so that rounding cannot leave the reported gap above the one asked for
@@ -51,7 +51,7 @@ class Proof:
 
     def steps(self) -> Iterator[None]:
         """With a pause before each node."""
-        search, nothing = self.search, np.zeros(0, np.intp)
+        search, nothing = self.search, Step(np.zeros(0, np.intp), np.zeros(0, np.intp))
         self._push(search.oracle.floor, frozenset(), (), Bound(-np.inf))
         for visited in count():
             if search.any_feasible and search.value < np.inf:
@@ -61,7 +61,7 @@ class Proof:
             shown = search.best if visited % REPORT_EVERY == 1 else None
             if shown is not None or not self.stack:
                 self._update_bound()
-            if shown is not None and search.observer.iteration(shown, nothing, nothing, again=True):
+            if shown is not None and search.observer.iteration(shown, nothing, again=True):
                 raise Stop("stopped")
             yield
             node = self.stack.pop() if self.stack else heapq.heappop(self.waiting)
@@ -79,25 +79,31 @@ class Proof:
         rules, open_ = self.rules, self._open(node)
         if np.count_nonzero(open_) <= rules.sparsity - len(node.chosen):
             everything = node.chosen | set(np.flatnonzero(open_).tolist())
-            if not open_.any() or (not rules.has_sizes and rules.allows(everything)):
+            if not open_.any() or (
+                not (rules.has_sizes or rules.has_fees) and rules.allows(everything)
+            ):
                 return self._settle(everything, node.bound)
-        found = self.relaxation.bound(node.chosen, open_, node.parent, self.cutoff)
+        fee = rules.fee(node.chosen)
+        found = self.relaxation.bound(node.chosen, open_, node.parent, self.cutoff - fee)
         if found.support is not None:
             self._try(found.support)
-        if self._closes(bound := max(found.value, node.bound)):
+        if self._closes(bound := max(found.value + fee, node.bound)):
             return
         if found.completions is not None:
             return self._complete(node, found.completions)
         group = int(open_.argmax()) if found.branch is None else found.branch
-        self._push(max(bound, found.without), node.chosen, (*node.excluded, group), found)
+        self._push(max(bound, found.without + fee), node.chosen, (*node.excluded, group), found)
         for choice in rules.sides(group):
             self._push(bound, node.chosen | {choice}, node.excluded, found)
 
     def _complete(self, node: Node, completions: Completions) -> None:
         """Close a node by fitting each way to fill it that may beat the best point."""
-        self.closed = min(self.closed, completions.others)
+        self.closed = min(self.closed, completions.others + self.rules.fixed_fee)
         for way in completions.values.argsort():
-            support, bound = node.chosen.union(completions.groups[way]), completions.values[way]
+            support, bound = (
+                node.chosen.union(completions.groups[way]),
+                completions.values[way] + self.rules.fixed_fee,
+            )
             if self.rules.allows(support) and not self._closes(bound):
                 self._settle(support, max(bound, node.bound))
 
@@ -117,7 +123,7 @@ class Proof:
         fit = search.fit(support, before, search.value)
         if fit.feasible and (before is None or fit.beats(before)):
             search.record(fit, support, support)
-        return fit.bound
+        return fit.bound + self.rules.fee(support)
 
     def _closes(self, bound: float) -> bool:
         if closes := bound >= self.cutoff:

@@ -56,6 +56,7 @@ class Fit:
     size: int = 100  # about how many numbers it holds
     bound: float = -np.inf  # certified: no feasible point on these columns has a lower objective
     is_first_phase: bool = False  # the loss measures how far the point is from a domain
+    fee: float = 0.0  # the cost of its groups; neither `loss` nor `bound` has that in it
 
     @property
     def feasible(self) -> bool:
@@ -68,14 +69,14 @@ class Fit:
 
     @property
     def value(self) -> float:
-        return self.loss if self.feasible else np.inf
+        return self.loss + self.fee if self.feasible else np.inf
 
     @property
     def rank(self) -> tuple[int, float]:
-        return 3 if self.is_first_phase else TIERS.get(self.outcome, 4), self.loss
+        return 3 if self.is_first_phase else TIERS.get(self.outcome, 4), self.loss + self.fee
 
     def beats(self, other: Fit) -> bool:
-        return self.rank < (other.rank[0], other.loss - max(self.error, other.error))
+        return self.rank < (other.rank[0], other.rank[1] - max(self.error, other.error))
 
     def on(self, columns: Indices) -> Floats:
         """The point's entries on these columns."""
@@ -130,9 +131,10 @@ class Program(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """What a relaxation adds to a fit: `ridge @ z**2`, and the constraint `share @ abs(z) <= 1`."""
+    """What a relaxation adds to a fit: `ridge @ z**2 + l1 @ abs(z)`, with `share @ abs(z) <= 1`."""
 
     ridge: Floats
+    l1: Floats
     share: Floats
 
 
@@ -152,6 +154,7 @@ class WeightedL1(Protocol):
 
 class Oracle(Protocol):
     scale: Floats  # the size of each column's effect, less what an intercept absorbs, or 0
+    first_other: int  # the first column that is not the sparse variable's
     floor: float  # a value that no fit can go below; minus infinity if none is known
     is_plain: bool  # smooth and unconstrained, so that a quadratic model reaches far
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact

@@ -7,9 +7,10 @@ The relaxation changes many entries at once. It solves
 
 where `size_g` is group g's largest entry in its own units, so that each group in use pays about its
 price. Each limit has a price, as in Lagrangian relaxation: it rises while the limit is broken, and
-falls while it is not. A group pays the prices of all the limits that count it.
+falls while it is not. A group pays the prices of all the limits that count it, and its fee.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ class Reweighting:
 
     @property
     def group_prices(self) -> Floats:
-        return self.prices @ self.rules.counts
+        return self.prices @ self.rules.counts + self.rules.fees
 
     def start(self) -> Relaxed | None:
         """Follow the relaxation to the rules, and offer the search its last points, pruned."""
@@ -97,7 +98,9 @@ class Reweighting:
             return []
         points, end = [x], self.search.oracle.work + DEAREST_START / 2
         self.prices[0] = FIRST_PRICE * self.span(x) / max(len(x.members), 1)
-        while len(x.surplus) and self.prices[0] <= self.span(x) and len(points) <= MOST_ROUNDS:
+        while self.prices[0] <= self.span(x) and len(points) <= MOST_ROUNDS:
+            if not len(x.surplus) and not (self.rules.has_fees and len(points) <= ROUNDS):
+                break
             # An outsider is weighted as a median member is, so that it may still come in.
             sizes = np.where(x.sizes > 0, x.sizes, x.median)
             y = self.solve(self.group_prices / (sizes + FLOOR * x.median))
@@ -129,6 +132,7 @@ class Reweighting:
         least = rules.groups.totals(rules.least[fit.columns] * scale, fit.columns)
         members = np.flatnonzero(sizes)
         allowed = rules.first_allowed(largest(sizes * (sizes >= least / 2), len(members)).tolist())
+        fit = replace(fit, fee=rules.fee(members))
         return Relaxed(fit, sizes, np.array(sorted(set(members.tolist()) - allowed), np.intp))
 
     def refitted(self, x: Relaxed) -> Relaxed | None:
@@ -140,7 +144,7 @@ class Reweighting:
         y = self.solve(weights, rules.box_on(self.solver.columns, support, x.surplus))
         if y is None or len(y.surplus):
             return y
-        if y.fit.loss < search.value - ZERO * abs(y.fit.loss):
+        if y.fit.value < search.value - ZERO * abs(y.fit.value):
             search.fit(rules.choices(y.members, y.fit).tolist(), y.fit)
         return y
 
@@ -158,7 +162,7 @@ class Reweighting:
         """About the most that there is to gain."""
         if self._lowest < self.search.value < np.inf:
             return self.search.value - self._lowest
-        return abs(x.fit.loss) or 1.0
+        return abs(x.fit.value) or 1.0
 
 
 def reweighted_l1(search: Search) -> None:

@@ -26,6 +26,17 @@ class Rules:
     least: Floats  # the minimum size of each column, if it is in the support
     lower: Floats  # the bounds of each column; with its minimum size, if it cannot be zero
     upper: Floats
+    fees: Floats  # the cost of having each group in the support
+    fixed_fee: float  # that of the groups which the bounds keep away from zero
+
+    @cached_property
+    def has_fees(self) -> bool:
+        return bool(self.fees.any())
+
+    def fee(self, support: Iterable[int]) -> float:
+        return self.fixed_fee + (
+            float(self.fees[self.groups_of(support)].sum()) if self.has_fees else 0.0
+        )
 
     @cached_property
     def has_sizes(self) -> bool:

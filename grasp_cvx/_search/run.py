@@ -80,7 +80,9 @@ def explore(search: Search, plan: Plan, start: Fit | None) -> None:
     rules = search.rules
     everything = range(search.groups.count if rules.sparsity else 0)
     x = search.fit(()) if start is None else _first_estimate(search, plan.variant, start)
-    has_choice = rules.has_sizes or search.any_feasible or not rules.allows(everything)
+    has_choice = (
+        rules.has_sizes or rules.has_fees or search.any_feasible or not rules.allows(everything)
+    )
     if not everything or not has_choice:
         search.finding = Finding.NO_CHOICE
         search.record(search.fit(everything, x), everything, everything)
@@ -144,7 +146,7 @@ def _without_dust(search: Search, fit: Fit) -> Fit:
             trial = oracle.fit(
                 columns, fit, box=rules.box(columns, rules.choices(search.groups.of(columns), fit))
             )
-        if trial.feasible and not fit.beats(trial):
+        if trial.feasible and not fit.beats(trial := search.charged(trial)):
             # The bounds of the entries that stay at zero in a chosen group keep their multipliers.
             fit = (
                 replace(fit, values=trial.on(fit.columns), loss=trial.loss) if entrywise else trial

@@ -7,7 +7,7 @@ is dear, as it is for large groups, the smallest go.
 
 import numpy as np
 
-from grasp_cvx._arrays import Indices, ranked
+from grasp_cvx._arrays import Indices, largest, ranked
 from grasp_cvx._search.landscape import Landscape
 from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.state import Search
@@ -31,10 +31,12 @@ def pursue(search: Search, x: Fit) -> Fit:
         width = 2  # any number will do, so let them grow
     while width:
         support = search.groups.of(x.columns)
-        b = search.merged(support | set(search.steepest(x, width).tolist()), x)
+        # Under fees, the size of the support is known no better than from the last one.
+        count = min(width, 2 * (len(support) + FEW)) if search.rules.has_fees else width
+        b = search.merged(support | set(search.steepest(x, count).tolist()), x)
         b = feasible_superset(search, b)
         if not b.usable:  # unbounded or not convex: a smaller set may do
-            width //= 2
+            width = count // 2
             continue
         pruned, merged = prune(search, b), search.groups.of(b.columns)
         if not pruned.beats(x):
@@ -42,7 +44,7 @@ def pursue(search: Search, x: Fit) -> Fit:
                 search.record(x, merged - support, merged)
             break
         search.record(pruned, merged - support, merged)
-        gain = x.loss - pruned.loss if pruned.rank[0] == x.rank[0] else np.inf
+        gain = x.rank[1] - pruned.rank[1] if pruned.rank[0] == x.rank[0] else np.inf
         x, gained = pruned, gained + (gain if gain < np.inf else 0)
         slow = SLOW if search.oracle.work < began + LONG else SLOW_IF_LONG
         if gain < slow * gained or (
@@ -83,7 +85,32 @@ def prune(search: Search, b: Fit) -> Fit:
         if not rules.allows(members):
             b = search.merged(members.tolist(), b)
             members = search.used(b)
-    return search.fit(rules.choices(members, b).tolist(), b) if b.usable else b
+    return (
+        _without_unpaid(search, search.fit(rules.choices(members, b).tolist(), b))
+        if b.usable
+        else b
+    )
+
+
+def _without_unpaid(search: Search, x: Fit) -> Fit:
+    """Drop the members that are missed less than they cost, in stages, while that gains."""
+    rules, share = search.rules, 1.0 if search.oracle.is_plain else STAGE
+    while rules.has_fees and x.feasible and len(members := search.used(x)):
+        land = Landscape(search, search.quadratic(x, members, x.columns), members, TIE_BREAK)
+        staying = np.arange(len(members))
+        for _ in range(int(np.ceil(share * len(members)))):
+            savings = rules.fees[members[staying]] - land.leaving(land.blocks[staying])[0]
+            if not len(weakest := largest(savings, 1)):
+                break
+            land.hold(land.blocks[staying[weakest[0]]])
+            staying = np.delete(staying, weakest)
+        if len(staying) == len(members):
+            break
+        if (y := search.fit(rules.choices(members[staying], x).tolist(), x)).beats(x):
+            x = y
+        elif (share := (len(members) - len(staying)) // 2 / len(members)) == 0:
+            break
+    return x
 
 
 def _without_least_missed(search: Search, b: Fit, members: Indices, count: int) -> Indices:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Quadratic, Stop, WeightedL1
 from grasp_cvx._search.rules import Rules, Support
-from grasp_cvx._tolerances import DUST
+from grasp_cvx._tolerances import DUST, OPTIMAL
 
 PASSES = 0.015  # the work, for each column, of the few passes that score or rank them all
 MOST_REMEMBERED = 1_000_000  # numbers in the fits that a search keeps
@@ -37,8 +37,17 @@ class Finding(Enum):
     TRIED_ALL = auto()  # every one was tried, but some fits are not certified
 
 
+class Step(NamedTuple):
+    """What led to an iterate, in the paper's notation. The sets are of columns."""
+
+    Z: Indices
+    T: Indices
+    z: Floats | None = None  # over all columns
+    b: Fit | None = None
+
+
 class Observer(Protocol):
-    def iteration(self, fit: Fit, candidates: Indices, merged: Indices, again: bool) -> bool:
+    def iteration(self, fit: Fit, step: Step, again: bool) -> bool:
         """Told of each iteration, and `again` of the last one in a proof. Says whether to stop."""
 
     def progress(self, search: Search) -> None:
@@ -76,6 +85,7 @@ class Search:
     bound: float = -np.inf  # no such point has a lower loss; only a proof raises it
     is_proving: bool = False
     iterations: int = 0
+    has_cycled: bool = False  # the paper's loop came back to an iterate before its last
     finding: Finding = Finding.NOTHING
     _tolerance: tuple[Fit, float] | None = None
 
@@ -96,10 +106,10 @@ class Search:
         """How far the bound is from the best value, relative to it; 0 within the tolerance."""
         if self.best is None or not self.best.feasible or self.bound == -np.inf:
             return np.inf
-        distance = self.best.loss - self.bound
+        distance = self.value - self.bound
         if distance <= self.tolerance:
             return 0.0
-        return distance / abs(self.best.loss) if self.best.loss else np.inf
+        return distance / abs(self.value) if self.value else np.inf
 
     @property
     def tolerance(self) -> float:
@@ -107,7 +117,7 @@ class Search:
         if self.best is None or not self.best.feasible:
             return 0.0
         if self._tolerance is None or self._tolerance[0] is not self.best:
-            self._tolerance = self.best, self.oracle.tolerance(self.best)
+            self._tolerance = self.best, self.oracle.tolerance(self.best) + OPTIMAL * self.best.fee
         return self._tolerance[1]
 
     @property
@@ -125,9 +135,16 @@ class Search:
 
     def fit(self, support: Iterable[int], near: Fit | None = None, rival: float = np.inf) -> Fit:
         """The best point on an allowed support."""
-        fit = self._recall(frozenset(support), True, near, rival)
+        fit = self._recall(support := frozenset(support), True, near, rival)
         self.offer(fit)
+        if self.rules.has_fees and fit.feasible and (used := self.support(fit)) < support:
+            self.fit(used, fit, rival)  # an entry at zero need not be paid for
         return fit
+
+    def charged(self, fit: Fit) -> Fit:
+        """With the fees of its groups, unless its loss is a violation."""
+        is_free = not (self.rules.has_fees or self.rules.fixed_fee) or fit.rank[0] > 0
+        return fit if is_free else replace(fit, fee=self.rules.fee(self.groups.of(fit.columns)))
 
     def remembers(self, support: Support) -> bool:
         return (support, self.rules.has_sizes) in self.memory.fits
@@ -153,12 +170,21 @@ class Search:
         ):
             self.best = fit
 
-    def record(self, fit: Fit, candidates: Iterable[int], merged: Iterable[int]) -> None:
+    def record(
+        self,
+        fit: Fit,
+        candidates: Iterable[int],
+        merged: Iterable[int],
+        z: Floats | None = None,
+        b: Fit | None = None,
+    ) -> None:
         """End an iteration. The sets are of groups or choices."""
         self.offer(fit)
         self.iterations += 1
         Z, T = (np.unique(self.rules.groups_of(part)) for part in (candidates, merged))
-        if self.observer.iteration(fit, self.groups.members(Z), self.groups.columns(T), False):
+        if self.observer.iteration(
+            fit, Step(self.groups.members(Z), self.groups.columns(T), z, b), False
+        ):
             raise Stop("stopped")
 
     def check_limits(self) -> None:
@@ -240,11 +266,12 @@ class Search:
 
     def _recall(self, support: Support, strict: bool, near: Fit | None, rival: float) -> Fit:
         fit = self.memory.fits.get(key := (support, strict and self.rules.has_sizes))
+        rival -= self.rules.fee(support)
         if fit is None or (fit.outcome is Outcome.BEATEN and fit.bound <= rival):
             self.check_limits()
             columns = self.groups.columns(self.rules.groups_of(support))
             fit = self.oracle.fit(
                 columns, near, rival, self.rules.box(columns, support if strict else ())
             )
-            self.memory.add(key, fit)
+            self.memory.add(key, fit := self.charged(fit))
         return fit

@@ -72,7 +72,9 @@ class Walk:
         # While there is room for several, the order in which they come hardly matters.
         trials = (
             TRIALS
-            if len(support) >= search.rules.sparsity - 1 or not search.groups.singletons
+            if len(support) >= search.rules.sparsity - 1
+            or search.rules.has_fees
+            or not search.groups.singletons
             else 1
         )
         chosen, taken = None, support
@@ -82,7 +84,7 @@ class Walk:
             if hash(move.support) in self.visited:
                 continue
             if chosen is not None and (
-                trials <= 0 or chosen.rank <= (x.rank[0], x.loss + move.change + x.error)
+                trials <= 0 or chosen.rank <= (x.rank[0], x.rank[1] + move.change + x.error)
             ):
                 break
             is_new = not search.remembers(move.support)
@@ -107,7 +109,7 @@ class Walk:
         """On a quadratic, only a support that may be the best so far is fitted."""
         search, exact = self.search, self.pool.exact
         estimate = exact.estimate(support) if exact else None
-        if estimate is None or estimate.loss < search.value - self.best.error:
+        if estimate is None or estimate.rank[1] < search.value - self.best.error:
             return search.fit(support, x, search.value)
         return estimate
 

@@ -24,6 +24,7 @@ from grasp_cvx.estimators._data import (
     Data,
     feature_groups,
     kept_features,
+    refuse_strings,
     sample_weights,
     standardiser,
 )
@@ -94,7 +95,11 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
                 "lambda coef: [cp.sum(coef) == 1]."
             )
         names = list(X.columns) if hasattr(X, "columns") else None
-        X, y = self._validate(X, y)
+        try:
+            X, y = self._validate(X, y)
+        except (ValueError, TypeError):
+            refuse_strings(X, names)
+            raise
         labels = feature_groups(self.groups, names, X.shape[1])
         kept = kept_features(self.keep, names, X.shape[1])
         return Data(X, y, sample_weights(sample_weight, len(y)), labels, kept)

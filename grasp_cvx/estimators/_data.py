@@ -103,3 +103,28 @@ def _by_position(argument: str, given: Any, names: list[Any] | None, count: int)
         return given
     cure = f"X has no column names. {NO_NAMES}" if names is None else "Add them."
     raise ValueError(f"{argument} has no entry for the columns {missing[:5]}. {cure}")
+
+
+def refuse_strings(X: Any, names: list[Any] | None) -> None:
+    """Name the columns that hold text, if there are any."""
+    try:
+        table = np.asarray(X)
+    except ValueError:
+        return
+    if table.ndim != 2 or table.dtype.kind not in "OUS":
+        return
+    columns = [(names or range(table.shape[1]))[j] for j, c in enumerate(table.T) if _has_text(c)]
+    if columns:
+        raise ValueError(
+            f"X has strings in {len(columns)} of its columns, such as {columns[:3]}. Drop them, or "
+            "encode them with pd.get_dummies or OneHotEncoder; groups= keeps a category's dummies "
+            "together."
+        ) from None
+
+
+def _has_text(column: np.ndarray) -> bool:
+    try:
+        np.array([entry for entry in column if isinstance(entry, str | bytes)], float)
+    except ValueError:
+        return True
+    return False

@@ -16,6 +16,7 @@ from scipy.linalg.lapack import dpotrf
 
 from grasp_cvx._arrays import ALL, RIDGE, Rows
 from grasp_cvx._memory import require
+from grasp_cvx._model.read.advice import brief, why_not_convex
 from grasp_cvx._warnings import warn
 
 ROW_BYTES = 40  # at least, for its offset, its coefficient and their indices
@@ -38,12 +39,6 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
             yield node
             inner = [node.objective, *node.constraints] if type(node) is cp.Problem else node.args
             stack.extend(reversed(inner))
-
-
-def brief(item: Any) -> str:
-    """An expression or constraint as one short line."""
-    text = " ".join(str(item).split())
-    return text if len(text) <= 120 else f"{text[:60]} ... {text[-55:]}"
 
 
 def label(item: Any) -> str:
@@ -120,16 +115,13 @@ def check_nodes(nodes: Iterable[Any]) -> None:
 
 
 def check_convex(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constraint]) -> None:
-    advice = (
-        "Rewrite it by CVXPY's DCP rules. Wrap a quad_form's matrix in cp.psd_wrap if it is "
-        "positive semidefinite but for rounding or, in the objective, on sparse supports."
-    )
     if not objective.is_dcp():
         wanted = "convex" if isinstance(objective, cp.Minimize) else "concave"
-        raise cp.DCPError(f"The objective is not {wanted} (DCP): {brief(objective)}. {advice}")
+        raise cp.DCPError(f"The objective is not {wanted} (DCP). {why_not_convex(objective)}")
     for constraint in constraints:
         if not constraint.is_dcp():
-            raise cp.DCPError(f"A constraint is not convex (DCP): {brief(constraint)}. {advice}")
+            reason = why_not_convex(constraint)
+            raise cp.DCPError(f"A constraint is not convex (DCP): {brief(constraint)}. {reason}")
 
 
 def _note_if_semidefinite(matrix: cp.Expression) -> None:

@@ -30,4 +30,7 @@ class Bound(NamedTuple):
 class Relaxation(Protocol):
     def bound(self, chosen: Support, open_: Mask, parent: Any, cutoff: float) -> Bound:
         """For the supports that have `chosen`, and else only open groups. A bound need not be
-        raised beyond `cutoff`. `parent` is the state of the parent node, and None at the root."""
+        raised beyond `cutoff`. `parent` is the state of the parent node, and None at the root.
+
+        Bounds and `cutoff` leave out the fees of `chosen`.
+        """

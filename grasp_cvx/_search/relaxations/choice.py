@@ -23,10 +23,10 @@ def relaxation_for(search: Search) -> Relaxation:
     allowance = program.rounding * (program.size + abs(search.value - program.c))
     if not allowance <= MOST_ALLOWANCE * search.tolerance:
         return General(search)
-    cheap, strong = Elimination(search, program, allowance), Perspective(search, program, allowance)
+    cheap = Elimination(search, program, allowance)
+    strong = General(search) if rules.has_fees else Perspective(search, program, allowance)
     if rules.has_sizes:
         return strong
     root = strong.bound(frozenset(), np.ones(groups.count, bool), None, np.inf).value
-    return (
-        strong if root - cheap.root.value > DECISIVE * (search.value - cheap.root.value) else cheap
-    )
+    lowest = cheap.root.value + rules.fixed_fee
+    return strong if root - cheap.root.value > DECISIVE * (search.value - lowest) else cheap

@@ -2,7 +2,8 @@
 
 More columns never hurt, so the fit on all open ones is a bound. A ridge term or a box gives a
 better one. Any fit's multipliers put a plane under the rest of the objective. What is then left
-is a parabola for each column, and only as many open groups as there is room for may use theirs.
+is a parabola for each column, and only as many open groups as there is room for may use theirs,
+each for its fee.
 """
 
 from dataclasses import replace
@@ -131,12 +132,13 @@ class General:
         share = ratio(
             1.0 * (is_open & self.boxed[columns]), self.width[columns] * groups.sizes[labels] * room
         )
+        l1 = share * room * np.append(self.rules.fees, 0)[labels]
         if near is None or share @ np.abs(near.on(columns)) < 0.99:  # it would not bind
             share = 0 * share
         ridge = self.ridge[columns] * is_open
         if near is not None and ridge.any():
             ridge = ridge * (1 / np.maximum(self._places(near, open_, room)[labels], FAINT) - 1)
-        return Penalty(ridge * (near is not None), share)
+        return Penalty(ridge * (near is not None), l1, share)
 
     def _places(self, fit: Fit, open_: Mask, room: int) -> Floats:
         """Share out the room in proportion to the groups' sizes, with at most a place for each."""
@@ -145,10 +147,12 @@ class General:
             * open_
         )
         ordered = np.sort(sizes[sizes > 0])[::-1]
+        # A share `t` costs `size**2 / t + fee * t`, which is least at `size / sqrt(fee)`.
+        worth = np.where(self.rules.fees > 0, ratio(sizes, np.sqrt(self.rules.fees)), 1).clip(0, 1)
         if len(ordered) <= room:
-            return np.ones(len(sizes))
+            return worth
         level = (ordered[::-1].cumsum()[::-1][:room] / (room - np.arange(room))).min()
-        return np.minimum(sizes / level, 1)
+        return np.minimum(sizes / level, worth)
 
     def _with_newcomers(self, fit: Fit, joining: Indices) -> Fit:
         """Under a ridge, a newcomer needs a size, to be given a share of the room."""
@@ -171,12 +175,16 @@ class General:
         lowest = np.where(ridge > 0, -slope / (2 * ridge), -np.inf * np.sign(slope))
         lowest = np.where(slope == 0, 0, lowest).clip(lower, upper)
         # Where no penalty acts, the fit has found the lowest point itself, as its bound certifies.
-        settled = fit.columns[(ridge[fit.columns] == 0) & (penalty.share == 0)]
+        settled = fit.columns[(ridge[fit.columns] == 0) & (penalty.share + penalty.l1 == 0)]
         lowest[settled] = z[settled]
         most, used = (
             np.where(np.isinf(at), np.inf, -at * (slope + ridge * at)) for at in (lowest, z)
         )
-        gains = np.where(open_, np.maximum(groups.totals(most), 0), 0)
+        gains = np.where(open_, np.maximum(groups.totals(most) - rules.fees, 0), 0)
         taken, room = groups.columns(rules.groups_of(chosen)), rules.sparsity - len(chosen)
-        plane = fit.bound - float(penalty.ridge @ fit.values**2 - used[fit.columns].sum())
+        plane = fit.bound - float(
+            penalty.ridge @ fit.values**2
+            + penalty.l1 @ np.abs(fit.values)
+            - used[fit.columns].sum()
+        )
         return plane - float(most[taken].sum() + np.sort(gains)[-room:].sum()), gains
