@@ -4,11 +4,13 @@ nav:
   - index.md
   - models.md
   - rules.md
+  - recipes.md
   - proofs.md
   - choosing.md
   - troubleshooting.md
   - estimators.md
   - gallery.md
+  - tutorial.md
   - algorithm.md
   - experiments.md
   - performance.md

@@ -30,6 +30,10 @@ CLAIMS = {
     "compressed_sensing": lambda v: v["error"] < 1e-6 and len(v["result"].support) == 6,
     "custom_loss": lambda v: v["costs"]["the true cost"] < 0.8 * v["costs"]["squared error"],
     "filter_design": lambda v: len(v["result"].support) <= 10,
+    "fixed_fees": lambda v: (
+        {r.status for r in v["results"].values()} == {"optimal"}
+        and np.all(np.diff([len(r.support) for r in v["results"].values()]) < 0)
+    ),
     "multi_task": lambda v: np.array_equal(v["together"] != 0, v["truth"] != 0),
     "pipe_network": lambda v: (
         np.isclose(v["path"][0].value, shortest_paths(v))

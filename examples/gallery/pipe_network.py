@@ -20,7 +20,7 @@ flow = cp.Variable(len(pipes))
 cost, balance = lengths @ cp.abs(flow), incidence[1:] @ flow == demand[1:]  # the source is first
 path = grasp_cvx.solve_path(cost, flow, sparsities=[30, 17, 15], constraints=[balance])
 
-figure, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.8), layout="constrained")
 for ax, result in zip(axes, path, strict=True):
     ax.add_collection(LineCollection(junctions[pipes], colors="0.9", linewidths=0.7))
     ax.add_collection(LineCollection(junctions[pipes], linewidths=1.2 * np.abs(result.x) ** 0.5))

@@ -16,7 +16,6 @@ result = grasp_cvx.solve(loss, x, sparsity=3, variant="standard", verbose=True)
 print("found", result.support, "and the truth is", np.flatnonzero(data.x))
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 4.5), layout="constrained")
-names = [f"true {j}" if data.x[j] else str(j) for j in range(40)]
-plotting.plot_supports(result, left, names=names)
+plotting.plot_supports(result, left, truth=np.flatnonzero(data.x))
 plotting.plot_convergence(result, right).set_yscale("log")
 plt.savefig("step_by_step.png")
