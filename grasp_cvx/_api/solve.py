@@ -116,8 +116,8 @@ def solve(
         and (limits is None or (isinstance(limits, tuple | list) and not limits))
     ):
         raise TypeError(
-            "Give a sparsity, such as sparsity=5. It may be None only beside limits, "
-            "min_nonzero or nonzero_cost."
+            "Give a sparsity, such as sparsity=5. It may be None only beside limits or "
+            "min_nonzero, or with nonzero_cost."
         )
     if nonzero_cost is not None and variant != "refined":
         raise ValueError(

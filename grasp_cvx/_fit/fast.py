@@ -25,7 +25,8 @@ MOST_STEPS = 70
 # Of the duality gap. It grows without end if there is no feasible point, and for a while if the
 # units are far off; so a hasty attempt gives up early, and lets the caller find out which it is.
 MOST_GROWTH = {False: 1e12, True: 1e3}
-SETTLED = 1e-11  # of the swing: a Newton step that promises less is the last
+SETTLED = 1e-13  # of the swing: a Newton step that promises less is the last, and leaves 9 digits
+FLATTENED = 1e-14  # likewise, of what a loss had to lose whose infimum may not be attained
 CREEPING = 1e-8  # of the loss: if steps run out at such a promise, the check may yet be content
 CLOSE = 1e-5  # of the first stake: from this gap on, the stake at the point itself sets the target
 FAINTEST = 1e-8  # of the loss, per unit squared: the curvature that scales a flat column
@@ -88,7 +89,7 @@ class FastBackend:
         problem, caution, settled = layout.problem, 0.0, False
         expansions = [Expansion(term, z, problem.unit) for term in layout.smooth]
         factors: list[Floats | float] = [1.0] * len(expansions)
-        flat = LEAST * sum(t.plateau for t in layout.smooth)
+        flat = FLATTENED * sum(t.plateau for t in layout.smooth)
         tight = (layout.M @ z + layout.c == 0) & (layout.c != 0)
         is_free = not (len(layout.c) or len(layout.e)) and all(
             e.function.inward is None for e in expansions
@@ -118,7 +119,7 @@ class FastBackend:
             z = z + length * dz
             swing = sum(float(np.abs(e.slopes) @ np.abs(e.u - e.term.offset)) for e in expansions)
             if length >= 1 and (
-                problem.is_quadratic or promise <= SETTLED * (swing + flat) + ROUNDING**2 * level
+                problem.is_quadratic or promise <= SETTLED * swing + flat + ROUNDING**2 * level
             ):
                 settled = True
                 break
