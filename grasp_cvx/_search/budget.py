@@ -1,9 +1,9 @@
 """When the default search ends.
 
-It ends when it has gone without a gain for `PATIENCE` fits, plus as long again as it took to make
-the last one. It also ends when it has done `MOST_WORK` in all, or half as much again as its start
-took if that is more. `effort` multiplies what is allowed after the start. All is counted in work,
-so the same call ends at the same step.
+Once it has a point, it ends when it has gone without a gain for `PATIENCE` fits, plus as long again
+as it took to make the last one. It also ends when it has done `MOST_WORK` in all, or half as much
+again as its start took if that is more. `effort` multiplies what is allowed after the start. All is
+counted in work, so the same call ends at the same step.
 """
 
 from grasp_cvx._search.protocol import SECOND, Oracle
@@ -27,7 +27,8 @@ class Budget:
         if self._began is None:
             self._began = self._last_gain = self.oracle.work
 
-    def gained(self) -> None:
+    def renew(self) -> None:
+        """Count the time without a gain from now."""
         self._last_gain = self.oracle.work
 
     @property

@@ -96,11 +96,13 @@ class DefaultSearch:
     def _note_gain(self) -> None:
         """A new best point is filled up, and ends an iteration."""
         search, old = self.search, self._recorded
+        if search.value == np.inf and not search.any_feasible:
+            self.budget.renew()  # with no point to return, only the limit on all work applies
         if search.best is not self._filled:
             fill(search)
             self._filled = search.best
         if (new := search.best) is not None and old is not None and new.beats(old):
             self._recorded = new
-            self.budget.gained()
+            self.budget.renew()
             before, after = search.groups.of(old.columns), search.groups.of(new.columns)
             search.record(new, after - before, after | before)
