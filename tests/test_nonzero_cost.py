@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from grasp_cvx import solve
 from grasp_cvx._search import default
+from grasp_cvx.datasets import make_linear
 
 P = 6
 SUBSETS = [list(c) for k in range(P + 1) for c in combinations(range(P), k)]
@@ -54,6 +55,15 @@ def test_orthonormal_columns_give_hard_thresholding():
     A, b = np.linalg.qr(normal(200, 120))[0], 2 * normal(200, seed=1)
     result = solve(cp.sum_squares(A @ cp.Variable(120) - b), nonzero_cost=6.0)
     assert result.support.tolist() == np.flatnonzero((A.T @ b) ** 2 > 6).tolist()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_start_grows_the_support_for_as_long_as_that_pays(seed):
+    """Near copies fill each merged set, so that only a few new members stay in an iteration."""
+    data, cost = make_linear(400, 800, 20, rho=0.9, seed=seed), 13.0
+    planted = np.linalg.lstsq(data.A[:, data.x != 0], data.y, rcond=None)[1][0] + 20 * cost
+    loss = cp.sum_squares(data.A @ cp.Variable(800) - data.y)
+    assert solve(loss, nonzero_cost=cost, effort=1e-6).value < 1.1 * planted
 
 
 def test_groups_kept_entries_limits_and_minimum_sizes():

@@ -18,7 +18,7 @@ CHEAP = 0.1 * SECOND  # a quadratic model for pruning may cost this much, or hal
 UPDATE = 5e-10 * SECOND  # for each entry of the inverse Hessian, and each column that leaves
 REAL_GAIN = 0.05  # of a violation: a smaller fall may be one of an endless series
 LONG, SLOW_IF_LONG = 0.5 * SECOND, 0.03  # after this much work, the other moves must get a turn
-FEW = 3  # so is one that brings in no more members than this: single swaps do that for less
+FEW = 3  # new members: an iteration that brings no more is the last, as single swaps cost less
 # Of a member's own curvature. A merged set with more columns than the data has rows has many best
 # points, and rounding picks one. This ridge picks the shortest instead, before anything is ranked.
 TIE_BREAK = 1e-5
@@ -47,9 +47,10 @@ def pursue(search: Search, x: Fit) -> Fit:
         gain = x.rank[1] - pruned.rank[1] if pruned.rank[0] == x.rank[0] else np.inf
         x, gained = pruned, gained + (gain if gain < np.inf else 0)
         slow = SLOW if search.oracle.work < began + LONG else SLOW_IF_LONG
-        if gain < slow * gained or (
-            x.feasible and len(search.groups.of(x.columns) - support) <= FEW
-        ):
+        members = search.groups.of(x.columns)
+        is_growing = search.rules.has_fees and len(members) > len(support)
+        has_settled = x.feasible and len(members - support) <= FEW and not is_growing
+        if gain < slow * gained or has_settled:
             break
     return x
 
