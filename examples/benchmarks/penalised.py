@@ -12,7 +12,8 @@ from models import once, print_row
 import grasp_cvx
 from grasp_cvx.datasets import make_linear
 
-MODELS = [(500, 1_000, 10, 0.5), (100, 1_000, 15, 0.9), (1_000, 5_000, 30, 0.9)]
+# At 1,000 x 5,000, fastsparsegams 0.2.0 crashes the interpreter.
+MODELS = [(500, 1_000, 10, 0.5), (100, 1_000, 15, 0.9), (1_000, 3_000, 30, 0.9)]
 
 
 def penalised_loss(A, y, support, cost):
