@@ -50,10 +50,12 @@ def dense_growth():
 
 def million_columns(n=10_000, p=1_000_000, sparsity=20):
     rng = np.random.default_rng(0)
-    entries = rng.standard_normal(10 * p), rng.integers(n, size=10 * p), np.arange(p + 1) * 10
+    counts = np.where(rng.random(p) < 0.01, 0, 10)  # real data has some empty columns
+    starts = np.append(0, np.cumsum(counts))
+    entries = rng.standard_normal(starts[-1]), rng.integers(n, size=starts[-1]), starts
     A = sp.csc_array(entries, shape=(n, p))
     A.sum_duplicates()
-    truth = rng.choice(p, sparsity, replace=False)
+    truth = rng.choice(np.flatnonzero(counts), sparsity, replace=False)
     y = A[:, truth] @ rng.uniform(1, 2, sparsity) + 0.1 * rng.standard_normal(n)
     _, product = timed(lambda: A.T @ y)
     (x, _), seconds = timed(ours, "squared", A, y, sparsity)
