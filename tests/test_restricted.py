@@ -56,6 +56,23 @@ def test_points_of_least_squares():
     np.testing.assert_allclose(point.gradient, 2 * (residual @ A).reshape(8, 5))
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_an_equality_that_holds_to_rounding_is_met(unit):
+    x = cp.Variable(3)
+    problem = RestrictedProblem(cp.sum_squares(x / unit), constraints=[cp.sum(x) == unit])
+    assert problem.evaluate(unit * np.array([0.7, 0.2, 0.1 + 1e-15])).value == pytest.approx(0.54)
+    assert problem.evaluate(unit * np.array([0.7, 0.2, 0.1001])).value == np.inf
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_minimiser_evaluates_to_its_own_value(seed):
+    x, C = cp.Variable(6), normal(20, 6, seed=seed)
+    rules = [cp.sum(x) == 1, normal(2, 6, seed=seed + 1) @ x <= 0.1, cp.norm(x) <= 0.8]
+    problem = RestrictedProblem(cp.norm_inf(C @ x - b[:20]), constraints=rules)
+    point = problem.solve(range(6))
+    assert problem.evaluate(point.x).value == pytest.approx(point.value, rel=1e-6)
+
+
 def test_a_complex_variable():
     target = np.array([1 + 2j, -3j, 0.5])
     point = RestrictedProblem(cp.sum_squares(cp.Variable(3, complex=True) - target)).solve([0])

@@ -8,13 +8,24 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import ALL, Floats, Indices, Mask, Matrix, Rows, dense, selection
+from grasp_cvx._arrays import (
+    ALL,
+    Floats,
+    Indices,
+    Mask,
+    Matrix,
+    Rows,
+    dense,
+    selection,
+    without_noise,
+)
 from grasp_cvx._deadline import check_time
 from grasp_cvx._model.affine import CHUNK, AffineMap, entries, fits_dense
 from grasp_cvx._model.blocks import Blocks, Bordered
 from grasp_cvx._model.coupled import Norms
 from grasp_cvx._model.functions import Function, Squares
 from grasp_cvx._model.shape import Shape, shape_of
+from grasp_cvx._tolerances import ATTAINABLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,8 +248,7 @@ class Problem:
         unknown = np.flatnonzero(np.isnan(values))
         known = np.nan_to_num(values)
         terms = (
-            replace(t, matrix=t.columns(unknown), offset=t.matrix @ known + t.offset)
-            for t in self.terms
+            replace(t, matrix=t.columns(unknown), offset=_argument_at(t, known)) for t in self.terms
         )
         parts = self.lower[unknown], self.upper[unknown], self.unit[unknown]
         return Problem(
@@ -268,6 +278,18 @@ class Problem:
         pairs = zip(self.terms, images, strict=True)
         costs = sum(term.function.costs(u).sum() for term, u in pairs if term.is_cost)
         return float(costs + self.linear @ z + self.constant)
+
+
+def _argument_at(term: Term, z: Floats) -> Floats:
+    """A constraint that holds with equality, to within the least tolerance, gets exactly 0.
+
+    Once the numbers in a row are added up, nothing else could tell its miss from a real one.
+    """
+    u = term.matrix @ z + term.offset
+    if term.hard is None:
+        return u
+    size = abs(term.matrix) @ np.abs(z) + np.abs(term.offset)
+    return without_noise(u, term.hard * ATTAINABLE * size)
 
 
 def _block(values: Floats, where: tuple[Indices, Indices], shape: tuple[int, int]) -> Matrix:
