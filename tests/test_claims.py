@@ -29,6 +29,27 @@ def test_the_difference_of_two_close_columns(distance, loss, solver):
     assert assert_proven(best, loss(A @ x - y), x, 2, solver=solver).support.tolist() == [0, 3]
 
 
+@pytest.mark.parametrize("distance", [1e-8, 1e-9])
+@pytest.mark.filterwarnings("ignore:.*solver_options")
+def test_large_coefficients_do_not_make_different_values_tie(distance):
+    A, hidden, x = normal(25, 5), normal(25, seed=1), cp.Variable(5)
+    y = hidden + 0.2 * A[:, 2] + 0.2 * A[:, 4]
+    A[:, 3] = A[:, 0] + distance * hidden
+    assert solve(cp.sum_squares(A @ x - y), sparsity=2).support.tolist() == [0, 3]
+
+
+@pytest.mark.parametrize("gap", [None, 1e-4])
+@pytest.mark.parametrize("mean", [1e7, 1e9])
+def test_a_large_mean_does_not_make_a_fit_exact(mean, gap):
+    A, x = normal(30, 8), cp.Variable(8)
+    A[:, 5] = 1
+    y = A[:, 1] + 0.7 * A[:, 3] + 0.1 * normal(30, seed=1) + A[:, 5]
+    best = enumerated(cp.sum_squares(A @ x - y), x, 3)
+    result = solve(cp.sum_squares(A @ x - (y + mean)), sparsity=3, gap=gap)
+    assert result.support.tolist() == [1, 3, 5]
+    assert result.value == pytest.approx(best, rel=1e-4)
+
+
 @pytest.mark.parametrize("loss", [cp.sum_squares, cp.norm1, cp.norm, lambda r: cp.pnorm(r, 3)])
 def test_an_exact_fit_is_proven(loss):
     A, x = normal(12, 6), cp.Variable(6)

@@ -21,6 +21,7 @@ from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._tolerances import (
     ACCURATE,
     ATTAINABLE,
+    CANCELLED,
     FEASIBLE,
     INSIDE,
     LEAST,
@@ -73,7 +74,7 @@ def judge(problem: Problem, candidate: Candidate, work: Work) -> Verdict:
     if not point.is_feasible:
         return point
     z, images, value, slopes = point.z, point.images, point.value, candidate.slopes
-    stake, swing = stake_and_swing(problem, z, images, slopes)
+    stake, swing, first_order = objective_sizes(problem, z, images, slopes)
     scale = min(stake + swing / 10, 50 * swing)
     bound = -np.inf
     if value > problem.floor or not len(z):
@@ -88,7 +89,8 @@ def judge(problem: Problem, candidate: Candidate, work: Work) -> Verdict:
         # Such a gap suits only a nearly exact fit, and guessed units must not make it look so.
         at_zero = size_at_zero(problem, np.ones(len(z), bool))
         is_minimal = not 0 < FEASIBLE * at_zero < excess
-    error = TARGET * min(stake, swing) + ROUNDING * (abs(value) + swing)
+    # Rounding the terms' arguments changes the value to first order, and at an exact fit to second.
+    error = TARGET * min(stake, swing) + ROUNDING * (abs(value) + first_order + CANCELLED * swing)
     error += abs(value - bound) if is_minimal else 0.0
     return Verdict(z, images, value, slopes, bound, error, stake, is_minimal)
 
@@ -97,13 +99,14 @@ def span(problem: Problem, z: Floats) -> Floats:
     return np.maximum(np.abs(z), LEAST * problem.unit)
 
 
-def stake_and_swing(
+def objective_sizes(
     problem: Problem, z: Floats, images: list[Floats], slopes: list[Floats] | None = None
-) -> tuple[float, float]:
-    """The two sizes of the objective at a point, as `_tolerances` defines them."""
+) -> tuple[float, float, float]:
+    """The stake and the swing, as `_tolerances` defines them, and the swing's first-order part."""
     sizes = span(problem, z)
     stake = float(np.abs(problem.linear) @ np.abs(z))
-    swing = pull = float(np.abs(problem.linear) @ sizes)
+    first_order = pull = float(np.abs(problem.linear) @ sizes)
+    second_order = 0.0
     for number, (term, u) in enumerate(zip(problem.terms, images, strict=True)):
         if not term.is_cost and slopes is None:
             continue
@@ -114,14 +117,14 @@ def stake_and_swing(
             if isinstance(function, Kinks):
                 steepness = np.where(function.is_hard, steepness, function.weights / 2)
             elif function.own_size:  # it may flatten out without reaching its infimum
-                swing += LEAST * term.plateau
+                first_order += LEAST * term.plateau
             elif function.inward is None and not isinstance(function, Cone):  # it may fit exactly
                 costs = np.abs(function.costs(reach)).sum()
                 if pull:  # entries that cancel here, but descend there, must not hide that
                     costs = min(costs, OUTLIER * (pull + np.abs(function.costs(term.offset)).sum()))
-                swing += 10 * LEAST * float(costs)
-        swing += float(steepness @ reach)
-    return stake, swing
+                second_order += 10 * LEAST * float(costs)
+        first_order += float(steepness @ reach)
+    return stake, first_order + second_order, first_order
 
 
 def worst_miss(problem: Problem, z: Floats, images: list[Floats]) -> float:

@@ -15,23 +15,32 @@ OUTLIER = 100  # times the typical cost: a row counts for no more than this in a
 NESTING = 3  # of epigraph variables in one another, as far as it is followed
 
 
-def gap_tolerance(problem: Problem, z: Floats, slopes: list[Floats], is_other: Mask) -> float:
+def gap_tolerance(
+    problem: Problem, z: Floats, slopes: list[Floats], is_other: Mask, own_gap: float
+) -> float:
     """`OPTIMAL` times the size of the objective's terms at `z`, plus a rounding error.
 
     An exact fit has terms of no size. It may be off by `TARGET` times their size at zero; or by
-    `CANCELLED` times, if the model has smooth terms, which are flat at an exact fit. `is_other`
-    marks the columns of the variables that are not sparse.
+    `CANCELLED` times, if the model has smooth terms, which are flat at an exact fit. Small terms
+    alone do not make a fit exact, since the data may have a large offset. They must be rounding
+    errors, or too small for the fit's certificate to tell from zero. `own_gap` is the value less
+    that certificate's bound, and `is_other` marks the columns of the variables that are not sparse.
     """
     size, at_zero = abs(float(problem.linear @ z)), size_at_zero(problem, is_other)
+    rounding = 0.0
     for term, u, y in zip(problem.terms, problem.images(z), slopes, strict=True):
+        in_bound = float(np.abs(y) @ np.abs(term.offset))  # the size of its part of the bound
+        rounding += ROUNDING * in_bound
         if term.is_cost:
             size += without_outliers(term.function.costs(u))
-        else:  # what a constraint adds to the bound
-            at_zero += float(np.abs(y) @ np.abs(term.offset))
+        else:
+            at_zero += in_bound
     is_linear = all(term.function.is_homogeneous for term in problem.terms if term.hard is None)
     exact = (TARGET if is_linear else CANCELLED) * at_zero
     exact += TARGET * sum(term.plateau for term in problem.terms if term.is_cost)
-    return exact if size <= exact else OPTIMAL * size + ROUNDING * at_zero
+    noise = (CANCELLED if is_linear else CANCELLED**2) * at_zero
+    is_exact = size <= min(exact, noise + 2 * own_gap)
+    return exact if is_exact else OPTIMAL * size + rounding
 
 
 def without_outliers(costs: Floats) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask, dense, ratio
 from grasp_cvx._fit.certificate import certify
-from grasp_cvx._fit.check import Candidate, stake_and_swing
+from grasp_cvx._fit.check import Candidate, objective_sizes
 from grasp_cvx._fit.interior import Interior
 from grasp_cvx._fit.layout import Expansion, Layout, damped
 from grasp_cvx._fit.system import System
@@ -187,7 +187,7 @@ class FastBackend:
                         guess = rival + excess + min(gap, excess + stake) / 2
                         return Estimate(method.z, max(guess, bound), bound)
             if gap + method.decrement <= wanted and method.left <= 10 * CLOSE:
-                stake, swing = stake_and_swing(problem, method.z, problem.images(method.z))
+                stake, swing, _ = objective_sizes(problem, method.z, problem.images(method.z))
                 wanted = TARGET * min(stake + LEAST * swing, 100 * swing)
                 if gap + method.decrement <= wanted and method.left <= 10 * TARGET:
                     break
@@ -206,6 +206,6 @@ def started(layout: Layout, z: Floats, share: float = 1.0) -> tuple[Interior, fl
     expansions = [Expansion(term, z, problem.unit) for term in layout.smooth]
     inside = {id(e.term): e.u for e in expansions}
     images = [inside.get(id(t), u) for t, u in zip(problem.terms, problem.images(z), strict=True)]
-    stake, swing = stake_and_swing(problem, z if z.any() else problem.unit, images)
+    stake, swing, _ = objective_sizes(problem, z if z.any() else problem.unit, images)
     stake = max(stake, swing / 100) if np.isfinite(stake + swing) and stake + swing else 1.0
     return Interior(layout, expansions, z, share * stake), stake

@@ -212,7 +212,8 @@ class Fitter:
         problem = self._problem_of(fit)
         every = self.derivatives.slopes(fit)
         slopes = [every[term.number][term.rows] for term in problem.terms]
-        return gap_tolerance(problem, fit.values, slopes, fit.columns >= self.model.sparse)
+        is_other, own_gap = fit.columns >= self.model.sparse, abs(fit.loss - fit.bound)
+        return gap_tolerance(problem, fit.values, slopes, is_other, own_gap)
 
     def slope_beside_ridge(self, fit: Fit) -> Floats:
         """A certificate's multipliers need not be the ridge's exact slopes, so put those back."""

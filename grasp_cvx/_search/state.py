@@ -131,7 +131,8 @@ class Search:
     @property
     def is_at_floor(self) -> bool:
         """Whether the best value is as low as the objective can be with no limit at all."""
-        return self.best is not None and self.value <= self.oracle.floor + self.best.error
+        excess = self.value - self.oracle.floor
+        return self.best is not None and excess <= self.best.error and excess <= self.tolerance
 
     def fit(self, support: Iterable[int], near: Fit | None = None, rival: float = np.inf) -> Fit:
         """The best point on an allowed support."""
