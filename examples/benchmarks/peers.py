@@ -4,6 +4,7 @@ Needs the extra `benchmarks`. All methods get the same data, in one run.
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 from models import make_data, ours, print_row, refitted, timed
@@ -16,7 +17,7 @@ CASES = {
 
 
 def methods(loss):
-    found = {"grasp_cvx": ours}
+    found = {"grasp_cvx": ours, "grasp_cvx, effort 0.01": partial(ours, effort=0.01)}
     if loss in ("squared", "logistic"):
         found["abess"] = with_abess
     if loss == "squared":
