@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx._arrays import dense
-from grasp_cvx._model import affine
+from grasp_cvx._model.linear import affine
 from grasp_cvx._model.read.reader import AffineReader
 
 

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
-from grasp_cvx._fit import conic, fast
+from grasp_cvx._fit.conic import backend as conic
+from grasp_cvx._fit.newton import backend as fast
 from grasp_cvx._search.protocol import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")

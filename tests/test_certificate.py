@@ -10,25 +10,34 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_backends import KINKED, RULES, SMOOTH, build
 
-from grasp_cvx._fit.certificate import certify
-from grasp_cvx._model import coupled, functions, rowwise
+from grasp_cvx._fit.verify.certificate import certify
+from grasp_cvx._model.functions.base import Kinks, Squares
+from grasp_cvx._model.functions.segmented import (
+    LogSumExp,
+    MinusLogDet,
+    Norms,
+    PNorms,
+    RelativeEntropy,
+    TraceOfInverse,
+)
+from grasp_cvx._model.functions.separable import Exp, Huber, Logistic, MinusEntropy, MinusLog, Power
 from grasp_cvx._search.protocol import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")
 WEIGHTS, EQUAL, CELLS = np.array([0.5, 0.5, 3, 3]), np.full(4, 2.0), np.array([0, 0, 1, 1])
 FUNCTIONS = [
-    functions.Squares(WEIGHTS),
-    functions.Kinks(WEIGHTS, -WEIGHTS / 3),
-    rowwise.Huber(WEIGHTS, np.full(4, 0.7)),
-    *(kind(WEIGHTS) for kind in (rowwise.Logistic, rowwise.Exp, rowwise.MinusLog)),
-    rowwise.MinusEntropy(WEIGHTS),
-    *(rowwise.Power(WEIGHTS, p) for p in (-1, 0.5, 1.5, 4)),
-    coupled.Norms(WEIGHTS, CELLS),
-    *(coupled.PNorms(WEIGHTS, CELLS, p) for p in (1.3, 4.0)),
-    coupled.LogSumExp(WEIGHTS, CELLS),
-    coupled.RelativeEntropy(WEIGHTS),
-    coupled.MinusLogDet(EQUAL),
-    coupled.TraceOfInverse(EQUAL),
+    Squares(WEIGHTS),
+    Kinks(WEIGHTS, -WEIGHTS / 3),
+    Huber(WEIGHTS, np.full(4, 0.7)),
+    *(kind(WEIGHTS) for kind in (Logistic, Exp, MinusLog)),
+    MinusEntropy(WEIGHTS),
+    *(Power(WEIGHTS, p) for p in (-1, 0.5, 1.5, 4)),
+    Norms(WEIGHTS, CELLS),
+    *(PNorms(WEIGHTS, CELLS, p) for p in (1.3, 4.0)),
+    LogSumExp(WEIGHTS, CELLS),
+    RelativeEntropy(WEIGHTS),
+    MinusLogDet(EQUAL),
+    TraceOfInverse(EQUAL),
 ]
 
 

@@ -23,12 +23,12 @@ from grasp_cvx import solve
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import begin
 from grasp_cvx._fit.fitter import Fitter
-from grasp_cvx._fit.program import largest_diagonal
+from grasp_cvx._fit.relaxed.program import largest_diagonal
 from grasp_cvx._fit.work import Work
 from grasp_cvx._search.relaxations.elimination import Elimination
 from grasp_cvx._search.relaxations.general import General
 from grasp_cvx._search.relaxations.perspective import Perspective
-from grasp_cvx._search.tabu import Walk
+from grasp_cvx._search.tabu.search import Walk
 
 pytestmark = pytest.mark.usefixtures("unguarded")
 SEEDS, P = st.integers(0, 9999), 7

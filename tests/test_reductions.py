@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from grasp_cvx import solve
 from grasp_cvx._api.job import source_of
 from grasp_cvx._model.model import REDUCTIONS
-from grasp_cvx._model.simplify.centre import centre
+from grasp_cvx._model.simplify.center import centre
 
 pytestmark = pytest.mark.usefixtures("unguarded")
 N, P = 12, 4

@@ -9,7 +9,7 @@ import pytest
 from helpers import normal, planted
 
 from grasp_cvx import _memory, solve, solve_path, sparsest
-from grasp_cvx._fit import solvers
+from grasp_cvx._fit.conic import solvers
 from grasp_cvx._search.protocol import Stop
 from grasp_cvx.estimators import SparseRegressor, SparseRegressorCV
 

@@ -8,7 +8,9 @@ import pytest
 from helpers import assert_valid, market, on_supports, planted
 
 from grasp_cvx import solve
-from grasp_cvx._fit import conic, fast, solvers
+from grasp_cvx._fit.conic import backend as conic
+from grasp_cvx._fit.conic import solvers
+from grasp_cvx._fit.newton import backend as fast
 from grasp_cvx._search.protocol import Stop
 
 A, b = planted(30, 12)

@@ -13,11 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
-from grasp_cvx._fit import system
-from grasp_cvx._fit.hessians import hessian, hessian_columns, hessian_diagonal
-from grasp_cvx._model import coupled, functions
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.problem import Term
+from grasp_cvx._fit.linalg import kkt as system
+from grasp_cvx._fit.linalg.hessians import hessian, hessian_columns, hessian_diagonal
+from grasp_cvx._model.form.problem import Term
+from grasp_cvx._model.functions.base import Squares
+from grasp_cvx._model.functions.segmented import LogSumExp, PNorms, TraceOfInverse
+from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._search.protocol import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")
@@ -120,10 +121,10 @@ def test_psd_under_log_det_needs_no_cones():
 
 CELLS = np.arange(900) // 9
 FUNCTIONS = [
-    functions.Squares(1 + CELLS),
-    coupled.LogSumExp(1 + CELLS, CELLS),
-    coupled.PNorms(1 + CELLS, CELLS, 3.0),
-    coupled.TraceOfInverse(np.ones(900)),
+    Squares(1 + CELLS),
+    LogSumExp(1 + CELLS, CELLS),
+    PNorms(1 + CELLS, CELLS, 3.0),
+    TraceOfInverse(np.ones(900)),
 ]
 MATRICES = {
     "blocks": lambda: sp.kron(normal(100, 40), sp.eye_array(9)),

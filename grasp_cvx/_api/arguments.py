@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import dense
-from grasp_cvx._fit.solvers import is_installed
+from grasp_cvx._fit.conic.solvers import is_installed
 from grasp_cvx._model.read.advice import why_not_affine
 from grasp_cvx._search.run import VARIANTS
 from grasp_cvx.result import Iteration, Result

@@ -15,8 +15,8 @@ from grasp_cvx._api.history import History
 from grasp_cvx._api.selections import Selections
 from grasp_cvx._arrays import Mask
 from grasp_cvx._deadline import GRACE, OutOfTime, until
+from grasp_cvx._fit.conic.solvers import COMPILING
 from grasp_cvx._fit.fitter import Fitter
-from grasp_cvx._fit.solvers import COMPILING
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.budget import Budget

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from grasp_cvx._fit.hessians import gram
-from grasp_cvx._model.functions import Squares
-from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._fit.linalg.hessians import gram
+from grasp_cvx._model.form.problem import Problem, Term
+from grasp_cvx._model.functions.base import Squares
 
 INDEFINITE = 1e-9  # of the parts that cancel in a Hessian: a negative eigenvalue that is real
 

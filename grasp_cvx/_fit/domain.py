@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
-from grasp_cvx._model.coupled import OnMatrices, RelativeEntropy
-from grasp_cvx._model.functions import Zeros
-from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._model.form.problem import Problem, Term
+from grasp_cvx._model.functions.base import Zeros
+from grasp_cvx._model.functions.segmented import OnMatrices, RelativeEntropy
 from grasp_cvx._tolerances import ROUNDING
 
 

@@ -11,25 +11,25 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.check import Candidate, Verdict, judge, judge_point, mend
-from grasp_cvx._fit.closed_gap import gap_tolerance
+from grasp_cvx._fit.backends import Minimiser, better
 from grasp_cvx._fit.convex_form import convex_form
-from grasp_cvx._fit.derivatives import Derivatives
-from grasp_cvx._fit.fast import Estimate
+from grasp_cvx._fit.derivatives.derivatives import Derivatives
+from grasp_cvx._fit.derivatives.terms import Notes, notes_of
 from grasp_cvx._fit.footprint import check_columns, check_cones
-from grasp_cvx._fit.local import Notes, notes_of
-from grasp_cvx._fit.minimiser import Minimiser, better
-from grasp_cvx._fit.program import hidden_ridge, program_of
+from grasp_cvx._fit.newton.backend import Estimate
+from grasp_cvx._fit.relaxed.program import hidden_ridge, program_of
+from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
+from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
 from grasp_cvx._fit.restriction import Restriction
-from grasp_cvx._fit.simplex import Simplex, is_linear
-from grasp_cvx._fit.unbounded import RADII, in_growing_boxes, within
-from grasp_cvx._fit.weighted_l1 import WeightedL1
+from grasp_cvx._fit.verify.closed_gap import gap_tolerance
+from grasp_cvx._fit.verify.optimality import Candidate, Verdict, judge, judge_point, mend
+from grasp_cvx._fit.verify.unbounded import RADII, in_growing_boxes, within
 from grasp_cvx._fit.work import WARM_PIVOTS, Work, conic_price, dense_price, simplex_price
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.coupled import RelativeEntropy
-from grasp_cvx._model.functions import TINY, Squares, Zeros
+from grasp_cvx._model.form.problem import Problem, Term
+from grasp_cvx._model.functions.base import TINY, Squares, Zeros
+from grasp_cvx._model.functions.segmented import RelativeEntropy
+from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.model import Model
-from grasp_cvx._model.problem import Problem, Term
 from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Program, Quadratic, Stop
 from grasp_cvx._tolerances import FAR
 

@@ -2,10 +2,10 @@
 
 from grasp_cvx._arrays import Indices
 from grasp_cvx._memory import ALWAYS_FITS, require
-from grasp_cvx._model.cones import Cone
+from grasp_cvx._model.form.problem import Term
+from grasp_cvx._model.form.shape import is_semidefinite
+from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.model import Model
-from grasp_cvx._model.problem import Term
-from grasp_cvx._model.shape import is_semidefinite
 
 FAST_BYTES, CONIC_BYTES = 24, 150  # for each nonzero, with the copies that a backend makes
 CONE_BYTES = 55  # for each entry of the dense block that Clarabel factorises for a matrix cone

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, dense, selection
-from grasp_cvx._model.functions import Kinks, Squares
-from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._model.form.problem import Problem, Term
+from grasp_cvx._model.functions.base import Kinks, Squares
 from grasp_cvx._search.protocol import Box, Penalty
 
 

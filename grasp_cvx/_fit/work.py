@@ -7,9 +7,9 @@ import time
 
 import scipy.sparse as sp
 
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.problem import Problem
-from grasp_cvx._model.shape import Shape
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.shape import Shape
+from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._search.protocol import Stop
 
 CALL = 110.0  # the overhead of the few dozen NumPy calls in one step

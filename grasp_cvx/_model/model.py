@@ -7,21 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio
-from grasp_cvx._model.draft import Inexact, Inverse, Solution
-from grasp_cvx._model.finish import finish
-from grasp_cvx._model.functions import Kinks, Zeros
-from grasp_cvx._model.problem import Problem, Term
+from grasp_cvx._model.form.assemble import finish
+from grasp_cvx._model.form.draft import Inexact, Inverse, Solution
+from grasp_cvx._model.form.phase_one import Violations
+from grasp_cvx._model.form.problem import Problem, Term
+from grasp_cvx._model.functions.base import Kinks, Zeros
 from grasp_cvx._model.read.source import Source
+from grasp_cvx._model.scale.units import guess_units, row_sizes
 from grasp_cvx._model.simplify.bounds import bounds
-from grasp_cvx._model.simplify.centre import centre, intercepts
+from grasp_cvx._model.simplify.center import centre, intercepts
 from grasp_cvx._model.simplify.epigraphs import epigraphs
 from grasp_cvx._model.simplify.equalities import defined_variables
 from grasp_cvx._model.simplify.implied import implied_cones
 from grasp_cvx._model.simplify.quadratic import quadratic_block
+from grasp_cvx._model.simplify.quantile import tilt
 from grasp_cvx._model.simplify.slacks import slack_variables
-from grasp_cvx._model.simplify.tilt import tilt
-from grasp_cvx._model.units import guess_units, row_sizes
-from grasp_cvx._model.violation import Violations
 from grasp_cvx._tolerances import PROMISED, ROUNDING
 
 REDUCTIONS = (

@@ -15,7 +15,7 @@ from grasp_cvx._search.forward import fill
 from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.start import pursue
 from grasp_cvx._search.state import Finding, Search
-from grasp_cvx._search.tabu import Walk
+from grasp_cvx._search.tabu.search import Walk
 
 FIRST_DESCENT = 0.1 * SECOND  # the most work for the swaps that come before all else
 FAVOUR = 3  # times as much work for the kind of move that gained last; squared, if swaps go on

@@ -6,9 +6,9 @@ import numpy as np
 
 from grasp_cvx._arrays import largest
 from grasp_cvx._search.groups import as_array
-from grasp_cvx._search.landscape import Landscape
 from grasp_cvx._search.protocol import Fit
 from grasp_cvx._search.state import Search
+from grasp_cvx._search.swap_model import Landscape
 
 PATIENCE = 5  # additions in a row that gain nothing; at a kink, a few may be needed to move on
 RIVALS = 4  # the steepest groups, among which the fits decide

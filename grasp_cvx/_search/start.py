@@ -8,9 +8,9 @@ is dear, as it is for large groups, the smallest go.
 import numpy as np
 
 from grasp_cvx._arrays import Indices, largest, ranked
-from grasp_cvx._search.landscape import Landscape
 from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.state import Search
+from grasp_cvx._search.swap_model import Landscape
 
 STAGE = 0.5  # of the members that are too many: how many go before a refit, if a model misleads
 SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last

@@ -15,15 +15,33 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.special import xlogy
 
 from grasp_cvx._arrays import Floats, Indices, dense
-from grasp_cvx._model import coupled, functions, rowwise
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.read import kink_rules
+from grasp_cvx._model.functions.base import Function, Squares
+from grasp_cvx._model.functions.segmented import (
+    Cells,
+    LogSumExp,
+    MinusLogDet,
+    Norms,
+    PNorms,
+    RelativeEntropy,
+    TraceOfInverse,
+)
+from grasp_cvx._model.functions.separable import (
+    Exp,
+    Huber,
+    Logistic,
+    MinusEntropy,
+    MinusLog,
+    OnPositives,
+    Power,
+)
+from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._model.linear.operators import Step
+from grasp_cvx._model.read import piecewise_rules
+from grasp_cvx._model.read.canonicalizer import Lowering, Rule, Uses
 from grasp_cvx._model.read.factor import square_root
-from grasp_cvx._model.read.kink_rules import broadcast_map
 from grasp_cvx._model.read.linear_rules import REARRANGEMENTS, recipe, total_of_each_entry, value_of
-from grasp_cvx._model.read.lowering import Lowering, Rule, Uses
+from grasp_cvx._model.read.piecewise_rules import broadcast_map
 from grasp_cvx._model.read.reader import is_constant
-from grasp_cvx._model.step import Step
 
 
 def rule_for(node: cp.Expression) -> Rule:
@@ -62,12 +80,10 @@ def _stand_in(low: Lowering, arg: cp.Expression) -> cp.Variable:
     return low.reader.stand_in(low.affine(arg), arg.shape, nonneg=arg.is_nonneg())
 
 
-def _row_by_row(
-    function: type[functions.Function], low: Lowering, node: cp.Expression, uses: Uses
-) -> None:
+def _row_by_row(function: type[Function], low: Lowering, node: cp.Expression, uses: Uses) -> None:
     affine = low.affine(node.args[0])
     affine = affine.shifted(1.0) if isinstance(node, cp.log1p) else affine
-    if issubclass(function, rowwise.OnPositives):
+    if issubclass(function, OnPositives):
         low.add_domain(affine)
     low.add_piece(function(np.abs(uses.weights)), affine, uses)
 
@@ -75,7 +91,7 @@ def _row_by_row(
 def _huber(low: Lowering, node: cp.Expression, uses: Uses) -> None:
     arg = node.args[0].args[0] if isinstance(node.args[0], cp.abs) else node.args[0]
     if width := float(node.M.value):
-        function = rowwise.Huber(uses.weights, np.full(len(uses.weights), width))
+        function = Huber(uses.weights, np.full(len(uses.weights), width))
         low.add_piece(function, low.affine(arg), uses)
 
 
@@ -85,7 +101,7 @@ def _power(low: Lowering, node: cp.Expression, uses: Uses) -> None:
         return low.add(arg if p else cp.Constant(np.ones(node.shape)), uses)
     if p == 2:
         return _squares(low, arg, uses)
-    if p > 1 and (inner := kink_rules.positive_part(low, arg)) is not None:
+    if p > 1 and (inner := piecewise_rules.positive_part(low, arg)) is not None:
         sides = [inner]
     elif p > 1 and isinstance(arg, cp.abs) and low.reader.is_linear(arg.args[0]):
         sides = [inner := low.reader.map(arg.args[0]), inner.scaled(-1.0)]
@@ -95,16 +111,16 @@ def _power(low: Lowering, node: cp.Expression, uses: Uses) -> None:
     else:
         sides = [inner := low.affine(arg), inner.scaled(-1.0)]
     for side in sides:
-        low.add_piece(rowwise.Power(weights, p), side, uses)
+        low.add_piece(Power(weights, p), side, uses)
 
 
 def _squares(low: Lowering, arg: cp.Expression, uses: Uses) -> None:
-    if (inner := kink_rules.positive_part(low, arg)) is not None:
-        low.add_piece(rowwise.Power(uses.weights, 2.0), inner, uses)
+    if (inner := piecewise_rules.positive_part(low, arg)) is not None:
+        low.add_piece(Power(uses.weights, 2.0), inner, uses)
     else:
         affine, cell = _components(low, arg)
         uses = uses.spread(cell)[0]
-        low.add_piece(functions.Squares(uses.weights), affine, uses)
+        low.add_piece(Squares(uses.weights), affine, uses)
 
 
 def _components(low: Lowering, node: cp.Expression) -> tuple[AffineMap, Indices]:
@@ -147,12 +163,12 @@ def _quad_form(low: Lowering, node: QuadForm, uses: Uses) -> None:
         parts.append((vector, -deficit))
     for affine, factor in parts:
         each = uses.spread(np.zeros(affine.rows, np.intp))[0].times(sign * factor)
-        low.add_piece(functions.Squares(each.weights), affine, each)
+        low.add_piece(Squares(each.weights), affine, each)
 
 
 def add_cells(
     low: Lowering,
-    function: Callable[..., coupled.Cells],
+    function: Callable[..., Cells],
     affine: AffineMap,
     cell: Indices,
     uses: Uses,
@@ -163,16 +179,16 @@ def add_cells(
 
 def _norm(low: Lowering, node: cp.Expression, uses: Uses) -> None:
     if node.p == 2:
-        add_cells(low, coupled.Norms, *_components(low, node), uses)
+        add_cells(low, Norms, *_components(low, node), uses)
     elif node.p > 1:
-        function = partial(coupled.PNorms, p=float(node.p))
+        function = partial(PNorms, p=float(node.p))
         add_cells(low, function, low.affine(node.args[0]), total_of_each_entry(node), uses)
     else:
         by_cones(low, node, uses)
 
 
 def _log_sum_exp(low: Lowering, node: cp.Expression, uses: Uses) -> None:
-    add_cells(low, coupled.LogSumExp, low.affine(node.args[0]), total_of_each_entry(node), uses)
+    add_cells(low, LogSumExp, low.affine(node.args[0]), total_of_each_entry(node), uses)
 
 
 def _relative_entropy(low: Lowering, node: cp.Expression, uses: Uses) -> None:
@@ -184,18 +200,18 @@ def _relative_entropy(low: Lowering, node: cp.Expression, uses: Uses) -> None:
         low.add_affine(AffineMap.constant(xlogy(x.offset, x.offset), x.width), uses)
         uses = uses.times(x.offset)
         uses = Uses(*(None if part is None else part[uses.weights != 0] for part in uses))  # type: ignore[arg-type]
-        low.add_piece(rowwise.MinusLog(uses.weights), y, uses)
+        low.add_piece(MinusLog(uses.weights), y, uses)
     elif is_constant(node.args[1]):  # y (x / y) log(x / y), where y = 0 leaves only x = 0
         low.add_zeros(x.take(np.flatnonzero(y.offset == 0)))
         scale = np.where(y.offset > 0, y.offset, 1.0)
-        low.add_piece(rowwise.MinusEntropy(uses.times(scale).weights), x.scaled(1 / scale), uses)
+        low.add_piece(MinusEntropy(uses.times(scale).weights), x.scaled(1 / scale), uses)
     else:
         uses = uses.spread(np.tile(np.arange(node.size), 2))[0]
-        low.add_piece(coupled.RelativeEntropy(uses.weights), AffineMap.stack([x, y]), uses)
+        low.add_piece(RelativeEntropy(uses.weights), AffineMap.stack([x, y]), uses)
 
 
 def _spectral(
-    function: Callable[[Floats], functions.Function], low: Lowering, node: cp.Expression, uses: Uses
+    function: Callable[[Floats], Function], low: Lowering, node: cp.Expression, uses: Uses
 ) -> None:
     """As in CVXPY's conic form, the function sees only the symmetric part of its argument."""
     arg = node.args[0]
@@ -216,11 +232,11 @@ def _partial_problem(low: Lowering, node: PartialProblem, uses: Uses) -> None:
 
 
 # By name, as CVXPY's versions differ in which are classes, and in where they keep them.
-RULES: dict[str, Rule] = kink_rules.RULES | {
-    "logistic": partial(_row_by_row, rowwise.Logistic),
-    "exp": partial(_row_by_row, rowwise.Exp),
-    "log": partial(_row_by_row, rowwise.MinusLog),
-    "entr": partial(_row_by_row, rowwise.MinusEntropy),
+RULES: dict[str, Rule] = piecewise_rules.RULES | {
+    "logistic": partial(_row_by_row, Logistic),
+    "exp": partial(_row_by_row, Exp),
+    "log": partial(_row_by_row, MinusLog),
+    "entr": partial(_row_by_row, MinusEntropy),
     "huber": _huber,
     "power": _power,
     "Power": _power,
@@ -230,8 +246,8 @@ RULES: dict[str, Rule] = kink_rules.RULES | {
     "log_sum_exp": _log_sum_exp,
     "kl_div": _relative_entropy,
     "rel_entr": _relative_entropy,
-    "log_det": partial(_spectral, coupled.MinusLogDet),
-    "tr_inv": partial(_spectral, coupled.TraceOfInverse),
+    "log_det": partial(_spectral, MinusLogDet),
+    "tr_inv": partial(_spectral, TraceOfInverse),
     "indicator": _indicator,
     "PartialProblem": _partial_problem,
 }

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality
 
 from grasp_cvx._arrays import Indices, dense
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.cones import Cone
-from grasp_cvx._model.coupled import Norms
-from grasp_cvx._model.read.kink_rules import contenders, flat
+from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.functions.segmented import Norms
+from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._model.read.canonicalizer import Lowering, Uses
 from grasp_cvx._model.read.linear_rules import value_of
-from grasp_cvx._model.read.lowering import Lowering, Uses
+from grasp_cvx._model.read.piecewise_rules import contenders, flat
 from grasp_cvx._model.read.reader import is_constant
 
 

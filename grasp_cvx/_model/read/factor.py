@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dpstrf
 from scipy.sparse.linalg import splu
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
-from grasp_cvx._model.step import with_short_indices
+from grasp_cvx._model.linear.operators import with_short_indices
 from grasp_cvx._tolerances import ROUNDING
 
 RANK = 1e-13  # of the diagonal: a pivot below this is what rounding leaves of zero

@@ -12,7 +12,7 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
-from grasp_cvx._model.step import Solve, Step
+from grasp_cvx._model.linear.operators import Solve, Step
 
 Recipe: TypeAlias = tuple[list[cp.Expression], list[Step]]
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 
 from grasp_cvx._arrays import Matrix, dense, selection
-from grasp_cvx._model.affine import AffineMap
+from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read.linear_rules import broadcast, is_linear_atom, recipe, value_of
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
 from grasp_cvx._arrays import Floats, Rows, dense
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.draft import Draft
+from grasp_cvx._model.form.draft import Draft
+from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read import checks
 from grasp_cvx._model.read.atom_rules import rule_for
+from grasp_cvx._model.read.canonicalizer import Lowering, Uses
 from grasp_cvx._model.read.constraint_rules import Dual, constrain
-from grasp_cvx._model.read.lowering import Lowering, Uses
 from grasp_cvx._model.read.real import RealForm
 
 

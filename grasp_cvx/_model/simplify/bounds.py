@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from grasp_cvx._model.draft import Draft, Reduced, Solution
-from grasp_cvx._model.functions import Zeros
+from grasp_cvx._model.form.draft import Draft, Reduced, Solution
+from grasp_cvx._model.functions.base import Zeros
 from grasp_cvx._tolerances import ROUNDING
 
 

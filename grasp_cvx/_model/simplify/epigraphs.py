@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import selection
-from grasp_cvx._model.draft import Draft, Reduced, Solution
+from grasp_cvx._model.form.draft import Draft, Reduced, Solution
+from grasp_cvx._model.linear.operators import Step
 from grasp_cvx._model.simplify.equalities import eliminate
-from grasp_cvx._model.step import Step
 
 
 def epigraphs(draft: Draft) -> Reduced:

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
 
 from grasp_cvx._arrays import Indices, Matrix, dense, probe, selection
-from grasp_cvx._model.draft import Draft, Inverse, Piece, Reduced, Solution
-from grasp_cvx._model.functions import Zeros
+from grasp_cvx._model.form.draft import Draft, Inverse, Piece, Reduced, Solution
+from grasp_cvx._model.functions.base import Zeros
+from grasp_cvx._model.linear.operators import Solve, Step, with_short_indices
 from grasp_cvx._model.simplify.substitute import substitute, without_columns
-from grasp_cvx._model.step import Solve, Step, with_short_indices
 
 MOST_LEFT = 300  # free columns; to make more than these dense costs more than it saves
 MOST_WEIGHTED = 4_000  # rows; a weighted matching takes quadratic time, so more get a plain one

@@ -4,11 +4,11 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import selection
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.cones import Cone
-from grasp_cvx._model.coupled import OnMatrices
-from grasp_cvx._model.draft import Draft, Piece, Reduced
-from grasp_cvx._model.step import Step
+from grasp_cvx._model.form.draft import Draft, Piece, Reduced
+from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.functions.segmented import OnMatrices
+from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._model.linear.operators import Step
 
 
 def implied_cones(draft: Draft) -> Reduced:

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import RIDGE, probe
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.draft import Draft, Reduced, Solution
-from grasp_cvx._model.functions import Squares, Zeros
+from grasp_cvx._model.form.draft import Draft, Reduced, Solution
+from grasp_cvx._model.functions.base import Squares, Zeros
+from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._model.linear.operators import Solve, Step
 from grasp_cvx._model.simplify.substitute import substitute, without_columns
-from grasp_cvx._model.step import Solve, Step
 
 FEWEST = 60  # columns; a smaller block costs little in each fit
 

@@ -10,13 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, probe, ratio, selection
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.draft import Draft, Piece, Reduced, Solution
-from grasp_cvx._model.functions import Kinks, Squares
-from grasp_cvx._model.rowwise import Power
+from grasp_cvx._model.form.draft import Draft, Piece, Reduced, Solution
+from grasp_cvx._model.functions.base import Kinks, Squares
+from grasp_cvx._model.functions.separable import Power
+from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._model.linear.operators import Step
 from grasp_cvx._model.simplify.equalities import eliminate
 from grasp_cvx._model.simplify.substitute import substitute
-from grasp_cvx._model.step import Step
 from grasp_cvx._tolerances import CANCELLED
 
 

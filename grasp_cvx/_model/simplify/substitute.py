@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Indices, Mask, probe, ratio, selection, without_noise
-from grasp_cvx._model.affine import AffineMap
-from grasp_cvx._model.draft import Draft, Inexact, Piece
-from grasp_cvx._model.step import Step
+from grasp_cvx._model.form.draft import Draft, Inexact, Piece
+from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._model.linear.operators import Step
 from grasp_cvx._tolerances import CANCELLED
 
 

@@ -1,0 +1,109 @@
+"""The general backend: the restricted problem goes through CVXPY to one of its solvers."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats
+from grasp_cvx._fit.conic.form import ConeForm
+from grasp_cvx._fit.conic.solvers import KNOWN_LAYOUT, Compiled, compile_for, run_solver
+from grasp_cvx._fit.footprint import cone_bytes
+from grasp_cvx._fit.verify.optimality import Candidate
+from grasp_cvx._fit.work import COMPILATION, STEPS, Work, conic_price
+from grasp_cvx._memory import fits
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._search.protocol import SECOND
+
+MOST_TEMPLATES = 200  # compilations to keep
+
+
+class Template(NamedTuple):
+    compiled: Compiled
+    z: cp.Variable
+    link: cp.Constraint
+
+
+class ConicBackend:
+    def __init__(self, name: str, options: Mapping[str, Any], work: Work) -> None:
+        self.name, self.options, self.work = name, dict(options), work
+        self.last_status = ""
+        self._templates: dict[Hashable, Template] = {}
+
+    def solve(self, problem: Problem, guess: Floats, rival: float) -> Candidate | None:
+        """`guess` is zero, or an earlier solution of the same problem, which sets the units."""
+        if self.name == "CLARABEL" and not fits(sum(map(cone_bytes, problem.terms))):
+            self.last_status = "too large"
+            return None
+        form = ConeForm(problem, guess)
+        matrix, offset = form.link()
+        numbers = matrix.data, offset, form.linear
+        if form.overflows or not all(np.isfinite(part).all() for part in numbers):
+            return None
+        self.work.add(price := conic_price(problem.own_shape))
+        linear = form.linear
+        if not problem.width or not len(offset):  # CVXPY has no empty expressions
+            matrix = sp.csc_array((max(len(offset), 1), max(problem.width, 1)))
+            offset, linear = np.resize(offset, matrix.shape[0]), np.resize(linear, matrix.shape[1])
+        if self.name in KNOWN_LAYOUT:
+            template = self._templates.get(form.key) or self._blank(form, matrix.shape)
+            compiled = _filled(template, matrix, offset, linear)
+        else:
+            z = cp.Variable(len(linear))
+            template = self._compile(form, z, matrix @ z + offset, linear @ z)
+            compiled = template.compiled
+        solution = run_solver(
+            compiled, self.name, self.options, self.work.deadline, price / STEPS / SECOND
+        )
+        self.last_status = solution.status
+        if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return None
+        if (dual := (solution.dual_vars or {}).get(template.link.id)) is None:
+            raise cp.SolverError(
+                f"{self.name} gave no dual values, which grasp_cvx needs for its subgradients. "
+                "Choose another solver, or solver=None."
+            )
+        # The link's multiplier is minus the slope in `v`.
+        return form.candidate(
+            np.ravel(solution.primal_vars[template.z.id])[: problem.width], -np.ravel(dual)
+        )
+
+    def _blank(self, form: ConeForm, shape: tuple[int, int]) -> Template:
+        """Compile with a link that only marks its own rows, by the first entry of `z`."""
+        if len(self._templates) >= MOST_TEMPLATES:
+            del self._templates[next(iter(self._templates))]
+        z = cp.Variable(shape[1])
+        self._templates[form.key] = self._compile(form, z, z[0] * np.ones(shape[0]), cp.sum(z))
+        return self._templates[form.key]
+
+    def _compile(
+        self, form: ConeForm, z: cp.Variable, image: cp.Expression, linear: cp.Expression
+    ) -> Template:
+        self.work.add(COMPILATION)
+        v = cp.Variable(image.size)
+        link, (cost, constraints) = v == image, form.build(v)
+        problem = cp.Problem(cp.Minimize(cost + linear), [link, *constraints])
+        return Template(compile_for(problem, self.name, self.options), z, link)
+
+
+def _filled(template: Template, matrix: sp.csc_array, offset: Floats, linear: Floats) -> Compiled:
+    """Put the data into the solver's own arrays: `A x == b` holds the link, `c` or `q` the cost."""
+    data = dict(template.compiled.data)
+    A, first = sp.csc_array(data["A"]), data["param_prob"].var_id_to_col[template.z.id]
+    begin, end = A.indptr[first : first + 2]
+    row, sign = A.indices[begin:end].min(), A.data[begin]
+    starts = A.indptr.copy()
+    starts[first : first + len(linear) + 1] = begin + matrix.indptr
+    starts[first + len(linear) + 1 :] += matrix.nnz - (end - begin)
+    values = np.concatenate([A.data[:begin], sign * matrix.data, A.data[end:]])
+    rows = np.concatenate([A.indices[:begin], row + matrix.indices, A.indices[end:]]).astype(
+        starts.dtype
+    )
+    data["A"] = type(data["A"])(sp.csc_array((values, rows, starts), A.shape))
+    cost = "c" if "c" in data else "q"
+    data["b"], data[cost] = data["b"].copy(), data[cost].copy()
+    data["b"][row : row + len(offset)] = -sign * offset
+    data[cost][first : first + len(linear)] = linear
+    return template.compiled._replace(data=data)

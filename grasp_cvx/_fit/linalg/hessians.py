@@ -1,0 +1,71 @@
+"""The products `M.T @ H @ M` of a term's matrix and its function's Hessian, at the price of their
+structure."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats, Indices, Matrix, dense
+from grasp_cvx._model.form.problem import Term
+from grasp_cvx._model.functions.base import Bend
+from grasp_cvx._model.linear.affine import CHUNK, AffineMap
+from grasp_cvx._model.linear.blocks import MOST_DENSE
+
+TALL = 20_000  # rows to weight at a time, so that a tall block is never copied whole
+FULL = 0.2  # of its entries: a matrix with more nonzeros is factorised faster as a dense one
+MOST_COUPLED = 1_000_000  # entries; beyond this, a general Hessian's diagonal stands for it
+
+
+def gram(matrix: Matrix, weights: Floats) -> Floats:
+    """`matrix.T @ diag(weights) @ matrix`, as a dense array."""
+    if len(weights) <= TALL or not isinstance(matrix, np.ndarray):
+        return dense((matrix.T * weights) @ matrix)
+    runs = (slice(i, i + TALL) for i in range(0, len(weights), TALL))
+    return sum(gram(matrix[run], weights[run]) for run in runs)  # type: ignore[return-value]
+
+
+def hessian(term: Term, bend: Bend) -> Matrix:
+    """Of a restricted term. It is sparse if it is large and mostly empty."""
+    M = term.matrix
+    if bend.product is not None and bend.low_rank is None:
+        return hessian_columns(term, bend, np.arange(M.shape[1]))
+    if isinstance(M, np.ndarray):
+        H = gram(M, bend.diagonal)
+    else:
+        H = (term.blocks or term.bordered).gram(bend.diagonal)
+    if bend.low_rank is not None:
+        V = _dense_if_full(bend.low_rank() @ term.by_row)
+        H = H - V.T @ V
+    return dense(H) if M.shape[1] <= MOST_DENSE else _dense_if_full(H)
+
+
+def hessian_columns(term: Term, bend: Bend, positions: Indices) -> Floats:
+    """These columns of the Hessian, for any term."""
+    M = term.matrix
+    if bend.submatrix is not None and sp.issparse(M):
+        right = sp.csr_array(term.columns(positions))
+        rows, columns = np.unique(M.indices), np.flatnonzero(np.diff(right.indptr))
+        return M[rows].T @ (bend.submatrix(rows, columns) @ right[columns])
+    if term.blocks and (bend.product is None or bend.low_rank is not None):
+        H = term.blocks.gram(bend.diagonal, positions).toarray()
+        if bend.low_rank is not None:
+            V = _dense_if_full(bend.low_rank() @ term.by_row)
+            H -= dense(V.T @ V[:, positions])
+        return H
+    width = max(CHUNK // len(term.offset), 8)  # so that no copy is large
+    runs = [positions[i : i + width] for i in range(0, len(positions), width)] or [positions]
+    parts = [term.adjoint(bend.times(term.columns(run))) for run in runs]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def hessian_diagonal(term: Term, bend: Bend) -> Floats:
+    """Exact where that is cheap, and else as if the term's rows did not act together."""
+    M = term.matrix
+    if bend.low_rank is not None and not isinstance(M, AffineMap):
+        return term.squared_norms(bend.diagonal) - ((bend.low_rank() @ M) ** 2).sum(axis=0)
+    if bend.product is None or not isinstance(M, np.ndarray) or M.size > MOST_COUPLED:
+        return term.squared_norms(bend.diagonal)
+    return np.einsum("ij,ij->j", M, bend.times(M))
+
+
+def _dense_if_full(matrix: Matrix) -> Matrix:
+    return dense(matrix) if matrix.size > FULL * matrix.shape[0] * matrix.shape[1] else matrix

@@ -1,0 +1,93 @@
+"""The linear systems of Newton steps: dense if they are small or full, and else sparse."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
+from scipy.sparse.linalg import splu
+
+from grasp_cvx._arrays import Floats, Mask, Matrix, dense
+from grasp_cvx._model.functions.base import TINY
+from grasp_cvx._model.linear.operators import with_short_indices
+
+REGULARISER = 1e-13  # of the diagonal of a Newton system, so that a singular one has a solution
+FULL_COLUMN = 10  # times the root of the side: a column with more entries is dense, as AMD has it
+SMALL_PIVOT = 0.01  # of its column: a diagonal pivot below this gives way to a row exchange
+
+
+class System:
+    """The factors of `N dz + E.T nu = a, E dz = b`, with each column in its own units."""
+
+    def __init__(self, N: Matrix, E: Matrix, least: Floats) -> None:
+        """`least` is the curvature to assume, for scaling, where `N` has less."""
+        self._width = k = N.shape[0]
+        diagonal = np.abs(N.diagonal()) + least
+        if not E.shape[0] and isinstance(N, np.ndarray):
+            N = N.copy()
+            N.flat[:: k + 1] += REGULARISER * diagonal
+            self._cholesky, failed = dpotrf(N, clean=False)
+            if not failed:
+                return
+        self._cholesky, columns = None, diagonal**-0.5
+        self._scale = np.concatenate([columns, (E**2 @ columns**2 + TINY) ** -0.5])
+        ridge = np.full(len(self._scale), -REGULARISER)
+        is_singular = not E.shape[0] and isinstance(N, np.ndarray)  # as the Cholesky has shown
+        ridge[:k] = REGULARISER * (1000 if is_singular else 1)
+        factorise = _dense_factors if isinstance(N, np.ndarray) else _sparse_factors
+        self._solve = factorise(N, E, self._scale, ridge)
+
+    def solve(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """For vectors, or for matrices with a column for each right-hand side."""
+        if self._cholesky is not None:
+            return dpotrs(self._cholesky, a)[0], b
+        scale = self._scale if a.ndim == 1 else self._scale[:, None]
+        both = scale * self._solve(scale * np.concatenate([a, b]))
+        return both[: self._width], both[self._width :]
+
+
+def _dense_factors(N: Floats, E: Matrix, scale: Floats, ridge: Floats) -> Callable[..., Floats]:
+    k, matrix, E = len(N), np.zeros((len(scale),) * 2), dense(E)
+    matrix[:k, :k], matrix[k:, :k], matrix[:k, k:] = N, E, E.T
+    matrix *= scale * scale[:, None]
+    matrix.reshape(-1)[:: len(matrix) + 1] += ridge
+    factors = dgetrf(matrix, overwrite_a=True)[:2]
+    return lambda right: dgetrs(*factors, right)[0]
+
+
+def _sparse_factors(N: Matrix, E: Matrix, scale: Floats, ridge: Floats) -> Callable[..., Floats]:
+    matrix = sp.block_array([[N, sp.csr_array(E.T)], [sp.csr_array(E), None]]) if E.shape[0] else N
+    units = sp.diags_array(scale)
+    return sparse_factors(units @ matrix @ units + sp.diags_array(ridge), not E.shape[0])
+
+
+def sparse_factors(matrix: Matrix, is_definite: bool) -> Callable[..., Floats]:
+    """The solver of a symmetric system. A definite one needs no row exchanges, and fills less."""
+    matrix = with_short_indices(sp.csc_array(matrix))
+    is_full = np.diff(matrix.indptr) > FULL_COLUMN * matrix.shape[0] ** 0.5
+    if is_definite and is_full.any():
+        return _bordered_factors(matrix, is_full)
+    try:
+        if is_definite:
+            narrow = {"relax": 1, "panel_size": 1}  # supernodes: up to twice as quick on networks
+            return splu(matrix, "MMD_AT_PLUS_A", 0, **narrow, options={"SymmetricMode": True}).solve
+        return splu(matrix, diag_pivot_thresh=SMALL_PIVOT).solve
+    except RuntimeError:
+        raise np.linalg.LinAlgError from None
+
+
+def _bordered_factors(matrix: Matrix, is_full: Mask) -> Callable[..., Floats]:
+    """Block elimination of `[[A, B], [B.T, C]]`. The ordering of `A` is slow with `B` beside it."""
+    border = matrix[:, is_full].toarray()
+    B, C = border[~is_full], border[is_full]
+    solve_A = sparse_factors(matrix[:, ~is_full][~is_full], True) if len(B) else np.array
+    X = solve_A(B)
+    schur = dgetrf(C - B.T @ X)[:2]
+
+    def solve(right: Floats) -> Floats:
+        both = np.empty(right.shape)
+        both[is_full] = dgetrs(*schur, right[is_full] - X.T @ right[~is_full])[0]
+        both[~is_full] = solve_A(right[~is_full]) - X @ both[is_full]
+        return both
+
+    return solve

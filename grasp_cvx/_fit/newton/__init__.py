@@ -1,0 +1,1 @@
+"""The built-in backend: Newton's method with an active set, and an interior-point method."""

@@ -1,0 +1,118 @@
+"""The squares of a small model as one Gram matrix, and the largest ridge that it contains."""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
+from grasp_cvx._fit.linalg.hessians import hessian
+from grasp_cvx._fit.work import CALL, FLOP, Work
+from grasp_cvx._model.form.problem import Problem, Term
+from grasp_cvx._model.functions.base import Bend, Kinks, Squares, Zeros
+from grasp_cvx._search.protocol import Program
+
+MOST_COLUMNS = 500  # the ridge takes some thirty factorisations
+MOST_ENTRIES = 20_000_000  # of the matrices, which are written out
+PENALTY = 100.0  # times the unit diagonal: the weight of the squared equalities in the Gram matrix
+WORST_ROUNDING = 1e-5  # a matrix that is less accurate than this bounds nothing worth having
+SHARES = 0.3, 0.1, 0.03, 0.01  # of the mean ridge: the weights of the barrier, in turn
+NEWTON_STEPS = 8  # for each of them
+EPSILON = np.finfo(float).eps
+
+
+def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None:
+    """None unless the problem is a quadratic program, small, and well enough conditioned."""
+    is_linear = all(t.is_cost or isinstance(t.function, Kinks | Zeros) for t in problem.terms)
+    if not problem.is_quadratic or not is_linear or not _is_small(problem, problem.width):
+        return None
+    whole = problem.restrict(np.arange(problem.width))
+    squares, rows = ([t for t in whole.terms if t.is_cost == wanted] for wanted in (True, False))
+    H = _gram(squares, whole.width)
+    if not np.all(H.diagonal() > 0):
+        return None
+    scale = np.sqrt(H.diagonal())
+    g = sum((t.adjoint(t.function.slopes(t.offset)) for t in squares), whole.linear) / scale
+    size = sum(float(t.function.costs(t.offset).sum()) for t in squares)
+    C, h, is_equality = _normalised(rows, scale)
+    # The squared equalities vanish at feasible points, and can make up for a singular matrix.
+    E, e = C[is_equality], h[is_equality]
+    H = H / scale / scale[:, None] + PENALTY * E.T @ E
+    g, size = g + PENALTY * e @ E, size + PENALTY * float(e @ e) / 2
+    if (rounding := _rounding(H, squares)) > WORST_ROUNDING:
+        return None
+    ridge = largest_diagonal(H, is_counted, work) / 2
+    reach = float(g @ np.linalg.solve(H, g))
+    return Program(
+        H, g, whole.constant + size, C, h, is_equality, scale, ridge, rounding, size + reach
+    )
+
+
+def hidden_ridge(problem: Problem, is_counted: Mask, work: Work) -> Floats | None:
+    """For any model: a ridge within its squares, on all the columns that they have."""
+    squares = [t for t in problem.terms if t.is_cost and isinstance(t.function, Squares)]
+    norms = sum((t.squared_norms(t.function.weights) for t in squares), np.zeros(problem.width))
+    columns: Indices = np.flatnonzero(norms > 0)
+    if not _is_small(problem, len(columns)):
+        return None
+    squares = [term.restrict(columns)[0] for term in squares]
+    H = _gram(squares, len(columns))
+    scale = np.sqrt(H.diagonal())
+    H = H / scale / scale[:, None]
+    if (rounding := _rounding(H, squares)) > WORST_ROUNDING:
+        return None
+    ridge = np.zeros(problem.width)
+    ridge[columns] = (1 - rounding) * largest_diagonal(H, is_counted[columns], work) * scale**2 / 2
+    return ridge
+
+
+def largest_diagonal(H: Floats, is_counted: Mask, work: Work) -> Floats:
+    """A positive `d` with `H - diag(d)` definite, and nearly the largest sum where `is_counted`.
+
+    Newton's method maximises `sum(d[is_counted]) / mu + log_det(H - diag(d)) + sum(log(d))`, for
+    falling `mu`. It stops well inside, as a ridge that is spread evenly gives the better bounds.
+    """
+    d = np.full(len(H), np.linalg.eigvalsh(H)[0] / 2)
+    for share in (np.inf, *SHARES):
+        reward = is_counted / (share * d.mean())
+        for _ in range(NEWTON_STEPS * (3 if share == np.inf else 1)):
+            work.add(CALL + 4 * FLOP * len(H) ** 3)
+            W = np.linalg.inv(H - np.diag(d))
+            gradient = d * (reward - W.diagonal()) + 1  # both are relative to `d`
+            step = np.linalg.solve((d * W) * (d * W).T + np.eye(len(d)), gradient)
+            length = 1.0
+            while (
+                step.min() * length <= -0.9 or dpotrf(H - np.diag(d + 1.1 * length * d * step))[1]
+            ):
+                length /= 2
+            d = d + length * d * step
+            if gradient @ step < 1:  # the squared Newton decrement
+                break
+    return d
+
+
+def _is_small(problem: Problem, width: int) -> bool:
+    entries = width * sum(len(term.offset) for term in problem.terms)
+    return 0 < width <= MOST_COLUMNS and entries <= MOST_ENTRIES
+
+
+def _gram(squares: list[Term], width: int) -> Floats:
+    parts = (dense(hessian(term, Bend(2 * term.function.weights))) for term in squares)
+    return sum(parts, np.zeros((width, width)))
+
+
+def _normalised(rows: list[Term], scale: Floats) -> tuple[Floats, Floats, Mask]:
+    """The constraints in the scaled columns, each of length one, and which are equalities."""
+    C = np.vstack([scale[None][:0], *(dense(term.matrix) for term in rows)]) / scale
+    h = np.concatenate([scale[:0], *(term.offset for term in rows)])
+    kinds = [np.full(len(term.offset), isinstance(term.function, Zeros)) for term in rows]
+    factor = ratio(1.0, np.linalg.norm(C, axis=1))
+    return C * factor[:, None], h * factor, np.concatenate([np.zeros(0, bool), *kinds])
+
+
+def _rounding(H: Floats, squares: list[Term]) -> float:
+    """Forming `H`, inverting it and eliminating columns are all backward stable. So their results
+    are exact for a matrix between `(1 - r) H` and `(1 + r) H`, where `r` is what this returns."""
+    if not np.isfinite(H).all():
+        return np.inf
+    least, most = np.linalg.eigvalsh(H)[[0, -1]]
+    sums = len(H) + sum(len(term.offset) for term in squares) ** 0.5
+    return float(4 * sums * EPSILON * most / least) if least > 0 else np.inf

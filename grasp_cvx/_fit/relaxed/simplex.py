@@ -1,0 +1,146 @@
+"""A piecewise-linear problem as one linear program, solved again and again from its last basis.
+
+Each row with a kink gets a slack `p >= max(0, M z + c)`, and each column that may have either sign
+is split as `z = z+ - z-`. With `v = (z+, z-, p)`, the problem with a weighted l1 term is
+
+    minimise (cost + weights) @ v    subject to    row_lower <= A v <= row_upper,  bounds on v.
+
+Only the weights and the bounds change between solves, so the simplex method needs a few pivots.
+"""
+
+import time
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats, Mask, typical
+from grasp_cvx._fit.work import Work, simplex_price
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.functions.base import Kinks, Zeros
+
+MOST_PIVOTS = 20  # times the number of rows and columns: more than these, and it is cycling
+
+
+def is_linear(problem: Problem) -> bool:
+    return all(isinstance(term.function, Kinks | Zeros) for term in problem.terms)
+
+
+class Simplex:
+    """`weighted` marks the columns that may get a weight. HiGHS sees `z / problem.unit`."""
+
+    def __init__(self, problem: Problem, weighted: Mask, work: Work) -> None:
+        self.problem, self.work = problem, work
+        self._split = np.flatnonzero(weighted & (problem.lower < 0))
+        M, c, is_equality = _rows(problem)
+        slacks, slack_cost = _slacks(problem)
+        linear, self._constant = _linear_part(problem)
+
+        M, linear = M @ sp.diags_array(problem.unit), linear * problem.unit
+        size = np.sqrt((M * M).sum(axis=1))
+        size = np.where(size > 0, size, np.where(c != 0, np.abs(c), 1.0))
+        slack_unit = (slacks < 0).T @ size  # that of its own row
+        A = sp.hstack([M, -M[:, self._split], slacks @ sp.diags_array(slack_unit)], format="csr")
+        A = sp.diags_array(1 / size) @ A
+        self._cost = np.concatenate([linear, -linear[self._split], slack_cost * slack_unit])
+        self._highs = _loaded(sp.csc_array(A), np.where(is_equality, -c / size, -np.inf), -c / size)
+        self._row_sizes, self._cost_size = size, 1.0
+        self._bounds = np.zeros((2, A.shape[1]))
+
+    def solve(self, weights: Floats, lower: Floats, upper: Floats) -> tuple[Floats, float] | None:
+        """The minimiser with `weights @ abs(z)` added, and its objective without that term."""
+        highs, unit, width = self._highs, self.problem.unit, self.problem.width
+        self._set_bounds(lower / unit, upper / unit)
+        cost = self._cost.copy()
+        cost[:width] += weights * unit
+        cost[width : width + len(self._split)] += (weights * unit)[self._split]
+        if not np.isfinite(cost).all():  # HiGHS would loop for ever, past all its limits
+            return None
+        self._cost_size = typical(cost) or 1.0  # as the solver's tolerances are absolute
+        highs.changeColsCost(
+            len(cost), np.arange(len(cost), dtype=np.int32), cost / self._cost_size
+        )
+        left = max(self.work.deadline - time.perf_counter(), 0.0)
+        highs.setOptionValue("time_limit", highs.getRunTime() + left)  # its clock runs on
+        highs.run()
+        pivots = highs.getInfoValue("simplex_iteration_count")[1]
+        self.work.add(simplex_price(self.problem.own_shape, pivots))
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        v = np.array(highs.getSolution().col_value)
+        z = v[:width].copy()
+        z[self._split] -= v[width : width + len(self._split)]
+        return z * unit, float(self._cost @ v) + self._constant
+
+    def multipliers(self, whole: Problem) -> list[Floats]:
+        """Of the last solve, for all rows of the problem that this one is a restriction of."""
+        duals = -self._cost_size * np.array(self._highs.getSolution().row_dual) / self._row_sizes
+        multipliers, start = [term.function.slopes(term.offset) for term in whole.terms], 0
+        for term in self.problem.terms:
+            own = duals[start : (start := start + len(term.offset))]
+            low = term.function.low if isinstance(term.function, Kinks) else 0.0
+            multipliers[term.number][term.rows] = own + low
+        return multipliers
+
+    def _set_bounds(self, lower: Floats, upper: Floats) -> None:
+        split, width = self._split, len(lower)
+        bounds = np.zeros(self._bounds.shape)
+        bounds[1] = np.inf
+        bounds[:, :width] = lower, upper
+        bounds[:, split] = bounds[:, split].clip(0)
+        bounds[:, width : width + len(split)] = np.maximum([-upper[split], -lower[split]], 0)
+        changed = np.flatnonzero((bounds != self._bounds).any(axis=0)).astype(np.int32)
+        self._highs.changeColsBounds(len(changed), changed, bounds[0, changed], bounds[1, changed])
+        self._bounds = bounds
+
+
+def _rows(problem: Problem) -> tuple[sp.csr_array, Floats, Mask]:
+    """`M` and `c` of all terms, and which rows are equalities."""
+    terms = problem.terms
+    blocks = [sp.csr_array((0, problem.width)), *(sp.csr_array(term.matrix) for term in terms)]
+    is_equality = [np.full(len(t.offset), isinstance(t.function, Zeros)) for t in terms]
+    return (
+        sp.vstack(blocks, format="csr"),
+        np.concatenate([np.zeros(0), *(term.offset for term in terms)]),
+        np.concatenate([np.zeros(0, bool), *is_equality]),
+    )
+
+
+def _slacks(problem: Problem) -> tuple[sp.csc_array, Floats]:
+    """The slacks' columns and costs. A slack that a constraint owns adds to that row instead."""
+    terms, nothing = problem.terms, np.zeros(0, np.intp)
+    weights = np.concatenate([nothing, *(term.function.weights for term in terms)])
+    owners = [np.full(len(t.offset), -1) if t.owners is None else t.owners for t in terms]
+    rows = np.flatnonzero(np.isfinite(weights))
+    weight, owner, slack = (
+        weights[rows],
+        np.concatenate([nothing, *owners])[rows],
+        np.arange(len(rows)),
+    )
+    owned, shape = owner >= 0, (len(weights), len(rows))
+    own_rows = sp.csc_array((-np.ones(len(rows)), (rows, slack)), shape)
+    owner_rows = sp.csc_array((weight[owned], (owner[owned], slack[owned])), shape)
+    return own_rows + owner_rows, weight * ~owned
+
+
+def _linear_part(problem: Problem) -> tuple[Floats, float]:
+    """The objective where all slacks are zero."""
+    linear, constant = problem.linear, problem.constant
+    for term in problem.terms:
+        if isinstance(term.function, Kinks):
+            linear = linear + term.adjoint(term.function.low)
+            constant += float(term.function.low @ term.offset)
+    return linear, constant
+
+
+def _loaded(A: sp.csc_array, row_lower: Floats, row_upper: Floats) -> highspy.Highs:
+    lp, highs = highspy.HighsLp(), highspy.Highs()
+    lp.num_row_, lp.num_col_ = A.shape
+    lp.col_cost_ = lp.col_lower_ = lp.col_upper_ = np.zeros(A.shape[1])
+    lp.row_lower_, lp.row_upper_ = row_lower.tolist(), row_upper.tolist()
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("simplex_strategy", 0)  # primal after new costs, dual after new bounds
+    highs.setOptionValue("simplex_iteration_limit", MOST_PIVOTS * sum(A.shape))
+    highs.passModel(lp)
+    return highs

@@ -1,0 +1,116 @@
+"""A model between reading and finishing: convex functions of affine maps, with named rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Indices, Mask
+from grasp_cvx._model.functions.base import Function, Kinks
+from grasp_cvx._model.linear.affine import AffineMap
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """`function(map(z))`. It is part of the objective, unless it has owners.
+
+    An owner is a row of a `Kinks` piece, to which the cost of the row it owns is added. That is
+    how `norm1(w) <= 2` is written: the row `-2 <= 0` owns the rows of `abs(w)`.
+    """
+
+    function: Function
+    map: AffineMap
+    names: Indices  # a number for each row, which it keeps through all reductions
+    owners: Indices | None = None  # the name of each row's owner
+
+    def take(self, rows: Mask) -> Piece:
+        index = np.flatnonzero(rows)
+        owners = None if self.owners is None else self.owners[index]
+        return Piece(self.function.take(index), self.map.take(index), self.names[index], owners)
+
+    @property
+    def inequalities(self) -> Mask:
+        """The rows that are constraints `u <= 0`."""
+        is_kinks = isinstance(self.function, Kinks)
+        return np.isinf(self.function.weights) & is_kinks
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """Minimise the pieces plus `linear @ z + constant`.
+
+    The first `sparse` columns are the sparse variable's. Reductions remove other columns, by
+    making them `unused`, so that all drafts of one model have the same `z`.
+    """
+
+    pieces: tuple[Piece, ...]
+    linear: Floats
+    constant: float
+    lower: Floats
+    upper: Floats
+    sparse: int
+    unused: Mask
+
+    @property
+    def width(self) -> int:
+        return len(self.linear)
+
+    @property
+    def removable(self) -> Mask:
+        return ~self.unused & (np.arange(self.width) >= self.sparse)
+
+    @property
+    def owners(self) -> Indices:
+        """The names of the rows that own others."""
+        owned = (piece.owners for piece in self.pieces if piece.owners is not None)
+        return np.unique(np.concatenate([np.zeros(0, np.intp), *owned]))
+
+    def gradient(self, slopes: Floats) -> Floats:
+        """The gradient of the Lagrangian, given the slope of each named row."""
+        return sum((p.map.adjoint(slopes[p.names]) for p in self.pieces), self.linear)
+
+    def with_pieces(self, *pieces: Piece) -> Draft:
+        """With these pieces instead, the alike ones joined and the empty ones dropped."""
+        kinds: dict[Hashable, list[Piece]] = {}
+        for piece in pieces:
+            if len(piece.names):
+                kind = piece.function.kind, piece.owners is None, _bulk(piece)
+                kinds.setdefault(kind, []).append(piece)
+        return replace(self, pieces=tuple(_joined(alike, self.width) for alike in kinds.values()))
+
+
+def _bulk(piece: Piece) -> Hashable:
+    """Constraints of a kind form one system. Costs join those with as many entries a row."""
+    if np.isinf(piece.function.weights).all():
+        return "constraints"
+    return bool(piece.map.products) or piece.map.sparse.nnz > 3 * piece.map.rows
+
+
+def _joined(alike: list[Piece], width: int) -> Piece:
+    owners = [piece.owners for piece in alike if piece.owners is not None]
+    return Piece(
+        Function.join([piece.function for piece in alike]) if len(alike) > 1 else alike[0].function,
+        AffineMap.stack([piece.map for piece in alike]).widened(width),
+        np.concatenate([piece.names for piece in alike]),
+        np.concatenate(owners) if owners else None,
+    )
+
+
+class Inexact(Exception):
+    """A reduction cannot tell data from its own rounding errors, and so declines."""
+
+
+@dataclass
+class Solution:
+    """What the inverse of a reduction completes, in place."""
+
+    z: Floats
+    slopes: Floats | None  # by the rows' names; None if the point is not a fit
+    fitted: Mask  # the columns that the fit could move
+
+
+Inverse: TypeAlias = Callable[[Solution], None]
+Reduced: TypeAlias = tuple[Draft, Inverse] | None  # None if there was nothing to do

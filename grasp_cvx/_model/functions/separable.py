@@ -1,0 +1,178 @@
+"""The smooth functions that add up row by row."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import expit, xlog1py, xlogy
+
+from grasp_cvx._arrays import Floats, typical
+from grasp_cvx._model.functions.base import TINY, Function, Spelling, rounded
+
+
+@dataclass(frozen=True, eq=False)
+class Huber(Function):
+    """`u ** 2` up to `width`, and linear from there."""
+
+    width: Floats
+
+    def costs(self, u: Floats) -> Floats:
+        clipped = u.clip(-self.width, self.width)
+        return self.weights * clipped * (2 * u - clipped)
+
+    def slopes(self, u: Floats) -> Floats:
+        return 2 * self.weights * u.clip(-self.width, self.width)
+
+    def second(self, u: Floats) -> Floats:
+        return 2 * self.weights * (np.abs(u) <= self.width)
+
+    def conjugate(self, y: Floats) -> Floats:
+        return y * y / (4 * self.weights)
+
+    def project(self, y: Floats) -> Floats:
+        return y.clip(-2 * self.weights * self.width, 2 * self.weights * self.width)
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        width = float(rounded(typical(self.width / (size + TINY))))
+        scale = self.width / width
+        return Spelling(lambda v: cp.huber(v, width), self.weights * scale**2, scale, key=width)
+
+
+@dataclass(frozen=True, eq=False)
+class Logistic(Function):
+    own_size = 1.0
+
+    def costs(self, u: Floats) -> Floats:
+        return self.weights * (np.maximum(u, 0) + np.log1p(np.exp(-np.abs(u))))
+
+    def slopes(self, u: Floats) -> Floats:
+        return self.weights * expit(u)
+
+    def second(self, u: Floats) -> Floats:
+        tail = np.exp(-np.abs(u))
+        return self.weights * tail / (1 + tail) ** 2
+
+    def conjugate(self, y: Floats) -> Floats:
+        p = y / self.weights
+        return self.weights * (xlogy(p, p) + xlog1py(1 - p, -p))
+
+    def project(self, y: Floats) -> Floats:
+        return y.clip(0, self.weights)
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        return Spelling(cp.logistic, self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Exp(Function):
+    own_size = 1.0
+
+    def costs(self, u: Floats) -> Floats:
+        return self.weights * np.exp(u)
+
+    slopes = second = costs
+
+    def conjugate(self, y: Floats) -> Floats:
+        return xlogy(y, y / self.weights) - y
+
+    def project(self, y: Floats) -> Floats:
+        return np.maximum(y, 0)
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        shift = 4 * np.trunc(guess.max() / 4)
+        return Spelling(cp.exp, self.weights * np.exp(shift), shift=shift)
+
+
+@dataclass(frozen=True, eq=False)
+class OnPositives(Function):
+    """A function whose derivatives exist for `u > 0`."""
+
+    @property
+    def inward(self) -> Floats | None:
+        return np.ones(len(self.weights))
+
+
+@dataclass(frozen=True, eq=False)
+class MinusLog(OnPositives):
+    def costs(self, u: Floats) -> Floats:
+        return -self.weights * np.log(u)
+
+    def slopes(self, u: Floats) -> Floats:
+        return -self.weights / np.maximum(u, TINY)
+
+    def second(self, u: Floats) -> Floats:
+        return self.weights / np.maximum(u, TINY) ** 2
+
+    def conjugate(self, y: Floats) -> Floats:
+        return -self.weights * (1 + np.log(-y / self.weights))
+
+    def project(self, y: Floats) -> Floats:
+        return np.minimum(y, 0)
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        scale = rounded(size)
+        return Spelling(lambda v: -cp.log(v), self.weights, scale, constants=self.costs(scale))
+
+
+@dataclass(frozen=True, eq=False)
+class MinusEntropy(OnPositives):
+    """`u * log(u)`."""
+
+    def costs(self, u: Floats) -> Floats:
+        return self.weights * xlogy(u, u)
+
+    def slopes(self, u: Floats) -> Floats:
+        return self.weights * (1 + np.log(np.maximum(u, TINY)))
+
+    def second(self, u: Floats) -> Floats:
+        return self.weights / np.maximum(u, TINY)
+
+    def conjugate(self, y: Floats) -> Floats:
+        return self.weights * np.exp(y / self.weights - 1)
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        scale = float(rounded(typical(size)))
+        return Spelling(
+            lambda v: np.log(scale) * v - cp.entr(v), self.weights * scale, scale, key=scale
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Power(OnPositives):
+    """`max(u, 0) ** p` for `p > 1`; else `u ** p`, with the sign that makes it convex."""
+
+    p: float
+
+    @property
+    def inward(self) -> Floats | None:
+        return None if self.p > 1 else super().inward
+
+    def costs(self, u: Floats) -> Floats:
+        return self._signed * (np.maximum(u, 0) if self.p > 1 else u) ** self.p
+
+    def slopes(self, u: Floats) -> Floats:
+        return self._signed * self.p * np.maximum(u, 0 if self.p > 1 else TINY) ** (self.p - 1)
+
+    def second(self, u: Floats) -> Floats:
+        bend = self._signed * self.p * (self.p - 1) * np.maximum(u, TINY) ** (self.p - 2)
+        return bend * (u > 0) if self.p > 1 else bend
+
+    def conjugate(self, y: Floats) -> Floats:
+        """With `u` the point whose slope is `y`, this is `(p - 1) f(u)`."""
+        power = self.p / (self.p - 1)
+        return (self.p - 1) * self._signed * np.abs(y / (self.p * self.weights)) ** power
+
+    def project(self, y: Floats) -> Floats:
+        return np.maximum(y, 0) if self.p > 1 else np.minimum(y, 0)
+
+    def spell(self, size: Floats, guess: Floats) -> Spelling:
+        scale, p = rounded(size), self.p
+        return Spelling(
+            lambda v: cp.power(cp.pos(v), p) if p > 1 else np.sign(-p) * cp.power(v, p),
+            self.weights * scale**p,
+            scale,
+        )
+
+    @property
+    def _signed(self) -> Floats:
+        return -self.weights if 0 < self.p < 1 else self.weights

@@ -1,0 +1,1 @@
+"""Affine maps and matrices, in forms that keep the structure of the data."""

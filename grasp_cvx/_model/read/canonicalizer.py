@@ -1,0 +1,173 @@
+"""Break a real, convex model into pieces: functions from a short list, each of an affine map.
+
+An expression is *added* to the objective or to some rows, with weights that are pushed down
+through its linear atoms. Each nonlinear atom then has a rule, in `atom_rules.py`. An atom that has
+none is handed to CVXPY's canonicaliser, whose cones are read in turn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
+from typing import NamedTuple, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats, Indices, Matrix, without_noise
+from grasp_cvx._model.form.draft import Draft, Piece
+from grasp_cvx._model.functions.base import Function, Kinks, Zeros
+from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._model.linear.operators import Step
+from grasp_cvx._model.read.checks import label
+from grasp_cvx._model.read.reader import AffineReader
+from grasp_cvx._tolerances import INSIDE, ROUNDING
+
+
+class Uses(NamedTuple):
+    """Each use adds `weights * node[entries]` to a row, or to the objective if there are none."""
+
+    entries: Indices
+    weights: Floats
+    rows: Indices | None
+
+    def times(self, factor: Floats | float) -> Uses:
+        """With each entry of the node multiplied by its factor."""
+        each = factor[self.entries] if isinstance(factor, np.ndarray) else factor
+        return self._replace(weights=self.weights * each)
+
+    def spread(self, cell: Indices) -> tuple[Uses, Indices]:
+        """For a node whose entry `cell[i]` is made from entry `i` of another: that one's uses.
+
+        Also returns, for each new use, the old one that it comes from.
+        """
+        order, sizes = np.argsort(cell, kind="stable"), np.bincount(cell)
+        counts = sizes[self.entries]
+        use = np.arange(len(counts)).repeat(counts)
+        first = (sizes.cumsum() - sizes)[self.entries] - (counts.cumsum() - counts)
+        entries = order[first[use] + np.arange(len(use))]
+        return Uses(entries, self.weights[use], None if self.rows is None else self.rows[use]), use
+
+
+Rule: TypeAlias = Callable[["Lowering", cp.Expression, Uses], None]
+
+
+@dataclass
+class Lowering:
+    rule_for: Callable[[cp.Expression], Rule]
+    reader: AffineReader = field(default_factory=AffineReader)
+    pending: list[cp.Constraint] = field(default_factory=list)  # that rules have asked for
+    count: int = 0  # of the rows named so far
+    origins: dict[int, str] = field(default_factory=dict)  # of the rows from each name on
+    asked_by: dict[int, str] = field(default_factory=dict)  # of each pending constraint, by id()
+    _pieces: list[Piece] = field(default_factory=list)
+    _objective: list[tuple[AffineMap, Floats]] = field(default_factory=list)
+    _open: dict[int, list[AffineMap]] = field(default_factory=dict)  # by their first row's name
+
+    def add(self, node: cp.Expression, uses: Uses) -> None:
+        """Add an expression wherever it is used."""
+        first = 0 if uses.rows is None or not len(uses.rows) else self._first(uses.rows[0])
+        if uses.rows is None:
+            weights = np.bincount(uses.entries, uses.weights, node.size).astype(float)
+        else:
+            shape = node.size, self._open[first][0].rows if len(uses.rows) else 1
+            weights = sp.csr_array((uses.weights, (uses.entries, uses.rows - first)), shape=shape)
+        for part, share in self.reader.summands(node, weights):
+            if self.reader.is_linear(part):
+                self.add_affine(self.reader.map(part), _uses(share, first))
+            else:
+                self.origins[self.count], waiting = label(part), len(self.pending)
+                self.rule_for(part)(self, part, _uses(share, first))
+                self.asked_by |= {
+                    id(constraint): label(part) for constraint in self.pending[waiting:]
+                }
+
+    def add_affine(self, affine: AffineMap, uses: Uses) -> None:
+        if uses.rows is None:
+            self._objective.append(
+                (affine, np.bincount(uses.entries, uses.weights, affine.rows).astype(float))
+            )
+        elif len(uses.rows):
+            first = self._first(uses.rows[0])
+            shape = self._open[first][0].rows, affine.rows
+            matrix = sp.csr_array((uses.weights, (uses.rows - first, uses.entries)), shape=shape)
+            self._open[first].append(affine.then(Step(matrix)))
+
+    def add_piece(self, function: Function, affine: AffineMap, uses: Uses) -> Indices:
+        """Add a function of the used entries of a map. Returns the names of its rows."""
+        names = self.names(len(uses.entries))
+        self._pieces.append(Piece(function, affine.take(uses.entries), names, uses.rows))
+        return names
+
+    def add_rows(
+        self, node: cp.Expression | AffineMap, weights: Floats | float = np.inf
+    ) -> Indices:
+        """Add `weights * pos(node)` to the objective; by default, the constraint `node <= 0`."""
+        if not isinstance(node, AffineMap) and self.reader.is_linear(node):
+            node = self.reader.map(node)
+        size = node.rows if isinstance(node, AffineMap) else node.size
+        function, every = Kinks(np.full(size, weights), np.zeros(size)), np.arange(size)
+        if isinstance(node, AffineMap):
+            return self.add_piece(function, node, Uses(every, function.weights, None))
+        names = self.names(size)
+        self._open[names[0]] = [AffineMap.constant(np.zeros(size), self.reader.width)]
+        self.add(node, Uses(every, np.ones(size), names))
+        self._pieces.append(Piece(function, reduce(add, self._open.pop(names[0])), names))
+        return names
+
+    def add_constraint(self, function: Callable[[Floats], Function], affine: AffineMap) -> Indices:
+        weights = np.full(affine.rows, np.inf)
+        return self.add_piece(
+            function(weights), affine, Uses(np.arange(affine.rows), weights, None)
+        )
+
+    def add_zeros(self, affine: AffineMap) -> Indices:
+        return self.add_constraint(Zeros, affine)
+
+    def add_domain(self, affine: AffineMap) -> None:
+        """Keep an atom's argument from going below zero, even by a rounding error."""
+        self.add_rows(affine.scaled(-1.0).shifted(INSIDE * np.abs(affine.offset)))
+
+    def affine(self, node: cp.Expression) -> AffineMap:
+        """An atom's argument as a map. A nonlinear one is replaced by a variable that bounds it.
+
+        The DCP rules make sure that the atom pushes this variable against its bound.
+        """
+        if self.reader.is_linear(node):
+            return self.reader.map(node)
+        bound = cp.Variable(node.shape)
+        self.add_rows(node - bound if node.is_convex() else bound - node)
+        return self.reader.map(bound)
+
+    def names(self, count: int) -> Indices:
+        self.count += count
+        return np.arange(self.count - count, self.count)
+
+    def draft(self, sparse: int) -> Draft:
+        width, constant = self.reader.width, 0.0
+        linear, unbounded = np.zeros(width), np.full(width, np.inf)
+        for affine, weights in self._objective:
+            constant += float(weights @ affine.offset)
+            if affine.size:
+                slope = affine.widened(width).combination(weights)
+                linear = without_noise(linear + slope, ROUNDING * np.abs(slope))
+        empty = Draft((), linear, constant, -unbounded, unbounded, sparse, np.zeros(width, bool))
+        return empty.with_pieces(*(replace(p, map=p.map.widened(width)) for p in self._pieces))
+
+    def _first(self, name: int) -> int:
+        return max(first for first in self._open if first <= name)
+
+
+def _uses(weights: Matrix, first: int) -> Uses:
+    """A weight of zero is no use: the term then counts as zero even where it is infinite."""
+    if weights.ndim == 1:
+        entries = np.flatnonzero(weights)
+        return Uses(entries, weights[entries], None)
+    table = sp.coo_array(weights)
+    used = table.data != 0
+    return Uses(
+        table.row[used].astype(np.intp), table.data[used], first + table.col[used].astype(np.intp)
+    )

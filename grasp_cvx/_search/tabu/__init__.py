@@ -1,0 +1,1 @@
+"""The tabu search over supports. Start at `search.py`."""
