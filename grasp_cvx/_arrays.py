@@ -87,6 +87,6 @@ def typical(values: Floats) -> float:
     return float(np.partition(sizes, position)[position])
 
 
-def probe(size: int, seed: int = 0) -> Floats:
+def generic_vector(size: int, seed: int = 0) -> Floats:
     """A fixed point in general position: a linear map that vanishes there vanishes everywhere."""
     return np.random.default_rng(seed).uniform(1, 2, size)

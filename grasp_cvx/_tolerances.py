@@ -2,24 +2,28 @@
 
 Each is relative to one of these sizes, so that none depends on the user's units:
 
-- a column's *unit* is a guess at the size of its entry in a solution;
+- a column's *unit* is an estimate of the size of its entry in a solution (`_model/scale`);
 - a row's *size* is that of the numbers added up in it;
-- a fit's *stake* is the size of the objective's parts, with outliers clipped;
-- its *swing* is what the objective would change by if the entries changed by their own size.
+- the objective's *magnitude* at a point is the sum of its terms' sizes, with outliers clipped;
+- its *sensitivity* is what it would change by if the entries changed by their own size.
 """
 
+import sys
+
+MACHINE_EPSILON = sys.float_info.epsilon
 ROUNDING = 1e-14  # of a sum's terms: what floating point leaves of a sum that should vanish
-CANCELLED = 1e-12  # likewise, where the terms have been through a few products or a factorisation
+CANCELED = 1e-12  # likewise, where the terms have been through a few products or a factorisation
 INSIDE = 20 * ROUNDING  # of a row's size: a margin that keeps it inside however it is added up
+TINY = 1e-150  # stands for zero in a divisor; its square is still a number
 
 FEASIBLE = 1e-7  # of a row's size: ten times what conic solvers aim for
 PROMISED = 1e-6  # an absolute cap on a violation, promised to users ...
 ATTAINABLE = 1e-9  # ... unless that is less than this much of the row's size
 
-ACCURATE = 2e-6  # of the stake, or a tenth of this of the swing: a verified error that is minimal
-TARGET = 1e-9  # likewise: what the fast backend aims for; gains below it count as ties
-OPTIMAL = 5e-6  # of the size of the objective's terms: a gap this small counts as closed
+ACCURATE = 2e-6  # of the objective's scale: a certified duality gap that makes a fit minimal
+TARGET = 1e-9  # likewise: the gap that the built-in backend aims for; smaller gains are ties
+OPTIMAL = 5e-6  # of the objective's magnitude: the gap of a proof that counts as closed
 
-DUST = 1e-6  # of the largest effect: an entry so small is a solver's way of writing zero
-LEAST = 1e-3  # of its unit: the size credited to an entry near zero, so that sizes never vanish
+NUMERICAL_ZERO = 1e-6  # of the largest scaled entry: what a solver leaves in place of zero
+LEAST_SIZE = 1e-3  # of its unit: the size credited to an entry near zero, so sizes never vanish
 FAR = 1e3  # of its unit: an entry, a bound or a kink beyond this says that the unit is wrong

@@ -91,7 +91,7 @@ def test_fits_agree():
         ours, theirs = (f.fit(columns_of(f, support), None) for f in (quick, general))
         assert ours.outcome is Outcome.MINIMAL
         assert ours.value == pytest.approx(theirs.value, rel=2e-6, abs=1e-6)
-        solved_by.append(quick.minimiser.names[0])
+        solved_by.append(quick.backends.names[0])
 
     compare()
     # Rounding decides whether the odd degenerate fit is handed on to CVXPY.
@@ -156,7 +156,7 @@ def test_a_start_where_the_loss_is_flat_is_given_up():
     fitter, columns = fitter_for(cp.sum(cp.logistic(-cp.multiply(np.sign(b), A @ x))), x), np.r_[:3]
     for z in 300 * (np.array([2, 3, 0]) + 0.2 * normal(20, 3)):
         assert fitter.fit(columns, fitter.evaluate(columns, z)).value < 1e-6
-    assert fitter.minimiser.names == ["NEWTON"]
+    assert fitter.backends.names == ["NEWTON"]
 
 
 def test_fits_on_sparse_data_share_their_compilations(monkeypatch):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from test_backends import KINKED, RULES, SMOOTH, build
 
 from grasp_cvx._fit.verify.certificate import certify
-from grasp_cvx._model.functions.base import Kinks, Squares
+from grasp_cvx._model.functions.base import PiecewiseLinear, Squares
 from grasp_cvx._model.functions.segmented import (
     LogSumExp,
     MinusLogDet,
@@ -27,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("unguarded")
 WEIGHTS, EQUAL, CELLS = np.array([0.5, 0.5, 3, 3]), np.full(4, 2.0), np.array([0, 0, 1, 1])
 FUNCTIONS = [
     Squares(WEIGHTS),
-    Kinks(WEIGHTS, -WEIGHTS / 3),
+    PiecewiseLinear(WEIGHTS, -WEIGHTS / 3),
     Huber(WEIGHTS, np.full(4, 0.7)),
     *(kind(WEIGHTS) for kind in (Logistic, Exp, MinusLog)),
     MinusEntropy(WEIGHTS),
@@ -45,9 +45,9 @@ FUNCTIONS = [
 @given(seed=st.integers(0, 9999))
 def test_fenchels_inequality_is_tight_at_the_gradient(function, seed):
     u, noise = normal(2, 4, seed=seed)
-    if function.inward is not None:
-        u = np.abs(u) / 9 + function.inward * (1 + np.abs(u))
-    value, y = function.costs(u).sum(), function.slopes(u)
+    if function.interior_direction is not None:
+        u = np.abs(u) / 9 + function.interior_direction * (1 + np.abs(u))
+    value, y = function.values(u).sum(), function.gradient(u)
     assert function.project(y) == pytest.approx(y)
     assert y @ u - function.conjugate(y).sum() == pytest.approx(value, abs=1e-12)
     other = function.project(y + 3 * noise)
@@ -71,12 +71,14 @@ def test_no_wrong_guess_gives_a_false_bound(name, rules, seed, noise, misjudged)
     optimum = plain(loss, constraints)
     assert fit.bound == pytest.approx(optimum, rel=1e-5, abs=1e-6)
 
-    every = fitter.derivatives.slopes(fit)
+    every = fitter.derivatives.multipliers(fit)
     y = [every[term.number][term.rows] for term in problem.terms]
     y = [each + noise * rng.standard_normal(len(each)) for each in y]
-    z = (fit.values + noise * rng.standard_normal(len(columns))).clip(problem.lower, problem.upper)
+    z = (fit.coefficients + noise * rng.standard_normal(len(columns))).clip(
+        problem.lower, problem.upper
+    )
     problem = replace(problem, unit=misjudged * problem.unit)
-    found = certify(problem, z, problem.images(z), y, 1 + abs(optimum))
+    found = certify(problem, z, problem.arguments(z), y, 1 + abs(optimum))
     assert found.bound <= optimum + 1e-6 * (1 + abs(optimum))
 
 
@@ -87,6 +89,6 @@ def test_a_point_in_a_flat_valley_is_not_certified():
     loss = cp.sum_squares(np.column_stack([a, a + 1e-7 * d]) @ x - d)
     problem = fitter_for(loss, x).model.problem.restrict(np.arange(2))
     z = np.array([a @ d / (a @ a), 0])
-    (u,) = images = problem.images(z)
+    (u,) = arguments = problem.arguments(z)
     assert u @ u > 10
-    assert certify(problem, z, images, [2 * u], u @ u).bound <= 1e-6
+    assert certify(problem, z, arguments, [2 * u], u @ u).bound <= 1e-6

@@ -126,7 +126,7 @@ def test_ctrl_c_leaves_a_valid_bound(when, monkeypatch):
         return penalised(*args)
 
     monkeypatch.setattr(Fitter, "program", None)  # so that the bounds come from fits
-    monkeypatch.setattr(Fitter, "penalised", interrupted)
+    monkeypatch.setattr(Fitter, "penalized", interrupted)
     loss, A, b = hard(18)
     with pytest.warns(UserWarning, match="interrupted"):
         result = solve(loss, sparsity=5, gap=0, variant="forward")
@@ -136,7 +136,7 @@ def test_ctrl_c_leaves_a_valid_bound(when, monkeypatch):
 
 def test_a_fit_that_failed_prunes_nothing(monkeypatch):
     monkeypatch.setattr(Fitter, "program", None)
-    monkeypatch.setattr(Fitter, "penalised", lambda _, c, *rest: Fit(Outcome.FAILED, c, 0.0 * c))
+    monkeypatch.setattr(Fitter, "penalized", lambda _, c, *rest: Fit(Outcome.FAILED, c, 0.0 * c))
     loss, A, b = hard(9)
     result = solve(loss, sparsity=3, gap=0, variant="forward", max_iter=1)
     assert (result.status, result.value) == ("optimal", pytest.approx(best_subset(A, b, 3)))

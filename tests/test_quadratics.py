@@ -28,7 +28,7 @@ from grasp_cvx._fit.work import Work
 from grasp_cvx._search.relaxations.elimination import Elimination
 from grasp_cvx._search.relaxations.general import General
 from grasp_cvx._search.relaxations.perspective import Perspective
-from grasp_cvx._search.tabu.search import Walk
+from grasp_cvx._search.tabu.search import TabuSearch
 
 pytestmark = pytest.mark.usefixtures("unguarded")
 SEEDS, P = st.integers(0, 9999), 7
@@ -126,6 +126,6 @@ def test_a_proof_of_least_squares_needs_few_fits():
 def test_the_local_search_fits_few_of_the_supports_that_it_visits():
     A, b = regression(50, 300, 20, rho=0.9, noise=2)
     loss = cp.sum_squares(A @ cp.Variable(300) - b)
-    with patch.object(Walk, "_step", autospec=True, side_effect=Walk._step) as steps:
+    with patch.object(TabuSearch, "_step", autospec=True, side_effect=TabuSearch._step) as steps:
         _, fits = fits_made(lambda: solve(loss, sparsity=10))
     assert fits < steps.call_count / 3

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from grasp_cvx import solve
 from grasp_cvx._api.job import source_of
 from grasp_cvx._model.model import REDUCTIONS
-from grasp_cvx._model.simplify.center import centre
+from grasp_cvx._model.simplify.center import center
 
 pytestmark = pytest.mark.usefixtures("unguarded")
 N, P = 12, 4
@@ -115,7 +115,7 @@ def test_the_minimum_is_cvxpys(model, seed, spread):
 
 def test_every_reduction_has_a_model_that_sets_it_off():
     reductions = {reduction.__name__: reduction for reduction in REDUCTIONS}
-    reductions["centre"] = lambda draft: centre(draft, np.arange(draft.width) >= P)[1]
+    reductions["centre"] = lambda draft: center(draft, np.arange(draft.width) >= P)[1]
     assert set(MODELS.values()) == set(reductions)
     for model, name in MODELS.items():
         _, loss, variable, rules = written(model, 0, 3)

@@ -86,7 +86,7 @@ def test_a_spelling(name):
     for loss, rules in (spelling(x) for spelling in PAIRS[name]):
         problem = fitter_for(loss, x, rules).model.problem
         assert problem.width == P
-        assert all(term.is_cost for term in problem.terms)
+        assert all(term.is_objective for term in problem.terms)
         result = solve(loss, x, sparsity=3, constraints=rules)
         assert_valid(result, loss, x, 3, rules)
         assert all(rule.dual_value is not None for rule in rules)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from grasp_cvx import solve
 from grasp_cvx._fit.linalg import kkt as system
-from grasp_cvx._fit.linalg.hessians import hessian, hessian_columns, hessian_diagonal
+from grasp_cvx._fit.linalg.hessians import hessian_columns, hessian_diagonal, term_hessian
 from grasp_cvx._model.form.problem import Term
 from grasp_cvx._model.functions.base import Squares
 from grasp_cvx._model.functions.segmented import LogSumExp, PNorms, TraceOfInverse
@@ -79,7 +79,7 @@ def test_many_targets_need_no_system_over_all_of_them():
         fit = fitter.fit(np.arange(3_200), None)
     assert fit.outcome is Outcome.MINIMAL
     np.testing.assert_allclose(
-        fit.values.reshape(40, 80), np.linalg.lstsq(A, Y, rcond=None)[0], atol=1e-9
+        fit.coefficients.reshape(40, 80), np.linalg.lstsq(A, Y, rcond=None)[0], atol=1e-9
     )
 
 
@@ -137,13 +137,13 @@ MATRICES = {
 @pytest.mark.parametrize("shape", MATRICES)
 def test_structured_hessians_are_those_of_the_gradient(function, shape):
     M, u = sp.csc_array(MATRICES[shape]()), np.eye(30).ravel() + normal(900) / 50
-    term, bend, picked = Term(function, M, u), function.bend(u), np.array([17, 3, 30])
+    term, bend, picked = Term(function, M, u), function.hessian(u), np.array([17, 3, 30])
     steps = 1e-7 * M[:, picked].toarray().T
-    slopes = [function.slopes(u + step) - function.slopes(u - step) for step in steps]
+    slopes = [function.gradient(u + step) - function.gradient(u - step) for step in steps]
     expected = M.T @ np.transpose(slopes) / 2e-7
     close = {"atol": 1e-6 * np.abs(expected).max()}
     np.testing.assert_allclose(hessian_columns(term, bend, picked), expected, **close)
-    whole = sp.csc_array(hessian(term, bend))
+    whole = sp.csc_array(term_hessian(term, bend))
     np.testing.assert_allclose(whole[:, picked].toarray(), expected, **close)
     if bend.submatrix is None:
         np.testing.assert_allclose(hessian_diagonal(term, bend), whole.diagonal(), **close)

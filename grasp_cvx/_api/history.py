@@ -25,7 +25,7 @@ class History:
         options = self.options
         if again and options.callback is None:
             return False
-        x = self.model.entries(fit.columns, np.nan_to_num(fit.values))
+        x = self.model.entries(fit.columns, np.nan_to_num(fit.coefficients))
         support, size = np.flatnonzero(x), self.model.source.variable.size
         candidates, merged, z, b = step.Z[size > step.Z], step.T[size > step.T], step.z, step.b
         record = Iteration(
@@ -38,7 +38,7 @@ class History:
             gradient=None if z is None else self.model.in_entries(z)[candidates],
             minimizer=None
             if b is None
-            else self.model.entries(b.columns, np.nan_to_num(b.values))[merged],
+            else self.model.entries(b.columns, np.nan_to_num(b.coefficients))[merged],
         )
         if not again:
             self.records.append(record)

@@ -22,7 +22,7 @@ from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.budget import Budget
 from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.run import Plan, explore, run, run_proof
-from grasp_cvx._search.state import Memory, NotConvex, Search
+from grasp_cvx._search.state import FitCache, NotConvex, Search
 
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
 TIGHT_GAP = 1e-4  # the search alone could hardly do better than a proof to this gap
@@ -86,7 +86,7 @@ class Job:
         self._check_model()
         self.rules, self.forced = selections.rules(model)
         self.fitter = Fitter(model, options.solver, options.solver_options)
-        self.memory, self.start = Memory(), None
+        self.cache, self.start = FitCache(), None
         if start is not None:
             z = model.columns_of(start)
             self.start = Fit(Outcome.FEASIBLE, np.flatnonzero(z), z[z != 0])
@@ -104,10 +104,10 @@ class Job:
             self.fitter,
             replace(self.rules, sparsity=room),
             history,
-            self.memory,
+            self.cache,
             options.max_iter or (PAPERS_ITERATIONS if endless else np.inf),
             self.began + (np.inf if options.time_limit is None else options.time_limit),
-            any_feasible=not (self.model.has_objective or self.rules.has_fees),
+            any_feasible=not (self.model.has_objective or self.rules.has_fixed_costs),
         )
         return Attempt(sparsity, search, history, "converged")
 
@@ -151,7 +151,9 @@ class Job:
         search = attempt.search
         if gap is None or attempt.status == "unbounded":
             return
-        search.bound = min(self.model.floor, search.value) if self._can_begin(attempt) else np.inf
+        search.bound = (
+            min(self.model.sign_bound, search.value) if self._can_begin(attempt) else np.inf
+        )
         if attempt.status not in INTERRUPTED and search.bound < np.inf:
             attempt.status = run_proof(search, gap, postponed)
             attempt.history.progress(search, force=True)
@@ -164,7 +166,7 @@ class Job:
 
     def _check_model(self) -> None:
         model, options = self.model, self.options
-        curved = any(term.is_cost for term in model.problem.terms)
+        curved = any(term.is_objective for term in model.problem.terms)
         if options.variant == "newton" and not (model.is_smooth and curved):
             raise ValueError(
                 "variant='newton' needs a Hessian, and this objective has none that grasp_cvx "

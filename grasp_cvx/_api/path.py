@@ -95,7 +95,7 @@ def search_path(job: Job, asked: tuple[int, ...], verbose: bool) -> dict[int, At
     ended = entries[-1].status if entries[-1].status in INTERRUPTED else None
     for i in reversed(range(len(entries) - 1)) if job.options.variant == "refined" else ():
         if not ended and entries[i + 1].point is not None:
-            plan = replace(job.plan(BACKWARD), has_floors=False)  # the entry has met them
+            plan = replace(job.plan(BACKWARD), runs_baselines=False)  # the entry has met them
             trial = job.search(ascending[i], entries[i + 1].point, plan)
             ended = trial.status if trial.status in INTERRUPTED else None
             entries[i] = _better(entries[i], trial)

@@ -79,7 +79,7 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         value=value,
         status=status,
         message=message,
-        solver=", ".join(job.fitter.minimiser.names),
+        solver=", ".join(job.fitter.backends.names),
         iterations=len(attempt.history.records),
         history=tuple(attempt.history.records),
         bound=source.sign * min(search.bound, source.sign * value),
@@ -120,7 +120,7 @@ def _which_iterate(job: Job, attempt: Attempt, point: Fit) -> str:
 
 
 def _check_rules(job: Job, attempt: Attempt, point: Fit) -> None:
-    x = job.model.entries(point.columns, point.values)
+    x = job.model.entries(point.columns, point.coefficients)
     if rule := job.selections.broken_by(x, attempt.sparsity):
         raise cp.SolverError(
             f"The search ended at a point that breaks {rule}. That is a fault in grasp_cvx: "
@@ -167,7 +167,7 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, message: str) -> Iterator[st
         yield MOSTLY_INACCURATE
     elif job.options.gap is not None and attempt.status == "converged":
         yield f"The gap could not be closed, as some fits could not be certified. {OTHER_SOLVER}"
-    if miss := _worst_miss(job, 100 * ROUNDING):
+    if miss := _worst_violation(job, 100 * ROUNDING):
         yield f"The point {miss}: the constraint's numbers are too large for more. Rescale it."
 
 
@@ -178,12 +178,12 @@ def _check_solvers(job: Job, attempt: Attempt) -> None:
         return
     # With nothing to choose, one fit is the whole answer; else any but the empty one will do.
     least = rules.sparsity if rules.sparsity in (0, rules.groups.count) else 1
-    fits = job.memory.fits.items()
+    fits = job.cache.fits.items()
     if best is not None and not any(
         fit.usable for (support, _), fit in fits if len(support) >= least
     ):
         raise cp.SolverError(
-            f"The restricted problems could not be solved: {job.fitter.minimiser.complaint}. "
+            f"The restricted problems could not be solved: {job.fitter.backends.complaint}. "
             f"{OTHER_SOLVER}"
         )
 
@@ -196,7 +196,7 @@ def _why_no_point(job: Job, attempt: Attempt) -> tuple[str, str]:
         else "groups"
     )
     within = "within the rules" if s is None else f"with at most {s} {things}"
-    if s is not None and (rules.has_sizes or len(rules.most)):
+    if s is not None and (rules.has_min_sizes or len(rules.block_limits)):
         within += " and within limits and min_nonzero"
     if attempt.status == "unbounded":
         return (
@@ -222,7 +222,7 @@ def _why_no_point(job: Job, attempt: Attempt) -> tuple[str, str]:
         )
     job.fitter.assign(search.best)
     miss = (
-        _worst_miss(job, 0.0)
+        _worst_violation(job, 0.0)
         or "is outside the domain of the objective, or misses a constraint by a little"
     )
     found = "exists, as is proven" if search.bound == np.inf else "was found"
@@ -233,10 +233,10 @@ def _why_no_point(job: Job, attempt: Attempt) -> tuple[str, str]:
     )
 
 
-def _worst_miss(job: Job, rounding: float) -> str:
+def _worst_violation(job: Job, rounding: float) -> str:
     """Which of the user's constraints the variables' values violate most, beyond this share of
     the size of its two sides."""
     miss, constraint = max(
-        job.model.source.misses(rounding), key=lambda pair: pair[0], default=(0, None)
+        job.model.source.violations(rounding), key=lambda pair: pair[0], default=(0, None)
     )
     return f"misses {brief(constraint)} by {miss:.3g}" if miss > PROMISED else ""

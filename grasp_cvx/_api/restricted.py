@@ -97,7 +97,7 @@ class RestrictedProblem:
             self._fitter.assign(fit := self._fitter.polished(fit))
         else:
             model.source.assign(None, None)
-        return self._packed(model.entries(fit.columns, fit.values), fit.value, gradient)
+        return self._packed(model.entries(fit.columns, fit.coefficients), fit.value, gradient)
 
     def _packed(self, x: Floats, loss: float, gradient: Floats) -> Point:
         model, shape = self._model, self._variable.shape
@@ -115,7 +115,7 @@ class RestrictedProblem:
                 "one, or add a ridge term."
             )
         if not fit.usable:
-            complaint = self._fitter.minimiser.complaint
+            complaint = self._fitter.backends.complaint
             raise cp.SolverError(f"The problem could not be solved: {complaint}. {OTHER_SOLVER}")
         if fit.outcome is Outcome.INACCURATE:
             warn(INACCURATE)

@@ -14,7 +14,7 @@ from grasp_cvx._model.model import Model
 from grasp_cvx._model.read.source import is_symmetric
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.rules import Rules
-from grasp_cvx._tolerances import CANCELLED, ROUNDING
+from grasp_cvx._tolerances import CANCELED, ROUNDING
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Selections:
     kept: Mask
     limits: list[tuple[Indices, int]]
     least: Floats
-    fees: Floats  # of each group, by its label
+    fixed_costs: Floats  # of each group, by its label
 
     @staticmethod
     def none(size: int) -> "Selections":
@@ -56,21 +56,21 @@ class Selections:
                 "min_nonzero is for entries that enter alone, not for groups of several. Drop "
                 "groups, or set min_nonzero to 0 on their entries; limits can count by block."
             )
-        costs, fees = (
+        costs, fixed_costs = (
             _amounts("nonzero_cost", "a price", nonzero_cost, variable.shape),
             np.zeros(labels.max() + 1),
         )
-        fees[labels[~kept]] = costs[~kept]
-        if np.any(fees[labels[~kept]] != costs[~kept]):
+        fixed_costs[labels[~kept]] = costs[~kept]
+        if np.any(fixed_costs[labels[~kept]] != costs[~kept]):
             raise ValueError(
                 "nonzero_cost differs within a group, but a group is paid for once. Give all its "
                 "entries the same cost."
             )
-        return Selections(labels, kept, _limits(limits, variable.shape), least, fees)
+        return Selections(labels, kept, _limits(limits, variable.shape), least, fixed_costs)
 
     def cost_of(self, x: np.ndarray) -> float:
         """What `nonzero_cost` adds up to at the flat point `x`."""
-        return float(self.fees[np.unique(self.labels[(x != 0) & ~self.kept])].sum())
+        return float(self.fixed_costs[np.unique(self.labels[(x != 0) & ~self.kept])].sum())
 
     def broken_by(self, x: np.ndarray, sparsity: int | None) -> str | None:
         """The name of a rule that the flat point `x` breaks, if there is one.
@@ -80,7 +80,7 @@ class Selections:
         counted = np.unique(self.labels[(x != 0) & ~self.kept])
         if sparsity is not None and len(counted) > sparsity:
             return "sparsity"
-        if np.any((x != 0) & (np.abs(x) < self.least * (1 - CANCELLED))):
+        if np.any((x != 0) & (np.abs(x) < self.least * (1 - CANCELED))):
             return "min_nonzero"
         in_use = np.isin(self.labels, counted) | self.kept
         for number, (where, most) in enumerate(self.limits):
@@ -134,8 +134,8 @@ class Selections:
             least,
             lower,
             upper,
-            self.fees[np.unique(self.labels[~always])],
-            float(self.fees[forced].sum()),
+            self.fixed_costs[np.unique(self.labels[~always])],
+            float(self.fixed_costs[forced].sum()),
         ), len(forced)
 
 

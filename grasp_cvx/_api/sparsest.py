@@ -84,7 +84,7 @@ def sparsest(
 
 
 def _size(job: Job, point: Fit) -> int:
-    return job.forced + len(job.rules.groups.of(point.columns[np.flatnonzero(point.values)]))
+    return job.forced + len(job.rules.groups.of(point.columns[np.flatnonzero(point.coefficients)]))
 
 
 def _descend(job: Job, records: list[Iteration]) -> Attempt:

@@ -10,15 +10,15 @@ import numpy as np
 from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.conic.backend import ConicBackend
 from grasp_cvx._fit.conic.solvers import FALLBACK_ORDER, Unsuitable, is_installed
-from grasp_cvx._fit.linalg.orthogonal import orthogonalised
-from grasp_cvx._fit.newton.backend import Estimate, FastBackend
+from grasp_cvx._fit.linalg.orthogonal import orthogonalized
+from grasp_cvx._fit.newton.backend import CutOff, NewtonBackend
 from grasp_cvx._fit.verify.optimality import (
-    MENDABLE,
+    PROJECTABLE,
     Candidate,
-    Verdict,
-    judge,
-    judge_point,
-    worst_miss,
+    Verified,
+    verify,
+    verify_feasibility,
+    worst_violation,
 )
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.form.problem import Problem
@@ -30,22 +30,22 @@ AS_FALLBACK = {"SCS": {"max_iters": 2_000}}  # what two better solvers failed on
 TRIAL = 10  # misses after which a fast backend that mostly misses is no longer asked
 
 
-class Minimiser:
+class Backends:
     def __init__(self, solver: str | None, options: Mapping[str, Any] | None, work: Work) -> None:
         names = [solver] if solver else [name for name in FALLBACK_ORDER if is_installed(name)]
         self.conic = [
             ConicBackend(name, (options or {}) if solver else AS_FALLBACK.get(name, {}), work)
             for name in names
         ]
-        self.fast = None if solver else FastBackend(work)
-        self.hasty = FastBackend(work, is_hasty=True)
+        self.fast = None if solver else NewtonBackend(work)
+        self.hasty = NewtonBackend(work, is_hasty=True)
         self.work = work
         self.solved: Counter[str] = Counter()  # accepted answers, by backend
 
     @property
-    def backends(self) -> list[FastBackend | ConicBackend]:
-        others = self.solved.total() - self.solved[FastBackend.name]
-        useful = self.fast is not None and others <= TRIAL + 2 * self.solved[FastBackend.name]
+    def backends(self) -> list[NewtonBackend | ConicBackend]:
+        others = self.solved.total() - self.solved[NewtonBackend.name]
+        useful = self.fast is not None and others <= TRIAL + 2 * self.solved[NewtonBackend.name]
         return [self.fast, *self.conic] if useful else [*self.conic]  # type: ignore[list-item]
 
     @property
@@ -58,7 +58,7 @@ class Minimiser:
         statuses = (f"{b.name} said {b.last_status!r}" for b in self.conic if b.last_status)
         return ", ".join(statuses) + ", and no answer passed the check"
 
-    def minimise(self, problem: Problem, start: Floats) -> Verdict | None:
+    def minimize(self, problem: Problem, start: Floats) -> Verified | None:
         """The first minimal answer of any backend; else the lowest feasible one, if any."""
         best = None
         for backend in self.backends:
@@ -76,21 +76,21 @@ class Minimiser:
                 continue
             if found is not None:
                 z = found.z.clip(problem.lower, problem.upper)
-                images = problem.images(z)
-                is_near = worst_miss(problem, z, images) < MENDABLE / FEASIBLE
-                return z if is_near and np.isfinite(problem.value(z, images)) else None
+                arguments = problem.arguments(z)
+                is_near = worst_violation(problem, z, arguments) < PROJECTABLE / FEASIBLE
+                return z if is_near and np.isfinite(problem.value(z, arguments)) else None
         return None
 
     def attempt(
-        self, backend: FastBackend | ConicBackend, problem: Problem, start: Floats, rival: float
-    ) -> Verdict | Estimate | None:
+        self, backend: NewtonBackend | ConicBackend, problem: Problem, start: Floats, cutoff: float
+    ) -> Verified | CutOff | None:
         """One backend's feasible answer; in orthonormal columns, if that is more accurate."""
         if not problem.width and not any(
-            isinstance(t.function, Cone) and t.is_cost for t in problem.terms
+            isinstance(t.function, Cone) and t.is_objective for t in problem.terms
         ):
             return self._at_origin(problem)
-        found = self._with_rescaling(backend, problem, start, rival)
-        if isinstance(found, Estimate):
+        found = self._with_rescaling(backend, problem, start, cutoff)
+        if isinstance(found, CutOff):
             return found
         is_rough = found is None or not found.value - found.bound <= ACCURATE * abs(found.value)
         if is_rough and backend is not self.hasty:
@@ -100,73 +100,75 @@ class Minimiser:
         return found
 
     def _in_orthonormal_columns(
-        self, backend: FastBackend | ConicBackend, problem: Problem
-    ) -> Verdict | None:
+        self, backend: NewtonBackend | ConicBackend, problem: Problem
+    ) -> Verified | None:
         self.work.add_step(problem)
-        if (rotation := orthogonalised(problem)) is None:
+        if (rotation := orthogonalized(problem)) is None:
             return None
         rotated, T = rotation
         found = self._with_rescaling(backend, rotated, np.zeros(rotated.width), np.inf)
-        if not isinstance(found, Verdict):
+        if not isinstance(found, Verified):
             return None
-        candidate = Candidate(T @ found.z, found.slopes[: len(problem.terms)])
-        verdict = judge(problem, candidate, self.work)
-        return verdict if verdict.is_feasible else None
+        candidate = Candidate(T @ found.z, found.multipliers[: len(problem.terms)])
+        verified = verify(problem, candidate, self.work)
+        return verified if verified.is_feasible else None
 
     def _with_rescaling(
-        self, backend: FastBackend | ConicBackend, problem: Problem, start: Floats, rival: float
-    ) -> Verdict | Estimate | None:
+        self, backend: NewtonBackend | ConicBackend, problem: Problem, start: Floats, cutoff: float
+    ) -> Verified | CutOff | None:
         """A first solution corrects the guessed units for a second."""
-        is_fast = isinstance(backend, FastBackend)
+        is_fast = isinstance(backend, NewtonBackend)
         best, guess = None, start if is_fast else 0 * start
         for tries in range(MOST_RESCALINGS):
             try:
-                found = backend.solve(problem, guess, rival)
+                found = backend.solve(problem, guess, cutoff)
             except np.linalg.LinAlgError:
                 found = None
             except Unsuitable:
                 if backend is self.conic[0]:
                     raise
                 found = None
-            if isinstance(found, Estimate):
+            if isinstance(found, CutOff):
                 return found
             if found is None or not np.isfinite(found.z).all():
                 if backend is self.fast and guess.any() and not tries:
                     guess = np.zeros(len(guess)).clip(problem.lower, problem.upper)
                     continue  # a start so far out that the loss is flat there
                 break
-            verdict = judge(problem, found, self.work)
-            best = better(best, verdict if verdict.is_feasible else None)
-            largest = float(np.max(np.abs(verdict.z) / problem.unit, initial=0))
-            is_loose = verdict.value - verdict.bound + verdict.error > ACCURATE * verdict.stake
+            verified = verify(problem, found, self.work)
+            best = better(best, verified if verified.is_feasible else None)
+            largest = float(np.max(np.abs(verified.z) / problem.unit, initial=0))
+            is_loose = (
+                verified.value - verified.bound + verified.error > ACCURATE * verified.magnitude
+            )
             blurred = 0 < largest < 1 / FAR and not tries and is_loose
-            if verdict.is_minimal and not blurred:
+            if verified.is_minimal and not blurred:
                 break
             if largest < FAR and not blurred and (tries or is_fast):
                 break
             problem = replace(
-                problem, unit=np.maximum(np.abs(verdict.z), problem.unit * min(largest or 1, 1))
+                problem, unit=np.maximum(np.abs(verified.z), problem.unit * min(largest or 1, 1))
             )
-            guess = verdict.z
+            guess = verified.z
         return best
 
-    def _at_origin(self, problem: Problem) -> Verdict | None:
+    def _at_origin(self, problem: Problem) -> Verified | None:
         """A problem without columns needs no backend."""
         z = np.zeros(0)
-        if not (point := judge_point(problem, z)).is_feasible:
+        if not (point := verify_feasibility(problem, z)).is_feasible:
             return None
-        slopes: list[Floats] = []
-        for term, u in zip(problem.terms, point.images, strict=True):
-            factor = 1.0 if term.owners is None else slopes[0][term.owners]
-            slopes.append(factor * term.function.slopes(u))
-        return judge(problem, Candidate(z, slopes), self.work)
+        multipliers: list[Floats] = []
+        for term, u in zip(problem.terms, point.arguments, strict=True):
+            factor = 1.0 if term.outer_rows is None else multipliers[0][term.outer_rows]
+            multipliers.append(factor * term.function.gradient(u))
+        return verify(problem, Candidate(z, multipliers), self.work)
 
 
-def better(one: Verdict | None, other: Verdict | None) -> Verdict | None:
+def better(one: Verified | None, other: Verified | None) -> Verified | None:
     if one is None or other is None:
         return one or other
     if one.is_minimal and other.is_minimal:
-        return min(one, other, key=lambda verdict: verdict.error)
+        return min(one, other, key=lambda verified: verified.error)
     return min(
-        one, other, key=lambda verdict: (not verdict.is_minimal, verdict.value + verdict.error)
+        one, other, key=lambda verified: (not verified.is_minimal, verified.value + verified.error)
     )

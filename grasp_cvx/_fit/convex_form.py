@@ -13,7 +13,7 @@ INDEFINITE = 1e-9  # of the parts that cancel in a Hessian: a negative eigenvalu
 
 def convex_form(problem: Problem) -> Problem | None:
     """The problem with its squares of both signs merged into positive ones, if that can be done."""
-    squares = [t for t in problem.terms if isinstance(t.function, Squares) and t.is_cost]
+    squares = [t for t in problem.terms if isinstance(t.function, Squares) and t.is_objective]
     if all(term.function.weights.min() >= 0 for term in squares):
         return problem
     half = sum(gram(t.matrix, t.function.weights) for t in squares)
@@ -27,6 +27,6 @@ def convex_form(problem: Problem) -> Problem | None:
     return replace(
         problem,
         terms=(*(term for term in problem.terms if term not in squares), *merged),
-        linear=sum((t.adjoint(t.function.slopes(t.offset)) for t in squares), problem.linear),
-        constant=problem.constant + sum(float(t.function.costs(t.offset).sum()) for t in squares),
+        linear=sum((t.adjoint(t.function.gradient(t.offset)) for t in squares), problem.linear),
+        constant=problem.constant + sum(float(t.function.values(t.offset).sum()) for t in squares),
     )

@@ -7,14 +7,18 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
 from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Zeros
+from grasp_cvx._model.functions.base import Equalities
 from grasp_cvx._model.functions.segmented import OnMatrices, RelativeEntropy
 from grasp_cvx._tolerances import ROUNDING
 
 
 def always_infinite(problem: Problem) -> list[Term]:
     """The terms that are infinite at every point within the bounds, as `-log(0)` is."""
-    return [t for t in problem.terms if t.function.inward is not None and _is_infinite(problem, t)]
+    return [
+        t
+        for t in problem.terms
+        if t.function.interior_direction is not None and _is_infinite(problem, t)
+    ]
 
 
 def _is_infinite(problem: Problem, term: Term) -> bool:
@@ -24,7 +28,7 @@ def _is_infinite(problem: Problem, term: Term) -> bool:
     if isinstance(function, RelativeEntropy):  # 0 * log(0 / 0) is 0: see `pinned`
         return False
     stuck = _never_positive(problem, term)
-    return bool(stuck.any()) and not np.isfinite(function.costs(1.0 * ~stuck)).all()
+    return bool(stuck.any()) and not np.isfinite(function.values(1.0 * ~stuck)).all()
 
 
 def _never_positive(problem: Problem, term: Term) -> Mask:
@@ -53,7 +57,9 @@ def pinned(problem: Problem) -> tuple[Problem, list[Term]]:
             stuck = _never_positive(problem, term)[1::2]
             if stuck.any():
                 x = _take(term, 2 * np.flatnonzero(stuck))
-                equalities.append(replace(x, function=Zeros(x.offset + np.inf), owners=None))
+                equalities.append(
+                    replace(x, function=Equalities(x.offset + np.inf), outer_rows=None)
+                )
                 term = _take(term, np.flatnonzero(~stuck.repeat(2)))
         if len(term.offset):
             terms.append(term)
@@ -78,7 +84,7 @@ def _take(term: Term, rows: Indices) -> Term:
         term.function.take(rows),
         term.matrix[rows],
         term.offset[rows],
-        None if term.owners is None else term.owners[rows],
+        None if term.outer_rows is None else term.outer_rows[rows],
         term.number,
         rows if isinstance(term.rows, slice) else term.rows[rows],
     )

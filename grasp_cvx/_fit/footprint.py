@@ -35,7 +35,7 @@ def check_columns(model: Model, columns: Indices, is_conic: bool) -> None:
     for term in model.problem.terms:
         if each * len(term.offset) * len(columns) > ALWAYS_FITS:
             require(
-                each * float(term.heights[columns].sum()),
+                each * float(term.column_counts[columns].sum()),
                 f"A fit of {model.origin(term)}, with {len(term.offset):,} rows and "
                 f"{len(columns):,} columns,",
                 "Lower the sparsity, or use fewer rows"

@@ -6,7 +6,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, dense, selection
 from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Kinks, Squares
+from grasp_cvx._model.functions.base import PiecewiseLinear, Squares
 from grasp_cvx._search.protocol import Box, Penalty
 
 
@@ -23,10 +23,10 @@ class Restriction:
             problem = replace(problem, lower=self.box.lower, upper=self.box.upper)
         if self.values is not None:
             problem = problem.fix(self.values)
-        return problem if self.penalty is None else _penalised(problem, self.penalty)
+        return problem if self.penalty is None else _penalized(problem, self.penalty)
 
 
-def _penalised(problem: Problem, penalty: Penalty) -> Problem:
+def _penalized(problem: Problem, penalty: Penalty) -> Problem:
     problem = with_l1(problem, penalty.l1)
     terms = list(problem.terms)
     if len(ridged := np.flatnonzero(penalty.ridge)):
@@ -36,20 +36,20 @@ def _penalised(problem: Problem, penalty: Penalty) -> Problem:
         return replace(problem, terms=tuple(terms))
     # abs(z) is -z + 2 pos(z), unless the bounds know the sign.
     row = (penalty.share * np.where(problem.lower >= 0, 1, -1))[None]
-    budget = Term(Kinks(np.array([np.inf]), np.zeros(1)), row, -np.ones(1))
+    budget = Term(PiecewiseLinear(np.array([np.inf]), np.zeros(1)), row, -np.ones(1))
     signed = np.flatnonzero(penalty.share * (problem.lower < 0) * (problem.upper > 0))
     if not len(signed):
         return replace(problem, terms=(*terms, budget))
-    if problem.has_owners:  # one first term holds all the owners
+    if problem.is_composite:  # one first term holds all the owners
         first = terms.pop(0)
-        function = Kinks.join([first.function, budget.function])
+        function = PiecewiseLinear.join([first.function, budget.function])
         matrix = np.vstack([dense(first.matrix), row])
         budget = replace(
             first, function=function, matrix=matrix, offset=np.append(first.offset, -1.0)
         )
     zeros, matrix = np.zeros(len(signed)), selection(signed, problem.width).toarray()
     hinges = Term(
-        Kinks(2 * penalty.share[signed], zeros),
+        PiecewiseLinear(2 * penalty.share[signed], zeros),
         matrix,
         zeros,
         np.full(len(signed), len(budget.offset) - 1),
@@ -63,6 +63,6 @@ def with_l1(problem: Problem, weights: Floats) -> Problem:
     problem = replace(problem, linear=problem.linear + sign * weights)
     if not len(signed := np.flatnonzero(weights * (sign == 0))):
         return problem
-    absolute = Kinks(2 * weights[signed], -weights[signed])
+    absolute = PiecewiseLinear(2 * weights[signed], -weights[signed])
     term = Term(absolute, selection(signed, problem.width).tocsc(), np.zeros(len(signed)))
     return replace(problem, terms=(*problem.terms, term))

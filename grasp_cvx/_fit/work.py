@@ -25,13 +25,13 @@ SPARSE_PIVOT = 4.0  # in a sparse factorisation, beside its multiplications
 COLD_PIVOTS, WARM_PIVOTS = 3.0, 0.1  # of the simplex method for each row: at first, and afterwards
 
 
-def dense_price(shape: Shape) -> float:
+def newton_work(shape: Shape) -> float:
     """Of one solve by the fast backend."""
     steps = 2 if shape.is_direct else STEPS if shape.inequalities + shape.bounds else NEWTON_STEPS
-    return steps * _step_price(shape)
+    return steps * _step_work(shape)
 
 
-def conic_price(shape: Shape) -> float:
+def conic_work(shape: Shape) -> float:
     """Of one solve by a sparse interior-point solver, through CVXPY."""
     each = (
         shape.rows
@@ -44,12 +44,12 @@ def conic_price(shape: Shape) -> float:
     return 30 * CALL + STEPS * (each + cones)
 
 
-def simplex_price(shape: Shape, pivots: float) -> float:
+def simplex_work(shape: Shape, pivots: float) -> float:
     each = 10 + 0.02 * shape.rows + 3 * ENTRY * shape.entries
     return 4 * CALL + 0.25 * (shape.rows + shape.width) + pivots * each
 
 
-def _step_price(shape: Shape) -> float:
+def _step_work(shape: Shape) -> float:
     """A Newton step. In a dense system, the rows with kinks are dense too."""
     width, side = shape.width, shape.width + shape.equalities
     kinks, smooth = shape.inequalities + shape.bounds, shape.rows - shape.inequalities
@@ -62,8 +62,8 @@ def _step_price(shape: Shape) -> float:
     passes += TRANSCENDENTAL * min(shape.exponential, shape.rows)
     if shape.is_sparse:
         row = shape.products / max(shape.entries, 1)  # its length
-        neighbours = min(row + shape.scattered / width, width)  # of a column, in the Hessian
-        fill = min(width * neighbours * (SPARSE_FLOP * neighbours + 0.1), FLOP * side**3)
+        neighbors = min(row + shape.scattered / width, width)  # of a column, in the Hessian
+        fill = min(width * neighbors * (SPARSE_FLOP * neighbors + 0.1), FLOP * side**3)
         return passes + gram + 20 * CALL + SPARSE_PIVOT * side + fill
     gram = min(FLOP * width**2 * smooth, gram + FLOP * width**2 * smooth * shape.is_coupled / 10)
     factorisation = FLOP * (width**2 * kinks + side**3 / 2) + 8 * ENTRY * (side**2 + kinks * width)
@@ -81,13 +81,13 @@ def _coupling(problem: Problem) -> float:
     )
 
 
-def restriction_price(whole: Problem, width: int, size: float) -> float:
+def restriction_work(whole: Problem, width: int, size: float) -> float:
     """Of writing out this many columns, which hold this many numbers."""
     maps = (t.matrix for t in whole.terms if isinstance(t.matrix, AffineMap))
-    return ENTRY * (10 * size + width * sum(affine.column_price for affine in maps))
+    return ENTRY * (10 * size + width * sum(affine.column_work for affine in maps))
 
 
-def ranking_price(size: float, is_dense: bool, width: float, own: float, free: int) -> float:
+def ranking_work(size: float, is_dense: bool, width: float, own: float, free: int) -> float:
     """Of a quadratic model on data of this size, with `free` columns minimised out, and of ranking
     all swaps of its `own` columns."""
     per_column = FLOP if is_dense else ENTRY
@@ -112,12 +112,12 @@ class Work:
     def add_step(self, problem: Problem, count: float = 1.0) -> None:
         """A Newton step; or, on a large sparse problem, one of a conic solver."""
         shape = problem.own_shape
-        self.add(count * (min(_step_price(shape), conic_price(shape) / 3) + _coupling(problem)))
+        self.add(count * (min(_step_work(shape), conic_work(shape) / 3) + _coupling(problem)))
 
     def add_fit(self, whole: Problem, problem: Problem) -> None:
         """Restricting the model, and checking the answer."""
         indexed = sum(t.matrix.size for t in problem.terms if sp.issparse(t.matrix))
-        restriction = restriction_price(whole, problem.width, problem.size + 4 * indexed)
+        restriction = restriction_work(whole, problem.width, problem.size + 4 * indexed)
         self.add(CALL * (3 + len(problem.terms)) + restriction)
 
     def add_gradient(self, problem: Problem, count: int = 1) -> None:

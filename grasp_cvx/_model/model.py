@@ -7,20 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio
-from grasp_cvx._model.form.assemble import finish
+from grasp_cvx._model.form.assemble import assemble
 from grasp_cvx._model.form.draft import Inexact, Inverse, Solution
-from grasp_cvx._model.form.phase_one import Violations
+from grasp_cvx._model.form.phase_one import PhaseOne
 from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Kinks, Zeros
+from grasp_cvx._model.functions.base import Equalities, PiecewiseLinear
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._model.scale.units import guess_units, row_sizes
 from grasp_cvx._model.simplify.bounds import bounds
-from grasp_cvx._model.simplify.center import centre, intercepts
+from grasp_cvx._model.simplify.center import center, intercepts
 from grasp_cvx._model.simplify.epigraphs import epigraphs
 from grasp_cvx._model.simplify.equalities import defined_variables
 from grasp_cvx._model.simplify.implied import implied_cones
 from grasp_cvx._model.simplify.quadratic import quadratic_block
-from grasp_cvx._model.simplify.quantile import tilt
+from grasp_cvx._model.simplify.quantile import quantile_losses
 from grasp_cvx._model.simplify.slacks import slack_variables
 from grasp_cvx._tolerances import PROMISED, ROUNDING
 
@@ -29,7 +29,7 @@ REDUCTIONS = (
     defined_variables,
     slack_variables,
     epigraphs,
-    tilt,
+    quantile_losses,
     bounds,
     quadratic_block,
 )
@@ -55,19 +55,19 @@ class Model:
                     draft = reduced[0]
                     self._inverses.append(reduced[1])
         free = np.concatenate([kept, np.ones(draft.width - draft.sparse, bool)])
-        self._draft, self._origin = centre(draft, free)
+        self._draft, self._origin = center(draft, free)
         self._used = np.flatnonzero(~draft.unused)
         self.sparse = draft.sparse
         self.is_auxiliary = self._used >= source.width  # columns that the user has no name for
 
-        problem, self._names = finish(self._draft)
+        problem, self._row_ids = assemble(self._draft)
         unit, useful = guess_units(problem, self._used.searchsorted(intercepts(draft, free)))
         room = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
         self.scale = (useful & (room > 0)) / unit  # the size of each column's effect
         unit = np.where(room > 0, np.minimum(unit, room), unit)
         self.sizes = row_sizes(problem, unit)
         self.problem = self._without_rounding(replace(problem, unit=unit))
-        self.violations = Violations(self._draft, self.problem, self._names, self.sizes)
+        self.phase_one = PhaseOne(self._draft, self.problem, self._row_ids, self.sizes)
 
     def _without_rounding(self, problem: Problem) -> Problem:
         """A constraint that zero misses by a rounding error is one that zero meets.
@@ -82,7 +82,7 @@ class Model:
         terms = []
         for term, size in zip(problem.terms, self.sizes, strict=True):
             if term.hard is not None and term.function.is_separable:
-                side = np.sign(term.offset) if isinstance(term.function, Zeros) else 1.0
+                side = np.sign(term.offset) if isinstance(term.function, Equalities) else 1.0
                 term = replace(term, offset=side * cleaned(side * term.offset, size * term.hard))
             terms.append(term)
         size = ratio(1.0, self.scale)
@@ -94,7 +94,7 @@ class Model:
         """The model with its variables as they were written. Substitution suits a fit on a few
         columns, but on all of them it can turn a sparse problem into a dense one."""
         reduced = bounds(self._as_written)
-        problem = finish(self._as_written if reduced is None else reduced[0])[0]
+        problem = assemble(self._as_written if reduced is None else reduced[0])[0]
         return replace(problem, unit=guess_units(problem, self._used[:0])[0])
 
     @property
@@ -103,7 +103,7 @@ class Model:
 
     @cached_property
     def has_objective(self) -> bool:
-        return bool(self.problem.linear.any()) or any(t.is_cost for t in self.problem.terms)
+        return bool(self.problem.linear.any()) or any(t.is_objective for t in self.problem.terms)
 
     @cached_property
     def is_convex(self) -> bool:
@@ -113,25 +113,29 @@ class Model:
     @cached_property
     def is_smooth(self) -> bool:
         """Whether the objective is made of smooth terms alone."""
-        smooth = all(term.function.is_smooth for term in self.problem.terms if term.is_cost)
+        smooth = all(term.function.is_smooth for term in self.problem.terms if term.is_objective)
         return smooth and not self.problem.linear[self.is_auxiliary].any()
 
     @cached_property
-    def has_kinks(self) -> bool:
+    def is_piecewise_linear(self) -> bool:
         """Whether a term of the objective is piecewise linear, as hinge and l1 losses are."""
         terms = self.problem.terms
-        if any(isinstance(term.function, Kinks) and term.is_cost for term in terms):
+        if any(isinstance(term.function, PiecewiseLinear) and term.is_objective for term in terms):
             return True
-        rows = all(isinstance(t.function, Kinks | Zeros) for t in terms if not t.is_cost)
+        rows = all(
+            isinstance(t.function, PiecewiseLinear | Equalities)
+            for t in terms
+            if not t.is_objective
+        )
         return rows and bool(self.problem.linear[self.is_auxiliary].any())
 
     @cached_property
     def can_saturate(self) -> bool:
         """Whether a term flattens out, so that the loss may fall for ever and yet be bounded."""
-        return any(term.is_cost and term.function.own_size for term in self.problem.terms)
+        return any(term.is_objective and term.function.natural_scale for term in self.problem.terms)
 
     @cached_property
-    def floor(self) -> float:
+    def sign_bound(self) -> float:
         """A value that the objective is known not to go below."""
         if not self.has_objective:
             return self.problem.constant
@@ -141,7 +145,7 @@ class Model:
 
     def origin(self, term: Term) -> str:
         """What the user wrote for one of the problem's terms, or for its first row."""
-        return self.source.origin(int(self._names[term.number][0]))
+        return self.source.origin(int(self._row_ids[term.number][0]))
 
     def entries(self, columns: Indices, values: Floats) -> np.ndarray:
         """The sparse variable, flat, at the point that has these values on these columns."""
@@ -161,18 +165,18 @@ class Model:
         return z
 
     def assign(
-        self, columns: Indices, values: Floats, slopes: list[Floats] | None, fitted: Indices
+        self, columns: Indices, values: Floats, multipliers: list[Floats] | None, fitted: Indices
     ) -> None:
         """Undo the reductions, and write the point and its multipliers into the user's objects."""
         solution = Solution(self._point(columns, values), None, self._draft.unused.copy())
         solution.fitted[self._used[fitted]] = True
-        if slopes is not None:
-            solution.slopes = np.zeros(self._rows)
-            for names, slope in zip(self._names, slopes, strict=True):
-                solution.slopes[names] = slope
+        if multipliers is not None:
+            solution.multipliers = np.zeros(self._rows)
+            for row_ids, slope in zip(self._row_ids, multipliers, strict=True):
+                solution.multipliers[row_ids] = slope
         for inverse in reversed(self._inverses):
             inverse(solution)
-        self.source.assign(solution.z, solution.slopes)
+        self.source.assign(solution.z, solution.multipliers)
 
     def _point(self, columns: Indices, values: Floats) -> Floats:
         z = np.zeros(self._draft.width)

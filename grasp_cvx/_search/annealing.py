@@ -11,7 +11,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest
 from grasp_cvx._search.protocol import SECOND, Fit
-from grasp_cvx._search.reweighting import DEAREST_START, FLOOR, ROUNDS, Relaxed, Reweighting
+from grasp_cvx._search.reweighting import EPSILON, MOST_START_WORK, ROUNDS, Relaxed, Reweighting
 from grasp_cvx._search.state import PASSES, Search
 
 PRICE_STEP = 1.1  # the factor on a price after each move
@@ -37,7 +37,7 @@ class Annealing:
         """For ever, pausing before each step with its work, if that is high."""
         l1, moves = self.l1, 0
         x = None if point is None else l1.measured(point)
-        if x is None and l1.start_work <= DEAREST_START:
+        if x is None and l1.start_work <= MOST_START_WORK:
             yield l1.start_work
             x = l1.start()
         while True:
@@ -49,8 +49,8 @@ class Annealing:
             l1.prices[0] = l1.prices[0] or self._worth(x)
             if moves % RENEWAL == 0:
                 self._choose_outsiders(x)
-                if l1.solver.price > DEAREST:
-                    yield ROUNDS * l1.solver.price
+                if l1.solver.solve_work > DEAREST:
+                    yield ROUNDS * l1.solver.solve_work
             x, moves = self._accepted(x, self._move(x)), moves + 1
             l1.adjust_prices(x, PRICE_STEP, min(l1.span(x), HIGHEST_PRICE * self._worth(x)))
 
@@ -70,17 +70,17 @@ class Annealing:
         sizes = np.where(self._last_sizes > 0, self._last_sizes, x.median)
         sizes[x.members] = x.sizes[x.members]
         noise = self.rng.lognormal(0, self.rng.random(), len(sizes))
-        weights = noise / (sizes + FLOOR * x.median)
+        weights = noise / (sizes + EPSILON * x.median)
         weights[evicted] *= EVICTION
         y = x
         for _ in range(ROUNDS):
             if (found := self.l1.solve(prices * weights)) is None:
                 return None
             last, y = y, found
-            if y.has_members_of(last) or not (len(y.surplus) or self.search.rules.has_fees):
+            if y.has_members_of(last) or not (len(y.surplus) or self.search.rules.has_fixed_costs):
                 break
             reweighted = np.setdiff1d(y.members, evicted)
-            weights[reweighted] = 1 / (y.sizes[reweighted] + FLOOR * x.median)
+            weights[reweighted] = 1 / (y.sizes[reweighted] + EPSILON * x.median)
         return None if y.has_members_of(x) else self.l1.refitted(y)
 
     def _random_prices(self, x: Relaxed) -> tuple[Floats, Indices]:
@@ -110,7 +110,9 @@ class Annealing:
             return x
         self._last_sizes[y.members] = y.sizes[y.members]
         old, new = (p.fit.value + self.l1.penalties(p, x.median).sum() for p in (x, y))
-        price = min(self.l1.prices[0], self._worth(x)) + TEMPERATURE * x.fit.fee / len(x.members)
+        price = min(self.l1.prices[0], self._worth(x)) + TEMPERATURE * x.fit.fixed_cost / len(
+            x.members
+        )
         temperature = TEMPERATURE * price
         return y if new - old <= temperature * self.rng.exponential() else x
 
@@ -122,17 +124,17 @@ class Annealing:
     def _choose_outsiders(self, x: Relaxed) -> None:
         """All, if that is cheap. Else as many as are, drawn from the most promising."""
         search = self.search
-        if search.everything.price <= DEAREST:
+        if search.full_relaxation.solve_work <= DEAREST:
             return
         if not (fit := search.merged(x.members.tolist(), x.fit)).usable:
             return
-        odds = search.promise(fit, alone=False) * self.rng.exponential(size=len(x.sizes))
+        odds = search.slope_scores(fit, alone=False) * self.rng.exponential(size=len(x.sizes))
         count = MOST_OUTSIDERS * len(x.members)
         while True:
             groups = np.union1d(x.members, largest(odds * (x.sizes == 0), count))
             columns = search.groups.columns(groups)
             self.l1.solver = solver = search.oracle.weighted_l1(columns, search.groups.labels)
-            work = solver.price + solver.first_price / (RENEWAL * ROUNDS)
+            work = solver.solve_work + solver.first_solve_work / (RENEWAL * ROUNDS)
             if work <= DEAREST or count <= len(x.members):
                 return
             count //= 2

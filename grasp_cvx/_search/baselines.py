@@ -27,36 +27,36 @@ def baselines(search: Search) -> Iterator[None]:
 
 def without_limit(search: Search) -> Iterator[None]:
     """Column generation for the optimum with no limit, for as long as that is cheap."""
-    oracle, memory = search.oracle, search.memory
-    fit = memory.unlimited or search.best  # searches on one model carry on from each other
+    oracle, cache = search.oracle, search.cache
+    fit = cache.unlimited or search.best  # searches on one model carry on from each other
     if fit is None or not fit.usable or search.any_feasible or not oracle.is_convex:
         return
-    allowed = FEW_FITS * oracle.fit_price + NEGLIGIBLE
+    allowed = FEW_FITS * oracle.mean_fit_work + NEGLIGIBLE
     groups = search.groups.of(fit.columns)
     while len(joining := search.steepest(fit, max(len(groups), FIRST_BATCH), alone=False)):
         groups, began = groups | set(joining.tolist()), oracle.work
-        if memory.unlimited_work + oracle.forecast(search.groups.columns(groups)) > allowed:
+        if cache.unlimited_work + oracle.forecast(search.groups.columns(groups)) > allowed:
             return
-        memory.unlimited = fit = search.merged(groups, fit)
-        memory.unlimited_work += oracle.work - began
+        cache.unlimited = fit = search.merged(groups, fit)
+        cache.unlimited_work += oracle.work - began
         if not fit.usable:
             return
         yield
     if fit.outcome is Outcome.MINIMAL and search.rules.allows(used := search.used(fit)):
         search.fit(search.rules.choices(used, fit).tolist(), fit)
         # At the edge of a domain a slope is only a guide, so it rules no column out.
-        is_priced = len(groups) == search.groups.count or not oracle.has_edges
+        is_priced = len(groups) == search.groups.count or not oracle.has_domains
         if is_priced and search.value - fit.bound <= search.tolerance:
             search.finding = Finding.UNLIMITED
 
 
 def forward_from_nothing(search: Search) -> Iterator[None]:
     """Searches on one model carry on from each other, as the supports are nested."""
-    x, rules = search.memory.forward or search.fit(()), search.rules
-    if x.usable and not rules.has_sizes and rules.allows(search.groups.of(x.columns)):
+    x, rules = search.cache.forward or search.fit(()), search.rules
+    if x.usable and not rules.has_min_sizes and rules.allows(search.groups.of(x.columns)):
         search.offer(x)
         for grown in additions(search, x):
-            search.memory.forward = grown
+            search.cache.forward = grown
             yield
 
 

@@ -36,6 +36,6 @@ class Budget:
         if self._began is None:
             return False
         now, start = self.oracle.work, self._began - self._made
-        patience = max(PATIENCE * self.oracle.fit_price, LEAST_PATIENCE)
-        is_idle = now - self._last_gain > self.effort * (patience + self._last_gain - self._began)
-        return is_idle or now - self._began > self.effort * max(MOST_WORK - start, start / 2)
+        patience = max(PATIENCE * self.oracle.mean_fit_work, LEAST_PATIENCE)
+        can_drop = now - self._last_gain > self.effort * (patience + self._last_gain - self._began)
+        return can_drop or now - self._began > self.effort * max(MOST_WORK - start, start / 2)

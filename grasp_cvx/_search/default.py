@@ -15,7 +15,7 @@ from grasp_cvx._search.forward import fill
 from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.start import pursue
 from grasp_cvx._search.state import Finding, Search
-from grasp_cvx._search.tabu.search import Walk
+from grasp_cvx._search.tabu.search import TabuSearch
 
 FIRST_DESCENT = 0.1 * SECOND  # the most work for the swaps that come before all else
 FAVOUR = 3  # times as much work for the kind of move that gained last; squared, if swaps go on
@@ -30,8 +30,8 @@ class DefaultSearch:
         self._filled: Fit | None = None  # the last one that no single group could improve
         self._swaps_gained = False  # in the first descent
 
-    def run(self, x: Fit, start: Fit | None, has_floors: bool) -> None:
-        """With `has_floors`, the simple methods are part of the start, which the budget allows."""
+    def run(self, x: Fit, start: Fit | None, runs_baselines: bool) -> None:
+        """With `runs_baselines`, the simple methods are part of the start, which the budget allows."""
         search = self.search
         # Next to a start, as along a path, the exact swaps of a quadratic do the same for less.
         room = search.rules.sparsity - len(search.used(x))
@@ -41,12 +41,12 @@ class DefaultSearch:
             pursue(search, x)
         self._recorded = search.best
         self._note_gain()
-        if not has_floors:
+        if not runs_baselines:
             self.budget.begin()
-        swaps = Walk(search).steps()
+        swaps = TabuSearch(search).steps()
         large_moves = Annealing(search).steps(start if search.any_feasible else None)
-        self._follow(self._descent(swaps), not has_floors)
-        self._follow(baselines(search), not has_floors)
+        self._follow(self._descent(swaps), not runs_baselines)
+        self._follow(baselines(search), not runs_baselines)
         self.budget.begin()
         self._follow(self._in_turns(swaps, large_moves), True)
 
@@ -54,7 +54,7 @@ class DefaultSearch:
         """Take these steps, until they or the budget end, or the best point is known."""
         search = self.search
         while search.finding is Finding.NOTHING:
-            if search.is_at_floor:
+            if search.is_at_sign_bound:
                 search.finding = Finding.UNLIMITED
             elif is_budgeted and self.budget.is_spent:
                 return

@@ -16,9 +16,12 @@ def few_supports(rules: Rules) -> list[Support] | None:
     a minimum size or a fee.
     """
     count = rules.groups.count
-    if not len(rules.most) and binom(count, rules.sparsity) > FEW:
+    if not len(rules.block_limits) and binom(count, rules.sparsity) > FEW:
         return None
-    counts, sized = rules.counts, (rules.groups.totals(rules.least) > 0) | (rules.fees > 0)
+    counts, sized = (
+        rules.counts,
+        (rules.groups.totals(rules.min_size) > 0) | (rules.fixed_costs > 0),
+    )
     found: list[Support] = []
     stack = [(frozenset[int](), np.ones(count, bool))]  # the choices made, and the open groups
     for _ in range(MOST_NODES):

@@ -8,7 +8,7 @@ from grasp_cvx._arrays import largest
 from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.protocol import Fit
 from grasp_cvx._search.state import Search
-from grasp_cvx._search.swap_model import Landscape
+from grasp_cvx._search.swap_model import SwapModel
 
 PATIENCE = 5  # additions in a row that gain nothing; at a kink, a few may be needed to move on
 RIVALS = 4  # the steepest groups, among which the fits decide
@@ -45,7 +45,7 @@ def fill(search: Search) -> None:
 
     Under fees nearly all would lower the loss and few would pay, so that is left to the swaps.
     """
-    if search.rules.has_fees:
+    if search.rules.has_fixed_costs:
         return
     while search.best is not None and search.best.feasible and _add_one(search, search.best):
         pass
@@ -58,17 +58,19 @@ def _add_one(search: Search, x: Fit) -> bool:
     """
     rules, support = search.rules, search.support(x)
     members = rules.groups_of(support)
-    if len(members) >= rules.sparsity or search.is_at_floor:
+    if len(members) >= rules.sparsity or search.is_at_sign_bound:
         return False
     everything = np.arange(search.groups.count)
     hopeful = rules.additions(members, everything) & ~np.isin(everything, members)
-    screen = search.everything
-    for tried, group in enumerate(largest(search.promise(x) * hopeful, len(hopeful)).tolist()):
+    screen = search.full_relaxation
+    for tried, group in enumerate(largest(search.slope_scores(x) * hopeful, len(hopeful)).tolist()):
         if tried == RIVALS and search.groups.singletons:
-            land = Landscape(search, search.quadratic(x, members, None), members)
-            hopeful[search.groups.labels[land.outside[land.locked[land.outside]]]] = False
+            swap_model = SwapModel(search, search.quadratic(x, members, None), members)
+            hopeful[
+                search.groups.labels[swap_model.outside[swap_model.locked[swap_model.outside]]]
+            ] = False
         for choice in rules.sides(group) if hopeful[group] else ():
-            if screen.price < search.oracle.fit_price:
+            if screen.solve_work < search.oracle.mean_fit_work:
                 box = rules.box_on(screen.columns, support | {choice})
                 rough = screen.solve(np.zeros(len(everything)), box)
                 if rough is None or rough.loss >= x.loss - CLEAR * abs(x.loss):
@@ -77,5 +79,5 @@ def _add_one(search: Search, x: Fit) -> bool:
             if trial.beats(x) and trial.loss < x.loss - CLEAR * abs(x.loss):
                 return True
             if trial.feasible and not x.beats(trial):
-                hopeful &= search.promise(trial) > 0
+                hopeful &= search.slope_scores(trial) > 0
     return False

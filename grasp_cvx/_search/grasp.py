@@ -16,16 +16,16 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
 # Step 4: given x and T, find b.
-Minimise: TypeAlias = Callable[[Search, Fit, Support], Fit]
+Minimize: TypeAlias = Callable[[Search, Fit, Support], Fit]
 
 UNCHANGED = 1e-8  # of the largest entry: estimates this close are the same one
 
 
-def minimise(search: Search, x: Fit, T: Support) -> Fit:
+def minimize(search: Search, x: Fit, T: Support) -> Fit:
     return search.merged(T, near=x)
 
 
-def grasp(search: Search, x: Fit, minimise: Minimise = minimise, debias: bool = False) -> None:
+def grasp(search: Search, x: Fit, minimize: Minimize = minimize, debias: bool = False) -> None:
     """Iterate from `x` until an estimate comes round again. `search` keeps the best one."""
     s = search.rules.sparsity
     width = 2 * s
@@ -35,7 +35,7 @@ def grasp(search: Search, x: Fit, minimise: Minimise = minimise, debias: bool = 
         z = search.descent(x)  #                         1. compute the local gradient
         Z = frozenset(top(search, z, width))  #          2. identify directions
         T = Z | supp(search, x)  #                       3. merge supports
-        b = minimise(search, x, T)  #                    4. minimise over the support
+        b = minimize(search, x, T)  #                    4. minimise over the support
         pruned = prune(search, b, debias)  #             5. prune the estimate
 
         if not pruned.usable:  # unbounded or not convex on T: a smaller T may do
@@ -55,14 +55,16 @@ def top(search: Search, vector: Floats, count: int, at: Rows = ALL) -> Indices:
 
 
 def supp(search: Search, x: Fit) -> Support:
-    return search.groups.of(x.columns[x.values != 0])
+    return search.groups.of(x.columns[x.coefficients != 0])
 
 
 def prune(search: Search, b: Fit, debias: bool) -> Fit:
     """The paper's b_s, refitted on its support if asked, or if pruning made it infeasible."""
     if not b.usable:
         return b
-    support = search.rules.first_allowed(top(search, b.values, len(b.values), b.columns))
+    support = search.rules.first_allowed(
+        top(search, b.coefficients, len(b.coefficients), b.columns)
+    )
     if debias or (b.outcome is Outcome.MINIMAL and support == search.groups.of(b.columns)):
         return search.fit(support, near=b)
     columns = search.groups.columns(support)
@@ -77,5 +79,8 @@ def same(x: Fit, other: Fit) -> bool:
     if not np.array_equal(x.columns, other.columns):
         return False
     return bool(
-        np.all(np.abs(x.values - other.values) <= UNCHANGED * np.abs(x.values).max(initial=0))
+        np.all(
+            np.abs(x.coefficients - other.coefficients)
+            <= UNCHANGED * np.abs(x.coefficients).max(initial=0)
+        )
     )

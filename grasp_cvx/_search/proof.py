@@ -52,7 +52,7 @@ class Proof:
     def steps(self) -> Iterator[None]:
         """With a pause before each node."""
         search, nothing = self.search, Step(np.zeros(0, np.intp), np.zeros(0, np.intp))
-        self._push(search.oracle.floor, frozenset(), (), Bound(-np.inf))
+        self._push(search.oracle.sign_bound, frozenset(), (), Bound(-np.inf))
         for visited in count():
             if search.any_feasible and search.value < np.inf:
                 return
@@ -80,29 +80,31 @@ class Proof:
         if np.count_nonzero(open_) <= rules.sparsity - len(node.chosen):
             everything = node.chosen | set(np.flatnonzero(open_).tolist())
             if not open_.any() or (
-                not (rules.has_sizes or rules.has_fees) and rules.allows(everything)
+                not (rules.has_min_sizes or rules.has_fixed_costs) and rules.allows(everything)
             ):
                 return self._settle(everything, node.bound)
-        fee = rules.fee(node.chosen)
-        found = self.relaxation.bound(node.chosen, open_, node.parent, self.cutoff - fee)
+        fixed_cost = rules.fixed_cost(node.chosen)
+        found = self.relaxation.bound(node.chosen, open_, node.parent, self.cutoff - fixed_cost)
         if found.support is not None:
             self._try(found.support)
-        if self._closes(bound := max(found.value + fee, node.bound)):
+        if self._closes(bound := max(found.value + fixed_cost, node.bound)):
             return
         if found.completions is not None:
             return self._complete(node, found.completions)
         group = int(open_.argmax()) if found.branch is None else found.branch
-        self._push(max(bound, found.without + fee), node.chosen, (*node.excluded, group), found)
+        self._push(
+            max(bound, found.without + fixed_cost), node.chosen, (*node.excluded, group), found
+        )
         for choice in rules.sides(group):
             self._push(bound, node.chosen | {choice}, node.excluded, found)
 
     def _complete(self, node: Node, completions: Completions) -> None:
         """Close a node by fitting each way to fill it that may beat the best point."""
-        self.closed = min(self.closed, completions.others + self.rules.fixed_fee)
+        self.closed = min(self.closed, completions.others + self.rules.forced_cost)
         for way in completions.values.argsort():
             support, bound = (
                 node.chosen.union(completions.groups[way]),
-                completions.values[way] + self.rules.fixed_fee,
+                completions.values[way] + self.rules.forced_cost,
             )
             if self.rules.allows(support) and not self._closes(bound):
                 self._settle(support, max(bound, node.bound))
@@ -123,7 +125,7 @@ class Proof:
         fit = search.fit(support, before, search.value)
         if fit.feasible and (before is None or fit.beats(before)):
             search.record(fit, support, support)
-        return fit.bound + self.rules.fee(support)
+        return fit.bound + self.rules.fixed_cost(support)
 
     def _closes(self, bound: float) -> bool:
         if closes := bound >= self.cutoff:

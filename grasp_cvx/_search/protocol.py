@@ -26,8 +26,10 @@ class Outcome(Enum):
     MINIMAL = auto()  # the best point on its columns, as its multipliers show
     INACCURATE = auto()  # feasible, but no backend could show that it is the best
     FEASIBLE = auto()  # a point that was given, and not fitted
-    BEATEN = auto()  # given up when its bound passed its rival; the loss is an estimate
-    OUTSIDE = auto()  # no point is inside the objective's domain; the loss is with that widened
+    CUT_OFF = auto()  # given up when its bound passed its rival; the loss is an estimate
+    OUTSIDE_DOMAIN = (
+        auto()
+    )  # no point is inside the objective's domain; the loss is with that widened
     INFEASIBLE = auto()  # the loss is the least violation of the constraints
     UNBOUNDED = auto()
     NOT_CONVEX = auto()  # a matrix is indefinite on these columns
@@ -36,7 +38,10 @@ class Outcome(Enum):
 
 POINTS = Outcome.MINIMAL, Outcome.INACCURATE, Outcome.FEASIBLE
 # Losses compare only within a tier, and a lower tier is better.
-TIERS = dict.fromkeys((*POINTS, Outcome.BEATEN), 0) | {Outcome.OUTSIDE: 1, Outcome.INFEASIBLE: 2}
+TIERS = dict.fromkeys((*POINTS, Outcome.CUT_OFF), 0) | {
+    Outcome.OUTSIDE_DOMAIN: 1,
+    Outcome.INFEASIBLE: 2,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +54,14 @@ class Fit:
 
     outcome: Outcome
     columns: Indices  # sorted
-    values: Floats
+    coefficients: Floats
     loss: float = np.inf
     error: float = 0.0  # losses that differ by less than this are a tie
-    notes: Any = None  # the fitter's own
+    primal_dual: Any = None  # the fitter's own
     size: int = 100  # about how many numbers it holds
     bound: float = -np.inf  # certified: no feasible point on these columns has a lower objective
     is_first_phase: bool = False  # the loss measures how far the point is from a domain
-    fee: float = 0.0  # the cost of its groups; neither `loss` nor `bound` has that in it
+    fixed_cost: float = 0.0  # the cost of its groups; neither `loss` nor `bound` has that in it
 
     @property
     def feasible(self) -> bool:
@@ -69,11 +74,11 @@ class Fit:
 
     @property
     def value(self) -> float:
-        return self.loss + self.fee if self.feasible else np.inf
+        return self.loss + self.fixed_cost if self.feasible else np.inf
 
     @property
     def rank(self) -> tuple[int, float]:
-        return 3 if self.is_first_phase else TIERS.get(self.outcome, 4), self.loss + self.fee
+        return 3 if self.is_first_phase else TIERS.get(self.outcome, 4), self.loss + self.fixed_cost
 
     def beats(self, other: Fit) -> bool:
         return self.rank < (other.rank[0], other.rank[1] - max(self.error, other.error))
@@ -83,7 +88,7 @@ class Fit:
         if not len(self.columns):
             return np.zeros(len(columns))
         position = np.minimum(self.columns.searchsorted(columns), len(self.columns) - 1)
-        return self.values[position] * (self.columns[position] == columns)
+        return self.coefficients[position] * (self.columns[position] == columns)
 
 
 class Box(NamedTuple):
@@ -97,7 +102,7 @@ class Box(NamedTuple):
 class Quadratic:
     """A quadratic model of the loss around a fit, with its kinks and constraints smoothed.
 
-    The arrays are over `columns`, except `point`, `force` and `stiffness`, which are over `own`.
+    The arrays are over `columns`, except `point`, `barrier_gradient` and `barrier_hessian`, which are over `own`.
     """
 
     columns: Indices  # sorted
@@ -106,10 +111,10 @@ class Quadratic:
     gradient: Floats  # leaves out the bounds
     diagonal: Floats
     hessian: Callable[[Indices], Floats]  # its columns at these positions
-    force: Floats  # what the bounds add to the gradient ...
-    stiffness: Floats  # ... and to the diagonal
-    friction: Floats | float  # the slope that a kink at zero adds, whichever way a column moves
-    tied: Floats | float  # the part of the diagonal that stands for equalities
+    barrier_gradient: Floats  # what the bounds add to the gradient ...
+    barrier_hessian: Floats  # ... and to the diagonal
+    kink_radius: Floats | float  # the slope that a kink at zero adds, whichever way a column moves
+    equality_diagonal: Floats | float  # the part of the diagonal that stands for equalities
 
 
 class Program(NamedTuple):
@@ -145,8 +150,8 @@ class WeightedL1(Protocol):
     """
 
     columns: Indices
-    first_price: float  # a forecast of the work of the first solve ...
-    price: float  # ... and of each later one
+    first_solve_work: float  # a forecast of the work of the first solve ...
+    solve_work: float  # ... and of each later one
 
     def solve(self, weights: Floats, box: Box) -> Fit | None:
         """An uncertified point, whose loss leaves out the l1 term. None if none was found."""
@@ -155,10 +160,10 @@ class WeightedL1(Protocol):
 class Oracle(Protocol):
     scale: Floats  # the size of each column's effect, less what an intercept absorbs, or 0
     first_other: int  # the first column that is not the sparse variable's
-    floor: float  # a value that no fit can go below; minus infinity if none is known
+    sign_bound: float  # a value that no fit can go below; minus infinity if none is known
     is_plain: bool  # smooth and unconstrained, so that a quadratic model reaches far
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
-    has_edges: bool  # whether the gradient is only a guide, as slopes may be infinite
+    has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
     has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
     is_convex: bool  # on all columns, and not only on sparse supports
     deadline: float  # set by the search; a fit that runs past it may raise Stop
@@ -168,7 +173,7 @@ class Oracle(Protocol):
         """How much has been done so far, counted in about microseconds and not by a clock."""
 
     @property
-    def fit_price(self) -> float:
+    def mean_fit_work(self) -> float:
         """The mean work of the fits so far."""
 
     @property
@@ -186,11 +191,11 @@ class Oracle(Protocol):
         """Count some work that the search does by itself."""
 
     def fit(
-        self, columns: Indices, near: Fit | None, rival: float = np.inf, box: Box | None = None
+        self, columns: Indices, near: Fit | None, cutoff: float = np.inf, box: Box | None = None
     ) -> Fit:
-        """Minimise over these columns. `near` is a hint. Past `rival`, it may be given up."""
+        """Minimise over these columns. `near` is a hint. Past `cutoff`, it may be given up."""
 
-    def penalised(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
+    def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         """Minimise with a penalty, which is part of the loss and no part of the gradient."""
 
     def weighted_l1(self, columns: Indices, labels: Indices) -> WeightedL1:
@@ -211,7 +216,7 @@ class Oracle(Protocol):
     def gradient(self, fit: Fit) -> Floats:
         """A subgradient over all columns, with the multipliers of all constraints but bounds."""
 
-    def friction(self, fit: Fit) -> Floats | float:
+    def kink_radius(self, fit: Fit) -> Floats | float:
         """By how much that subgradient overstates the slope of each column that is at zero."""
 
     def hessian(self, fit: Fit, columns: Indices) -> Floats:
@@ -222,5 +227,5 @@ class Oracle(Protocol):
     ) -> Quadratic:
         """A model on `pool`, or on all columns, in which the fit keeps only the columns `own`."""
 
-    def quadratic_price(self, own: Indices, pool: Indices | None) -> float:
+    def quadratic_work(self, own: Indices, pool: Indices | None) -> float:
         """About the work of that model, and of ranking all swaps on it."""

@@ -21,12 +21,12 @@ from grasp_cvx._search.start import prune
 from grasp_cvx._search.state import PASSES, Search
 
 ZERO = 1e-5  # of the largest size: an interior-point method leaves zeros about this large
-FLOOR = 0.05  # of the median size: added to each, so that no weight is infinite
+EPSILON = 0.05  # of the median size: added to each, so that no weight is infinite
 FIRST_PRICE = 0.01  # of what there is to gain, shared among the groups in use
 GROWTH = 1.7  # of the price in each round of the start
 USUAL_ROUNDS, MOST_ROUNDS = 12, 36  # of the start
 ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
-DEAREST_START = 3 * SECOND  # most of the default's budget
+MOST_START_WORK = 3 * SECOND  # most of the default's budget
 DEAR = 0.1 * SECOND  # a round of the start
 FEW_FITS = 5  # about as many as column generation takes to find a feasible point
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
@@ -57,17 +57,17 @@ class Reweighting:
 
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
-        self.solver = search.everything
+        self.solver = search.full_relaxation
         self.prices = np.zeros(len(self.rules.capacity))  # the overall limit's comes first
         self._lowest = np.inf  # of the losses seen
 
     @property
     def start_work(self) -> float:
-        return self.solver.first_price + USUAL_ROUNDS * self.solver.price
+        return self.solver.first_solve_work + USUAL_ROUNDS * self.solver.solve_work
 
     @property
     def group_prices(self) -> Floats:
-        return self.prices @ self.rules.counts + self.rules.fees
+        return self.prices @ self.rules.counts + self.rules.fixed_costs
 
     def start(self) -> Relaxed | None:
         """Follow the relaxation to the rules, and offer the search its last points, pruned."""
@@ -88,22 +88,22 @@ class Reweighting:
                 break
             # Outsiders seldom come back, so a dear solve leaves them out.
             box = self.rules.box_on(self.solver.columns, (), x.members)
-            weights = 1 / (x.sizes + FLOOR * x.median)
-            x = self.solve(weights, box if self.solver.price > DEAR else None)
+            weights = 1 / (x.sizes + EPSILON * x.median)
+            x = self.solve(weights, box if self.solver.solve_work > DEAR else None)
         return points
 
     def _at_rising_prices(self) -> list[Relaxed]:
         """From the optimum with no limit, until the rules hold or nothing would be left."""
         if (x := self.solve(np.zeros(self.rules.groups.count))) is None:
             return []
-        points, end = [x], self.search.oracle.work + DEAREST_START / 2
+        points, end = [x], self.search.oracle.work + MOST_START_WORK / 2
         self.prices[0] = FIRST_PRICE * self.span(x) / max(len(x.members), 1)
         while self.prices[0] <= self.span(x) and len(points) <= MOST_ROUNDS:
-            if not len(x.surplus) and not (self.rules.has_fees and len(points) <= ROUNDS):
+            if not len(x.surplus) and not (self.rules.has_fixed_costs and len(points) <= ROUNDS):
                 break
             # An outsider is weighted as a median member is, so that it may still come in.
             sizes = np.where(x.sizes > 0, x.sizes, x.median)
-            y = self.solve(self.group_prices / (sizes + FLOOR * x.median))
+            y = self.solve(self.group_prices / (sizes + EPSILON * x.median))
             if y is None or not y.sizes.any():
                 break
             is_far = len(y.surplus) > self.rules.sparsity or len(y.members) >= len(x.members)
@@ -127,12 +127,12 @@ class Reweighting:
     def measured(self, fit: Fit) -> Relaxed:
         """The point with its groups' sizes. One under half its minimum size counts as surplus."""
         rules, scale = self.rules, self.search.oracle.scale[fit.columns]
-        sizes = rules.groups.maxima(np.nan_to_num(np.abs(fit.values)) * scale, fit.columns)
+        sizes = rules.groups.maxima(np.nan_to_num(np.abs(fit.coefficients)) * scale, fit.columns)
         sizes *= sizes > ZERO * sizes.max()
-        least = rules.groups.totals(rules.least[fit.columns] * scale, fit.columns)
+        least = rules.groups.totals(rules.min_size[fit.columns] * scale, fit.columns)
         members = np.flatnonzero(sizes)
         allowed = rules.first_allowed(largest(sizes * (sizes >= least / 2), len(members)).tolist())
-        fit = replace(fit, fee=rules.fee(members))
+        fit = replace(fit, fixed_cost=rules.fixed_cost(members))
         return Relaxed(fit, sizes, np.array(sorted(set(members.tolist()) - allowed), np.intp))
 
     def refitted(self, x: Relaxed) -> Relaxed | None:
@@ -167,11 +167,11 @@ class Reweighting:
 
 def reweighted_l1(search: Search) -> None:
     """The start by itself, unless one solve would take seconds."""
-    if search.everything.first_price <= DEAREST_START:
+    if search.full_relaxation.first_solve_work <= MOST_START_WORK:
         Reweighting(search).start()
 
 
 def is_quick(search: Search) -> bool:
     """Whether it is the quickest way to a first feasible point, as it costs only a few fits."""
     fit = search.oracle.forecast(search.groups.free)
-    return search.rules.sparsity > 0 and search.everything.first_price <= FEW_FITS * fit
+    return search.rules.sparsity > 0 and search.full_relaxation.first_solve_work <= FEW_FITS * fit

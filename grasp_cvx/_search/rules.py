@@ -22,25 +22,25 @@ class Rules:
     groups: Groups
     sparsity: int
     blocks: sp.csc_array  # a row for each limit, with a one for each group that it counts
-    most: Indices  # of each limit
-    least: Floats  # the minimum size of each column, if it is in the support
+    block_limits: Indices  # of each limit
+    min_size: Floats  # the minimum size of each column, if it is in the support
     lower: Floats  # the bounds of each column; with its minimum size, if it cannot be zero
     upper: Floats
-    fees: Floats  # the cost of having each group in the support
-    fixed_fee: float  # that of the groups which the bounds keep away from zero
+    fixed_costs: Floats  # the cost of having each group in the support
+    forced_cost: float  # that of the groups which the bounds keep away from zero
 
     @cached_property
-    def has_fees(self) -> bool:
-        return bool(self.fees.any())
+    def has_fixed_costs(self) -> bool:
+        return bool(self.fixed_costs.any())
 
-    def fee(self, support: Iterable[int]) -> float:
-        return self.fixed_fee + (
-            float(self.fees[self.groups_of(support)].sum()) if self.has_fees else 0.0
+    def fixed_cost(self, support: Iterable[int]) -> float:
+        return self.forced_cost + (
+            float(self.fixed_costs[self.groups_of(support)].sum()) if self.has_fixed_costs else 0.0
         )
 
     @cached_property
-    def has_sizes(self) -> bool:
-        return bool(self.least.any())
+    def has_min_sizes(self) -> bool:
+        return bool(self.min_size.any())
 
     @cached_property
     def has_bounds(self) -> bool:
@@ -54,11 +54,11 @@ class Rules:
     @cached_property
     def capacity(self) -> Indices:
         """The most groups that each row of `counts` allows."""
-        return np.append(self.sparsity, self.most)
+        return np.append(self.sparsity, self.block_limits)
 
     def sides(self, group: int) -> list[int]:
         """The choices that take this group: two, if it has a minimum size and either sign."""
-        if not self.has_sizes:
+        if not self.has_min_sizes:
             return [group]
         column = self.groups.table(np.array([group]))[:, 0]
         negative = np.unique(self.is_negative(column, np.array([-1.0, 1.0])))
@@ -74,7 +74,7 @@ class Rules:
     def first_allowed(self, order: Iterable[int]) -> Support:
         """Go through these choices, and take each that the earlier ones leave room for."""
         taken: list[int] = []
-        room = self.most.tolist()
+        room = self.block_limits.tolist()
         for choice in order:
             if len(taken) >= self.sparsity:
                 break
@@ -87,31 +87,31 @@ class Rules:
 
     def surplus(self, groups: Indices) -> Mask:
         """The groups whose leaving would bring this set nearer to an allowed one."""
-        if len(self.most) and (broken := self._room(groups) < 0).any():
+        if len(self.block_limits) and (broken := self._room(groups) < 0).any():
             return broken.astype(float) @ self.blocks[:, groups] > 0
         return np.full(len(groups), len(groups) > self.sparsity)
 
-    def additions(self, members: Indices, entrants: Indices) -> Mask:
+    def additions(self, members: Indices, entering: Indices) -> Mask:
         """Whether each entrant may join these groups."""
-        if len(members) >= self.sparsity or not len(self.most):
-            return np.full(len(entrants), len(members) < self.sparsity)
-        return ((self._room(members) <= 0).astype(float) @ self.blocks)[entrants] == 0
+        if len(members) >= self.sparsity or not len(self.block_limits):
+            return np.full(len(entering), len(members) < self.sparsity)
+        return ((self._room(members) <= 0).astype(float) @ self.blocks)[entering] == 0
 
-    def swaps(self, members: Indices, entrants: Indices) -> Mask | bool:
+    def swaps(self, members: Indices, entering: Indices) -> Mask | bool:
         """Whether each entrant may come in for each member: it must leave all the same limits."""
         if not len(full := np.flatnonzero(self._room(members) <= 0)):
             return True
         blocks = self._by_limit[full]
-        needs = blocks[:, entrants]
+        needs = blocks[:, entering]
         return (blocks[:, members].T @ needs).toarray() == needs.sum(axis=0)
 
     def box(self, columns: Indices, support: Iterable[int]) -> Box:
         """The bounds of a fit on these columns, in which these choices keep their minimum size."""
-        if not self.has_sizes:
+        if not self.has_min_sizes:
             return Box(self.lower[columns], self.upper[columns])
         choices = as_array(support)
         chosen = self.groups.table(self.groups_of(choices))[:, 0]
-        least, negative = self.least[chosen], choices >= self.groups.count
+        least, negative = self.min_size[chosen], choices >= self.groups.count
         lower, upper, at = self.lower[columns], self.upper[columns], columns.searchsorted(chosen)
         lower[at] = np.where(~negative & (least > 0), least, lower[at])
         upper[at] = np.where(negative, -least, upper[at])
@@ -126,22 +126,22 @@ class Rules:
 
     def is_negative(self, columns: Indices, leaning: Floats) -> Mask:
         """Which side a column with a minimum size takes: where it leans, if its bounds let it."""
-        least = self.least[columns]
+        least = self.min_size[columns]
         negative = (leaning < 0) | (self.upper[columns] < least)
         return negative & (least > 0) & (self.lower[columns] <= -least)
 
     def choices(self, groups: Iterable[int], fit: Fit) -> Indices:
         """These groups, each on the side on which the fit has it."""
         groups = as_array(groups)
-        if not self.has_sizes:
+        if not self.has_min_sizes:
             return groups
         columns = self.groups.table(groups)[:, 0]
         return groups + self.groups.count * self.is_negative(columns, fit.on(columns))
 
     def _room(self, groups: Indices) -> Indices:
-        if not len(self.most):
-            return self.most
-        return self.most - self.blocks @ np.bincount(groups, minlength=self.groups.count)
+        if not len(self.block_limits):
+            return self.block_limits
+        return self.block_limits - self.blocks @ np.bincount(groups, minlength=self.groups.count)
 
     @cached_property
     def _by_limit(self) -> sp.csr_array:

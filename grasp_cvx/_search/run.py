@@ -17,7 +17,7 @@ from grasp_cvx._search.protocol import SECOND, Fit, Outcome, Stop
 from grasp_cvx._search.start import prune
 from grasp_cvx._search.state import Finding, Search
 from grasp_cvx._search.steps import OneStep
-from grasp_cvx._tolerances import DUST
+from grasp_cvx._tolerances import NUMERICAL_ZERO
 
 VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
 SHORT_PROOF = 4 * SECOND  # about what the default search takes on a hard model
@@ -31,7 +31,7 @@ class Plan:
     variant: str
     step: float | None
     budget: Budget
-    has_floors: bool  # whether the simple methods run to their end, whatever the budget
+    runs_baselines: bool  # whether the simple methods run to their end, whatever the budget
 
 
 def run_proof(search: Search, gap: float, postponed: Plan | None) -> str:
@@ -70,7 +70,7 @@ def run(search: Search, method: Callable[[Search], None]) -> str:
         search.best = None
     elif search.best is not None and search.best.feasible:
         with search.if_there_is_time():
-            search.best = _without_dust(search, search.best)
+            search.best = _without_numerical_zeros(search, search.best)
         with search.if_there_is_time():
             search.best = search.oracle.polished(search.best)
     return status
@@ -81,7 +81,10 @@ def explore(search: Search, plan: Plan, start: Fit | None) -> None:
     everything = range(search.groups.count if rules.sparsity else 0)
     x = search.fit(()) if start is None else _first_estimate(search, plan.variant, start)
     has_choice = (
-        rules.has_sizes or rules.has_fees or search.any_feasible or not rules.allows(everything)
+        rules.has_min_sizes
+        or rules.has_fixed_costs
+        or search.any_feasible
+        or not rules.allows(everything)
     )
     if not everything or not has_choice:
         search.finding = Finding.NO_CHOICE
@@ -100,20 +103,22 @@ def explore(search: Search, plan: Plan, start: Fit | None) -> None:
         grasp(search, x, debias=plan.variant == "debiased")
     # A greedy rule that ends with no feasible point gets help, since it has nothing to lose.
     if plan.variant == "refined" or search.value == np.inf:
-        DefaultSearch(search, plan.budget).run(x, start, plan.has_floors)
+        DefaultSearch(search, plan.budget).run(x, start, plan.runs_baselines)
 
 
 def _first_estimate(search: Search, variant: str, start: Fit) -> Fit:
     """The start, cut down to a support that the variant can use."""
     rules = search.rules
-    known = replace(start, values=np.nan_to_num(start.values))
+    known = replace(start, coefficients=np.nan_to_num(start.coefficients))
     if variant == "refined":
         b = search.merged(search.strongest(known)[: 3 * rules.sparsity].tolist(), start)
         if (x := prune(search, b)).usable:
             return x
     if variant in ("refined", "forward"):
         return search.fit(rules.first_allowed(rules.choices(search.strongest(known), start)), start)
-    support = rules.first_allowed(top(search, known.values, len(start.values), start.columns))
+    support = rules.first_allowed(
+        top(search, known.coefficients, len(start.coefficients), start.columns)
+    )
     columns = search.groups.columns(support)
     x = search.oracle.evaluate(columns, start.on(columns))
     if not x.feasible:
@@ -122,33 +127,35 @@ def _first_estimate(search: Search, variant: str, start: Fit) -> Fit:
     return x
 
 
-def _without_dust(search: Search, fit: Fit) -> Fit:
+def _without_numerical_zeros(search: Search, fit: Fit) -> Fit:
     """Remove the groups, and then the entries, that are only a solver's way of writing zero."""
     oracle, rules, labels = search.oracle, search.rules, search.groups.labels
-    effects = search.effects(fit)
-    for entrywise, level in product((False, True), (SMALL, DUST)):
+    scaled_sizes = search.scaled_sizes(fit)
+    for entrywise, level in product((False, True), (SMALL, NUMERICAL_ZERO)):
         sizes = (
-            np.abs(fit.values) * oracle.scale[fit.columns]
+            np.abs(fit.coefficients) * oracle.scale[fit.columns]
             if entrywise
-            else np.append(effects, 0)[labels[fit.columns]]
+            else np.append(scaled_sizes, 0)[labels[fit.columns]]
         )
-        dust = (
-            (sizes <= level * effects.max(initial=0))
+        is_zero = (
+            (sizes <= level * scaled_sizes.max(initial=0))
             & (labels[fit.columns] != FREE)
-            & (rules.least[fit.columns] == 0)
+            & (rules.min_size[fit.columns] == 0)
         )
-        if not (dust & (fit.values != 0) if entrywise else dust).any():
+        if not (is_zero & (fit.coefficients != 0) if entrywise else is_zero).any():
             continue
-        columns = fit.columns[~dust]
+        columns = fit.columns[~is_zero]
         if fit.outcome is Outcome.FEASIBLE:
-            trial = oracle.evaluate(columns, fit.values[~dust])
+            trial = oracle.evaluate(columns, fit.coefficients[~is_zero])
         else:
             trial = oracle.fit(
                 columns, fit, box=rules.box(columns, rules.choices(search.groups.of(columns), fit))
             )
-        if trial.feasible and not fit.beats(trial := search.charged(trial)):
+        if trial.feasible and not fit.beats(trial := search.with_fixed_cost(trial)):
             # The bounds of the entries that stay at zero in a chosen group keep their multipliers.
             fit = (
-                replace(fit, values=trial.on(fit.columns), loss=trial.loss) if entrywise else trial
+                replace(fit, coefficients=trial.on(fit.columns), loss=trial.loss)
+                if entrywise
+                else trial
             )
     return fit

@@ -10,7 +10,7 @@ import numpy as np
 from grasp_cvx._arrays import Indices, largest, ranked
 from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.state import Search
-from grasp_cvx._search.swap_model import Landscape
+from grasp_cvx._search.swap_model import SwapModel
 
 STAGE = 0.5  # of the members that are too many: how many go before a refit, if a model misleads
 SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last
@@ -32,7 +32,7 @@ def pursue(search: Search, x: Fit) -> Fit:
     while width:
         support = search.groups.of(x.columns)
         # Under fees, the size of the support is known no better than from the last one.
-        count = min(width, 2 * (len(support) + FEW)) if search.rules.has_fees else width
+        count = min(width, 2 * (len(support) + FEW)) if search.rules.has_fixed_costs else width
         b = search.merged(support | set(search.steepest(x, count).tolist()), x)
         b = feasible_superset(search, b)
         if not b.usable:  # unbounded or not convex: a smaller set may do
@@ -48,7 +48,7 @@ def pursue(search: Search, x: Fit) -> Fit:
         x, gained = pruned, gained + (gain if gain < np.inf else 0)
         slow = SLOW if search.oracle.work < began + LONG else SLOW_IF_LONG
         members = search.groups.of(x.columns)
-        is_growing = search.rules.has_fees and len(members) > len(support)
+        is_growing = search.rules.has_fixed_costs and len(members) > len(support)
         has_settled = x.feasible and len(members - support) <= FEW and not is_growing
         if gain < slow * gained or has_settled:
             break
@@ -78,7 +78,7 @@ def prune(search: Search, b: Fit) -> Fit:
         search.check_limits()
         surplus = max(len(members) - rules.sparsity, 1)
         count = len(members) if oracle.is_plain else int(np.ceil(STAGE * surplus)) + 1
-        price = oracle.quadratic_price(search.groups.columns(members), b.columns)
+        price = oracle.quadratic_work(search.groups.columns(members), b.columns)
         price += UPDATE * search.groups.sizes[members].sum() ** 3
         is_cheap = price <= max(oracle.forecast(b.columns) / 2, CHEAP)
         without = _without_least_missed if is_cheap else _without_smallest
@@ -96,14 +96,17 @@ def prune(search: Search, b: Fit) -> Fit:
 def _without_unpaid(search: Search, x: Fit) -> Fit:
     """Drop the members that are missed less than they cost, in stages, while that gains."""
     rules, share = search.rules, 1.0 if search.oracle.is_plain else STAGE
-    while rules.has_fees and x.feasible and len(members := search.used(x)):
-        land = Landscape(search, search.quadratic(x, members, x.columns), members, TIE_BREAK)
+    while rules.has_fixed_costs and x.feasible and len(members := search.used(x)):
+        swap_model = SwapModel(search, search.quadratic(x, members, x.columns), members, TIE_BREAK)
         staying = np.arange(len(members))
         for _ in range(int(np.ceil(share * len(members)))):
-            savings = rules.fees[members[staying]] - land.leaving(land.blocks[staying])[0]
+            savings = (
+                rules.fixed_costs[members[staying]]
+                - swap_model.leaving(swap_model.blocks[staying])[0]
+            )
             if not len(weakest := largest(savings, 1)):
                 break
-            land.hold(land.blocks[staying[weakest[0]]])
+            swap_model.hold(swap_model.blocks[staying[weakest[0]]])
             staying = np.delete(staying, weakest)
         if len(staying) == len(members):
             break
@@ -116,22 +119,22 @@ def _without_unpaid(search: Search, x: Fit) -> Fit:
 
 def _without_least_missed(search: Search, b: Fit, members: Indices, count: int) -> Indices:
     """Backward elimination of up to `count` members, on a quadratic model."""
-    land, staying = (
-        Landscape(search, search.quadratic(b, members, b.columns), members, TIE_BREAK),
+    swap_model, staying = (
+        SwapModel(search, search.quadratic(b, members, b.columns), members, TIE_BREAK),
         np.arange(len(members)),
     )
     for _ in range(count):
         if not len(may_leave := staying[search.rules.surplus(members[staying])]):
             break
-        costs = land.leaving(land.blocks[may_leave])[0]
+        costs = swap_model.leaving(swap_model.blocks[may_leave])[0]
         weakest = may_leave[ranked(np.where(np.isfinite(costs), -costs, 0.0), 1)[0]]
-        land.hold(land.blocks[weakest])
+        swap_model.hold(swap_model.blocks[weakest])
         staying = staying[staying != weakest]
     return members[staying]
 
 
 def _without_smallest(search: Search, b: Fit, members: Indices, count: int) -> Indices:
     """The paper's pruning, in each group's own units, of up to `count` members."""
-    order = members[ranked(search.effects(b)[members], len(members))]
+    order = members[ranked(search.scaled_sizes(b)[members], len(members))]
     surplus = order[~np.isin(order, list(search.rules.first_allowed(order.tolist())))]
     return np.setdiff1d(members, surplus[-count:])

@@ -17,7 +17,7 @@ from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Quadratic, Stop, WeightedL1
 from grasp_cvx._search.rules import Rules, Support
-from grasp_cvx._tolerances import DUST, OPTIMAL
+from grasp_cvx._tolerances import NUMERICAL_ZERO, OPTIMAL
 
 PASSES = 0.015  # the work, for each column, of the few passes that score or rank them all
 MOST_REMEMBERED = 1_000_000  # numbers in the fits that a search keeps
@@ -55,12 +55,12 @@ class Observer(Protocol):
 
 
 @dataclass
-class Memory:
+class FitCache:
     """The latest fits, which searches on one model may share."""
 
     fits: dict[tuple[Support, bool], Fit] = field(default_factory=dict)
     size: int = 0
-    everything: WeightedL1 | None = None
+    full_relaxation: WeightedL1 | None = None
     forward: Fit | None = None  # as far as forward selection has got from nothing
     unlimited: Fit | None = None  # and column generation, towards the optimum with no limit ...
     unlimited_work: float = 0.0  # ... for this much work
@@ -77,7 +77,7 @@ class Search:
     oracle: Oracle
     rules: Rules
     observer: Observer
-    memory: Memory
+    cache: FitCache
     max_iter: float
     deadline: float  # on the clock of time.perf_counter
     any_feasible: bool = False  # there is no objective, so the first feasible point will do
@@ -117,43 +117,50 @@ class Search:
         if self.best is None or not self.best.feasible:
             return 0.0
         if self._tolerance is None or self._tolerance[0] is not self.best:
-            self._tolerance = self.best, self.oracle.tolerance(self.best) + OPTIMAL * self.best.fee
+            self._tolerance = (
+                self.best,
+                self.oracle.tolerance(self.best) + OPTIMAL * self.best.fixed_cost,
+            )
         return self._tolerance[1]
 
     @property
-    def everything(self) -> WeightedL1:
+    def full_relaxation(self) -> WeightedL1:
         """The relaxation on all columns."""
-        if self.memory.everything is None:
+        if self.cache.full_relaxation is None:
             labels = self.groups.labels
-            self.memory.everything = self.oracle.weighted_l1(np.arange(len(labels)), labels)
-        return self.memory.everything
+            self.cache.full_relaxation = self.oracle.weighted_l1(np.arange(len(labels)), labels)
+        return self.cache.full_relaxation
 
     @property
-    def is_at_floor(self) -> bool:
+    def is_at_sign_bound(self) -> bool:
         """Whether the best value is as low as the objective can be with no limit at all."""
-        excess = self.value - self.oracle.floor
+        excess = self.value - self.oracle.sign_bound
         return self.best is not None and excess <= self.best.error and excess <= self.tolerance
 
-    def fit(self, support: Iterable[int], near: Fit | None = None, rival: float = np.inf) -> Fit:
+    def fit(self, support: Iterable[int], near: Fit | None = None, cutoff: float = np.inf) -> Fit:
         """The best point on an allowed support."""
-        fit = self._recall(support := frozenset(support), True, near, rival)
+        fit = self._recall(support := frozenset(support), True, near, cutoff)
         self.offer(fit)
-        if self.rules.has_fees and fit.feasible and (used := self.support(fit)) < support:
-            self.fit(used, fit, rival)  # an entry at zero need not be paid for
+        if self.rules.has_fixed_costs and fit.feasible and (used := self.support(fit)) < support:
+            self.fit(used, fit, cutoff)  # an entry at zero need not be paid for
         return fit
 
-    def charged(self, fit: Fit) -> Fit:
+    def with_fixed_cost(self, fit: Fit) -> Fit:
         """With the fees of its groups, unless its loss is a violation."""
-        is_free = not (self.rules.has_fees or self.rules.fixed_fee) or fit.rank[0] > 0
-        return fit if is_free else replace(fit, fee=self.rules.fee(self.groups.of(fit.columns)))
+        is_free = not (self.rules.has_fixed_costs or self.rules.forced_cost) or fit.rank[0] > 0
+        return (
+            fit
+            if is_free
+            else replace(fit, fixed_cost=self.rules.fixed_cost(self.groups.of(fit.columns)))
+        )
 
     def remembers(self, support: Support) -> bool:
-        return (support, self.rules.has_sizes) in self.memory.fits
+        return (support, self.rules.has_min_sizes) in self.cache.fits
 
     def merged(self, groups: Iterable[int], near: Fit | None = None) -> Fit:
         """The best point on any set of groups, whatever the rules say."""
         groups = frozenset(groups)
-        if not self.rules.has_sizes and self.rules.allows(groups):
+        if not self.rules.has_min_sizes and self.rules.allows(groups):
             return self.fit(groups, near)
         return self._recall(groups, False, near, np.inf)
 
@@ -166,7 +173,7 @@ class Search:
         best = self.best
         if (
             best is None
-            or (fit.beats(best) and fit.outcome is not Outcome.BEATEN)
+            or (fit.beats(best) and fit.outcome is not Outcome.CUT_OFF)
             or (fit.value < best.value and np.array_equal(fit.columns, best.columns))
         ):
             self.best = fit
@@ -211,24 +218,28 @@ class Search:
         finally:
             self.oracle.deadline = np.inf
 
-    def effects(self, fit: Fit) -> Floats:
+    def scaled_sizes(self, fit: Fit) -> Floats:
         """How much each group does in a fit, whatever its units."""
-        effects = np.nan_to_num(fit.values * self.oracle.scale[fit.columns])
-        return np.sqrt(self.groups.totals(effects**2, fit.columns))
+        scaled_sizes = np.nan_to_num(fit.coefficients * self.oracle.scale[fit.columns])
+        return np.sqrt(self.groups.totals(scaled_sizes**2, fit.columns))
 
     def used(self, fit: Fit) -> Indices:
         """The groups that a fit makes use of."""
-        labels, sizes = self.groups.labels[fit.columns], np.abs(fit.values)
-        effects = sizes * self.oracle.scale[fit.columns] * (labels != FREE)
-        used = effects > DUST * effects.max(initial=0)
-        if self.rules.has_sizes:  # however small, an entry of its minimum size is no rounding error
-            used |= (sizes >= self.rules.least[fit.columns]) & (self.rules.least[fit.columns] > 0)
+        labels, sizes = self.groups.labels[fit.columns], np.abs(fit.coefficients)
+        scaled_sizes = sizes * self.oracle.scale[fit.columns] * (labels != FREE)
+        used = scaled_sizes > NUMERICAL_ZERO * scaled_sizes.max(initial=0)
+        if (
+            self.rules.has_min_sizes
+        ):  # however small, an entry of its minimum size is no rounding error
+            used |= (sizes >= self.rules.min_size[fit.columns]) & (
+                self.rules.min_size[fit.columns] > 0
+            )
         return labels[used] if self.groups.singletons else np.unique(labels[used])
 
     def strongest(self, fit: Fit) -> Indices:
         """The same groups, by the size of their effects."""
         used = self.used(fit)
-        return used[ranked(self.effects(fit)[used], len(used))]
+        return used[ranked(self.scaled_sizes(fit)[used], len(used))]
 
     def support(self, fit: Fit) -> Support:
         return frozenset(self.rules.choices(self.used(fit), fit).tolist())
@@ -237,12 +248,12 @@ class Search:
         """The gradient, less what a bound forbids, and a kink costs a column that moves `alone`."""
         gradient, rules = self.oracle.gradient(fit), self.rules
         self.oracle.spend(PASSES * len(gradient))
-        if alone and np.any(friction := self.oracle.friction(fit)):
-            gradient = gradient - gradient.clip(-friction, friction)
+        if alone and np.any(kink_radius := self.oracle.kink_radius(fit)):
+            gradient = gradient - gradient.clip(-kink_radius, kink_radius)
         if not rules.has_bounds:
             return gradient
         point = np.zeros(len(gradient))
-        point[fit.columns] = fit.values
+        point[fit.columns] = fit.coefficients
         return np.where(
             np.where(gradient > 0, point <= rules.lower, point >= rules.upper), 0.0, gradient
         )
@@ -250,7 +261,7 @@ class Search:
     def quadratic(self, fit: Fit, members: Indices, pool: Indices | None) -> Quadratic:
         return self.oracle.quadratic(fit, self.groups.columns(members), pool, 1.0)
 
-    def promise(self, fit: Fit, alone: bool = True) -> Floats:
+    def slope_scores(self, fit: Fit, alone: bool = True) -> Floats:
         """The squared slope of the loss along each group, in its own units."""
         scores = self.groups.totals((self.descent(fit, alone) * self._units) ** 2)
         if self.groups.singletons:
@@ -261,18 +272,18 @@ class Search:
         self, fit: Fit, count: int, among: Indices | None = None, alone: bool = True
     ) -> Indices:
         """The groups outside the fit along which the loss falls fastest, in their own units."""
-        scores = self.promise(fit, alone)
+        scores = self.slope_scores(fit, alone)
         scores[list(self.groups.of(fit.columns))] = 0
         return largest(scores, count) if among is None else among[largest(scores[among], count)]
 
-    def _recall(self, support: Support, strict: bool, near: Fit | None, rival: float) -> Fit:
-        fit = self.memory.fits.get(key := (support, strict and self.rules.has_sizes))
-        rival -= self.rules.fee(support)
-        if fit is None or (fit.outcome is Outcome.BEATEN and fit.bound <= rival):
+    def _recall(self, support: Support, strict: bool, near: Fit | None, cutoff: float) -> Fit:
+        fit = self.cache.fits.get(key := (support, strict and self.rules.has_min_sizes))
+        cutoff -= self.rules.fixed_cost(support)
+        if fit is None or (fit.outcome is Outcome.CUT_OFF and fit.bound <= cutoff):
             self.check_limits()
             columns = self.groups.columns(self.rules.groups_of(support))
             fit = self.oracle.fit(
-                columns, near, rival, self.rules.box(columns, support if strict else ())
+                columns, near, cutoff, self.rules.box(columns, support if strict else ())
             )
-            self.memory.add(key, fit := self.charged(fit))
+            self.cache.add(key, fit := self.with_fixed_cost(fit))
         return fit

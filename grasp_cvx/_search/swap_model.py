@@ -18,7 +18,7 @@ COLLINEAR = 1e-10  # of a column's own curvature: what rounding leaves of one th
 DROWNED = 6e-14  # of its curvature with the equalities: the rounding error of that sum
 
 
-class Landscape:
+class SwapModel:
     """Arrays over the members' columns have one more entry, a dummy that fills up short blocks."""
 
     def __init__(
@@ -33,16 +33,16 @@ class Landscape:
         )
         own = model.columns[model.own]
         self._cross = cross = model.hessian(model.own)
-        pull = ridge * (model.diagonal - model.tied)[model.own]
-        K = inverse(cross[model.own] + np.diag(model.stiffness + pull))
+        pull = ridge * (model.diagonal - model.equality_diagonal)[model.own]
+        K = inverse(cross[model.own] + np.diag(model.barrier_hessian + pull))
         # A smoothed fit is a rough one, so one more Newton step comes first.
-        shift = -K @ (model.gradient[model.own] + model.force + pull * model.point)
+        shift = -K @ (model.gradient[model.own] + model.barrier_gradient + pull * model.point)
         self.gradient = model.gradient + cross @ shift
         self.K, self.R = np.eye(len(own) + 1), np.zeros((len(own) + 1, len(cross)))
         self.K[:-1, :-1], self.R[:-1] = K, K @ cross.T
-        self.x, self._force, self._stiffness = np.zeros((3, len(own) + 1))
-        self.x[:-1], self._stiffness[:-1] = model.point + shift, model.stiffness
-        self._force[:-1] = model.force + model.stiffness * shift
+        self.x, self._barrier_gradient, self._barrier_hessian = np.zeros((3, len(own) + 1))
+        self.x[:-1], self._barrier_hessian[:-1] = model.point + shift, model.barrier_hessian
+        self._barrier_gradient[:-1] = model.barrier_gradient + model.barrier_hessian * shift
         self.curvature = model.diagonal - np.einsum("ij,ji->j", self.R[:-1], cross)
 
         table = groups.table(members)
@@ -54,7 +54,7 @@ class Landscape:
     @property
     def locked(self) -> Mask:
         """The model's columns that an equality does not let enter alone."""
-        return self.curvature > LOCKED * (self.model.diagonal - self.model.tied)
+        return self.curvature > LOCKED * (self.model.diagonal - self.model.equality_diagonal)
 
     def leaving(self, blocks: Indices) -> tuple[Floats, Floats]:
         """What it costs to hold each block at zero, and the curvature that resists it."""
@@ -62,8 +62,8 @@ class Landscape:
         resistance = 1 / K if blocks.shape[1] == 1 else np.linalg.inv(_regular(K, blocks))
         x = self.x[blocks]
         # A member's own bound is no resistance to its leaving.
-        pull = (resistance @ x[:, :, None])[:, :, 0] - self._stiffness[blocks] * x
-        return ((pull / 2 + self._force[blocks]) * x).sum(axis=1), resistance
+        pull = (resistance @ x[:, :, None])[:, :, 0] - self._barrier_hessian[blocks] * x
+        return ((pull / 2 + self._barrier_gradient[blocks]) * x).sum(axis=1), resistance
 
     def single_moves(self) -> tuple[Floats, Floats, Floats]:
         """The cost of each member's leaving; and each outside column's gain and step, in its
@@ -77,17 +77,19 @@ class Landscape:
         np.einsum("iwj,iwj->ij", R, pushed, out=bend[:-1])
         curvature = self.curvature
         if not self.rules.groups.singletons:  # the rest of its group may unlock a column
-            curvature = np.where(self.locked, model.diagonal - model.tied, curvature)
+            curvature = np.where(self.locked, model.diagonal - model.equality_diagonal, curvature)
         slope += self.gradient[out]
         bend += curvature[out]
-        least_bend = COLLINEAR * (model.diagonal - model.tied) + DROWNED * model.diagonal
+        least_bend = (
+            COLLINEAR * (model.diagonal - model.equality_diagonal) + DROWNED * model.diagonal
+        )
         np.maximum(bend, least_bend[out], out=bend)
         columns = model.columns[out]
-        if isinstance(model.friction, np.ndarray):
-            slope -= slope.clip(-model.friction[out], model.friction[out])
+        if isinstance(model.kink_radius, np.ndarray):
+            slope -= slope.clip(-model.kink_radius[out], model.kink_radius[out])
         step = (-slope / bend).clip(self.rules.lower[columns], self.rules.upper[columns])
-        if self.rules.has_sizes:
-            least = self.rules.least[columns]
+        if self.rules.has_min_sizes:
+            least = self.rules.min_size[columns]
             sized = np.where(
                 self.rules.is_negative(columns, -slope),
                 np.minimum(step, -least),
@@ -123,7 +125,7 @@ class Landscape:
         for i in block[block >= 0]:
             if self.K[i, i] > 0:
                 along = self.K[i] / self.K[i, i]
-                self._force -= self._stiffness * along * self.x[i]
+                self._barrier_gradient -= self._barrier_hessian * along * self.x[i]
                 self.x -= along * self.x[i]
                 self.K = dger(-1.0, self.K[i].copy(), along, a=self.K.T, overwrite_a=True).T
 

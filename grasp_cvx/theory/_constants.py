@@ -87,7 +87,7 @@ def srh_constant(
     """
     with guarded():
         f = Function(objective, variable)
-        if not (f.model.is_smooth or f.model.has_kinks):
+        if not (f.model.is_smooth or f.model.is_piecewise_linear):
             raise ValueError("grasp_cvx knows no Hessian for this objective. Use srl_constant.")
         return _stability(f, k, samples, radius, seed, linearisation=False)
 
@@ -119,7 +119,7 @@ def _stability(
     k, samples = min(count("k", k, least=1), f.size), count("samples", samples, least=1)
     radius, model = positive("radius", radius), f.model
     threshold = SRL_THRESHOLD if linearisation else SRH_THRESHOLD
-    by_divergence = linearisation and not (f.is_quadratic or model.has_kinks)
+    by_divergence = linearisation and not (f.is_quadratic or model.is_piecewise_linear)
     enumerable = comb(f.size, k) <= MOST_SUPPORTS and f.size <= 3 * POOL
     if f.is_quadratic and enumerable and np.isfinite((zero := f.at(np.zeros(f.size))).value):
         ranges, kind = [extremes(f.hessian(zero, np.arange(f.size)), k)], "exact"
@@ -133,7 +133,9 @@ def _stability(
     # Rounding leaves a singular block with a tiny eigenvalue of either sign.
     ranges = [(least if least > 1e-12 * greatest else 0.0, greatest) for least, greatest in ranges]
     lower, upper = min(r[0] for r in ranges), max(r[1] for r in ranges)
-    if model.has_kinks:  # on a flat piece only the smooth terms curve; at a kink it is infinite
+    if (
+        model.is_piecewise_linear
+    ):  # on a flat piece only the smooth terms curve; at a kink it is infinite
         return Stability(k, inf, lower, inf, "unbounded", threshold)
     mu = max(greatest / least if least else inf for least, greatest in ranges)
     return Stability(k, upper, lower, mu, kind, threshold)

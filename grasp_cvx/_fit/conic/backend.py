@@ -12,7 +12,7 @@ from grasp_cvx._fit.conic.form import ConeForm
 from grasp_cvx._fit.conic.solvers import KNOWN_LAYOUT, Compiled, compile_for, run_solver
 from grasp_cvx._fit.footprint import cone_bytes
 from grasp_cvx._fit.verify.optimality import Candidate
-from grasp_cvx._fit.work import COMPILATION, STEPS, Work, conic_price
+from grasp_cvx._fit.work import COMPILATION, STEPS, Work, conic_work
 from grasp_cvx._memory import fits
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._search.protocol import SECOND
@@ -32,7 +32,7 @@ class ConicBackend:
         self.last_status = ""
         self._templates: dict[Hashable, Template] = {}
 
-    def solve(self, problem: Problem, guess: Floats, rival: float) -> Candidate | None:
+    def solve(self, problem: Problem, guess: Floats, cutoff: float) -> Candidate | None:
         """`guess` is zero, or an earlier solution of the same problem, which sets the units."""
         if self.name == "CLARABEL" and not fits(sum(map(cone_bytes, problem.terms))):
             self.last_status = "too large"
@@ -42,7 +42,7 @@ class ConicBackend:
         numbers = matrix.data, offset, form.linear
         if form.overflows or not all(np.isfinite(part).all() for part in numbers):
             return None
-        self.work.add(price := conic_price(problem.own_shape))
+        self.work.add(price := conic_work(problem.own_shape))
         linear = form.linear
         if not problem.width or not len(offset):  # CVXPY has no empty expressions
             matrix = sp.csc_array((max(len(offset), 1), max(problem.width, 1)))

@@ -15,10 +15,16 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Mask, Matrix, selection, typical
 from grasp_cvx._fit.verify.optimality import Candidate
 from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Kinks, Spelling, Squares, Zeros, rounded
+from grasp_cvx._model.functions.base import (
+    CvxpyForm,
+    Equalities,
+    PiecewiseLinear,
+    Squares,
+    power_of_four,
+)
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.separable import Huber
-from grasp_cvx._tolerances import FAR, LEAST
+from grasp_cvx._tolerances import FAR, LEAST_SIZE
 
 Built: TypeAlias = tuple[cp.Expression | float, list[cp.Constraint]]
 
@@ -31,8 +37,8 @@ class Part:
     matrix: Matrix
     offset: Floats
     build: Callable[[cp.Expression], Built]
-    slopes: Callable[[Floats], Floats]  # the term's slopes, from those in `v`
-    is_owned: bool = False
+    multipliers: Callable[[Floats], Floats]  # the term's slopes, from those in `v`
+    is_inner: bool = False
 
 
 class ConeForm:
@@ -40,45 +46,48 @@ class ConeForm:
 
     def __init__(self, problem: Problem, guess: Floats) -> None:
         self.problem = problem
-        images = [term.matrix @ guess + term.offset for term in problem.terms]
-        self._reach = [term.reach(problem.unit) for term in problem.terms]
+        arguments = [term.matrix @ guess + term.offset for term in problem.terms]
+        self._row_scales = [term.row_scales(problem.unit) for term in problem.terms]
         sizes = [
             self._size(*each, bool(guess.any()))
-            for each in zip(problem.terms, images, self._reach, strict=True)
+            for each in zip(problem.terms, arguments, self._row_scales, strict=True)
         ]
-        spelled = {
-            term: term.function.spell(size, u)
-            for term, size, u in zip(problem.terms, sizes, images, strict=True)
-            if not isinstance(term.function, Kinks | Zeros | Cone)
+        cvxpy_forms = {
+            term: term.function.to_cvxpy(size, u)
+            for term, size, u in zip(problem.terms, sizes, arguments, strict=True)
+            if not isinstance(term.function, PiecewiseLinear | Equalities | Cone)
         }
         cells = [
-            self._cells(term, size, spelled.get(term))
+            self._cells(term, size, cvxpy_forms.get(term))
             for term, size in zip(problem.terms, sizes, strict=True)
         ]
         pairs = list(zip(problem.terms, cells, strict=True))
-        levels = [typical(cell) for term, cell in pairs if term.is_cost]
-        anchor = next((typical(t.function.weights) for t in problem.terms if t.is_cost), 1.0)
+        levels = [typical(segment) for term, segment in pairs if term.is_objective]
+        anchor = next((typical(t.function.weights) for t in problem.terms if t.is_objective), 1.0)
         level = max([*levels, 0.1 * typical(problem.linear * problem.unit)])
-        self.level = anchor * float(rounded(level / anchor))  # so that a factor changes nothing
-        self.overflows = not all(np.isfinite(cell / self.level).all() for cell in cells)
-        self._owner_scale = np.ones(0)
-        if problem.has_owners:
-            owing = sum(
-                np.bincount(t.owners, cell, len(sizes[0]))
-                for t, cell in pairs
-                if t.owners is not None
+        self.level = anchor * float(
+            power_of_four(level / anchor)
+        )  # so that a factor changes nothing
+        self.overflows = not all(np.isfinite(segment / self.level).all() for segment in cells)
+        self._outer_scale = np.ones(0)
+        if problem.is_composite:
+            inner_size = sum(
+                np.bincount(t.outer_rows, segment, len(sizes[0]))
+                for t, segment in pairs
+                if t.outer_rows is not None
             )
             cap = np.abs(problem.terms[0].offset)
-            self._owner_scale = rounded(
-                self._reach[0] + np.where(cap > 0, np.minimum(owing, cap * FAR**0.5), owing)
+            self._outer_scale = power_of_four(
+                self._row_scales[0]
+                + np.where(cap > 0, np.minimum(inner_size, cap * FAR**0.5), inner_size)
             )
         self.linear = problem.linear * problem.unit / self.level
-        self._owed = np.zeros(len(self._owner_scale))
+        self._inner_constants = np.zeros(len(self._outer_scale))
         # The first term comes last, when it is known what its rows are owed.
-        each = list(zip(problem.terms, sizes, self._reach, strict=True))
-        self.parts = [self._part(t, size, reach, spelled.get(t)) for t, size, reach in each[::-1]][
-            ::-1
-        ]
+        each = list(zip(problem.terms, sizes, self._row_scales, strict=True))
+        self.parts = [
+            self._part(t, size, row_scale, cvxpy_forms.get(t)) for t, size, row_scale in each[::-1]
+        ][::-1]
         self.parts.append(self._bounds())
 
     @property
@@ -104,46 +113,56 @@ class ConeForm:
             for p, end in zip(self.parts, ends, strict=True)
             if len(p.offset)
         ]
-        if owed := [part.build(u)[0] for part, u in inputs if part.is_owned]:
-            inputs[0] = inputs[0][0], sum(owed, inputs[0][1])
-        built = [part.build(u) for part, u in inputs if not part.is_owned]
+        if sum_by_outer_row := [part.build(u)[0] for part, u in inputs if part.is_inner]:
+            inputs[0] = inputs[0][0], sum(sum_by_outer_row, inputs[0][1])
+        built = [part.build(u) for part, u in inputs if not part.is_inner]
         return sum(cost for cost, _ in built), [c for _, constraints in built for c in constraints]
 
-    def candidate(self, z: Floats, slopes: Floats) -> Candidate:
-        shares = np.split(self.level * slopes, np.cumsum([len(part.offset) for part in self.parts]))
+    def candidate(self, z: Floats, multipliers: Floats) -> Candidate:
+        shares = np.split(
+            self.level * multipliers, np.cumsum([len(part.offset) for part in self.parts])
+        )
         pairs = zip(self.parts[:-1], shares, strict=False)
-        return Candidate(z * self.problem.unit, [part.slopes(share) for part, share in pairs])
+        return Candidate(z * self.problem.unit, [part.multipliers(share) for part, share in pairs])
 
     @staticmethod
-    def _size(term: Term, u: Floats, reach: Floats, informed: bool) -> Floats:
+    def _size(term: Term, u: Floats, row_scale: Floats, informed: bool) -> Floats:
         """How large each row is at the solution. An outlier says nothing about that."""
-        if informed and term.function.inward is not None:
-            return np.maximum(np.abs(u), LEAST * reach)
-        if isinstance(term.function, Squares | Huber) and term.is_cost:
+        if informed and term.function.interior_direction is not None:
+            return np.maximum(np.abs(u), LEAST_SIZE * row_scale)
+        if isinstance(term.function, Squares | Huber) and term.is_objective:
             root = np.sqrt(np.abs(term.function.weights))
             own = typical(u * root) if informed else 0.0
-            return max(own, typical(reach * root) * (10 * LEAST if informed else 1)) / root
-        return np.maximum(np.abs(u), reach) if not isinstance(term.function, Kinks) else reach
+            return max(own, typical(row_scale * root) * (10 * LEAST_SIZE if informed else 1)) / root
+        return (
+            np.maximum(np.abs(u), row_scale)
+            if not isinstance(term.function, PiecewiseLinear)
+            else row_scale
+        )
 
     @staticmethod
-    def _cells(term: Term, size: Floats, spelling: Spelling | None) -> Floats:
+    def _cells(term: Term, size: Floats, cvxpy_form: CvxpyForm | None) -> Floats:
         """What each row may cost."""
         cells = np.zeros(len(size))
-        if spelling is not None:
-            cells[spelling.rows] = np.abs(spelling.weights)
+        if cvxpy_form is not None:
+            cells[cvxpy_form.rows] = np.abs(cvxpy_form.weights)
         return (
             np.where(np.isinf(term.function.weights), 0, term.function.weights * size)
-            if spelling is None
+            if cvxpy_form is None
             else cells
         )
 
-    def _part(self, term: Term, size: Floats, reach: Floats, spelling: Spelling | None) -> Part:
+    def _part(
+        self, term: Term, size: Floats, row_scale: Floats, cvxpy_form: CvxpyForm | None
+    ) -> Part:
         function = term.function
         scale: Floats | float
-        if isinstance(function, Squares) and (term.owners is None or not np.ptp(term.owners)):
+        if isinstance(function, Squares) and (
+            term.outer_rows is None or not np.ptp(term.outer_rows)
+        ):
             return self._squares(term)
         if isinstance(function, Cone):
-            scale = float(rounded(size.max()))
+            scale = float(power_of_four(size.max()))
             weight = function.weights[0] * scale / self.level
             return _scaled(
                 term,
@@ -152,46 +171,59 @@ class ConeForm:
                 (id(function.constraint), weight),
                 lambda v: _cone(function, weight, v),
             )
-        if isinstance(function, Zeros):
-            scale = np.where(reach > 0, np.maximum(reach, np.abs(term.offset)), np.inf)
+        if isinstance(function, Equalities):
+            scale = np.where(row_scale > 0, np.maximum(row_scale, np.abs(term.offset)), np.inf)
             return _scaled(term, scale, term.offset, "zeros", lambda v: (0.0, [v == 0]))
-        if isinstance(function, Kinks) and term.owners is None:
-            return self._kinks(term, function, reach)
-        if spelling is None:
-            scale = self._owner_scale[term.owners] / function.weights
-            spelling = Spelling(cp.pos, self._owner_scale[term.owners], scale)
-        offset = term.offset - spelling.shift
-        if isinstance(function, Huber) and term.is_cost:  # far out it is linear
+        if isinstance(function, PiecewiseLinear) and term.outer_rows is None:
+            return self._kinks(term, function, row_scale)
+        if cvxpy_form is None:
+            scale = self._outer_scale[term.outer_rows] / function.weights
+            cvxpy_form = CvxpyForm(cp.pos, self._outer_scale[term.outer_rows], scale)
+        offset = term.offset - cvxpy_form.shift
+        if isinstance(function, Huber) and term.is_objective:  # far out it is linear
             offset = offset.clip(-(far := 10 * FAR * size + function.width), far)
-        weights = self._weights(term, spelling)
-        key = type(function).__name__, getattr(function, "p", None), spelling.key, *_bytes(weights)
-        part = _scaled(
-            term, spelling.scale, offset, key, lambda v: (weights @ _flat(spelling.build(v)), [])
+        weights = self._weights(term, cvxpy_form)
+        key = (
+            type(function).__name__,
+            getattr(function, "p", None),
+            cvxpy_form.key,
+            *_bytes(weights),
         )
-        return _exact_where(part, term, offset != term.offset - spelling.shift)
+        part = _scaled(
+            term,
+            cvxpy_form.scale,
+            offset,
+            key,
+            lambda v: (weights @ _flat(cvxpy_form.build(v)), []),
+        )
+        return _exact_where(part, term, offset != term.offset - cvxpy_form.shift)
 
-    def _weights(self, term: Term, spelling: Spelling) -> Matrix:
+    def _weights(self, term: Term, cvxpy_form: CvxpyForm) -> Matrix:
         """What multiplies the spelled entries: a vector in the objective, a matrix for owners."""
-        if term.owners is None:
-            return spelling.weights / self.level
-        owners, count = term.owners[spelling.rows], len(self._owner_scale)
-        self._owed += np.bincount(owners, np.broadcast_to(spelling.constants, len(owners)), count)
-        return selection(owners, count, spelling.weights / self._owner_scale[owners]).T
+        if term.outer_rows is None:
+            return cvxpy_form.weights / self.level
+        outer_rows, count = term.outer_rows[cvxpy_form.rows], len(self._outer_scale)
+        self._inner_constants += np.bincount(
+            outer_rows, np.broadcast_to(cvxpy_form.constants, len(outer_rows)), count
+        )
+        return selection(outer_rows, count, cvxpy_form.weights / self._outer_scale[outer_rows]).T
 
-    def _kinks(self, term: Term, function: Kinks, reach: Floats) -> Part:
+    def _kinks(self, term: Term, function: PiecewiseLinear, row_scale: Floats) -> Part:
         """A kink that is far away is brought nearer, which changes nothing near the solution."""
         hard, offset = function.is_hard, term.offset
-        self.linear = self.linear + term.adjoint(function.low) * self.problem.unit / self.level
-        if owns := term is self.problem.terms[0] and self.problem.has_owners:
-            scale, offset = self._owner_scale, offset + self._owed
+        self.linear = (
+            self.linear + term.adjoint(function.left_slope) * self.problem.unit / self.level
+        )
+        if is_outer := term is self.problem.terms[0] and self.problem.is_composite:
+            scale, offset = self._outer_scale, offset + self._inner_constants
             weights = function.weights[~hard] * scale[~hard] / self.level
         else:
             scale = np.where(
                 hard,
-                np.where(reach > 0, np.maximum(reach, offset), np.inf),
+                np.where(row_scale > 0, np.maximum(row_scale, offset), np.inf),
                 self.level / function.weights,
             )
-            far = 10 * FAR * np.maximum(reach, np.where(hard, 0, scale))
+            far = 10 * FAR * np.maximum(row_scale, np.where(hard, 0, scale))
             weights = np.ones(np.count_nonzero(~hard))
             offset = np.where(hard, np.maximum(offset, -far), offset.clip(-far, far))
 
@@ -202,19 +234,24 @@ class ConeForm:
 
         part = _scaled(term, scale, offset, (hard.tobytes(), weights.tobytes()), build)
         part.offset[np.isinf(scale)] = -1
-        part = replace(part, slopes=lambda slopes: slopes / scale + function.low)
-        return part if owns else _exact_where(part, term, offset != term.offset)
+        part = replace(
+            part, multipliers=lambda multipliers: multipliers / scale + function.left_slope
+        )
+        return part if is_outer else _exact_where(part, term, offset != term.offset)
 
     def _squares(self, term: Term) -> Part:
         """Only the length of the rows matters, so tall ones are rotated into a few."""
-        weights, owner = term.function.weights, None if term.owners is None else term.owners[:1]
-        level = self.level if owner is None else self._owner_scale[owner[0]]
+        weights, outer_row = (
+            term.function.weights,
+            None if term.outer_rows is None else term.outer_rows[:1],
+        )
+        level = self.level if outer_row is None else self._outer_scale[outer_row[0]]
         root = np.sqrt(weights / level)
         part = _scaled(term, 1 / root, term.offset, "squares", lambda v: (cp.sum_squares(v), []))
-        if owner is not None:
-            place = selection(owner, len(self._owner_scale)).toarray()[0]
+        if outer_row is not None:
+            place = selection(outer_row, len(self._outer_scale)).toarray()[0]
             part = replace(
-                part, key=("squares", owner[0]), build=lambda v: (place * cp.sum_squares(v), [])
+                part, key=("squares", outer_row[0]), build=lambda v: (place * cp.sum_squares(v), [])
             )
         if sp.issparse(part.matrix) or len(root) <= self.problem.width + 1:
             return part
@@ -223,7 +260,7 @@ class ConeForm:
             part,
             matrix=triangle[:, :-1],
             offset=triangle[:, -1],
-            slopes=lambda y: root * (basis @ y),
+            multipliers=lambda y: root * (basis @ y),
         )
 
     def _bounds(self) -> Part:
@@ -254,7 +291,7 @@ def _scaled(
         offset * factor,
         build,
         lambda y: y * factor,
-        term.owners is not None,
+        term.outer_rows is not None,
     )
 
 
@@ -262,15 +299,17 @@ def _exact_where(part: Part, term: Term, far: Mask) -> Part:
     """A row that was brought nearer has a known slope, in which any error would be magnified."""
     if not far.any():
         return part
-    own = term.function.slopes(term.offset)
-    return replace(part, slopes=lambda slopes: np.where(far, own, part.slopes(slopes)))
+    own = term.function.gradient(term.offset)
+    return replace(
+        part, multipliers=lambda multipliers: np.where(far, own, part.multipliers(multipliers))
+    )
 
 
 def _cone(cone: Cone, weight: float, v: cp.Expression) -> Built:
     if cone.is_hard:
-        return 0.0, [cone.in_cvxpy(v)]
+        return 0.0, [cone.as_constraint(v)]
     distance = cp.Variable()
-    return weight * distance, [cone.in_cvxpy(v + distance * cone.axis), distance >= 0]
+    return weight * distance, [cone.as_constraint(v + distance * cone.axis), distance >= 0]
 
 
 def _flat(node: cp.Expression) -> cp.Expression:

@@ -8,12 +8,12 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, dense
 from grasp_cvx._fit.linalg.hessians import hessian_columns, hessian_diagonal
-from grasp_cvx._fit.linalg.kkt import System
+from grasp_cvx._fit.linalg.kkt import KKTSystem
 from grasp_cvx._model.form.problem import Term
-from grasp_cvx._model.functions.base import Bend, Squares
-from grasp_cvx._model.linear.affine import PROBES, probes
+from grasp_cvx._model.functions.base import Hessian, Squares
+from grasp_cvx._model.linear.affine import SKETCH_SIZE, hutchinson_vectors
 from grasp_cvx._search.protocol import Quadratic
-from grasp_cvx._tolerances import CANCELLED
+from grasp_cvx._tolerances import CANCELED
 
 LOOSENED = 1e-3  # of its curvature: a column that keeps less is not held by an equality
 MOST_KEPT = 2_000_000  # numbers in the columns that are kept, beside those last asked for
@@ -22,7 +22,7 @@ MOST_KEPT = 2_000_000  # numbers in the columns that are kept, beside those last
 class Curvature:
     """`M.T @ H @ M` for one term. It keeps the columns that it has worked out."""
 
-    def __init__(self, term: Term, bend: Bend) -> None:
+    def __init__(self, term: Term, bend: Hessian) -> None:
         self.term, self.bend = term, bend
         self._columns: dict[int, Floats] = {}
 
@@ -61,32 +61,35 @@ def without_free(model: Quadratic, parts: list[Curvature], least: Floats, free: 
     """
     count = len(least) - free
     P, F = np.arange(count), np.arange(count, len(least))
-    H_FF, H_FP = sp.diags_array(least[F] + model.stiffness[-free:]), np.zeros((free, count))
+    H_FF, H_FP = sp.diags_array(least[F] + model.barrier_hessian[-free:]), np.zeros((free, count))
     on_P = []
     for term, bend in ((part.term, part.bend) for part in parts):
         first, last = term.columns(P), sp.csc_array(term.columns(F))
         weighted = last.T * bend.diagonal
         H_FF, H_FP = H_FF + weighted @ last, H_FP + dense(weighted @ first)
-        on_P.append(Curvature(Term(term.function, first, term.offset), Bend(bend.diagonal)))
-    system = System(sp.csr_array(H_FF), np.zeros((0, free)), np.zeros(free))
+        on_P.append(Curvature(Term(term.function, first, term.offset), Hessian(bend.diagonal)))
+    system = KKTSystem(sp.csr_array(H_FF), np.zeros((0, free)), np.zeros(free))
     X, H_PP = system.solve(H_FP, np.zeros((0, count)))[0], columns_of(on_P, least[P])
     before = sum((part.diagonal for part in on_P), least[P])
-    diagonal = np.maximum(before - np.einsum("ij,ij->j", H_FP, X), CANCELLED * before)
-    tied, friction = (
-        p[P] if isinstance(p, np.ndarray) else p for p in (model.tied, model.friction)
+    diagonal = np.maximum(before - np.einsum("ij,ij->j", H_FP, X), CANCELED * before)
+    equality_diagonal, kink_radius = (
+        p[P] if isinstance(p, np.ndarray) else p
+        for p in (model.equality_diagonal, model.kink_radius)
     )
     return Quadratic(
         model.columns[P],
         model.own[:-free],
         model.point[:-free],
-        model.gradient[P] - (model.gradient[F] + model.force[-free:]) @ X,
+        model.gradient[P] - (model.gradient[F] + model.barrier_gradient[-free:]) @ X,
         diagonal,
         lambda positions: H_PP(positions) - H_FP.T @ X[:, positions],
-        model.force[:-free],
-        model.stiffness[:-free],
-        friction,
+        model.barrier_gradient[:-free],
+        model.barrier_hessian[:-free],
+        kink_radius,
         # What the free columns cannot make up for, of an equality, is as stiff as before.
-        tied * (diagonal > LOOSENED * before) * diagonal / before if np.ndim(tied) else tied,
+        equality_diagonal * (diagonal > LOOSENED * before) * diagonal / before
+        if np.ndim(equality_diagonal)
+        else equality_diagonal,
     )
 
 
@@ -95,8 +98,10 @@ def sketch(term: Term, weights: Floats, rank: int) -> Curvature:
 
     With `rank` columns projected out, what is left of the others is still right to about 30%.
     """
-    count = 2 * rank + PROBES
+    count = 2 * rank + SKETCH_SIZE
     matrix = np.empty((count, term.matrix.shape[1]), order="F")
-    for row, g in zip(matrix, probes(np.sqrt(np.abs(weights)), count), strict=True):
+    for row, g in zip(matrix, hutchinson_vectors(np.sqrt(np.abs(weights)), count), strict=True):
         row[:] = term.adjoint(g)
-    return Curvature(Term(Squares(np.ones(count)), matrix, np.zeros(count)), Bend(np.ones(count)))
+    return Curvature(
+        Term(Squares(np.ones(count)), matrix, np.zeros(count)), Hessian(np.ones(count))
+    )

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense
 from grasp_cvx._model.form.problem import Term
-from grasp_cvx._model.functions.base import Bend
+from grasp_cvx._model.functions.base import Hessian
 from grasp_cvx._model.linear.affine import CHUNK, AffineMap
 from grasp_cvx._model.linear.blocks import MOST_DENSE
 
@@ -23,7 +23,7 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
     return sum(gram(matrix[run], weights[run]) for run in runs)  # type: ignore[return-value]
 
 
-def hessian(term: Term, bend: Bend) -> Matrix:
+def term_hessian(term: Term, bend: Hessian) -> Matrix:
     """Of a restricted term. It is sparse if it is large and mostly empty."""
     M = term.matrix
     if bend.product is not None and bend.low_rank is None:
@@ -38,7 +38,7 @@ def hessian(term: Term, bend: Bend) -> Matrix:
     return dense(H) if M.shape[1] <= MOST_DENSE else _dense_if_full(H)
 
 
-def hessian_columns(term: Term, bend: Bend, positions: Indices) -> Floats:
+def hessian_columns(term: Term, bend: Hessian, positions: Indices) -> Floats:
     """These columns of the Hessian, for any term."""
     M = term.matrix
     if bend.submatrix is not None and sp.issparse(M):
@@ -57,7 +57,7 @@ def hessian_columns(term: Term, bend: Bend, positions: Indices) -> Floats:
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def hessian_diagonal(term: Term, bend: Bend) -> Floats:
+def hessian_diagonal(term: Term, bend: Hessian) -> Floats:
     """Exact where that is cheap, and else as if the term's rows did not act together."""
     M = term.matrix
     if bend.low_rank is not None and not isinstance(M, AffineMap):

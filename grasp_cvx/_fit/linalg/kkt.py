@@ -8,15 +8,15 @@ from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 from scipy.sparse.linalg import splu
 
 from grasp_cvx._arrays import Floats, Mask, Matrix, dense
-from grasp_cvx._model.functions.base import TINY
 from grasp_cvx._model.linear.operators import with_short_indices
+from grasp_cvx._tolerances import TINY
 
-REGULARISER = 1e-13  # of the diagonal of a Newton system, so that a singular one has a solution
+REGULARIZATION = 1e-13  # of the diagonal of a Newton system, so that a singular one has a solution
 FULL_COLUMN = 10  # times the root of the side: a column with more entries is dense, as AMD has it
 SMALL_PIVOT = 0.01  # of its column: a diagonal pivot below this gives way to a row exchange
 
 
-class System:
+class KKTSystem:
     """The factors of `N dz + E.T nu = a, E dz = b`, with each column in its own units."""
 
     def __init__(self, N: Matrix, E: Matrix, least: Floats) -> None:
@@ -25,17 +25,17 @@ class System:
         diagonal = np.abs(N.diagonal()) + least
         if not E.shape[0] and isinstance(N, np.ndarray):
             N = N.copy()
-            N.flat[:: k + 1] += REGULARISER * diagonal
+            N.flat[:: k + 1] += REGULARIZATION * diagonal
             self._cholesky, failed = dpotrf(N, clean=False)
             if not failed:
                 return
         self._cholesky, columns = None, diagonal**-0.5
         self._scale = np.concatenate([columns, (E**2 @ columns**2 + TINY) ** -0.5])
-        ridge = np.full(len(self._scale), -REGULARISER)
+        ridge = np.full(len(self._scale), -REGULARIZATION)
         is_singular = not E.shape[0] and isinstance(N, np.ndarray)  # as the Cholesky has shown
-        ridge[:k] = REGULARISER * (1000 if is_singular else 1)
-        factorise = _dense_factors if isinstance(N, np.ndarray) else _sparse_factors
-        self._solve = factorise(N, E, self._scale, ridge)
+        ridge[:k] = REGULARIZATION * (1000 if is_singular else 1)
+        factorize = _dense_factors if isinstance(N, np.ndarray) else _sparse_factors
+        self._solve = factorize(N, E, self._scale, ridge)
 
     def solve(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """For vectors, or for matrices with a column for each right-hand side."""

@@ -10,31 +10,31 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from grasp_cvx._arrays import Floats, dense, ratio, without_noise
-from grasp_cvx._fit.work import SPARSE_FLOP, conic_price, dense_price
+from grasp_cvx._fit.work import SPARSE_FLOP, conic_work, newton_work
 from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Kinks
-from grasp_cvx._tolerances import CANCELLED
+from grasp_cvx._model.functions.base import PiecewiseLinear
+from grasp_cvx._tolerances import CANCELED
 
 ILL_CONDITIONED = 1e-3  # a column at a smaller angle to the others costs a backend six digits
 MOST_SOLVES = 10  # the factorisation is dense, and may cost as much as this many solves
 MINOR = 1e-6  # the weight of a term that sets columns apart, but may be slack or very weak
 
 
-def orthogonalised(problem: Problem) -> tuple[Problem, Floats] | None:
+def orthogonalized(problem: Problem) -> tuple[Problem, Floats] | None:
     """The problem in `w`, and the matrix `T` with `z = T w`. None if that would not help.
 
     The bounds become one more term, after the others.
     """
     rows, width, shape = sum(len(t.offset) for t in problem.terms), problem.width, problem.own_shape
     price = SPARSE_FLOP * rows * width * (width + 100)  # pivoting forbids fast products
-    if not 0 < price <= MOST_SOLVES * min(dense_price(shape), conic_price(shape)):
+    if not 0 < price <= MOST_SOLVES * min(newton_work(shape), conic_work(shape)):
         return None
     if (T := _basis(problem)) is None:
         return None
     terms = [replace(term, matrix=_times(dense(term.matrix), T)) for term in problem.terms]
     limits = np.concatenate([problem.lower, -problem.upper])
     if (finite := np.isfinite(limits)).any():
-        bounds = Kinks(np.full(finite.sum(), np.inf), np.zeros(finite.sum()))
+        bounds = PiecewiseLinear(np.full(finite.sum(), np.inf), np.zeros(finite.sum()))
         terms.append(Term(bounds, np.vstack([-T, T])[finite], limits[finite]))
     free = np.full(T.shape[1], np.inf)
     unit = np.ones(T.shape[1])
@@ -42,7 +42,7 @@ def orthogonalised(problem: Problem) -> tuple[Problem, Floats] | None:
 
 
 def _times(matrix: Floats, T: Floats) -> Floats:
-    return without_noise(matrix @ T, CANCELLED * np.abs(matrix) @ np.abs(T))
+    return without_noise(matrix @ T, CANCELED * np.abs(matrix) @ np.abs(T))
 
 
 def _basis(problem: Problem) -> Floats | None:
@@ -59,7 +59,7 @@ def _basis(problem: Problem) -> Floats | None:
     lengths = np.linalg.norm(stack, axis=0)
     R, order = qr(stack * ratio(1.0, lengths), mode="r", pivoting=True)
     angles = np.abs(R.diagonal())
-    rank = np.count_nonzero(angles > CANCELLED)
+    rank = np.count_nonzero(angles > CANCELED)
     if not rank or angles[rank - 1] > ILL_CONDITIONED:
         return None
     # Columns that the others span get the directions in which nothing but the bounds changes.

@@ -9,62 +9,68 @@ support, `(H + M' D M) dz = rhs`, where the diagonal `D` is the curvature of the
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Matrix, dense, typical
-from grasp_cvx._fit.linalg import hessians
-from grasp_cvx._fit.linalg.hessians import gram
-from grasp_cvx._fit.linalg.kkt import System
-from grasp_cvx._fit.newton.stacked import Expansion, Layout, damped
+from grasp_cvx._fit.linalg.hessians import gram, term_hessian
+from grasp_cvx._fit.linalg.kkt import KKTSystem
+from grasp_cvx._fit.newton.stacked import SmoothTerm, StackedProblem, damped
 from grasp_cvx._fit.verify.optimality import Candidate
-from grasp_cvx._model.form.problem import owed
-from grasp_cvx._model.functions.base import TINY, Bend
+from grasp_cvx._model.form.problem import sum_by_outer_row
+from grasp_cvx._model.functions.base import Hessian
+from grasp_cvx._tolerances import TINY
 
 FAINTEST = 1e-4  # of the first gap, per unit squared: the curvature that scales a flat column
 START = 0.1  # of a constraint's size: how much slack it is given at the start
 
 
-class Interior:
+class InteriorPoint:
     """`S` holds q and p, and `V` their partners `y - low` and `high - y`."""
 
-    def __init__(self, layout: Layout, expansions: list[Expansion], z: Floats, gap: float) -> None:
+    def __init__(
+        self, stacked: StackedProblem, expansions: list[SmoothTerm], z: Floats, gap: float
+    ) -> None:
         """Start at `z`, with the rows at about this duality gap."""
-        self.layout, self.expansions, self.z = layout, expansions, z
-        problem, cap = layout.problem, layout.cap
+        self.stacked, self.expansions, self.z = stacked, expansions, z
+        problem, cap = stacked.problem, stacked.cap
         soft = np.isfinite(cap)
         self.paired = np.array([np.ones(len(cap)), soft])
         self.pairs = float(self.paired.sum())
         self.least = FAINTEST * gap / problem.unit**2
-        self.nu = np.zeros(len(layout.e))
+        self.nu = np.zeros(len(stacked.e))
         self.left = 1.0  # the share of the first residuals that is left
         self.decrement = np.inf if expansions else 0.0  # the last step, as the smooth terms see it
 
-        self.first_rows = len(problem.terms[0].offset) if problem.has_owners else 0  # own others
-        self.M = layout.M.copy() if self.first_rows else layout.M
-        ends = np.cumsum([len(term.offset) for term in layout.kinks])
-        spans = zip(layout.kinks, ends, strict=True)
-        self.owned = [
-            (t.owners, slice(end - len(t.offset), end)) for t, end in spans if t.owners is not None
+        self.first_rows = len(problem.terms[0].offset) if problem.is_composite else 0  # own others
+        self.M = stacked.M.copy() if self.first_rows else stacked.M
+        ends = np.cumsum([len(term.offset) for term in stacked.kinks])
+        spans = zip(stacked.kinks, ends, strict=True)
+        self.inner = [
+            (t.outer_rows, slice(end - len(t.offset), end))
+            for t, end in spans
+            if t.outer_rows is not None
         ]
 
         mu, r = gap / self.pairs, self._rows()
-        for owners, rows in self.owned:
+        for outer_rows, rows in self.inner:
             r[: self.first_rows] += np.bincount(
-                owners, cap[rows] * r[rows].clip(0), self.first_rows
+                outer_rows, cap[rows] * r[rows].clip(0), self.first_rows
             )
-        self.S, self.V = _centred(r, np.where(soft, cap, 1.0), mu)
+        self.S, self.V = _centered(r, np.where(soft, cap, 1.0), mu)
         if not soft.all():
             hard = np.flatnonzero(~soft)
-            size = abs(layout.M[hard]) @ np.maximum(np.abs(z), START * problem.unit)
-            size += np.abs(layout.c[hard]) * (hard < self.first_rows) + TINY
+            size = abs(stacked.M[hard]) @ np.maximum(np.abs(z), START * problem.unit)
+            size += np.abs(stacked.c[hard]) * (hard < self.first_rows) + TINY
             slack = np.maximum(np.abs(r[hard]), START * np.maximum(size, np.abs(r[hard])))
             self.S[0, hard] = slack
             self.S[1, hard] = 0
             self.V[0, hard] = mu / slack
             self.V[1, hard] = 1
-        for owners, rows in self.owned:
-            self.S[:, rows], self.V[:, rows] = _centred(r[rows], cap[rows] * self.V[0, owners], mu)
+        for outer_rows, rows in self.inner:
+            self.S[:, rows], self.V[:, rows] = _centered(
+                r[rows], cap[rows] * self.V[0, outer_rows], mu
+            )
 
     @property
     def y(self) -> Floats:
-        return self.layout.low + self.V[0]
+        return self.stacked.low + self.V[0]
 
     @property
     def gap(self) -> float:
@@ -75,76 +81,78 @@ class Interior:
 
         This is no bound. It only says when one is worth working out.
         """
-        layout, z = self.layout, self.z
-        smooth = sum(e.costs.sum() for e in self.expansions if e.term.owners is None)
-        rows = self.y @ self._rows() + self.nu @ (layout.E @ z + layout.e)
+        stacked, z = self.stacked, self.z
+        smooth = sum(e.costs.sum() for e in self.expansions if e.term.outer_rows is None)
+        rows = self.y @ self._rows() + self.nu @ (stacked.E @ z + stacked.e)
         unsettled = self.decrement
         if not self.expansions:
-            slope = layout.problem.linear + self.y @ layout.M + self.nu @ layout.E
-            unit = layout.problem.unit
+            slope = stacked.problem.linear + self.y @ stacked.M + self.nu @ stacked.E
+            unit = stacked.problem.unit
             unsettled = float(np.abs(slope) @ np.maximum(np.abs(z), typical(z / unit) * unit))
         return (
-            float(layout.problem.constant + layout.problem.linear @ z + smooth + rows) - unsettled
+            float(stacked.problem.constant + stacked.problem.linear @ z + smooth + rows) - unsettled
         )
 
     def candidate(self) -> Candidate:
-        slopes = [
-            f * e.function.slopes(e.u)
+        multipliers = [
+            f * e.function.gradient(e.u)
             for e, f in zip(self.expansions, self._factors(), strict=True)
         ]
-        return self.layout.candidate(self.z, self.y, self.nu, slopes)
+        return self.stacked.candidate(self.z, self.y, self.nu, multipliers)
 
     def curvature(self) -> tuple[Floats, Floats]:
         """Each row's `D`; and for an owned row, how its owner's value tilts with it."""
         ratios = self.S / self.V
-        D, tilt = 1 / (ratios[0] + ratios[1]), np.zeros(len(self.layout.c))
-        for owners, rows in self.owned:
-            cap = self.layout.cap[rows]
+        D, tilt = 1 / (ratios[0] + ratios[1]), np.zeros(len(self.stacked.c))
+        for outer_rows, rows in self.inner:
+            cap = self.stacked.cap[rows]
             tilt[rows] = cap * ratios[1, rows] * D[rows]
-            give = np.bincount(owners, cap * tilt[rows] * ratios[0, rows], self.first_rows)
+            give = np.bincount(outer_rows, cap * tilt[rows] * ratios[0, rows], self.first_rows)
             D[: self.first_rows] /= 1 + give * D[: self.first_rows]
         return D, tilt
 
-    def step(self, mu: float | None = None, caution: float = 0.0) -> float:
+    def step(self, mu: float | None = None, damping: float = 0.0) -> float:
         """Move towards the centre at `mu`, or else the optimum. Returns the step's length."""
-        layout, S, V, M, K = self.layout, self.S, self.V, self.M, self.first_rows
+        stacked, S, V, M, K = self.stacked, self.S, self.V, self.M, self.first_rows
         factors, r = self._factors(), self._rows()
-        gradient = layout.problem.linear
+        gradient = stacked.problem.linear
         hessian: Matrix = 0
         if K:
-            M[:K] = layout.M[:K]
+            M[:K] = stacked.M[:K]
         for expansion, factor in zip(self.expansions, factors, strict=True):
-            slope, bend = expansion.expand(factor, caution)
+            slope, bend = expansion.expand(factor, damping)
             gradient, hessian = gradient + slope, hessian + bend
         gradient = gradient + self.y @ M
         for e in self.expansions:
-            if e.term.owners is not None:
-                M[:K] += owed(e.term.owners, dense(e.term.matrix) * e.own_slopes[:, None], K)
+            if e.term.outer_rows is not None:
+                M[:K] += sum_by_outer_row(
+                    e.term.outer_rows, dense(e.term.matrix) * e.own_slopes[:, None], K
+                )
                 if e.lag is not None:
-                    r[:K] += np.bincount(e.term.owners, e.own_slopes * e.lag, K)
+                    r[:K] += np.bincount(e.term.outer_rows, e.own_slopes * e.lag, K)
         D, tilt = self.curvature()
-        for owners, rows in self.owned:
-            M[:K] += owed(owners, M[rows] * tilt[rows, None], K)
-        N = gram(M, D) if K else hessians.hessian(layout.rows, Bend(D))
+        for outer_rows, rows in self.inner:
+            M[:K] += sum_by_outer_row(outer_rows, M[rows] * tilt[rows, None], K)
+        N = gram(M, D) if K else term_hessian(stacked.rows, Hessian(D))
         N = N + hessian if self.expansions else N
-        system, miss = System(N, layout.E, self.least), -(layout.E @ self.z + layout.e)
+        system, miss = KKTSystem(N, stacked.E, self.least), -(stacked.E @ self.z + stacked.e)
 
         def direction(target: Floats | None) -> tuple[Floats, Floats, Floats, Floats]:
             """Newton's step for `S * V == target`."""
             aim = 0 * S if target is None else target / V
             rho = r + aim[0] - aim[1]
-            for owners, rows in self.owned:
+            for outer_rows, rows in self.inner:
                 rho[:K] += np.bincount(
-                    owners, layout.cap[rows] * aim[1, rows] + tilt[rows] * rho[rows], K
+                    outer_rows, stacked.cap[rows] * aim[1, rows] + tilt[rows] * rho[rows], K
                 )
             dz, nu = system.solve(-gradient - (D * rho) @ M, miss)
             dy = D * (rho + M @ dz)
-            for owners, rows in self.owned:
-                dy[rows] += tilt[rows] * dy[owners]
+            for outer_rows, rows in self.inner:
+                dy[rows] += tilt[rows] * dy[outer_rows]
             dV = self.paired * dy
             dV[1] *= -1
-            for owners, rows in self.owned:
-                dV[1, rows] += layout.cap[rows] * dy[owners]
+            for outer_rows, rows in self.inner:
+                dV[1, rows] += stacked.cap[rows] * dy[outer_rows]
             return dz, nu, aim - S * (dV / V + 1), dV
 
         def longest(dS: Floats, dV: Floats) -> tuple[float, float]:
@@ -180,17 +188,20 @@ class Interior:
 
     def _rows(self) -> Floats:
         """The rows, with the smooth terms that they own."""
-        r = self.layout.M @ self.z + self.layout.c
+        r = self.stacked.M @ self.z + self.stacked.c
         for e in self.expansions:
-            if e.term.owners is not None:
-                r[: self.first_rows] += np.bincount(e.term.owners, e.costs, self.first_rows)
+            if e.term.outer_rows is not None:
+                r[: self.first_rows] += np.bincount(e.term.outer_rows, e.costs, self.first_rows)
         return r
 
     def _factors(self) -> list[Floats | float]:
-        return [1.0 if e.term.owners is None else self.V[0, e.term.owners] for e in self.expansions]
+        return [
+            1.0 if e.term.outer_rows is None else self.V[0, e.term.outer_rows]
+            for e in self.expansions
+        ]
 
 
-def _centred(r: Floats, cap: Floats, mu: float) -> tuple[Floats, Floats]:
+def _centered(r: Floats, cap: Floats, mu: float) -> tuple[Floats, Floats]:
     """The `S` and `V` of rows that are exactly on the central path."""
     x = cap * r / mu
     large = (np.sqrt(x * x + 4) + np.abs(x)) / 2

@@ -4,11 +4,12 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
-from grasp_cvx._fit.linalg.hessians import hessian
+from grasp_cvx._fit.linalg.hessians import term_hessian
 from grasp_cvx._fit.work import CALL, FLOP, Work
 from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Bend, Kinks, Squares, Zeros
+from grasp_cvx._model.functions.base import Equalities, Hessian, PiecewiseLinear, Squares
 from grasp_cvx._search.protocol import Program
+from grasp_cvx._tolerances import MACHINE_EPSILON
 
 MOST_COLUMNS = 500  # the ridge takes some thirty factorisations
 MOST_ENTRIES = 20_000_000  # of the matrices, which are written out
@@ -16,23 +17,27 @@ PENALTY = 100.0  # times the unit diagonal: the weight of the squared equalities
 WORST_ROUNDING = 1e-5  # a matrix that is less accurate than this bounds nothing worth having
 SHARES = 0.3, 0.1, 0.03, 0.01  # of the mean ridge: the weights of the barrier, in turn
 NEWTON_STEPS = 8  # for each of them
-EPSILON = np.finfo(float).eps
 
 
 def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None:
     """None unless the problem is a quadratic program, small, and well enough conditioned."""
-    is_linear = all(t.is_cost or isinstance(t.function, Kinks | Zeros) for t in problem.terms)
+    is_linear = all(
+        t.is_objective or isinstance(t.function, PiecewiseLinear | Equalities)
+        for t in problem.terms
+    )
     if not problem.is_quadratic or not is_linear or not _is_small(problem, problem.width):
         return None
     whole = problem.restrict(np.arange(problem.width))
-    squares, rows = ([t for t in whole.terms if t.is_cost == wanted] for wanted in (True, False))
+    squares, rows = (
+        [t for t in whole.terms if t.is_objective == wanted] for wanted in (True, False)
+    )
     H = _gram(squares, whole.width)
     if not np.all(H.diagonal() > 0):
         return None
     scale = np.sqrt(H.diagonal())
-    g = sum((t.adjoint(t.function.slopes(t.offset)) for t in squares), whole.linear) / scale
-    size = sum(float(t.function.costs(t.offset).sum()) for t in squares)
-    C, h, is_equality = _normalised(rows, scale)
+    g = sum((t.adjoint(t.function.gradient(t.offset)) for t in squares), whole.linear) / scale
+    size = sum(float(t.function.values(t.offset).sum()) for t in squares)
+    C, h, is_equality = _normalized(rows, scale)
     # The squared equalities vanish at feasible points, and can make up for a singular matrix.
     E, e = C[is_equality], h[is_equality]
     H = H / scale / scale[:, None] + PENALTY * E.T @ E
@@ -48,7 +53,7 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
 
 def hidden_ridge(problem: Problem, is_counted: Mask, work: Work) -> Floats | None:
     """For any model: a ridge within its squares, on all the columns that they have."""
-    squares = [t for t in problem.terms if t.is_cost and isinstance(t.function, Squares)]
+    squares = [t for t in problem.terms if t.is_objective and isinstance(t.function, Squares)]
     norms = sum((t.squared_norms(t.function.weights) for t in squares), np.zeros(problem.width))
     columns: Indices = np.flatnonzero(norms > 0)
     if not _is_small(problem, len(columns)):
@@ -95,15 +100,15 @@ def _is_small(problem: Problem, width: int) -> bool:
 
 
 def _gram(squares: list[Term], width: int) -> Floats:
-    parts = (dense(hessian(term, Bend(2 * term.function.weights))) for term in squares)
+    parts = (dense(term_hessian(term, Hessian(2 * term.function.weights))) for term in squares)
     return sum(parts, np.zeros((width, width)))
 
 
-def _normalised(rows: list[Term], scale: Floats) -> tuple[Floats, Floats, Mask]:
+def _normalized(rows: list[Term], scale: Floats) -> tuple[Floats, Floats, Mask]:
     """The constraints in the scaled columns, each of length one, and which are equalities."""
     C = np.vstack([scale[None][:0], *(dense(term.matrix) for term in rows)]) / scale
     h = np.concatenate([scale[:0], *(term.offset for term in rows)])
-    kinds = [np.full(len(term.offset), isinstance(term.function, Zeros)) for term in rows]
+    kinds = [np.full(len(term.offset), isinstance(term.function, Equalities)) for term in rows]
     factor = ratio(1.0, np.linalg.norm(C, axis=1))
     return C * factor[:, None], h * factor, np.concatenate([np.zeros(0, bool), *kinds])
 
@@ -115,4 +120,4 @@ def _rounding(H: Floats, squares: list[Term]) -> float:
         return np.inf
     least, most = np.linalg.eigvalsh(H)[[0, -1]]
     sums = len(H) + sum(len(term.offset) for term in squares) ** 0.5
-    return float(4 * sums * EPSILON * most / least) if least > 0 else np.inf
+    return float(4 * sums * MACHINE_EPSILON * most / least) if least > 0 else np.inf

@@ -15,15 +15,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Mask, typical
-from grasp_cvx._fit.work import Work, simplex_price
+from grasp_cvx._fit.work import Work, simplex_work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._model.functions.base import Kinks, Zeros
+from grasp_cvx._model.functions.base import Equalities, PiecewiseLinear
 
 MOST_PIVOTS = 20  # times the number of rows and columns: more than these, and it is cycling
 
 
 def is_linear(problem: Problem) -> bool:
-    return all(isinstance(term.function, Kinks | Zeros) for term in problem.terms)
+    return all(isinstance(term.function, PiecewiseLinear | Equalities) for term in problem.terms)
 
 
 class Simplex:
@@ -64,7 +64,7 @@ class Simplex:
         highs.setOptionValue("time_limit", highs.getRunTime() + left)  # its clock runs on
         highs.run()
         pivots = highs.getInfoValue("simplex_iteration_count")[1]
-        self.work.add(simplex_price(self.problem.own_shape, pivots))
+        self.work.add(simplex_work(self.problem.own_shape, pivots))
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         v = np.array(highs.getSolution().col_value)
@@ -75,10 +75,10 @@ class Simplex:
     def multipliers(self, whole: Problem) -> list[Floats]:
         """Of the last solve, for all rows of the problem that this one is a restriction of."""
         duals = -self._cost_size * np.array(self._highs.getSolution().row_dual) / self._row_sizes
-        multipliers, start = [term.function.slopes(term.offset) for term in whole.terms], 0
+        multipliers, start = [term.function.gradient(term.offset) for term in whole.terms], 0
         for term in self.problem.terms:
             own = duals[start : (start := start + len(term.offset))]
-            low = term.function.low if isinstance(term.function, Kinks) else 0.0
+            low = term.function.left_slope if isinstance(term.function, PiecewiseLinear) else 0.0
             multipliers[term.number][term.rows] = own + low
         return multipliers
 
@@ -98,7 +98,7 @@ def _rows(problem: Problem) -> tuple[sp.csr_array, Floats, Mask]:
     """`M` and `c` of all terms, and which rows are equalities."""
     terms = problem.terms
     blocks = [sp.csr_array((0, problem.width)), *(sp.csr_array(term.matrix) for term in terms)]
-    is_equality = [np.full(len(t.offset), isinstance(t.function, Zeros)) for t in terms]
+    is_equality = [np.full(len(t.offset), isinstance(t.function, Equalities)) for t in terms]
     return (
         sp.vstack(blocks, format="csr"),
         np.concatenate([np.zeros(0), *(term.offset for term in terms)]),
@@ -110,26 +110,28 @@ def _slacks(problem: Problem) -> tuple[sp.csc_array, Floats]:
     """The slacks' columns and costs. A slack that a constraint owns adds to that row instead."""
     terms, nothing = problem.terms, np.zeros(0, np.intp)
     weights = np.concatenate([nothing, *(term.function.weights for term in terms)])
-    owners = [np.full(len(t.offset), -1) if t.owners is None else t.owners for t in terms]
+    outer_rows = [
+        np.full(len(t.offset), -1) if t.outer_rows is None else t.outer_rows for t in terms
+    ]
     rows = np.flatnonzero(np.isfinite(weights))
-    weight, owner, slack = (
+    weight, outer_row, slack = (
         weights[rows],
-        np.concatenate([nothing, *owners])[rows],
+        np.concatenate([nothing, *outer_rows])[rows],
         np.arange(len(rows)),
     )
-    owned, shape = owner >= 0, (len(weights), len(rows))
+    inner, shape = outer_row >= 0, (len(weights), len(rows))
     own_rows = sp.csc_array((-np.ones(len(rows)), (rows, slack)), shape)
-    owner_rows = sp.csc_array((weight[owned], (owner[owned], slack[owned])), shape)
-    return own_rows + owner_rows, weight * ~owned
+    into_outer_rows = sp.csc_array((weight[inner], (outer_row[inner], slack[inner])), shape)
+    return own_rows + into_outer_rows, weight * ~inner
 
 
 def _linear_part(problem: Problem) -> tuple[Floats, float]:
     """The objective where all slacks are zero."""
     linear, constant = problem.linear, problem.constant
     for term in problem.terms:
-        if isinstance(term.function, Kinks):
-            linear = linear + term.adjoint(term.function.low)
-            constant += float(term.function.low @ term.offset)
+        if isinstance(term.function, PiecewiseLinear):
+            linear = linear + term.adjoint(term.function.left_slope)
+            constant += float(term.function.left_slope @ term.offset)
     return linear, constant
 
 

@@ -14,12 +14,12 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, selection
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.backends import Minimiser
+from grasp_cvx._fit.backends import Backends
 from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
 from grasp_cvx._fit.restriction import Restriction, with_l1
-from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, conic_price, dense_price, simplex_price
+from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, conic_work, newton_work, simplex_work
 from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Kinks
+from grasp_cvx._model.functions.base import PiecewiseLinear
 from grasp_cvx._search.protocol import Box, Fit, Outcome
 
 
@@ -30,9 +30,9 @@ class WeightedL1:
     """
 
     def __init__(
-        self, whole: Problem, columns: Indices, labels: Indices, scale: Floats, minimiser: Minimiser
+        self, whole: Problem, columns: Indices, labels: Indices, scale: Floats, backends: Backends
     ) -> None:
-        self.whole, self.columns, self.minimiser = whole, columns, minimiser
+        self.whole, self.columns, self.backends = whole, columns, backends
         others = np.arange(len(labels), whole.width)
         self._all = np.append(columns, others)
         self._labels = np.append(labels[columns], np.full(len(others), -1))
@@ -41,18 +41,20 @@ class WeightedL1:
         self._is_grouped = shared & (self._labels >= 0)
         self._simplex: Simplex | None = None
         self._last = np.zeros(len(self._all))
-        self._is_linear = minimiser.fast is not None and is_linear(whole)
+        self._is_linear = backends.fast is not None and is_linear(whole)
         shape = whole.shape(self._all)
         rows = shape.rows + int(self._is_grouped.sum())
         if self._is_linear:
-            self.first_price = simplex_price(shape._replace(rows=rows), COLD_PIVOTS * shape.rows)
-            self.price = simplex_price(shape._replace(rows=rows), WARM_PIVOTS * rows)
+            self.first_solve_work = simplex_work(
+                shape._replace(rows=rows), COLD_PIVOTS * shape.rows
+            )
+            self.solve_work = simplex_work(shape._replace(rows=rows), WARM_PIVOTS * rows)
         else:
             kinks = shape.inequalities + len(columns) + rows - shape.rows
             shape = shape._replace(rows=rows, inequalities=kinks, is_direct=False)
             if self._is_grouped.any():  # the epigraphs tie all blocks together
                 shape = shape._replace(is_coupled=True, scattered=shape.products)
-            self.first_price = self.price = min(dense_price(shape), conic_price(shape))
+            self.first_solve_work = self.solve_work = min(newton_work(shape), conic_work(shape))
 
     def solve(self, weights: Floats, box: Box) -> Fit | None:
         count = len(self.columns)
@@ -72,7 +74,7 @@ class WeightedL1:
             labels = np.where(self._is_grouped, self._labels, -1)
             problem = _with_epigraphs(self.whole.restrict(self._all), labels, self._scale)
             weighted = np.pad((self._labels >= 0) & ~self._is_grouped, (0, len(groups)))
-            self._simplex = Simplex(problem, weighted, self.minimiser.work)
+            self._simplex = Simplex(problem, weighted, self.backends.work)
         return self._simplex.solve(
             np.append(self._single_weights(weights), weights[groups]),
             np.pad(lower, (0, len(groups))),
@@ -84,7 +86,7 @@ class WeightedL1:
     ) -> tuple[Floats, float] | None:
         live = (lower != 0) | (upper != 0)
         problem = Restriction(self._all[live], Box(lower[live], upper[live])).of(self.whole)
-        self.minimiser.work.add_fit(self.whole, problem)
+        self.backends.work.add_fit(self.whole, problem)
         if domain.always_infinite(problem):
             return None
         problem = domain.with_equalities(*domain.pinned(problem))
@@ -95,12 +97,12 @@ class WeightedL1:
             self._single_weights(weights)[live], weights[np.unique(labels[labels >= 0])]
         )
         start = np.pad(self._last[live], (0, relaxed.width - problem.width))
-        z = self.minimiser.roughly(with_l1(relaxed, each), start.clip(relaxed.lower, relaxed.upper))
+        z = self.backends.roughly(with_l1(relaxed, each), start.clip(relaxed.lower, relaxed.upper))
         if z is None:
             return None
         self._last = np.zeros(len(live))
         self._last[live] = z = z[: problem.width]
-        return self._last, problem.value(z, problem.images(z))
+        return self._last, problem.value(z, problem.arguments(z))
 
     def _single_weights(self, weights: Floats) -> Floats:
         """The weight on `abs(z)`, in the columns that are a group by themselves."""
@@ -121,7 +123,7 @@ def _with_epigraphs(problem: Problem, labels: Indices, scale: Floats) -> Problem
     unit = np.zeros(count)
     np.maximum.at(unit, group, (scale * problem.unit)[grouped])
     return Problem(
-        (*terms, Term(Kinks(zeros + np.inf, zeros), rows, zeros)),
+        (*terms, Term(PiecewiseLinear(zeros + np.inf, zeros), rows, zeros)),
         np.pad(problem.linear, (0, count)),
         problem.constant,
         np.pad(problem.lower, (0, count)),

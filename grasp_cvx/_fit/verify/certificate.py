@@ -1,20 +1,27 @@
 """A lower bound on a restricted problem, by weak duality.
 
-For the problem `min q @ z + sum(f(M z + c))` with `lower <= z <= upper`, any multipliers `y` give
+The problem is
+
+    minimise q @ z + sum(f(M z + c) for each term)    for lower <= z <= upper.
+
+Fenchel's inequality, `f(u) >= y @ u - f*(y)`, holds for any multipliers `y`. Adding it up gives
 
     minimum >= sum(y @ c - f*(y)) + min(g @ z for lower <= z <= upper),    g = q + sum(M.T @ y),
 
-where `f*` is the conjugate. The last part is finite only if `g` vanishes in each column that no
-bound holds. A backend's multipliers leave a small residual there, and no guess at the distance to
-the minimum can say what that costs. So they are corrected until the residual is a rounding error:
+where `f*` is the conjugate and `g` the gradient of the Lagrangian. The last part is finite only if
+`g` vanishes in each column that no bound holds. A backend's multipliers leave a small residual
+there, and what that costs depends on the distance to the minimum, which is not known. So the
+multipliers are corrected (`correction.py`) until the residual is a rounding error:
 
     abs(g) <= ROUNDING * (abs(q) + sum(abs(M).T @ abs(y))),    column by column.
 
 The bound is then exact for data that differ from the given ones in the 14th digit, whatever the
-columns' units, offsets and angles. Guessed sizes steer the correction, and never enter the bound.
+columns' units, offsets and angles. Estimated sizes steer the correction, and never enter the bound.
 
-A term that a constraint owns has the multipliers `y = y[owner] * slopes`, where `slopes` are those
-of its own function. For all other terms, `y` is `slopes`.
+An inner term `h` of a composite row (see `Term`) enters the Lagrangian as `lambda * h(u)`, where
+`lambda` is the multiplier of its outer row. Its multipliers are `y = lambda * v`, and its conjugate
+part is `lambda * h*(v)`. The correction works on `v`, here called the *unscaled* multipliers,
+because their range does not depend on `lambda`. For all other terms, `v` is `y`.
 """
 
 from typing import NamedTuple
@@ -24,14 +31,15 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Mask, ratio
 from grasp_cvx._fit.verify.correction import Correction
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._tolerances import ROUNDING, TARGET
+from grasp_cvx._tolerances import MACHINE_EPSILON, ROUNDING, TARGET
 
 MOST_ROUNDS = 16  # of correcting; one or two do, unless the multipliers keep leaving their ranges
 SECOND_TRY = 8  # the round in which the correction begins again, without negligible multipliers
-LAST_BIT = np.finfo(float).eps
 
 
 class Certificate(NamedTuple):
+    """A lower bound, and the multipliers that prove it."""
+
     bound: float  # minus infinity if nothing is certified
     multipliers: list[Floats]  # those behind the bound; else the given ones, within their ranges
     rounds: int  # of correcting, for the count of work
@@ -40,81 +48,99 @@ class Certificate(NamedTuple):
 def certify(
     problem: Problem,
     z: Floats,
-    images: list[Floats],
+    arguments: list[Floats],
     multipliers: list[Floats],
     scale: float,
     most_rounds: int = MOST_ROUNDS,
 ) -> Certificate:
-    """Correct these multipliers of a point `z`, at which the objective is of size `scale`."""
-    slopes = first = _own_slopes(problem, multipliers)
+    """Correct the multipliers of a point `z` until they are dual feasible, and give their bound.
+
+    `arguments` and `multipliers` have a vector for each term: its `M z + c`, and its `y`. `scale`
+    is the size of the objective at `z`. Poor inputs can lose the bound, but never make it false.
+    """
+    unscaled = given = _unscaled(problem, multipliers)
     correction = None
     for rounds in range(most_rounds + 1):
-        y = _multipliers(problem, slopes)
-        gradient, size = _gradient_and_size(problem, y)
+        y = _scaled(problem, unscaled)
+        gradient, size = _lagrangian_gradient(problem, y)
         if not np.isfinite(size).all():
             break
         held = _held_by_bounds(problem, z, gradient, scale)
         if np.all(held | (np.abs(gradient) <= ROUNDING * size)):
-            corner = np.where(held, np.where(gradient > 0, problem.lower, problem.upper), z)
-            last_part = float(gradient @ corner - LAST_BIT * size @ np.abs(corner))
-            bound = _dual_value(problem, slopes, y) + last_part
+            bound = _dual_value(problem, unscaled, y) + _box_term(problem, z, gradient, size, held)
             if np.isfinite(bound):
                 return Certificate(bound, y, rounds)
             break
         if rounds == most_rounds:
             break
         if correction is None:
-            correction = Correction(problem, z, images, y, scale)
+            correction = Correction(problem, z, arguments, y, scale)
             if correction.has_forced_zeros:
-                slopes = correction.with_forced_zeros(slopes)
+                unscaled = correction.with_forced_zeros(unscaled)
                 continue
         if rounds == SECOND_TRY:
-            slopes = correction.without_negligible(first)
+            unscaled = correction.without_negligible(given)
             continue
         try:
-            slopes = correction.step(slopes, gradient, held)
+            unscaled = correction.step(unscaled, gradient, held)
         except np.linalg.LinAlgError:
             break
-    return Certificate(-np.inf, _multipliers(problem, first), rounds)
+    return Certificate(-np.inf, _scaled(problem, given), rounds)
 
 
-def _own_slopes(problem: Problem, multipliers: list[Floats]) -> list[Floats]:
-    slopes: list[Floats] = []
+def _unscaled(problem: Problem, multipliers: list[Floats]) -> list[Floats]:
+    """`v` from `y`, projected on the domain of each conjugate."""
+    unscaled: list[Floats] = []
     for term, y in zip(problem.terms, multipliers, strict=True):
-        own = y if term.owners is None else ratio(y, slopes[0][term.owners])
-        slopes.append(term.function.project(own))
-    return slopes
+        v = y if term.outer_rows is None else ratio(y, unscaled[0][term.outer_rows])
+        unscaled.append(term.function.project(v))
+    return unscaled
 
 
-def _multipliers(problem: Problem, slopes: list[Floats]) -> list[Floats]:
-    pairs = zip(problem.terms, slopes, strict=True)
-    return [own if term.owners is None else slopes[0][term.owners] * own for term, own in pairs]
+def _scaled(problem: Problem, unscaled: list[Floats]) -> list[Floats]:
+    """`y` from `v`."""
+    pairs = zip(problem.terms, unscaled, strict=True)
+    return [v if term.outer_rows is None else unscaled[0][term.outer_rows] * v for term, v in pairs]
 
 
-def _gradient_and_size(problem: Problem, multipliers: list[Floats]) -> tuple[Floats, Floats]:
-    """`g`, and the size of the numbers that are added up in each of its entries."""
+def _lagrangian_gradient(problem: Problem, multipliers: list[Floats]) -> tuple[Floats, Floats]:
+    """`g = q + sum(M.T @ y)`, and the size of the numbers that are added up in each entry."""
     gradient, size = problem.linear, np.abs(problem.linear)
     for term, y in zip(problem.terms, multipliers, strict=True):
         # Rows that act together, as in a cone, share their rounding errors.
-        sizes = y if term.function.is_separable else np.sqrt(term.function.total(y * y))
-        gradient, size = gradient + y @ term.matrix, size + term.absolute_adjoint(sizes)
+        sizes = y if term.function.is_separable else np.sqrt(term.function.segment_sums(y * y))
+        gradient = gradient + y @ term.matrix
+        size = size + term.absolute_adjoint(sizes)
     return gradient, size
 
 
 def _held_by_bounds(problem: Problem, z: Floats, gradient: Floats, scale: float) -> Mask:
-    """The columns whose gradient is left to a bound, as that is near or costs next to nothing."""
-    room = np.where(gradient > 0, z - problem.lower, problem.upper - z)
-    return (room <= np.abs(z)) | (np.abs(gradient) * room * len(z) <= TARGET * scale)
+    """The columns in which `g` need not vanish, because a bound stops the descent.
+
+    Leaving `g[j]` to its bound adds `abs(g[j]) * distance` to the duality gap. That is valid for
+    any finite bound, and is chosen if the bound is near or the cost is negligible.
+    """
+    distance = np.where(gradient > 0, z - problem.lower, problem.upper - z)
+    return (distance <= np.abs(z)) | (np.abs(gradient) * distance * len(z) <= TARGET * scale)
 
 
-def _dual_value(problem: Problem, slopes: list[Floats], multipliers: list[Floats]) -> float:
+def _box_term(problem: Problem, z: Floats, gradient: Floats, size: Floats, held: Mask) -> float:
+    """`min(g @ z)` over the bounds of the `held` columns, less what rounding may have added.
+
+    In the other columns `g` is zero to rounding, so they stay at `z`.
+    """
+    corner = np.where(held, np.where(gradient > 0, problem.lower, problem.upper), z)
+    return float(gradient @ corner - MACHINE_EPSILON * size @ np.abs(corner))
+
+
+def _dual_value(problem: Problem, unscaled: list[Floats], multipliers: list[Floats]) -> float:
     """`sum(y @ c - f*(y))` and the constant, less what rounding may have added."""
     value, size = problem.constant, 0.0
-    for term, own, y in zip(problem.terms, slopes, multipliers, strict=True):
-        conjugate = term.function.conjugate(own)
-        if term.owners is not None:
-            factor = slopes[0][term.owners]
-            conjugate = np.where(factor > 0, factor * conjugate, 0.0)
+    for term, v, y in zip(problem.terms, unscaled, multipliers, strict=True):
+        conjugate = term.function.conjugate(v)
+        if term.outer_rows is not None:
+            outer = unscaled[0][term.outer_rows]
+            conjugate = np.where(outer > 0, outer * conjugate, 0.0)
         value += float(y @ term.offset - conjugate.sum())
         size += float(np.abs(y) @ np.abs(term.offset) + np.abs(conjugate).sum())
-    return value - LAST_BIT * size
+    return value - MACHINE_EPSILON * size

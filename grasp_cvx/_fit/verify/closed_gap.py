@@ -9,36 +9,36 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Mask, typical
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._tolerances import CANCELLED, OPTIMAL, ROUNDING, TARGET
+from grasp_cvx._tolerances import CANCELED, OPTIMAL, ROUNDING, TARGET
 
 OUTLIER = 100  # times the typical cost: a row counts for no more than this in a size
 NESTING = 3  # of epigraph variables in one another, as far as it is followed
 
 
 def gap_tolerance(
-    problem: Problem, z: Floats, slopes: list[Floats], is_other: Mask, own_gap: float
+    problem: Problem, z: Floats, multipliers: list[Floats], is_other: Mask, own_gap: float
 ) -> float:
     """`OPTIMAL` times the size of the objective's terms at `z`, plus a rounding error.
 
     An exact fit has terms of no size. It may be off by `TARGET` times their size at zero; or by
-    `CANCELLED` times, if the model has smooth terms, which are flat at an exact fit. Small terms
+    `CANCELED` times, if the model has smooth terms, which are flat at an exact fit. Small terms
     alone do not make a fit exact, since the data may have a large offset. They must be rounding
     errors, or too small for the fit's certificate to tell from zero. `own_gap` is the value less
     that certificate's bound, and `is_other` marks the columns of the variables that are not sparse.
     """
     size, at_zero = abs(float(problem.linear @ z)), size_at_zero(problem, is_other)
     rounding = 0.0
-    for term, u, y in zip(problem.terms, problem.images(z), slopes, strict=True):
+    for term, u, y in zip(problem.terms, problem.arguments(z), multipliers, strict=True):
         in_bound = float(np.abs(y) @ np.abs(term.offset))  # the size of its part of the bound
         rounding += ROUNDING * in_bound
-        if term.is_cost:
-            size += without_outliers(term.function.costs(u))
+        if term.is_objective:
+            size += without_outliers(term.function.values(u))
         else:
             at_zero += in_bound
     is_linear = all(term.function.is_homogeneous for term in problem.terms if term.hard is None)
-    exact = (TARGET if is_linear else CANCELLED) * at_zero
-    exact += TARGET * sum(term.plateau for term in problem.terms if term.is_cost)
-    noise = (CANCELLED if is_linear else CANCELLED**2) * at_zero
+    exact = (TARGET if is_linear else CANCELED) * at_zero
+    exact += TARGET * sum(term.saturation_range for term in problem.terms if term.is_objective)
+    noise = (CANCELED if is_linear else CANCELED**2) * at_zero
     is_exact = size <= min(exact, noise + 2 * own_gap)
     return exact if is_exact else OPTIMAL * size + rounding
 
@@ -56,16 +56,16 @@ def size_at_zero(problem: Problem, is_other: Mask) -> float:
     for _ in range(NESTING):
         z = np.where(z > 0, z, _least_repairs(problem, z) * is_other)
     size = float(np.abs(problem.linear) @ z)
-    for term, u in zip(problem.terms, problem.images(z), strict=True):
-        if term.is_cost and not term.function.own_size:  # `exp` may be vast there
-            size += without_outliers(np.nan_to_num(term.function.costs(np.abs(u)), posinf=0))
+    for term, u in zip(problem.terms, problem.arguments(z), strict=True):
+        if term.is_objective and not term.function.natural_scale:  # `exp` may be vast there
+            size += without_outliers(np.nan_to_num(term.function.values(np.abs(u)), posinf=0))
     return size
 
 
 def _least_repairs(problem: Problem, z: Floats) -> Floats:
     """The least move with which each column could repair a constraint that `z` breaks, or 0."""
     least = np.full(problem.width, np.inf)
-    for term, u in zip(problem.terms, problem.images(z), strict=True):
+    for term, u in zip(problem.terms, problem.arguments(z), strict=True):
         if term.hard is not None:
             table = sp.coo_array(term.matrix)
             broken = (term.hard & (u > 0))[table.row] & (table.data != 0)

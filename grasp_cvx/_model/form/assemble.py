@@ -15,38 +15,39 @@ WORTH_COPYING = 1_000_000  # entries of plain data: a copy this small makes ever
 WORTH_MULTIPLYING = 10_000_000  # entries of a chain of products, which is slow to run each time
 
 
-def finish(draft: Draft) -> tuple[Problem, list[Indices]]:
+def assemble(draft: Draft) -> tuple[Problem, list[Indices]]:
     """The problem in the columns that are still used, and the names of each term's rows."""
-    used, owners, pieces = np.flatnonzero(~draft.unused), draft.owners, list(draft.pieces)
-    if len(owners):
+    used, outer_rows, pieces = np.flatnonzero(~draft.unused), draft.outer_rows, list(draft.pieces)
+    if len(outer_rows):
         first = [
-            piece.take(np.isin(piece.names, owners))
+            piece.take(np.isin(piece.row_ids, outer_rows))
             for piece in pieces
-            if np.isin(piece.names, owners).any()
+            if np.isin(piece.row_ids, outer_rows).any()
         ]
         joined = Piece(
             Function.join([piece.function for piece in first]),
             AffineMap.stack([piece.map for piece in first]),
-            np.concatenate([piece.names for piece in first]),
+            np.concatenate([piece.row_ids for piece in first]),
         )
-        pieces = [joined, *(piece.take(~np.isin(piece.names, owners)) for piece in pieces)]
-        pieces = [piece for piece in pieces if len(piece.names)]
+        pieces = [joined, *(piece.take(~np.isin(piece.row_ids, outer_rows)) for piece in pieces)]
+        pieces = [piece for piece in pieces if len(piece.row_ids)]
     narrow = AffineMap(selection(used, draft.width).T.tocsr(), np.zeros(draft.width))
     terms = []
     for number, piece in enumerate(pieces):
         matrix = _matrix(piece.map.after(narrow) if draft.unused.any() else piece.map)
-        if len(owners) and not number and sp.issparse(matrix):  # owners are never left out
+        if len(outer_rows) and not number and sp.issparse(matrix):  # owners are never left out
             matrix = AffineMap(matrix.tocsr(), piece.map.offset)
         term = Term(piece.function, matrix, piece.map.offset, None, number)
-        if piece.owners is not None:
-            order = np.argsort(pieces[0].names)
+        if piece.outer_rows is not None:
+            order = np.argsort(pieces[0].row_ids)
             term = replace(
-                term, owners=order[pieces[0].names.searchsorted(piece.owners, sorter=order)]
+                term,
+                outer_rows=order[pieces[0].row_ids.searchsorted(piece.outer_rows, sorter=order)],
             )
         terms.append(term)
     parts = draft.lower[used], draft.upper[used], np.ones(len(used))
     return Problem(tuple(terms), draft.linear[used], draft.constant, *parts), [
-        p.names for p in pieces
+        p.row_ids for p in pieces
     ]
 
 

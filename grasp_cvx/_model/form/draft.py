@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-from grasp_cvx._model.functions.base import Function, Kinks
+from grasp_cvx._model.functions.base import Function, PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
 
 
@@ -17,24 +17,26 @@ from grasp_cvx._model.linear.affine import AffineMap
 class Piece:
     """`function(map(z))`. It is part of the objective, unless it has owners.
 
-    An owner is a row of a `Kinks` piece, to which the cost of the row it owns is added. That is
+    An owner is a row of a `PiecewiseLinear` piece, to which the cost of the row it owns is added. That is
     how `norm1(w) <= 2` is written: the row `-2 <= 0` owns the rows of `abs(w)`.
     """
 
     function: Function
     map: AffineMap
-    names: Indices  # a number for each row, which it keeps through all reductions
-    owners: Indices | None = None  # the name of each row's owner
+    row_ids: Indices  # a number for each row, which it keeps through all reductions
+    outer_rows: Indices | None = None  # the name of each row's owner
 
     def take(self, rows: Mask) -> Piece:
         index = np.flatnonzero(rows)
-        owners = None if self.owners is None else self.owners[index]
-        return Piece(self.function.take(index), self.map.take(index), self.names[index], owners)
+        outer_rows = None if self.outer_rows is None else self.outer_rows[index]
+        return Piece(
+            self.function.take(index), self.map.take(index), self.row_ids[index], outer_rows
+        )
 
     @property
     def inequalities(self) -> Mask:
         """The rows that are constraints `u <= 0`."""
-        is_kinks = isinstance(self.function, Kinks)
+        is_kinks = isinstance(self.function, PiecewiseLinear)
         return np.isinf(self.function.weights) & is_kinks
 
 
@@ -63,21 +65,21 @@ class Draft:
         return ~self.unused & (np.arange(self.width) >= self.sparse)
 
     @property
-    def owners(self) -> Indices:
+    def outer_rows(self) -> Indices:
         """The names of the rows that own others."""
-        owned = (piece.owners for piece in self.pieces if piece.owners is not None)
-        return np.unique(np.concatenate([np.zeros(0, np.intp), *owned]))
+        inner = (piece.outer_rows for piece in self.pieces if piece.outer_rows is not None)
+        return np.unique(np.concatenate([np.zeros(0, np.intp), *inner]))
 
-    def gradient(self, slopes: Floats) -> Floats:
+    def gradient(self, multipliers: Floats) -> Floats:
         """The gradient of the Lagrangian, given the slope of each named row."""
-        return sum((p.map.adjoint(slopes[p.names]) for p in self.pieces), self.linear)
+        return sum((p.map.adjoint(multipliers[p.row_ids]) for p in self.pieces), self.linear)
 
     def with_pieces(self, *pieces: Piece) -> Draft:
         """With these pieces instead, the alike ones joined and the empty ones dropped."""
         kinds: dict[Hashable, list[Piece]] = {}
         for piece in pieces:
-            if len(piece.names):
-                kind = piece.function.kind, piece.owners is None, _bulk(piece)
+            if len(piece.row_ids):
+                kind = piece.function.kind, piece.outer_rows is None, _bulk(piece)
                 kinds.setdefault(kind, []).append(piece)
         return replace(self, pieces=tuple(_joined(alike, self.width) for alike in kinds.values()))
 
@@ -90,12 +92,12 @@ def _bulk(piece: Piece) -> Hashable:
 
 
 def _joined(alike: list[Piece], width: int) -> Piece:
-    owners = [piece.owners for piece in alike if piece.owners is not None]
+    outer_rows = [piece.outer_rows for piece in alike if piece.outer_rows is not None]
     return Piece(
         Function.join([piece.function for piece in alike]) if len(alike) > 1 else alike[0].function,
         AffineMap.stack([piece.map for piece in alike]).widened(width),
-        np.concatenate([piece.names for piece in alike]),
-        np.concatenate(owners) if owners else None,
+        np.concatenate([piece.row_ids for piece in alike]),
+        np.concatenate(outer_rows) if outer_rows else None,
     )
 
 
@@ -108,7 +110,7 @@ class Solution:
     """What the inverse of a reduction completes, in place."""
 
     z: Floats
-    slopes: Floats | None  # by the rows' names; None if the point is not a fit
+    multipliers: Floats | None  # by the rows' names; None if the point is not a fit
     fitted: Mask  # the columns that the fit could move
 
 

@@ -35,14 +35,14 @@ class Term:
     function: Function
     matrix: Matrix  # dense, sparse by columns, or an `AffineMap`, whose own offset is not used
     offset: Floats
-    owners: Indices | None = None  # for each row, a row of the problem's first term
+    outer_rows: Indices | None = None  # for each row, a row of the problem's first term
     number: int = -1  # which of the whole model's terms this is ...
     rows: Rows = field(default_factory=lambda: ALL)  # ... and which of its rows
 
     @cached_property
-    def is_cost(self) -> bool:
+    def is_objective(self) -> bool:
         """Whether it is a term of the objective."""
-        return self.owners is None and bool(np.isfinite(self.function.weights).any())
+        return self.outer_rows is None and bool(np.isfinite(self.function.weights).any())
 
     @cached_property
     def hard(self) -> Mask | None:
@@ -51,17 +51,17 @@ class Term:
         return hard if hard.any() else None
 
     @cached_property
-    def plateau(self) -> float:
+    def saturation_range(self) -> float:
         """If the function flattens out, as `logistic` does: about how much it had to lose."""
-        if not self.function.own_size:
+        if not self.function.natural_scale:
             return 0.0
-        return min(self.function.weights.sum(), np.abs(self.function.costs(self.offset)).sum())
+        return min(self.function.weights.sum(), np.abs(self.function.values(self.offset)).sum())
 
     @cached_property
-    def heights(self) -> Floats:
+    def column_counts(self) -> Floats:
         """About the nonzeros in each column."""
         if isinstance(self.matrix, AffineMap):
-            return self.matrix.heights()
+            return self.matrix.column_counts()
         if sp.issparse(self.matrix):
             return np.diff(self.matrix.tocsc().indptr)
         width = self.matrix.shape[1]
@@ -115,7 +115,7 @@ class Term:
         """Whether `squared_norms` is exact, and no random estimate."""
         return not isinstance(self.matrix, AffineMap) or self.matrix.has_exact_norms
 
-    def reach(self, sizes: Floats) -> Floats:
+    def row_scales(self, sizes: Floats) -> Floats:
         """How far entries of these sizes move each row, if their signs are at random."""
         if isinstance(self.matrix, AffineMap):
             return np.sqrt(self.matrix.squared_row_norms(sizes**2))
@@ -130,30 +130,30 @@ class Term:
                 self.function,
                 self.columns(columns),
                 self.offset,
-                self.owners,
+                self.outer_rows,
                 self.number,
                 self.rows,
             ), None
         rows, positions, values = entries(self.matrix, columns)
-        idle = self._may_idle.copy()
+        idle = self._can_drop.copy()
         idle[rows] = False
         live = np.flatnonzero(~idle)
         block = _block(values, (live.searchsorted(rows), positions), (len(live), len(columns)))
-        owners = None if self.owners is None else self.owners[live]
+        outer_rows = None if self.outer_rows is None else self.outer_rows[live]
         rows = live if self.rows is ALL else self.rows[live]  # type: ignore[index]
         return Term(
-            self.function.take(live), block, self.offset[live], owners, self.number, rows
+            self.function.take(live), block, self.offset[live], outer_rows, self.number, rows
         ), idle
 
     @cached_property
-    def idle_costs(self) -> Floats | None:
+    def dropped_values(self) -> Floats | None:
         """What each row costs while it is left out, unless that is nothing."""
-        costs = np.where(self._may_idle, self.function.costs(self.offset), 0)
+        costs = np.where(self._can_drop, self.function.values(self.offset), 0)
         return costs if costs.any() else None
 
     @cached_property
-    def _may_idle(self) -> Mask:
-        return self.function.is_idle(self.offset)
+    def _can_drop(self) -> Mask:
+        return self.function.can_drop(self.offset)
 
     @cached_property
     def _transpose(self) -> Matrix:
@@ -180,42 +180,42 @@ class Problem:
         return len(self.linear)
 
     @cached_property
-    def has_owners(self) -> bool:
-        return any(term.owners is not None for term in self.terms)
+    def is_composite(self) -> bool:
+        return any(term.outer_rows is not None for term in self.terms)
 
     @cached_property
     def is_quadratic(self) -> bool:
         """Whether the objective is, and the constraints are linear."""
-        return not self.has_owners and all(
-            isinstance(t.function, Squares) for t in self.terms if t.is_cost
+        return not self.is_composite and all(
+            isinstance(t.function, Squares) for t in self.terms if t.is_objective
         )
 
     @cached_property
-    def floor(self) -> float:
+    def zero_multiplier_bound(self) -> float:
         """The dual value of zero multipliers: each cost at its infimum, whatever the others do."""
         lowest = np.where(self.linear > 0, self.lower, self.upper)[self.linear != 0]
-        floor = self.constant + float(self.linear[self.linear != 0] @ lowest)
+        bound = self.constant + float(self.linear[self.linear != 0] @ lowest)
         for term in self.terms:
-            if term.is_cost and floor > -np.inf:
+            if term.is_objective and bound > -np.inf:
                 zero = np.zeros(len(term.offset))
                 if term.function.project(zero).any():
                     return -np.inf
-                floor -= float(term.function.conjugate(zero).sum())
-        return floor
+                bound -= float(term.function.conjugate(zero).sum())
+        return bound
 
     @cached_property
     def lone_norm(self) -> Term | None:
         """The objective, if it is one 2-norm."""
-        costs = [term for term in self.terms if term.is_cost]
+        costs = [term for term in self.terms if term.is_objective]
         if len(costs) != 1 or self.linear.any() or not isinstance(costs[0].function, Norms):
             return None
-        return None if np.ptp(costs[0].function.cell) else costs[0]
+        return None if np.ptp(costs[0].function.segment) else costs[0]
 
     @cached_property
     def size(self) -> float:
         """How many numbers a pass over the data reads, or takes as long as."""
         sizes = (
-            t.matrix.price if isinstance(t.matrix, AffineMap) else t.matrix.size for t in self.terms
+            t.matrix.work if isinstance(t.matrix, AffineMap) else t.matrix.size for t in self.terms
         )
         return sum(sizes) + sum(len(term.offset) for term in self.terms) + self.width
 
@@ -232,12 +232,14 @@ class Problem:
         constant = self.constant
         for whole in self.terms:
             term, idle = whole.restrict(columns)
-            if idle is not None and whole.idle_costs is not None:
-                if whole.owners is None:
-                    constant += float(whole.idle_costs @ idle)
+            if idle is not None and whole.dropped_values is not None:
+                if whole.outer_rows is None:
+                    constant += float(whole.dropped_values @ idle)
                 else:
-                    owed = np.bincount(whole.owners, whole.idle_costs * idle, len(terms[0].offset))
-                    terms[0] = replace(terms[0], offset=terms[0].offset + owed)
+                    sum_by_outer_row = np.bincount(
+                        whole.outer_rows, whole.dropped_values * idle, len(terms[0].offset)
+                    )
+                    terms[0] = replace(terms[0], offset=terms[0].offset + sum_by_outer_row)
             if len(term.offset):
                 terms.append(term)
         parts = self.lower[columns], self.upper[columns], self.unit[columns]
@@ -255,28 +257,30 @@ class Problem:
             tuple(terms), self.linear[unknown], self.constant + float(self.linear @ known), *parts
         )
 
-    def images(self, z: Floats) -> list[Floats]:
+    def arguments(self, z: Floats) -> list[Floats]:
         """Each term's argument, with what the owners are owed added in."""
-        images = [term.matrix @ z + term.offset for term in self.terms]
-        for term, u in zip(self.terms, images, strict=True):
-            if term.owners is not None:
-                images[0] += np.bincount(term.owners, term.function.costs(u), len(images[0]))
-        return images
+        arguments = [term.matrix @ z + term.offset for term in self.terms]
+        for term, u in zip(self.terms, arguments, strict=True):
+            if term.outer_rows is not None:
+                arguments[0] += np.bincount(
+                    term.outer_rows, term.function.values(u), len(arguments[0])
+                )
+        return arguments
 
-    def jacobian(self, slopes: list[Floats]) -> Matrix:
+    def jacobian(self, multipliers: list[Floats]) -> Matrix:
         """The first term's matrix, with the terms that it owns added in at these slopes."""
         jacobian = self.terms[0].matrix
-        for term, slope in zip(self.terms, slopes, strict=True):
-            if term.owners is not None:
+        for term, slope in zip(self.terms, multipliers, strict=True):
+            if term.outer_rows is not None:
                 jacobian = (
-                    jacobian + selection(term.owners, jacobian.shape[0], slope).T @ term.matrix
+                    jacobian + selection(term.outer_rows, jacobian.shape[0], slope).T @ term.matrix
                 )
         return jacobian
 
-    def value(self, z: Floats, images: list[Floats]) -> float:
+    def value(self, z: Floats, arguments: list[Floats]) -> float:
         """The objective, whether or not the constraints hold."""
-        pairs = zip(self.terms, images, strict=True)
-        costs = sum(term.function.costs(u).sum() for term, u in pairs if term.is_cost)
+        pairs = zip(self.terms, arguments, strict=True)
+        costs = sum(term.function.values(u).sum() for term, u in pairs if term.is_objective)
         return float(costs + self.linear @ z + self.constant)
 
 
@@ -300,6 +304,6 @@ def _block(values: Floats, where: tuple[Indices, Indices], shape: tuple[int, int
     return block
 
 
-def owed(owners: Indices, rows: Matrix, count: int) -> Matrix:
+def sum_by_outer_row(outer_rows: Indices, rows: Matrix, count: int) -> Matrix:
     """Add up these rows by their owners, of which there are `count`."""
-    return rows.sum(axis=0)[None] if count == 1 else dense(selection(owners, count).T @ rows)
+    return rows.sum(axis=0)[None] if count == 1 else dense(selection(outer_rows, count).T @ rows)

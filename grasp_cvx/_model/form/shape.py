@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import Rows
-from grasp_cvx._model.functions.base import Function, Kinks, Squares, Zeros
+from grasp_cvx._model.functions.base import Equalities, Function, PiecewiseLinear, Squares
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.segmented import OnMatrices
 from grasp_cvx._model.functions.separable import Huber
@@ -49,14 +49,16 @@ def shape_of(problem: Problem, columns: Rows) -> Shape:
     bounds = int(np.isfinite(lower).sum() + np.isfinite(upper).sum())
     rows, inequalities, equalities, entries, products, scattered = 0, 0, 0, 0.0, 0.0, 0.0
     for term in problem.terms:
-        heights = term.heights[columns]
-        height = min(len(term.offset), int(count := float(heights.sum())))
+        column_counts = term.column_counts[columns]
+        height = min(len(term.offset), int(count := float(column_counts.sum())))
         rows, entries = rows + height, entries + count
-        inequalities += height * isinstance(term.function, Kinks)
-        equalities += height * isinstance(term.function, Zeros)
+        inequalities += height * isinstance(term.function, PiecewiseLinear)
+        equalities += height * isinstance(term.function, Equalities)
         products += count**2 / max(height, len(lower), 1)
         if not isinstance(term.matrix, np.ndarray) and not _has_blocks(term):
-            scattered += float(heights @ (heights <= LEAST_FILLED * height)) ** 2 / max(height, 1)
+            scattered += float(column_counts @ (column_counts <= LEAST_FILLED * height)) ** 2 / max(
+                height, 1
+            )
     return Shape(
         len(lower),
         len(problem.terms),
@@ -74,7 +76,7 @@ def shape_of(problem: Problem, columns: Rows) -> Shape:
         ),
         max((len(t.offset) for t in problem.terms if is_semidefinite(t.function)), default=0),
         problem.is_quadratic and not inequalities + bounds,
-        problem.has_owners or not all(term.function.is_separable for term in problem.terms),
+        problem.is_composite or not all(term.function.is_separable for term in problem.terms),
     )
 
 

@@ -6,6 +6,7 @@ can be taken from it, and two alike functions joined, with no code of its own.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
@@ -14,11 +15,10 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, Rows, dense
+from grasp_cvx._tolerances import TINY
 
-TINY = 1e-150  # stands for zero where a slope is infinite; its square is still a number
 
-
-class Bend(NamedTuple):
+class Hessian(NamedTuple):
     """A Hessian in `u`: its diagonal, and its product with a dense block if there is more to it.
 
     The last two fields let a sparse block stay sparse.
@@ -35,7 +35,7 @@ class Bend(NamedTuple):
         return self.product(dense(block))
 
 
-class Spelling(NamedTuple):
+class CvxpyForm(NamedTuple):
     """A function in CVXPY's words and a solver's units, with `v = (u - shift) / scale`.
 
     It is the sum of `weights * build(v) + constants`. Each entry stands for the row in `rows`.
@@ -55,26 +55,28 @@ class Function:
     is_separable: ClassVar[bool] = True  # a sum over the rows
     is_smooth: ClassVar[bool] = True
     is_homogeneous: ClassVar[bool] = False  # `f(t u) == t f(u)`, so its conjugate is 0 or infinite
-    own_size: ClassVar[float] = 0.0  # the size of `u` that the function itself suggests, if any
+    natural_scale: ClassVar[float] = (
+        0.0  # the size of `u` that the function itself suggests, if any
+    )
 
     weights: Floats
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         """Each row's share of the value; infinite or NaN outside the domain."""
         raise NotImplementedError
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         """The gradient, or a subgradient."""
         raise NotImplementedError
 
-    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
         """The Hessian, with each row's weight multiplied by `factor`."""
-        return Bend(factor * self.second(u))
+        return Hessian(factor * self.second_derivative(u))
 
-    def second(self, u: Floats) -> Floats:
+    def second_derivative(self, u: Floats) -> Floats:
         raise NotImplementedError
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
         """For rows of about this size, and a solution near `guess`."""
         raise NotImplementedError
 
@@ -88,26 +90,26 @@ class Function:
         """A point near `y` in the closure of the conjugate's domain: the possible multipliers."""
         return y
 
-    def total(self, values: Floats) -> Floats:
+    def segment_sums(self, values: Floats) -> Floats:
         """For each row, the sum of the values over the rows that act together with it."""
         return values
 
     @property
-    def inward(self) -> Floats | None:
+    def interior_direction(self) -> Floats | None:
         """A direction into the domain, if the derivatives exist only strictly inside one."""
         return None
 
-    def room(self, u: Floats, direction: Floats) -> float:
+    def max_step(self, u: Floats, direction: Floats) -> float:
         """How far `u` may move in this direction before it meets the edge of such a domain."""
         return 1 / max(float(np.max(-direction / u, initial=0)), TINY)
 
-    def depth(self, u: Floats) -> Floats | float:
-        """How far `u` is inside such a domain, along `inward`."""
+    def distance_to_boundary(self, u: Floats) -> Floats | float:
+        """How far `u` is inside such a domain, along `interior_direction`."""
         return u
 
-    def is_idle(self, u: Floats) -> Mask:
+    def can_drop(self, u: Floats) -> Mask:
         """The rows that a restricted problem can leave out, if they stay at `u`."""
-        return np.isfinite(self.costs(u)) & self.is_separable
+        return np.isfinite(self.values(u)) & self.is_separable
 
     @property
     def kind(self) -> Hashable:
@@ -128,21 +130,16 @@ class Function:
         return type(alike[0])(**fields)
 
     def _fields(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in self.__dataclass_fields__ if name not in _SHARED
-        }
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
 
 
-_SHARED = ("is_separable", "is_smooth", "is_homogeneous", "own_size")
-
-
-def rounded(size: Any) -> Any:
+def power_of_four(size: Any) -> Any:
     """The nearest power of four, so that problems of like size share a compilation."""
     return 4.0 ** np.rint(np.log2(np.where(size > 0, size, 1.0)) / 2)
 
 
 @dataclass(frozen=True, eq=False)
-class Kinks(Function):
+class PiecewiseLinear(Function):
     """`max(low * u, (low + weights) * u)`: each row's multiplier lies between those two slopes.
 
     An infinite weight makes the row a constraint `u <= 0`; constraints cost nothing here.
@@ -150,37 +147,37 @@ class Kinks(Function):
 
     is_smooth, is_homogeneous = False, True
 
-    low: Floats
+    left_slope: Floats
 
     @property
     def is_hard(self) -> Mask:
         return np.isinf(self.weights)
 
-    def costs(self, u: Floats) -> Floats:
-        return self.slopes(u) * u
+    def values(self, u: Floats) -> Floats:
+        return self.gradient(u) * u
 
-    def slopes(self, u: Floats) -> Floats:
-        return self.low + np.where(self.is_hard, 0, self.weights) * (np.sign(u) + 1) / 2
+    def gradient(self, u: Floats) -> Floats:
+        return self.left_slope + np.where(self.is_hard, 0, self.weights) * (np.sign(u) + 1) / 2
 
     def project(self, y: Floats) -> Floats:
-        return y.clip(self.low, self.low + self.weights)
+        return y.clip(self.left_slope, self.left_slope + self.weights)
 
-    def is_idle(self, u: Floats) -> Mask:
+    def can_drop(self, u: Floats) -> Mask:
         return ~self.is_hard | (u <= 0)
 
 
 @dataclass(frozen=True, eq=False)
-class Zeros(Function):
+class Equalities(Function):
     """The constraint `u == 0`."""
 
     is_smooth, is_homogeneous = False, True
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         return np.zeros(len(u))
 
-    slopes = costs
+    gradient = values
 
-    def is_idle(self, u: Floats) -> Mask:
+    def can_drop(self, u: Floats) -> Mask:
         return u == 0
 
 
@@ -188,18 +185,18 @@ class Zeros(Function):
 class Squares(Function):
     """`u ** 2`. Negative weights spell a matrix that is convex only on sparse supports."""
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         return self.weights * u * u
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return 2 * self.weights * u
 
-    def second(self, u: Floats) -> Floats:
+    def second_derivative(self, u: Floats) -> Floats:
         return 2 * self.weights
 
     def conjugate(self, y: Floats) -> Floats:
         return y * y / (4 * self.weights)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        scale = rounded(size)
-        return Spelling(cp.square, self.weights * scale**2, scale)
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        scale = power_of_four(size)
+        return CvxpyForm(cp.square, self.weights * scale**2, scale)

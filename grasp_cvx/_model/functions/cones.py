@@ -67,10 +67,10 @@ class Cone(Function):
             )
         return inside
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         return np.zeros(len(u)) if self.is_hard else self.weights * self.distance(u) / len(u)
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return np.zeros(len(u))
 
     def project(self, y: Floats) -> Floats:
@@ -91,13 +91,13 @@ class Cone(Function):
         most = self._geometric_mean(bases / self._exponents)
         return -np.append(bases, parts[-1].ravel().clip(-most, most))
 
-    def total(self, values: Floats) -> Floats:
-        return (selection(self._cell, self._cell.max() + 1).T @ values)[self._cell]
+    def segment_sums(self, values: Floats) -> Floats:
+        return (selection(self._segment, self._segment.max() + 1).T @ values)[self._segment]
 
-    def is_idle(self, u: Floats) -> Mask:
+    def can_drop(self, u: Floats) -> Mask:
         return np.zeros(len(u), bool)
 
-    def in_cvxpy(self, v: cp.Expression) -> cp.Constraint:
+    def as_constraint(self, v: cp.Expression) -> cp.Constraint:
         ends = np.cumsum([arg.size for arg in self.constraint.args])
         pairs = zip(self.constraint.args, ends, strict=True)
         parts = [cp.reshape(v[end - a.size : end], a.shape, order="C") for a, end in pairs]
@@ -105,7 +105,7 @@ class Cone(Function):
         return type(self.constraint)(*parts, *settings)
 
     @cached_property
-    def _cell(self) -> Indices:
+    def _segment(self) -> Indices:
         """Which of the constraint's cones each row belongs to."""
         cone, shape = self.constraint, self.constraint.args[0].shape
         if isinstance(cone, cp.PSD):
@@ -126,7 +126,7 @@ class Cone(Function):
         return alpha
 
     def _geometric_mean(self, bases: Floats) -> Floats:
-        return np.exp(np.bincount(self._cell[: len(bases)], self._exponents * np.log(bases)))
+        return np.exp(np.bincount(self._segment[: len(bases)], self._exponents * np.log(bases)))
 
     def _arguments(self, u: Floats) -> list[Floats]:
         args = self.constraint.args

@@ -12,39 +12,39 @@ from scipy.linalg import eigvalsh
 from scipy.special import rel_entr, xlogy
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio, typical
-from grasp_cvx._model.functions.base import TINY, Bend, Function, Spelling, rounded
+from grasp_cvx._model.functions.base import CvxpyForm, Function, Hessian, power_of_four
 from grasp_cvx._model.functions.separable import OnPositives
-from grasp_cvx._tolerances import ROUNDING
+from grasp_cvx._tolerances import ROUNDING, TINY
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Function):
-    """A sum over runs of rows with the same label in `cell`, which share their weight."""
+class Segmented(Function):
+    """A sum over runs of rows with the same label in `segment`, which share their weight."""
 
     is_separable = False
 
-    cell: Indices
+    segment: Indices
 
     def spread(self, totals: Floats) -> Floats:
         """Give each row its cell's entry."""
         return totals.repeat(self._lengths, axis=0)
 
-    def total(self, values: Floats) -> Floats:
+    def segment_sums(self, values: Floats) -> Floats:
         return self.spread(np.add.reduceat(values, self._starts))
 
-    def less_rank_one(self, diagonal: Floats, v: Floats) -> Bend:
+    def less_rank_one(self, diagonal: Floats, v: Floats) -> Hessian:
         """The Hessian that is `diag(diagonal) - v v.T` on each cell."""
 
         def product(block: Floats) -> Floats:
-            return diagonal[:, None] * block - v[:, None] * self.total(v[:, None] * block)
+            return diagonal[:, None] * block - v[:, None] * self.segment_sums(v[:, None] * block)
 
         def factor() -> sp.csr_array:
             starts = np.append(self._starts, len(v))
             return sp.csr_array((v, np.arange(len(v)), starts), (len(self._starts), len(v)))
 
-        return Bend(diagonal, product, low_rank=factor)
+        return Hessian(diagonal, product, low_rank=factor)
 
-    def by_length(self, atom: Callable[[cp.Expression], cp.Expression], scale: Floats) -> Spelling:
+    def by_length(self, atom: Callable[[cp.Expression], cp.Expression], scale: Floats) -> CvxpyForm:
         """Apply a column-wise atom once to all the cells of each length."""
         starts = [self._starts[self._lengths == n] for n in np.unique(self._lengths)]
         grids = [
@@ -55,36 +55,36 @@ class Cells(Function):
         def build(v: cp.Expression) -> cp.Expression:
             return cp.hstack([atom(cp.reshape(v[g.ravel()], g.shape, order="C")) for g in grids])
 
-        return Spelling(
+        return CvxpyForm(
             build, (self.weights * scale)[rows], scale, rows=rows, key=self._lengths.tobytes()
         )
 
     @cached_property
     def _starts(self) -> Indices:
-        return np.flatnonzero(np.diff(self.cell, prepend=-1))
+        return np.flatnonzero(np.diff(self.segment, prepend=-1))
 
     @cached_property
     def _lengths(self) -> Indices:
-        return np.diff(self._starts, append=len(self.cell))
+        return np.diff(self._starts, append=len(self.segment))
 
 
 @dataclass(frozen=True, eq=False)
-class Norms(Cells):
+class Norms(Segmented):
     """The 2-norm of each cell."""
 
     is_smooth = False  # at zero
     is_homogeneous = True
 
     def lengths(self, u: Floats) -> Floats:
-        return np.sqrt(self.total(u * u))
+        return np.sqrt(self.segment_sums(u * u))
 
-    def costs(self, u: Floats) -> Floats:
-        return self.slopes(u) * u
+    def values(self, u: Floats) -> Floats:
+        return self.gradient(u) * u
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return self.weights * ratio(u, self.lengths(u))
 
-    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
         length = self.lengths(u)
         across = ratio(factor * self.weights, length)
         return self.less_rank_one(across, np.sqrt(across) * ratio(u, length))
@@ -92,15 +92,15 @@ class Norms(Cells):
     def project(self, y: Floats) -> Floats:
         return y * self.weights / np.maximum(self.lengths(y), self.weights)
 
-    def is_idle(self, u: Floats) -> Mask:
+    def can_drop(self, u: Floats) -> Mask:
         return u == 0
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        return self.by_length(lambda V: cp.norm(V, 2, axis=0), rounded(self.lengths(size)))
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        return self.by_length(lambda V: cp.norm(V, 2, axis=0), power_of_four(self.lengths(size)))
 
 
 @dataclass(frozen=True, eq=False)
-class PNorms(Cells):
+class PNorms(Segmented):
     """The p-norm of each cell, for `1 < p < inf`. Multipliers lie in a ball of the dual norm."""
 
     is_smooth = False  # at zero
@@ -110,15 +110,15 @@ class PNorms(Cells):
 
     def lengths(self, u: Floats, p: float) -> Floats:
         peak = self.spread(np.maximum.reduceat(np.abs(u), self._starts))  # so no power overflows
-        return peak * self.total(ratio(np.abs(u), peak) ** p) ** (1 / p)
+        return peak * self.segment_sums(ratio(np.abs(u), peak) ** p) ** (1 / p)
 
-    def costs(self, u: Floats) -> Floats:
-        return self.slopes(u) * u
+    def values(self, u: Floats) -> Floats:
+        return self.gradient(u) * u
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return self.weights * np.sign(u) * ratio(np.abs(u), self.lengths(u, self.p)) ** (self.p - 1)
 
-    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
         """`(p - 1) / norm * (diag(abs(v) ** (p - 2)) - g g.T)`, for `v = u / norm`, slopes `g`."""
         length = self.lengths(u, self.p)
         size, share = ratio((self.p - 1) * factor * self.weights, length), ratio(np.abs(u), length)
@@ -128,28 +128,28 @@ class PNorms(Cells):
     def project(self, y: Floats) -> Floats:
         return y * self.weights / np.maximum(self.lengths(y, self.p / (self.p - 1)), self.weights)
 
-    def is_idle(self, u: Floats) -> Mask:
+    def can_drop(self, u: Floats) -> Mask:
         return u == 0
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
         def by_column(V: cp.Expression) -> cp.Expression:
             return cp.hstack([cp.pnorm(V[:, j], self.p) for j in range(V.shape[1])])
 
-        return self.by_length(by_column, rounded(self.lengths(size, self.p)))
+        return self.by_length(by_column, power_of_four(self.lengths(size, self.p)))
 
 
 @dataclass(frozen=True, eq=False)
-class LogSumExp(Cells):
-    own_size = 1.0
+class LogSumExp(Segmented):
+    natural_scale = 1.0
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         shares, totals = self._softmax(u)
         return self.weights * shares * totals
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return self.weights * self._softmax(u)[0]
 
-    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
         shares = self._softmax(u)[0]
         weights = factor * self.weights
         return self.less_rank_one(weights * shares, np.sqrt(weights) * shares)
@@ -159,15 +159,15 @@ class LogSumExp(Cells):
 
     def project(self, y: Floats) -> Floats:
         positive = np.maximum(y, TINY)
-        return self.weights * (positive / self.total(positive))
+        return self.weights * (positive / self.segment_sums(positive))
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
         return self.by_length(lambda V: cp.log_sum_exp(V, axis=0), np.ones(len(size)))
 
     def _softmax(self, u: Floats) -> tuple[Floats, Floats]:
         peak = self.spread(np.maximum.reduceat(u, self._starts))
         terms = np.exp(u - peak)
-        total = self.total(terms)
+        total = self.segment_sums(terms)
         return terms / total, peak + np.log(total)
 
 
@@ -177,21 +177,21 @@ class RelativeEntropy(OnPositives):
 
     is_separable, is_homogeneous = False, True
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         return self.weights * rel_entr(u[::2], u[1::2]).repeat(2) / 2
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         x, y = np.maximum(u, TINY).reshape(-1, 2).T
         return self.weights * np.column_stack([1 + np.log(x / y), -x / y]).ravel()
 
-    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
         x, y = np.maximum(u, TINY).reshape(-1, 2).T
         root = np.sqrt(factor * self.weights) * np.column_stack([x**-0.5, -(x**0.5) / y]).ravel()
 
         def product(block: Floats) -> Floats:
-            return root[:, None] * self.total(root[:, None] * block)
+            return root[:, None] * self.segment_sums(root[:, None] * block)
 
-        return Bend(root**2, product)
+        return Hessian(root**2, product)
 
     def project(self, y: Floats) -> Floats:
         """The multipliers `(a, b)` of a pair with weight 1 have `b <= -exp(a - 1)`."""
@@ -199,13 +199,13 @@ class RelativeEntropy(OnPositives):
         y[1::2] = np.minimum(y[1::2], -weights * np.exp(y[::2] / weights - 1))
         return y
 
-    def total(self, values: Floats) -> Floats:
+    def segment_sums(self, values: Floats) -> Floats:
         return (values[::2] + values[1::2]).repeat(2, axis=0)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        scale = rounded(np.maximum(size[::2], size[1::2])).repeat(2)
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        scale = power_of_four(np.maximum(size[::2], size[1::2])).repeat(2)
         rows = slice(None, None, 2)
-        return Spelling(
+        return CvxpyForm(
             lambda v: cp.rel_entr(v[::2], v[1::2]), (self.weights * scale)[rows], scale, rows=rows
         )
 
@@ -225,20 +225,20 @@ class OnMatrices(Function):
         return isqrt(len(self.weights))
 
     @property
-    def inward(self) -> Floats:
+    def interior_direction(self) -> Floats:
         return np.eye(self.side).ravel()
 
     def matrix(self, u: Floats) -> Floats:
         square = u.reshape(self.side, self.side)
         return (square + square.T) / 2
 
-    def depth(self, u: Floats) -> float:
+    def distance_to_boundary(self, u: Floats) -> float:
         return float(np.linalg.eigvalsh(self.matrix(u))[0])
 
-    def room(self, u: Floats, direction: Floats) -> float:
+    def max_step(self, u: Floats, direction: Floats) -> float:
         return 1 / max(-eigvalsh(self.matrix(direction), self.matrix(u))[0], TINY)
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         try:
             value = self.value(np.linalg.cholesky(self.matrix(u)))
         except np.linalg.LinAlgError:
@@ -263,10 +263,10 @@ class OnMatrices(Function):
     def project(self, y: Floats) -> Floats:
         return self.matrix(y).ravel()
 
-    def total(self, values: Floats) -> Floats:
+    def segment_sums(self, values: Floats) -> Floats:
         return np.broadcast_to(values.sum(axis=0), values.shape)
 
-    def sandwich(self, diagonal: Floats, left: Floats, right: Floats) -> Bend:
+    def sandwich(self, diagonal: Floats, left: Floats, right: Floats) -> Hessian:
         """The Hessian that maps a symmetric `B` to the symmetric part of `left @ B @ right`."""
 
         def product(block: Floats) -> Floats:
@@ -280,9 +280,9 @@ class OnMatrices(Function):
             straight = La[:, c] * Rb[:, d] + Lb[:, d] * Ra[:, c]
             return (straight + La[:, d] * Rb[:, c] + Lb[:, c] * Ra[:, d]) / 4
 
-        return Bend(diagonal, product, submatrix=submatrix)
+        return Hessian(diagonal, product, submatrix=submatrix)
 
-    def in_cvxpy(self, v: cp.Expression) -> cp.Expression:
+    def as_matrix(self, v: cp.Expression) -> cp.Expression:
         square = cp.reshape(v, (self.side, self.side), order="C")
         return (square + square.T) / 2
 
@@ -295,18 +295,18 @@ class MinusLogDet(OnMatrices):
     def conjugate_value(self, root: Floats) -> float:
         return self.value(root) - self.side
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return -self.weights * np.linalg.inv(self.matrix(u)).ravel()
 
-    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
         W, weights = np.linalg.inv(self.matrix(u)), factor * self.weights
         diagonal = weights * np.outer(W.diagonal(), W.diagonal()).ravel()
         return self.sandwich(diagonal, weights[0] * W, W)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        root = np.sqrt(rounded(self.matrix(size).diagonal()))
-        return Spelling(
-            lambda v: -cp.log_det(self.in_cvxpy(v)),
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        root = np.sqrt(power_of_four(self.matrix(size).diagonal()))
+        return CvxpyForm(
+            lambda v: -cp.log_det(self.as_matrix(v)),
             self.weights[:1],
             np.outer(root, root).ravel(),
             constants=self.weights[0] * self.value(np.diag(root)),
@@ -322,17 +322,17 @@ class TraceOfInverse(OnMatrices):
     def conjugate_value(self, root: Floats) -> float:
         return -2 * float(np.linalg.norm(root, "nuc"))
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         W = np.linalg.inv(self.matrix(u))
         return -self.weights * (W @ W).ravel()
 
-    def bend(self, u: Floats, factor: Floats | float = 1.0) -> Bend:
+    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
         W, weights = np.linalg.inv(self.matrix(u)), 2 * factor * self.weights
         diagonal = weights * self.matrix(np.outer((W @ W).diagonal(), W.diagonal())).ravel()
         return self.sandwich(diagonal, weights[0] * W @ W, W)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        scale = float(rounded(typical(self.matrix(size).diagonal())))
-        return Spelling(
-            lambda v: cp.tr_inv(self.in_cvxpy(v)), self.weights[:1] / scale, scale, rows=slice(1)
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        scale = float(power_of_four(typical(self.matrix(size).diagonal())))
+        return CvxpyForm(
+            lambda v: cp.tr_inv(self.as_matrix(v)), self.weights[:1] / scale, scale, rows=slice(1)
         )

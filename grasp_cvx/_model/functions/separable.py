@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import expit, xlog1py, xlogy
 
 from grasp_cvx._arrays import Floats, typical
-from grasp_cvx._model.functions.base import TINY, Function, Spelling, rounded
+from grasp_cvx._model.functions.base import CvxpyForm, Function, power_of_four
+from grasp_cvx._tolerances import TINY
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,14 +17,14 @@ class Huber(Function):
 
     width: Floats
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         clipped = u.clip(-self.width, self.width)
         return self.weights * clipped * (2 * u - clipped)
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return 2 * self.weights * u.clip(-self.width, self.width)
 
-    def second(self, u: Floats) -> Floats:
+    def second_derivative(self, u: Floats) -> Floats:
         return 2 * self.weights * (np.abs(u) <= self.width)
 
     def conjugate(self, y: Floats) -> Floats:
@@ -32,23 +33,23 @@ class Huber(Function):
     def project(self, y: Floats) -> Floats:
         return y.clip(-2 * self.weights * self.width, 2 * self.weights * self.width)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        width = float(rounded(typical(self.width / (size + TINY))))
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        width = float(power_of_four(typical(self.width / (size + TINY))))
         scale = self.width / width
-        return Spelling(lambda v: cp.huber(v, width), self.weights * scale**2, scale, key=width)
+        return CvxpyForm(lambda v: cp.huber(v, width), self.weights * scale**2, scale, key=width)
 
 
 @dataclass(frozen=True, eq=False)
 class Logistic(Function):
-    own_size = 1.0
+    natural_scale = 1.0
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         return self.weights * (np.maximum(u, 0) + np.log1p(np.exp(-np.abs(u))))
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return self.weights * expit(u)
 
-    def second(self, u: Floats) -> Floats:
+    def second_derivative(self, u: Floats) -> Floats:
         tail = np.exp(-np.abs(u))
         return self.weights * tail / (1 + tail) ** 2
 
@@ -59,18 +60,18 @@ class Logistic(Function):
     def project(self, y: Floats) -> Floats:
         return y.clip(0, self.weights)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        return Spelling(cp.logistic, self.weights)
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        return CvxpyForm(cp.logistic, self.weights)
 
 
 @dataclass(frozen=True, eq=False)
 class Exp(Function):
-    own_size = 1.0
+    natural_scale = 1.0
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         return self.weights * np.exp(u)
 
-    slopes = second = costs
+    gradient = second_derivative = values
 
     def conjugate(self, y: Floats) -> Floats:
         return xlogy(y, y / self.weights) - y
@@ -78,9 +79,9 @@ class Exp(Function):
     def project(self, y: Floats) -> Floats:
         return np.maximum(y, 0)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
         shift = 4 * np.trunc(guess.max() / 4)
-        return Spelling(cp.exp, self.weights * np.exp(shift), shift=shift)
+        return CvxpyForm(cp.exp, self.weights * np.exp(shift), shift=shift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,19 +89,19 @@ class OnPositives(Function):
     """A function whose derivatives exist for `u > 0`."""
 
     @property
-    def inward(self) -> Floats | None:
+    def interior_direction(self) -> Floats | None:
         return np.ones(len(self.weights))
 
 
 @dataclass(frozen=True, eq=False)
 class MinusLog(OnPositives):
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         return -self.weights * np.log(u)
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return -self.weights / np.maximum(u, TINY)
 
-    def second(self, u: Floats) -> Floats:
+    def second_derivative(self, u: Floats) -> Floats:
         return self.weights / np.maximum(u, TINY) ** 2
 
     def conjugate(self, y: Floats) -> Floats:
@@ -109,30 +110,30 @@ class MinusLog(OnPositives):
     def project(self, y: Floats) -> Floats:
         return np.minimum(y, 0)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        scale = rounded(size)
-        return Spelling(lambda v: -cp.log(v), self.weights, scale, constants=self.costs(scale))
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        scale = power_of_four(size)
+        return CvxpyForm(lambda v: -cp.log(v), self.weights, scale, constants=self.values(scale))
 
 
 @dataclass(frozen=True, eq=False)
 class MinusEntropy(OnPositives):
     """`u * log(u)`."""
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         return self.weights * xlogy(u, u)
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return self.weights * (1 + np.log(np.maximum(u, TINY)))
 
-    def second(self, u: Floats) -> Floats:
+    def second_derivative(self, u: Floats) -> Floats:
         return self.weights / np.maximum(u, TINY)
 
     def conjugate(self, y: Floats) -> Floats:
         return self.weights * np.exp(y / self.weights - 1)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        scale = float(rounded(typical(size)))
-        return Spelling(
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        scale = float(power_of_four(typical(size)))
+        return CvxpyForm(
             lambda v: np.log(scale) * v - cp.entr(v), self.weights * scale, scale, key=scale
         )
 
@@ -144,16 +145,16 @@ class Power(OnPositives):
     p: float
 
     @property
-    def inward(self) -> Floats | None:
-        return None if self.p > 1 else super().inward
+    def interior_direction(self) -> Floats | None:
+        return None if self.p > 1 else super().interior_direction
 
-    def costs(self, u: Floats) -> Floats:
+    def values(self, u: Floats) -> Floats:
         return self._signed * (np.maximum(u, 0) if self.p > 1 else u) ** self.p
 
-    def slopes(self, u: Floats) -> Floats:
+    def gradient(self, u: Floats) -> Floats:
         return self._signed * self.p * np.maximum(u, 0 if self.p > 1 else TINY) ** (self.p - 1)
 
-    def second(self, u: Floats) -> Floats:
+    def second_derivative(self, u: Floats) -> Floats:
         bend = self._signed * self.p * (self.p - 1) * np.maximum(u, TINY) ** (self.p - 2)
         return bend * (u > 0) if self.p > 1 else bend
 
@@ -165,9 +166,9 @@ class Power(OnPositives):
     def project(self, y: Floats) -> Floats:
         return np.maximum(y, 0) if self.p > 1 else np.minimum(y, 0)
 
-    def spell(self, size: Floats, guess: Floats) -> Spelling:
-        scale, p = rounded(size), self.p
-        return Spelling(
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        scale, p = power_of_four(size), self.p
+        return CvxpyForm(
             lambda v: cp.power(cp.pos(v), p) if p > 1 else np.sign(-p) * cp.power(v, p),
             self.weights * scale**p,
             scale,

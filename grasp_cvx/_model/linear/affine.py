@@ -15,17 +15,26 @@ from functools import cached_property, reduce
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, dense, probe, selection, without_noise
+from grasp_cvx._arrays import (
+    Floats,
+    Indices,
+    Mask,
+    Matrix,
+    dense,
+    generic_vector,
+    selection,
+    without_noise,
+)
 from grasp_cvx._deadline import check_time
-from grasp_cvx._model.linear.operators import Solve, Step
-from grasp_cvx._tolerances import CANCELLED, ROUNDING
+from grasp_cvx._model.linear.operators import InverseOperator, Operator
+from grasp_cvx._tolerances import CANCELED, ROUNDING
 
 SMALL_BLOCK = 20_000  # entries; below this a dense block beats a sparse one, however empty
 SMALL_MAP = 100_000  # entries; a map with less data than this may be multiplied out
 CHUNK = 250_000  # entries of M to hold at a time when its columns must be visited
 FEW_VISITS = 3_000_000  # entries of M: so few may always be visited
 SAMPLE = 16  # columns, which tell how full a matrix is
-PROBES = 24  # random vectors that estimate a squared norm, with a standard error of 30%
+SKETCH_SIZE = 24  # random vectors that estimate a squared norm, with a standard error of 30%
 
 
 def entries(matrix: sp.csc_array, columns: Indices) -> tuple[Indices, Indices, Floats]:
@@ -46,32 +55,32 @@ class Product:
     """The matrix `after[-1] @ ... @ after[0] @ data @ source`."""
 
     source: sp.csc_array
-    data: Step
-    after: tuple[Step, ...] = ()
+    data: Operator
+    after: tuple[Operator, ...] = ()
 
-    def then(self, step: Step) -> Product:
-        """This product followed by `step`, which is folded into the last step if both are light."""
-        if self.after and all(s.is_light and s.copies == 1 for s in (self.after[-1], step)):
-            folded = Step(step.explicit() @ self.after[-1].explicit())
+    def then(self, operator: Operator) -> Product:
+        """This product followed by `operator`, which is folded into the last step if both are light."""
+        if self.after and all(s.is_light and s.copies == 1 for s in (self.after[-1], operator)):
+            folded = Operator(operator.explicit() @ self.after[-1].explicit())
             return replace(self, after=(*self.after[:-1], folded))
-        return replace(self, after=(*self.after, step))
+        return replace(self, after=(*self.after, operator))
 
     def perturbed(self) -> Product:
         """The same product, but for rounding errors of its own in each step."""
-        data, *after = (step.perturbed() for step in (self.data, *self.after))
+        data, *after = (operator.perturbed() for operator in (self.data, *self.after))
         return Product(self.source, data, tuple(after))
 
     def forward(self, z: Floats) -> Floats:
         return self._finish(self.data.forward(self.source @ z))
 
     def adjoint(self, operand: Matrix) -> Matrix:
-        for step in reversed(self.after):
-            operand = step.adjoint(operand)
+        for operator in reversed(self.after):
+            operand = operator.adjoint(operand)
         return self._source_transpose @ self.data.adjoint(operand)
 
     def squared_adjoint(self, weights: Floats) -> Floats:
-        for step in (*reversed(self.after), self.data, Step(self.source)):
-            weights = step.squared_adjoint(weights)
+        for operator in (*reversed(self.after), self.data, Operator(self.source)):
+            weights = operator.squared_adjoint(weights)
         return weights
 
     def columns(self, columns: Indices) -> tuple[Indices, Matrix]:
@@ -110,12 +119,12 @@ class Product:
 
     @property
     def is_zero(self) -> bool:
-        return not all(m.size for m in (self.source, *(step.matrix for step in self.after)))
+        return not all(m.size for m in (self.source, *(operator.matrix for operator in self.after)))
 
     @cached_property
     def is_simple(self) -> bool:
         """Whether the steps after the data only move and scale its entries."""
-        return self.data.has_squares and not any(step.mixes_rows for step in self.after)
+        return self.data.has_squares and not any(operator.mixes_rows for operator in self.after)
 
     @cached_property
     def _picks_columns(self) -> bool:
@@ -126,8 +135,8 @@ class Product:
         return self.source.T
 
     def _finish(self, operand: Matrix) -> Matrix:
-        for step in self.after:
-            operand = step.forward(operand)
+        for operator in self.after:
+            operand = operator.forward(operand)
         return operand
 
 
@@ -177,24 +186,24 @@ class AffineMap:
     def __sub__(self, other: AffineMap) -> AffineMap:
         return self + other.scaled(-1.0)
 
-    def then(self, step: Step) -> AffineMap:
-        """This map followed by `step`."""
+    def then(self, operator: Operator) -> AffineMap:
+        """This map followed by `operator`."""
         check_time()
-        offset = step.forward(self.offset) if self.offset.any() else np.zeros(step.rows)
-        products = tuple(p for p in (p.then(step) for p in self.products) if not p.is_zero)
-        if self.sparse.nnz and step.is_light:
-            return AffineMap(_product(step.explicit(), self.sparse), offset, products)
+        offset = operator.forward(self.offset) if self.offset.any() else np.zeros(operator.rows)
+        products = tuple(p for p in (p.then(operator) for p in self.products) if not p.is_zero)
+        if self.sparse.nnz and operator.is_light:
+            return AffineMap(_product(operator.explicit(), self.sparse), offset, products)
         if self.sparse.nnz:
-            products += (Product(self._by_column, step),)
-        return AffineMap(sp.csr_array((step.rows, self.width)), offset, products)
+            products += (Product(self._by_column, operator),)
+        return AffineMap(sp.csr_array((operator.rows, self.width)), offset, products)
 
     def take(self, rows: Indices) -> AffineMap:
         whole = len(rows) == self.rows and np.array_equal(rows, np.arange(self.rows))
-        return self if whole else self.then(Step(selection(rows, self.rows)))
+        return self if whole else self.then(Operator(selection(rows, self.rows)))
 
     def scaled(self, factors: Floats | float) -> AffineMap:
         return self.then(
-            Step(selection(np.arange(self.rows), self.rows, np.full(self.rows, factors)))
+            Operator(selection(np.arange(self.rows), self.rows, np.full(self.rows, factors)))
         )
 
     def shifted(self, amount: Floats | float) -> AffineMap:
@@ -217,7 +226,7 @@ class AffineMap:
         """The map `z -> self(inner(z))`."""
 
         def through(matrix: Matrix) -> AffineMap:
-            products = (p.then(Step(matrix)) for p in inner.products)
+            products = (p.then(Operator(matrix)) for p in inner.products)
             kept = tuple(p for p in products if not p.is_zero)
             return AffineMap(_product(matrix.tocsr(), inner.sparse), matrix @ inner.offset, kept)
 
@@ -238,7 +247,7 @@ class AffineMap:
         if len(self.summed_columns):
             # An entry that follows the data's rounding errors is one itself, and must be no pivot.
             other = replace(self, products=tuple(p.perturbed() for p in self.products))
-            block = without_noise(block, CANCELLED / ROUNDING * abs(other.columns(used) - block))
+            block = without_noise(block, CANCELED / ROUNDING * abs(other.columns(used) - block))
         return AffineMap(sp.csr_array(block) @ selection(used, self.width), self.offset)
 
     @property
@@ -256,20 +265,22 @@ class AffineMap:
     @cached_property
     def size(self) -> int:
         """How many numbers a product with `M` reads."""
-        steps = (step for p in self.products for step in (p.data, *p.after))
-        return self.sparse.nnz + sum(step.matrix.size * step.copies for step in steps)
+        operators = (operator for p in self.products for operator in (p.data, *p.after))
+        return self.sparse.nnz + sum(
+            operator.matrix.size * operator.copies for operator in operators
+        )
 
     @cached_property
-    def price(self) -> float:
+    def work(self) -> float:
         """Of a product with `M`, in entries of a dense matrix."""
-        return 2 * self.sparse.nnz + sum(s.price for p in self.products for s in (p.data, *p.after))
+        return 2 * self.sparse.nnz + sum(s.work for p in self.products for s in (p.data, *p.after))
 
     @cached_property
-    def column_price(self) -> float:
+    def column_work(self) -> float:
         """Of the steps that each column goes through when it is written out."""
-        solves = sum(p.data.price for p in self.products if isinstance(p.data, Solve))
+        solves = sum(p.data.work for p in self.products if isinstance(p.data, InverseOperator))
         return solves + sum(
-            step.price for p in self.products for step in p.after if not step.is_light
+            operator.work for p in self.products for operator in p.after if not operator.is_light
         )
 
     @cached_property
@@ -281,7 +292,7 @@ class AffineMap:
     @cached_property
     def product_rows(self) -> Mask:
         """The rows that the products write."""
-        used = (p.forward(probe(self.width)) != 0 for p in self.products)
+        used = (p.forward(generic_vector(self.width)) != 0 for p in self.products)
         return reduce(np.logical_or, used, np.zeros(self.rows, bool))
 
     @cached_property
@@ -314,8 +325,8 @@ class AffineMap:
         """
         if np.count_nonzero(weights) < 2:
             return self.adjoint(weights)
-        terms = np.abs(self.adjoint(weights * probe(self.rows, seed=1)))
-        return without_noise(self.adjoint(weights), CANCELLED * terms)
+        terms = np.abs(self.adjoint(weights * generic_vector(self.rows, seed=1)))
+        return without_noise(self.adjoint(weights), CANCELED * terms)
 
     def columns(self, columns: Indices) -> Matrix:
         """`M[:, columns]`: dense if small or well filled, else sparse."""
@@ -337,8 +348,11 @@ class AffineMap:
     def squared_norms(self, weights: Floats) -> Floats:
         """The diagonal of `M.T @ diag(weights) @ M`; an estimate unless `has_exact_norms`."""
         if not self.has_exact_norms:
-            return sum(self.adjoint(g) ** 2 for g in probes(np.sqrt(np.abs(weights)), PROBES))  # type: ignore[return-value]
-        total = Step(self.sparse).squared_adjoint(weights)
+            return sum(
+                self.adjoint(g) ** 2
+                for g in hutchinson_vectors(np.sqrt(np.abs(weights)), SKETCH_SIZE)
+            )  # type: ignore[return-value]
+        total = Operator(self.sparse).squared_adjoint(weights)
         total = sum((p.squared_adjoint(weights) for p in self.products if p.is_simple), total)
         for chunk in self.chunks(self.summed_columns):
             total[chunk] = (self.columns(chunk) ** 2).T @ weights
@@ -348,7 +362,7 @@ class AffineMap:
         """The diagonal of `M @ diag(weights) @ M.T`; an estimate if the columns are too many."""
         if self._is_quick_to_visit(self.width):
             return sum(self.columns(c) ** 2 @ weights[c] for c in self.chunks())  # type: ignore[return-value]
-        return sum((self @ g) ** 2 for g in probes(np.sqrt(weights), PROBES // 3))  # type: ignore[return-value]
+        return sum((self @ g) ** 2 for g in hutchinson_vectors(np.sqrt(weights), SKETCH_SIZE // 3))  # type: ignore[return-value]
 
     @property
     def has_exact_norms(self) -> bool:
@@ -356,23 +370,23 @@ class AffineMap:
 
     def _is_quick_to_visit(self, count: int) -> bool:
         """Whether writing out this many columns takes no longer than a few passes over the data."""
-        each = self.rows + sum(step.matrix.size for p in self.products for step in p.after)
-        return count * each <= max(FEW_VISITS, PROBES * self.size)
+        each = self.rows + sum(operator.matrix.size for p in self.products for operator in p.after)
+        return count * each <= max(FEW_VISITS, SKETCH_SIZE * self.size)
 
-    def heights(self) -> Floats:
+    def column_counts(self) -> Floats:
         """The nonzeros in each column. Those of a product are its mean over a few columns."""
-        heights, rng = np.diff(self._by_column.indptr).astype(float), np.random.default_rng(0)
+        column_counts, rng = np.diff(self._by_column.indptr).astype(float), np.random.default_rng(0)
         for product in self.products:
             used = np.flatnonzero(np.diff(product.source.indptr))
             sample = np.unique(rng.choice(used, SAMPLE))
-            heights[used] += (product.columns(sample)[1] != 0).sum() / len(sample)
-        return heights
+            column_counts[used] += (product.columns(sample)[1] != 0).sum() / len(sample)
+        return column_counts
 
     def chunks(self, columns: Indices | None = None) -> list[Indices]:
         """These columns, or all, in runs that are small enough to hold."""
         columns = np.arange(self.width) if columns is None else columns
-        step = max(CHUNK // max([self.rows, *(p.data.rows for p in self.products), 1]), 1)
-        return [columns[i : i + step] for i in range(0, len(columns), step)]
+        operator = max(CHUNK // max([self.rows, *(p.data.rows for p in self.products), 1]), 1)
+        return [columns[i : i + operator] for i in range(0, len(columns), operator)]
 
     @cached_property
     def _by_column(self) -> sp.csc_array:
@@ -387,7 +401,7 @@ def _product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
     """`left @ right`, with an exact zero where the terms cancel."""
     if np.diff(left.indptr).max(initial=0) <= 1:  # nothing is added up
         return left @ right
-    return without_noise(left @ right, CANCELLED * (abs(left) @ abs(right)))
+    return without_noise(left @ right, CANCELED * (abs(left) @ abs(right)))
 
 
 def _merged(products: tuple[Product, ...]) -> tuple[Product, ...]:
@@ -397,7 +411,7 @@ def _merged(products: tuple[Product, ...]) -> tuple[Product, ...]:
     merged: dict[Hashable, Product] = {}
     for p in products:
         if p.origin in merged:
-            p = replace(p, after=(*p.head.after, Step(merged[p.origin].tail + p.tail)))
+            p = replace(p, after=(*p.head.after, Operator(merged[p.origin].tail + p.tail)))
         merged[p.origin] = p
     return tuple(p for p in merged.values() if not p.is_zero)
 
@@ -410,10 +424,10 @@ def _placed(parts: list[tuple[Product, int]], rows: int) -> Product:
     column = np.concatenate([tail.col for tail, _ in tails])
     place = sp.csr_array((values, (row, column)), (rows, tails[0][0].shape[1]))
     head = parts[0][0].head
-    return replace(head, after=(*head.after, Step(place)))
+    return replace(head, after=(*head.after, Operator(place)))
 
 
-def probes(sizes: Floats, count: int) -> Iterator[Floats]:
+def hutchinson_vectors(sizes: Floats, count: int) -> Iterator[Floats]:
     """Fixed random vectors whose outer products add up to about `diag(sizes**2)`.
 
     For them, `sum((M.T @ g) ** 2)` is Hutchinson's estimate of the columns' squared norms.

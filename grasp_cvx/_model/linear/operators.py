@@ -9,7 +9,15 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from grasp_cvx._arrays import Floats, Indices, Matrix, dense, probe, selection, without_noise
+from grasp_cvx._arrays import (
+    Floats,
+    Indices,
+    Matrix,
+    dense,
+    generic_vector,
+    selection,
+    without_noise,
+)
 from grasp_cvx._deadline import check_time
 from grasp_cvx._tolerances import ROUNDING
 
@@ -17,7 +25,7 @@ MOST_CHECKED = 1_000_000  # entries of a solution; a larger one is never searche
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Operator:
     """Multiplication by `kron(matrix, eye(copies))`: `matrix @ X`, for X with `copies` columns."""
 
     matrix: Matrix
@@ -56,7 +64,7 @@ class Step:
         """With each entry changed at random, by about a rounding error."""
         matrix = self.matrix.astype(float)
         numbers = matrix.data if sp.issparse(matrix) else matrix
-        numbers *= 1 + ROUNDING * (4 * probe(numbers.size) - 6).reshape(numbers.shape)
+        numbers *= 1 + ROUNDING * (4 * generic_vector(numbers.size) - 6).reshape(numbers.shape)
         return replace(self, matrix=matrix)
 
     def explicit(self) -> sp.csr_array:
@@ -70,7 +78,7 @@ class Step:
         return True
 
     @property
-    def price(self) -> float:
+    def work(self) -> float:
         """Of one multiplication, in entries of a dense matrix."""
         return self.matrix.size * (
             2 * self.copies if sp.issparse(self.matrix) else self.copies**0.5
@@ -120,13 +128,13 @@ class Step:
         return product.reshape(matrix.shape[0] * self.copies, *operand.shape[1:])
 
 
-class Solve(Step):
+class InverseOperator(Operator):
     """Multiplication by the inverse of a sparse matrix, which is factorised once."""
 
     is_light, mixes_rows, diagonal = False, True, None
 
     @property
-    def price(self) -> float:
+    def work(self) -> float:
         return 10 * self.matrix.size
 
     def forward(self, operand: Matrix) -> Matrix:
@@ -143,7 +151,7 @@ class Solve(Step):
 
     def squared_adjoint(self, weights: Floats) -> Floats:
         squares = self.matrix * self.matrix
-        return Solve(2 * sp.diags_array(squares.diagonal()) - squares).adjoint(weights)
+        return InverseOperator(2 * sp.diags_array(squares.diagonal()) - squares).adjoint(weights)
 
     def columns(self, index: Indices) -> Matrix:
         return self.forward(selection(index, self.rows).T)

@@ -19,9 +19,9 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, without_noise
 from grasp_cvx._model.form.draft import Draft, Piece
-from grasp_cvx._model.functions.base import Function, Kinks, Zeros
+from grasp_cvx._model.functions.base import Equalities, Function, PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.linear.operators import Step
+from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.read.checks import label
 from grasp_cvx._model.read.reader import AffineReader
 from grasp_cvx._tolerances import INSIDE, ROUNDING
@@ -39,12 +39,12 @@ class Uses(NamedTuple):
         each = factor[self.entries] if isinstance(factor, np.ndarray) else factor
         return self._replace(weights=self.weights * each)
 
-    def spread(self, cell: Indices) -> tuple[Uses, Indices]:
-        """For a node whose entry `cell[i]` is made from entry `i` of another: that one's uses.
+    def spread(self, segment: Indices) -> tuple[Uses, Indices]:
+        """For a node whose entry `segment[i]` is made from entry `i` of another: that one's uses.
 
         Also returns, for each new use, the old one that it comes from.
         """
-        order, sizes = np.argsort(cell, kind="stable"), np.bincount(cell)
+        order, sizes = np.argsort(segment, kind="stable"), np.bincount(segment)
         counts = sizes[self.entries]
         use = np.arange(len(counts)).repeat(counts)
         first = (sizes.cumsum() - sizes)[self.entries] - (counts.cumsum() - counts)
@@ -52,11 +52,11 @@ class Uses(NamedTuple):
         return Uses(entries, self.weights[use], None if self.rows is None else self.rows[use]), use
 
 
-Rule: TypeAlias = Callable[["Lowering", cp.Expression, Uses], None]
+Rule: TypeAlias = Callable[["Canonicalizer", cp.Expression, Uses], None]
 
 
 @dataclass
-class Lowering:
+class Canonicalizer:
     rule_for: Callable[[cp.Expression], Rule]
     reader: AffineReader = field(default_factory=AffineReader)
     pending: list[cp.Constraint] = field(default_factory=list)  # that rules have asked for
@@ -94,13 +94,13 @@ class Lowering:
             first = self._first(uses.rows[0])
             shape = self._open[first][0].rows, affine.rows
             matrix = sp.csr_array((uses.weights, (uses.rows - first, uses.entries)), shape=shape)
-            self._open[first].append(affine.then(Step(matrix)))
+            self._open[first].append(affine.then(Operator(matrix)))
 
     def add_piece(self, function: Function, affine: AffineMap, uses: Uses) -> Indices:
         """Add a function of the used entries of a map. Returns the names of its rows."""
-        names = self.names(len(uses.entries))
-        self._pieces.append(Piece(function, affine.take(uses.entries), names, uses.rows))
-        return names
+        row_ids = self.row_ids(len(uses.entries))
+        self._pieces.append(Piece(function, affine.take(uses.entries), row_ids, uses.rows))
+        return row_ids
 
     def add_rows(
         self, node: cp.Expression | AffineMap, weights: Floats | float = np.inf
@@ -109,14 +109,14 @@ class Lowering:
         if not isinstance(node, AffineMap) and self.reader.is_linear(node):
             node = self.reader.map(node)
         size = node.rows if isinstance(node, AffineMap) else node.size
-        function, every = Kinks(np.full(size, weights), np.zeros(size)), np.arange(size)
+        function, every = PiecewiseLinear(np.full(size, weights), np.zeros(size)), np.arange(size)
         if isinstance(node, AffineMap):
             return self.add_piece(function, node, Uses(every, function.weights, None))
-        names = self.names(size)
-        self._open[names[0]] = [AffineMap.constant(np.zeros(size), self.reader.width)]
-        self.add(node, Uses(every, np.ones(size), names))
-        self._pieces.append(Piece(function, reduce(add, self._open.pop(names[0])), names))
-        return names
+        row_ids = self.row_ids(size)
+        self._open[row_ids[0]] = [AffineMap.constant(np.zeros(size), self.reader.width)]
+        self.add(node, Uses(every, np.ones(size), row_ids))
+        self._pieces.append(Piece(function, reduce(add, self._open.pop(row_ids[0])), row_ids))
+        return row_ids
 
     def add_constraint(self, function: Callable[[Floats], Function], affine: AffineMap) -> Indices:
         weights = np.full(affine.rows, np.inf)
@@ -125,7 +125,7 @@ class Lowering:
         )
 
     def add_zeros(self, affine: AffineMap) -> Indices:
-        return self.add_constraint(Zeros, affine)
+        return self.add_constraint(Equalities, affine)
 
     def add_domain(self, affine: AffineMap) -> None:
         """Keep an atom's argument from going below zero, even by a rounding error."""
@@ -142,7 +142,7 @@ class Lowering:
         self.add_rows(node - bound if node.is_convex() else bound - node)
         return self.reader.map(bound)
 
-    def names(self, count: int) -> Indices:
+    def row_ids(self, count: int) -> Indices:
         self.count += count
         return np.arange(self.count - count, self.count)
 

@@ -12,43 +12,43 @@ from grasp_cvx._arrays import Indices, dense
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.segmented import Norms
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.read.canonicalizer import Lowering, Uses
+from grasp_cvx._model.read.canonicalizer import Canonicalizer, Uses
 from grasp_cvx._model.read.linear_rules import value_of
-from grasp_cvx._model.read.piecewise_rules import contenders, flat
+from grasp_cvx._model.read.piecewise_rules import flat, max_arguments
 from grasp_cvx._model.read.reader import is_constant
 
 
 class Dual(NamedTuple):
     """One dual variable: the slope of each named row, times `factor`, is added to its entry."""
 
-    names: Indices
+    row_ids: Indices
     entries: Indices
     factor: complex = 1.0
 
 
-def _whole(names: Indices, factor: float = 1.0) -> Dual:
-    return Dual(names, np.arange(len(names)), factor)
+def _whole(row_ids: Indices, factor: float = 1.0) -> Dual:
+    return Dual(row_ids, np.arange(len(row_ids)), factor)
 
 
-def constrain(low: Lowering, constraint: cp.Constraint) -> list[Dual]:
+def constrain(canon: Canonicalizer, constraint: cp.Constraint) -> list[Dual]:
     """Add a real constraint. Returns a recipe for each of its dual variables that has a value."""
     kind = type(constraint).__name__
     if isinstance(constraint, Equality | cp.Zero):
-        return [_whole(low.add_zeros(low.affine(constraint.expr)))]
+        return [_whole(canon.add_zeros(canon.affine(constraint.expr)))]
     if isinstance(constraint, Inequality) and (ball := _ball(*constraint.args)) is not None:
-        return [_whole(low.add_rows(ball))]
+        return [_whole(canon.add_rows(ball))]
     if kind in ("Inequality", "NonPos", "NonNeg"):
-        return [_at_most_zero(low, -constraint.expr if kind == "NonNeg" else constraint.expr)]
+        return [_at_most_zero(canon, -constraint.expr if kind == "NonNeg" else constraint.expr)]
     if isinstance(constraint, cp.SOC):
-        return _second_order(low, constraint)
+        return _second_order(canon, constraint)
     if kind.endswith("ConeQuad") or kind.endswith("Approx"):
         first, others = _approximations()[type(constraint)](constraint, constraint.args)
-        low.pending += [first, *others]
+        canon.pending += [first, *others]
         return []
-    stacked = AffineMap.stack([low.affine(arg) for arg in constraint.args])
-    names = low.add_constraint(lambda weights: Cone(weights, constraint), stacked)
+    stacked = AffineMap.stack([canon.affine(arg) for arg in constraint.args])
+    row_ids = canon.add_constraint(lambda weights: Cone(weights, constraint), stacked)
     ends = np.cumsum([arg.size for arg in constraint.args])[:-1]
-    return [_whole(part, -1.0) for part in np.split(names, ends)]
+    return [_whole(part, -1.0) for part in np.split(row_ids, ends)]
 
 
 def _approximations() -> dict:
@@ -67,29 +67,31 @@ def _ball(small: cp.Expression, large: cp.Expression) -> cp.Expression | None:
     return None
 
 
-def _at_most_zero(low: Lowering, node: cp.Expression) -> Dual:
+def _at_most_zero(canon: Canonicalizer, node: cp.Expression) -> Dual:
     """Where the one nonlinear part is a maximum, as in `abs(x) <= c`, each contender is a row."""
-    if low.reader.is_linear(node):
-        return _whole(low.add_rows(node))
-    parts = list(low.reader.summands(node, sp.eye_array(node.size, format="csr")))
-    (atom, weights), *others = sorted(parts, key=lambda part: low.reader.is_linear(part[0]))
-    table, found = sp.csc_array(weights), contenders(atom)
-    alone = all(low.reader.is_linear(part) for part, _ in others)
+    if canon.reader.is_linear(node):
+        return _whole(canon.add_rows(node))
+    parts = list(canon.reader.summands(node, sp.eye_array(node.size, format="csr")))
+    (atom, weights), *others = sorted(parts, key=lambda part: canon.reader.is_linear(part[0]))
+    table, found = sp.csc_array(weights), max_arguments(atom)
+    alone = all(canon.reader.is_linear(part) for part, _ in others)
     if found is None or not alone or np.any(np.diff(table.indptr) != 1):
-        return _whole(low.add_rows(node))
-    numbers, cell = found
-    uses, entry = Uses(table.indices, np.abs(table.data), None).spread(cell)
+        return _whole(canon.add_rows(node))
+    numbers, segment = found
+    uses, entry = Uses(table.indices, np.abs(table.data), None).spread(segment)
     rest = [sp.csr_array(share.T)[entry] @ flat(part) for part, share in others]
-    names = low.add_rows(sum(rest, cp.multiply(uses.weights, numbers[uses.entries])))
-    return Dual(names, entry)
+    row_ids = canon.add_rows(sum(rest, cp.multiply(uses.weights, numbers[uses.entries])))
+    return Dual(row_ids, entry)
 
 
-def _second_order(low: Lowering, cone: cp.SOC) -> list[Dual]:
+def _second_order(canon: Canonicalizer, cone: cp.SOC) -> list[Dual]:
     bound, vectors = cone.args
     labels = np.arange(vectors.size).reshape(vectors.shape)
     labels = labels.reshape(1, -1) if vectors.ndim < 2 else labels if cone.axis else labels.T
-    owners = low.add_rows(low.affine(bound).scaled(-1.0))
-    ones, owner = np.ones(vectors.size), owners.repeat(labels.shape[1])
-    uses = Uses(labels.ravel(), ones, owner)
-    names = low.add_piece(Norms(ones, low.count + owner - owners[0]), low.affine(vectors), uses)
-    return [_whole(owners), Dual(names, uses.entries, -1.0)]
+    outer_rows = canon.add_rows(canon.affine(bound).scaled(-1.0))
+    ones, outer_row = np.ones(vectors.size), outer_rows.repeat(labels.shape[1])
+    uses = Uses(labels.ravel(), ones, outer_row)
+    row_ids = canon.add_piece(
+        Norms(ones, canon.count + outer_row - outer_rows[0]), canon.affine(vectors), uses
+    )
+    return [_whole(outer_rows), Dual(row_ids, uses.entries, -1.0)]

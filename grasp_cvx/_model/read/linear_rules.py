@@ -12,9 +12,9 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
-from grasp_cvx._model.linear.operators import Solve, Step
+from grasp_cvx._model.linear.operators import InverseOperator, Operator
 
-Recipe: TypeAlias = tuple[list[cp.Expression], list[Step]]
+Recipe: TypeAlias = tuple[list[cp.Expression], list[Operator]]
 
 # Atoms that only move, repeat or drop entries. Named, as some CVXPY versions lack some.
 REARRANGEMENTS = {
@@ -36,10 +36,12 @@ def recipe(node: cp.Expression) -> Recipe:
     return rule(node)
 
 
-def broadcast(operand: cp.Expression, shape: tuple[int, ...]) -> list[Step]:
+def broadcast(operand: cp.Expression, shape: tuple[int, ...]) -> list[Operator]:
     if operand.size == np.prod(shape):
         return []
-    return [Step(selection(np.broadcast_to(_labels(operand.shape), shape).ravel(), operand.size))]
+    return [
+        Operator(selection(np.broadcast_to(_labels(operand.shape), shape).ravel(), operand.size))
+    ]
 
 
 def value_of(constant: cp.Expression) -> Matrix:
@@ -68,14 +70,14 @@ def _rearrangement(node: cp.Expression) -> Recipe:
     numbers = [_labels(arg.shape) + start for arg, start in zip(node.args, starts, strict=False)]
     moved = dense(node.numeric(numbers)).ravel().astype(np.intp)
     return node.args, [
-        Step(selection((moved - 1).clip(0), starts[-1] - 1, (moved > 0).astype(float)))
+        Operator(selection((moved - 1).clip(0), starts[-1] - 1, (moved > 0).astype(float)))
     ]
 
 
 def _scaling(node: cp.Expression, operand: cp.Expression, factor: Floats | float) -> Recipe:
     index = np.broadcast_to(_labels(operand.shape), node.shape).ravel()
     scale = np.broadcast_to(factor, node.shape).flatten()
-    return [operand], [Step(selection(index, operand.size, scale))]
+    return [operand], [Operator(selection(index, operand.size, scale))]
 
 
 def _elementwise_product(node: cp.Expression) -> Recipe:
@@ -98,19 +100,21 @@ def _matrix_product(node: cp.Expression) -> Recipe:
         return _by_jacobian(node)
     if left.is_constant():
         matrix = value_of(left).reshape(-1, right.shape[0])
-        return [right], [Step(matrix, right.size // right.shape[0])]
+        return [right], [Operator(matrix, right.size // right.shape[0])]
     # X @ B is the transpose of B.T @ X.T.
     matrix = value_of(right).reshape(left.shape[-1], -1).T
-    step = Step(matrix.tocsc() if sp.issparse(matrix) else matrix, left.size // left.shape[-1])
-    if step.copies == 1:
-        return [left], [step]
+    operator = Operator(
+        matrix.tocsc() if sp.issparse(matrix) else matrix, left.size // left.shape[-1]
+    )
+    if operator.copies == 1:
+        return [left], [operator]
     before = selection(_labels(left.shape).T.ravel(), left.size)
-    after = selection(_labels((matrix.shape[0], step.copies)).T.ravel(), node.size)
-    return [left], [Step(before), step, Step(after)]
+    after = selection(_labels((matrix.shape[0], operator.copies)).T.ravel(), node.size)
+    return [left], [Operator(before), operator, Operator(after)]
 
 
 def _sum(node: cp.Expression) -> Recipe:
-    return node.args, [Step(selection(total_of_each_entry(node), node.size).T)]
+    return node.args, [Operator(selection(total_of_each_entry(node), node.size).T)]
 
 
 def _cumsum(node: cp.Expression) -> Recipe:
@@ -119,18 +123,20 @@ def _cumsum(node: cp.Expression) -> Recipe:
     labels = labels.ravel() if node.axis is None else np.moveaxis(labels, node.axis, 0)
     later, earlier = labels[1:].ravel(), labels[:-1].ravel()
     shift = sp.csc_array((np.ones(len(later)), (later, earlier)), shape=(node.size, node.size))
-    return node.args, [Solve(sp.eye_array(node.size, format="csc") - shift)]
+    return node.args, [InverseOperator(sp.eye_array(node.size, format="csc") - shift)]
 
 
 def _by_jacobian(node: cp.Expression) -> Recipe:
     """Let CVXPY differentiate this one node (`kron`, `conv`, `trace` ...)."""
     (operand,) = (arg for arg in node.args if not arg.is_constant())
-    probe = cp.Variable(operand.shape, value=np.zeros(operand.shape))
-    gradient = node.copy([probe if arg is operand else arg for arg in node.args]).grad[probe]
+    operand_variable = cp.Variable(operand.shape, value=np.zeros(operand.shape))
+    gradient = node.copy([operand_variable if arg is operand else arg for arg in node.args]).grad[
+        operand_variable
+    ]
     jacobian = sp.csr_array(gradient.T if sp.issparse(gradient) else np.atleast_2d(gradient).T)
     # CVXPY flattens in Fortran order.
     rows, columns = (_labels(shape[::-1]).T.ravel() for shape in (node.shape, operand.shape))
-    return [operand], [Step(jacobian[rows][:, columns].tocsc())]
+    return [operand], [Operator(jacobian[rows][:, columns].tocsc())]
 
 
 RULES: dict[type, Callable[[cp.Expression], Recipe]] = {

@@ -54,12 +54,14 @@ class AffineReader:
             yield node, weights
         elif isinstance(node, AddExpression):
             for arg in node.args:
-                steps = broadcast(arg, node.shape)
-                yield from self.summands(arg, steps[0].adjoint(weights) if steps else weights)
+                operators = broadcast(arg, node.shape)
+                yield from self.summands(
+                    arg, operators[0].adjoint(weights) if operators else weights
+                )
         else:
-            operands, steps = recipe(node)
-            for step in reversed(steps):
-                weights = step.adjoint(weights)
+            operands, operators = recipe(node)
+            for operator in reversed(operators):
+                weights = operator.adjoint(weights)
             weights, start = sp.csr_array(weights) if weights.ndim == 2 else weights, 0
             for operand in operands:
                 part = weights[start : start + operand.size] if len(operands) > 1 else weights
@@ -79,8 +81,8 @@ class AffineReader:
         if is_constant(node):
             return AffineMap.constant(dense(value_of(node)).ravel(), self.width)
         if isinstance(node, AddExpression):
-            steps = [broadcast(arg, node.shape) for arg in node.args]
-            parts = zip(steps, map(self.map, node.args), strict=True)
+            operators = [broadcast(arg, node.shape) for arg in node.args]
+            parts = zip(operators, map(self.map, node.args), strict=True)
             return reduce(add, (reduce(AffineMap.then, *part) for part in parts))
         operands, chain = recipe(node)
         return reduce(AffineMap.then, chain, AffineMap.stack([self.map(arg) for arg in operands]))

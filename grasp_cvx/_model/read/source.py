@@ -11,7 +11,7 @@ from grasp_cvx._model.form.draft import Draft
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read import checks
 from grasp_cvx._model.read.atom_rules import rule_for
-from grasp_cvx._model.read.canonicalizer import Lowering, Uses
+from grasp_cvx._model.read.canonicalizer import Canonicalizer, Uses
 from grasp_cvx._model.read.constraint_rules import Dual, constrain
 from grasp_cvx._model.read.real import RealForm
 
@@ -64,42 +64,45 @@ class Source:
 
     def read(self) -> tuple[Draft, int]:
         """The draft, and how many names its rows have."""
-        low = Lowering(rule_for)
-        maps = {leaf.id: low.reader.map(leaf) for leaf in self._leaves}
-        low.origins[0] = "the objective"
+        canon = Canonicalizer(rule_for)
+        maps = {leaf.id: canon.reader.map(leaf) for leaf in self._leaves}
+        canon.origins[0] = "the objective"
         objective = self._real.expression(self.objective.expr)
-        low.add(objective, Uses(np.zeros(1, np.intp), np.array([float(self.sign)]), None))
+        canon.add(objective, Uses(np.zeros(1, np.intp), np.array([float(self.sign)]), None))
         for constraint, _ in self._finite:
             parts = [] if constraint is None else self._real.constraint(constraint)
-            low.origins[low.count] = checks.label(constraint)
-            self._duals.append([(constrain(low, part), factor) for part, factor in parts])
-        low.pending += self._real.constraints
-        for variable in low.reader.variables:  # both lists grow on the way
-            low.pending += _attributes(variable)
-            while low.pending:
-                low.origins[low.count] = low.asked_by.get(
-                    id(low.pending[0]), checks.label(variable)
+            canon.origins[canon.count] = checks.label(constraint)
+            self._duals.append([(constrain(canon, part), factor) for part, factor in parts])
+        canon.pending += self._real.constraints
+        for variable in canon.reader.variables:  # both lists grow on the way
+            canon.pending += _attributes(variable)
+            while canon.pending:
+                canon.origins[canon.count] = canon.asked_by.get(
+                    id(canon.pending[0]), checks.label(variable)
                 )
-                constrain(low, low.pending.pop(0))
-        self._origins = low.origins
-        self._maps = {key: affine.widened(low.reader.width) for key, affine in maps.items()}
-        return low.draft(self.variable.size * len(self.parts)), low.count
+                constrain(canon, canon.pending.pop(0))
+        self._origins = canon.origins
+        self._maps = {key: affine.widened(canon.reader.width) for key, affine in maps.items()}
+        return canon.draft(self.variable.size * len(self.parts)), canon.count
 
     def origin(self, name: int) -> str:
         """The atom or constraint of the user's that the row with this name comes from."""
         return self._origins[max(first for first in self._origins if first <= name)]
 
-    def assign(self, z: Floats | None, slopes: Floats | None) -> None:
+    def assign(self, z: Floats | None, multipliers: Floats | None) -> None:
         """Write a point and its multipliers, or the lack of them, into the user's objects."""
         for variable in self.variables:
             # `.value =` would refuse a rounding error in an attribute.
             variable.save_value(None if z is None else self._value(variable, z))
         for place, constraint in enumerate(self.constraints):
-            entries, parts = self._finite[place][1], [] if slopes is None else self._duals[place]
+            entries, parts = (
+                self._finite[place][1],
+                [] if multipliers is None else self._duals[place],
+            )
             for number, dual in enumerate(constraint.dual_variables):
                 value = None
-                if slopes is not None and all(duals and factor for duals, factor in parts):
-                    value = _dual(dual, entries, parts, number, slopes)
+                if multipliers is not None and all(duals and factor for duals, factor in parts):
+                    value = _dual(dual, entries, parts, number, multipliers)
                     if isinstance(constraint, cp.SOC) and number and value.ndim == 1:
                         value = value[:, None]  # CVXPY gives a column for each cone
                 dual.save_value(value)
@@ -112,7 +115,7 @@ class Source:
             return otherwise
         return value if np.isfinite(value) else otherwise
 
-    def misses(self, rounding: float) -> Iterator[tuple[float, cp.Constraint]]:
+    def violations(self, rounding: float) -> Iterator[tuple[float, cp.Constraint]]:
         """The linear and DCP constraints that the values miss, beyond this share of their sides."""
         for constraint in self.finite_constraints:
             if isinstance(constraint, Equality | Inequality):
@@ -135,12 +138,14 @@ def _dual(
     entries: Rows,
     parts: list[tuple[list[Dual], complex]],
     number: int,
-    slopes: Floats,
+    multipliers: Floats,
 ) -> np.ndarray:
     value = np.zeros(dual.size, complex if len(parts) > 1 else float)
     for duals, factor in parts:
         names, where, sign = duals[number]
-        value[entries] += factor * sign * np.bincount(where, slopes[names], len(value[entries]))
+        value[entries] += (
+            factor * sign * np.bincount(where, multipliers[names], len(value[entries]))
+        )
     return value.reshape(dual.shape)[()]
 
 

@@ -11,11 +11,11 @@ from scipy.sparse.csgraph import connected_components
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse, ratio, selection, typical
 from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Kinks, Squares, Zeros
+from grasp_cvx._model.functions.base import Equalities, PiecewiseLinear, Squares
 from grasp_cvx._model.functions.segmented import Norms, PNorms
 from grasp_cvx._model.functions.separable import Huber
-from grasp_cvx._model.linear.affine import PROBES, probes
-from grasp_cvx._model.linear.operators import Solve, with_short_indices
+from grasp_cvx._model.linear.affine import SKETCH_SIZE, hutchinson_vectors
+from grasp_cvx._model.linear.operators import InverseOperator, with_short_indices
 
 ROUNDS = 6  # of passing sizes from columns to rows and back; cones nest about this deep
 REDUNDANT = 1e-10  # of a squared norm: what rounding leaves of a column that intercepts span
@@ -26,16 +26,18 @@ def guess_units(problem: Problem, intercepts: Indices) -> tuple[Floats, Mask]:
     unit: Floats = np.zeros(problem.width)
     useful = problem.linear != 0
     costs = [
-        t for t in problem.terms if t.is_cost and not (problem.has_owners and t is problem.terms[0])
+        t
+        for t in problem.terms
+        if t.is_objective and not (problem.is_composite and t is problem.terms[0])
     ]
-    owned = [t for t in problem.terms if t.owners is not None]
-    rules = [t for t in problem.terms if t not in costs and t not in owned]
+    inner = [t for t in problem.terms if t.outer_rows is not None]
+    rules = [t for t in problem.terms if t not in costs and t not in inner]
     for term in rules:
         useful |= term.squared_norms(np.ones(len(term.offset))) > 0
     # The slope of a kinked loss is in `linear` too, and says nothing about size.
-    kinked = any(isinstance(t.function, Kinks) and t.offset.any() for t in costs)
+    kinked = any(isinstance(t.function, PiecewiseLinear) and t.offset.any() for t in costs)
     unsized = []
-    for tier in (costs, owned):
+    for tier in (costs, inner):
         unknown = unit == 0
         for term in tier:
             shape, size = _shape_and_size(
@@ -66,14 +68,14 @@ def guess_units(problem: Problem, intercepts: Indices) -> tuple[Floats, Mask]:
 def row_sizes(problem: Problem, unit: Floats) -> list[Floats]:
     """How large each row of the constraints gets; 0 for the rows of costs."""
     sizes = [
-        term.reach(unit) if not term.is_cost or term.hard is not None else 0 * term.offset
+        term.row_scales(unit) if not term.is_objective or term.hard is not None else 0 * term.offset
         for term in problem.terms
     ]
     for term, size in zip(problem.terms, sizes, strict=True):
-        if term.owners is not None:
+        if term.outer_rows is not None:
             at = _inside(term, np.hypot(size, term.offset))
             sizes[0] += np.bincount(
-                term.owners, np.abs(term.function.slopes(at)) * size, len(sizes[0])
+                term.outer_rows, np.abs(term.function.gradient(at)) * size, len(sizes[0])
             )
     return sizes
 
@@ -81,17 +83,23 @@ def row_sizes(problem: Problem, unit: Floats) -> list[Floats]:
 def _inside(term: Term, size: Floats) -> Floats:
     """An argument of about this size, in the function's domain and not far up an exponential."""
     function = term.function
-    if function.own_size:
-        return np.minimum(size, function.own_size)
-    inward = function.inward
-    return size if inward is None else inward * np.where(size > 0, size, typical(size) or 1.0)
+    if function.natural_scale:
+        return np.minimum(size, function.natural_scale)
+    interior_direction = function.interior_direction
+    return (
+        size
+        if interior_direction is None
+        else interior_direction * np.where(size > 0, size, typical(size) or 1.0)
+    )
 
 
 def _shape_and_size(term: Term, linear: Floats, intercepts: Indices) -> tuple[Floats, float]:
     """The entries that move the term's rows by one, and how far its rows should move."""
     function, weights = term.function, np.abs(term.function.weights)
     power = (
-        2 if isinstance(function, Kinks | Norms | PNorms) else isinstance(function, Squares | Huber)
+        2
+        if isinstance(function, PiecewiseLinear | Norms | PNorms)
+        else isinstance(function, Squares | Huber)
     )
     metric = (weights / weights.max()) ** power
     whole = term.squared_norms(metric)
@@ -103,12 +111,15 @@ def _shape_and_size(term: Term, linear: Floats, intercepts: Indices) -> tuple[Fl
     used = max(np.count_nonzero(whole), 1)
     height = term.matrix.nnz / used if sp.issparse(term.matrix) else len(metric)
     shape = ratio(height**0.5, np.sqrt(squares))
-    size = max(typical(np.sqrt(metric) * term.offset), function.own_size)
+    size = max(typical(np.sqrt(metric) * term.offset), function.natural_scale)
 
     # A linear term pulls until the function's slope, which goes as a power, makes up for it.
-    if (pull := typical(linear * shape)) and not function.own_size:
-        step = _inside(term, ratio(1.0, np.sqrt(metric)))
-        near, far = (np.abs(function.slopes(k * step)) @ step * height / len(step) for k in (1, 2))
+    if (pull := typical(linear * shape)) and not function.natural_scale:
+        operator = _inside(term, ratio(1.0, np.sqrt(metric)))
+        near, far = (
+            np.abs(function.gradient(k * operator)) @ operator * height / len(operator)
+            for k in (1, 2)
+        )
         if near and abs(degree := np.log2(far / near)) > 0.1 and np.isfinite(degree):
             size = max(size, float((pull / near) ** (1 / degree)))
     return shape, size
@@ -121,15 +132,17 @@ def _beside(term: Term, whole: Floats, metric: Floats, block: Floats, columns: I
     if term.has_exact_norms:
         return whole - np.einsum("ij,ij->i", absorbed, cross)
     # The difference of an estimate and an exact number would be noise, so project the probes.
-    sketches = (term.adjoint(g) for g in probes(np.sqrt(metric), PROBES))
+    sketches = (term.adjoint(g) for g in hutchinson_vectors(np.sqrt(metric), SKETCH_SIZE))
     return sum((each - absorbed @ each[columns]) ** 2 for each in sketches)  # type: ignore[return-value]
 
 
 def _demanded(term: Term) -> Floats:
     """By how much zero misses each linear constraint."""
-    if isinstance(term.function, Zeros):
+    if isinstance(term.function, Equalities):
         return np.abs(term.offset)
-    return term.offset.clip(0) * (isinstance(term.function, Kinks) and term.owners is None)
+    return term.offset.clip(0) * (
+        isinstance(term.function, PiecewiseLinear) and term.outer_rows is None
+    )
 
 
 def _demand(rules: list[Term], shape: Floats) -> tuple[Floats, float]:
@@ -138,12 +151,12 @@ def _demand(rules: list[Term], shape: Floats) -> tuple[Floats, float]:
     for term in rules:
         if (demand := _demanded(term)).any() and shape.any():
             share = shape * np.sqrt(
-                term.squared_norms(ratio(1.0 * (demand > 0), term.reach(shape) ** 2))
+                term.squared_norms(ratio(1.0 * (demand > 0), term.row_scales(shape) ** 2))
             )
             shape = shape * np.where(
                 share > 30 * typical(share), ratio(30 * typical(share), share), 1
             )
-            needed = max(needed, typical(ratio(demand, term.reach(shape))))
+            needed = max(needed, typical(ratio(demand, term.row_scales(shape))))
     return shape, needed
 
 
@@ -151,14 +164,14 @@ def _caps(problem: Problem) -> list[Floats]:
     """The room that each row has at zero; for an owned row, what would use up its owner's."""
     caps = [np.abs(term.offset) for term in problem.terms]
     for term, cap in zip(problem.terms, caps, strict=True):
-        if term.owners is not None:
+        if term.outer_rows is not None:
             one = _inside(term, np.ones(len(cap)))
-            near, far = (np.abs(term.function.costs(k * one)) for k in (1, 2))
+            near, far = (np.abs(term.function.values(k * one)) for k in (1, 2))
             degree = np.log2(ratio(far, near)).clip(1, 4)
             cap[:] = np.maximum(
                 cap,
-                term.function.own_size
-                or np.nan_to_num(ratio(caps[0][term.owners], near) ** (1 / degree)),
+                term.function.natural_scale
+                or np.nan_to_num(ratio(caps[0][term.outer_rows], near) ** (1 / degree)),
             )
     return caps
 
@@ -169,17 +182,19 @@ def _spread(problem: Problem, unit: Floats, anchors: list[Floats] | None) -> Flo
     for _ in range(ROUNDS):
         if unit.all():
             break
-        known = [term.reach(unit) for term in terms]
+        known = [term.row_scales(unit) for term in terms]
         known = [np.maximum(*pair) for pair in zip(known, anchors or known, strict=True)]
         sizes = known = _shared(problem, known)
         for _ in range(3):  # rows with a tiny constant would otherwise decide
             squares = (t.squared_norms(ratio(1.0, s**2)) for t, s in zip(terms, sizes, strict=True))
             guess = ratio(1.0 * (unit == 0), np.sqrt(sum(squares, np.zeros(len(unit)))))
-            reach = [term.reach(guess) for term in terms]
+            row_scale = [term.row_scales(guess) for term in terms]
             factor = max(
-                [typical(ratio(k, r)) for k, r in zip(known, reach, strict=True)], default=0
+                [typical(ratio(k, r)) for k, r in zip(known, row_scale, strict=True)], default=0
             )
-            sizes = [np.hypot(k, factor * r) * (k > 0) for k, r in zip(known, reach, strict=True)]
+            sizes = [
+                np.hypot(k, factor * r) * (k > 0) for k, r in zip(known, row_scale, strict=True)
+            ]
         if not factor:
             break
         unit = unit + factor * guess
@@ -206,7 +221,7 @@ def _equilibrated(rules: list[Term], unit: Floats) -> Floats:
     if not is_open[height:].any():
         return unit
     free, residuals = incidence[:, is_open], np.log(np.abs(table.data)) + incidence @ logs
-    logs[is_open] = -Solve(sp.csc_array(free.T @ free)).forward(free.T @ residuals)
+    logs[is_open] = -InverseOperator(sp.csc_array(free.T @ free)).forward(free.T @ residuals)
     return np.where(is_open[height:], np.exp(logs[height:]), unit)
 
 
@@ -215,12 +230,12 @@ def _shared(problem: Problem, sizes: list[Floats]) -> list[Floats]:
     for term, size in zip(problem.terms, sizes, strict=True):
         function = term.function
         if isinstance(function, Norms | PNorms):
-            size[:] = np.sqrt(function.total(size**2))
-            if term.owners is not None:
-                size[:] = np.where(size > 0, size, sizes[0][term.owners] / function.weights)
+            size[:] = np.sqrt(function.segment_sums(size**2))
+            if term.outer_rows is not None:
+                size[:] = np.where(size > 0, size, sizes[0][term.outer_rows] / function.weights)
         elif not function.is_separable:
             size[:] = np.where(size > 0, size, typical(size))
-        if term.owners is not None and size.any():
-            costs = np.nan_to_num(np.abs(function.costs(_inside(term, size))), posinf=0)
-            sizes[0][:] = np.maximum(sizes[0], np.bincount(term.owners, costs, len(sizes[0])))
+        if term.outer_rows is not None and size.any():
+            costs = np.nan_to_num(np.abs(function.values(_inside(term, size))), posinf=0)
+            sizes[0][:] = np.maximum(sizes[0], np.bincount(term.outer_rows, costs, len(sizes[0])))
     return sizes

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, inverse, selection, without_noise
 from grasp_cvx._model.form.draft import Draft, Piece
 from grasp_cvx._model.linear.affine import AffineMap, Product
-from grasp_cvx._model.linear.operators import Step
+from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.simplify.substitute import without_columns
-from grasp_cvx._tolerances import CANCELLED, ROUNDING
+from grasp_cvx._tolerances import CANCELED, ROUNDING
 
 MOST_INTERCEPTS = 30  # free columns; more than these are something else
 FEWEST_ROWS = 3  # that an intercept shifts; one that shifts fewer would absorb any lone entry
@@ -24,11 +24,11 @@ def intercepts(draft: Draft, free: Mask) -> Indices:
     found = np.flatnonzero(free & ~draft.unused & np.isinf(draft.lower) & np.isinf(draft.upper))
     if not 0 < len(found) <= MOST_INTERCEPTS:
         return found[:0]
-    heights = [np.count_nonzero(dense(p.map.columns(found)), axis=0) for p in draft.pieces]
-    return found[np.max([0 * found, *heights], axis=0) >= FEWEST_ROWS]
+    column_counts = [np.count_nonzero(dense(p.map.columns(found)), axis=0) for p in draft.pieces]
+    return found[np.max([0 * found, *column_counts], axis=0) >= FEWEST_ROWS]
 
 
-def centre(draft: Draft, free: Mask) -> tuple[Draft, AffineMap | None]:
+def center(draft: Draft, free: Mask) -> tuple[Draft, AffineMap | None]:
     """The draft with the intercepts' origin moved, and the map of what to add to `z` after."""
     columns = intercepts(draft, free)
     blocks = {p: dense(p.map.columns(columns)) for p in draft.pieces} if len(columns) else {}
@@ -62,29 +62,29 @@ def centre(draft: Draft, free: Mask) -> tuple[Draft, AffineMap | None]:
         means[:, -1] = 0
     # An intercept that a column does not need gets a rounding error, and must not keep that.
     shares = np.abs(means) * np.sqrt(np.diagonal(gram))[:, None]
-    means *= shares > CANCELLED * shares.max(axis=0)
+    means *= shares > CANCELED * shares.max(axis=0)
     if not means.any():
         return draft, None
     pieces = [
-        _centred(p, shifted, values[p], blocks[p] @ means) if p in values else p
+        _centered(p, shifted, values[p], blocks[p] @ means) if p in values else p
         for p in draft.pieces
     ]
     linear = draft.linear.copy()
     linear[shifted] = without_noise(
-        linear[shifted] - linear[columns] @ means[:, :-1], CANCELLED * np.abs(linear[shifted])
+        linear[shifted] - linear[columns] @ means[:, :-1], CANCELED * np.abs(linear[shifted])
     )
     constant = draft.constant - float(linear[columns] @ means[:, -1])
     pull = AffineMap(sp.csr_array(-means[:, :-1]) @ selection(shifted, draft.width), -means[:, -1])
-    moved = pull.then(Step(selection(columns, draft.width).T))
+    moved = pull.then(Operator(selection(columns, draft.width).T))
     return replace(draft, pieces=tuple(pieces), linear=linear, constant=constant), moved
 
 
-def _centred(piece: Piece, shifted: Indices, values: Floats, means: Floats) -> Piece:
-    centred = values - means
-    centred[:, np.abs(centred).max(axis=0) <= ROUNDING * np.abs(values).max(axis=0)] = 0
-    affine = replace(piece.map, offset=centred[:, -1].copy())
+def _centered(piece: Piece, shifted: Indices, values: Floats, means: Floats) -> Piece:
+    centered = values - means
+    centered[:, np.abs(centered).max(axis=0) <= ROUNDING * np.abs(values).max(axis=0)] = 0
+    affine = replace(piece.map, offset=centered[:, -1].copy())
     if len(shifted):
-        own = Product(selection(shifted, affine.width).tocsc(), Step(centred[:, :-1]))
+        own = Product(selection(shifted, affine.width).tocsc(), Operator(centered[:, :-1]))
         rest = without_columns(affine, shifted)
         affine = replace(rest, products=(*rest.products, own))
     return replace(piece, map=affine)

@@ -1,4 +1,4 @@
-"""Read `minimise t` subject to `f(x) <= t` as `minimise f(x)`."""
+"""Read `minimize t` subject to `f(x) <= t` as `minimize f(x)`."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import selection
 from grasp_cvx._model.form.draft import Draft, Reduced, Solution
-from grasp_cvx._model.linear.operators import Step
+from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.simplify.equalities import eliminate
 
 
@@ -24,27 +24,27 @@ def epigraphs(draft: Draft) -> Reduced:
     if not len(found := found[np.unique(table.row[found], return_index=True)[1]]):
         return None
     row, column, slope = table.row[found], table.col[found], table.data[found]
-    place = np.full(1 + max(p.names.max() for p in draft.pieces), -1)
-    place[piece.names[row]] = np.arange(len(row))
+    place = np.full(1 + max(p.row_ids.max() for p in draft.pieces), -1)
+    place[piece.row_ids[row]] = np.arange(len(row))
 
-    pieces, owned = [], []
+    pieces, inner = [], []
     for p in draft.pieces:
-        if p.owners is not None and (freed := place[p.owners] >= 0).any():
-            at = place[p.owners[freed]]
+        if p.outer_rows is not None and (freed := place[p.outer_rows] >= 0).any():
+            at = place[p.outer_rows[freed]]
             part, p = p.take(freed), p.take(~freed)
             weights = part.function.weights * (-draft.linear[column] / slope)[at]
             pieces.append(
-                replace(part, function=replace(part.function, weights=weights), owners=None)
+                replace(part, function=replace(part.function, weights=weights), outer_rows=None)
             )
-            owned.append((part, at))
+            inner.append((part, at))
         pieces.append(p)
-    undo = Step(selection(np.arange(len(row)), len(row), 1 / slope))
+    undo = Operator(selection(np.arange(len(row)), len(row), 1 / slope))
     reduced, inverse = eliminate(draft.with_pieces(*pieces), piece, row, column, undo)
 
-    def add_what_is_owed(solution: Solution) -> None:
+    def restore_epigraphs(solution: Solution) -> None:
         inverse(solution)
-        for part, at in owned:
-            costs = part.function.costs(part.map.at(solution.z))
+        for part, at in inner:
+            costs = part.function.values(part.map.at(solution.z))
             solution.z[column] -= np.bincount(at, costs, len(row)) / slope
 
-    return reduced, add_what_is_owed
+    return reduced, restore_epigraphs

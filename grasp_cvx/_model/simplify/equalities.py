@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
 
-from grasp_cvx._arrays import Indices, Matrix, dense, probe, selection
+from grasp_cvx._arrays import Indices, Matrix, dense, generic_vector, selection
 from grasp_cvx._model.form.draft import Draft, Inverse, Piece, Reduced, Solution
-from grasp_cvx._model.functions.base import Zeros
-from grasp_cvx._model.linear.operators import Solve, Step, with_short_indices
+from grasp_cvx._model.functions.base import Equalities
+from grasp_cvx._model.linear.operators import InverseOperator, Operator, with_short_indices
 from grasp_cvx._model.simplify.substitute import substitute, without_columns
 
 MOST_LEFT = 300  # free columns; to make more than these dense costs more than it saves
@@ -19,7 +19,7 @@ MOST_GROWTH = 1e8  # of a recursion's rounding errors: beyond this, half the dig
 
 def defined_variables(draft: Draft) -> Reduced:
     """One round of substitutions, of the simplest kind that applies."""
-    piece = next((p for p in draft.pieces if isinstance(p.function, Zeros)), None)
+    piece = next((p for p in draft.pieces if isinstance(p.function, Equalities)), None)
     if piece is None or not draft.removable.any():
         return None
     explicit = piece.map.explicit_if_small()
@@ -29,24 +29,26 @@ def defined_variables(draft: Draft) -> Reduced:
     for rows, chosen in _pivots(system, int(draft.removable.sum())):
         if (undo := _inverse(system[rows][:, chosen])) is not None:
             return eliminate(
-                draft, Piece(piece.function, explicit, piece.names), rows, free[chosen], undo
+                draft, Piece(piece.function, explicit, piece.row_ids), rows, free[chosen], undo
             )
     return None
 
 
 def eliminate(
-    draft: Draft, piece: Piece, rows: Indices, columns: Indices, undo: Step
+    draft: Draft, piece: Piece, rows: Indices, columns: Indices, undo: Operator
 ) -> tuple[Draft, Inverse]:
     """Solve these rows of a piece, as equalities, for these columns; `undo` inverts their block."""
     meaning = without_columns(piece.map.take(rows), columns).scaled(-1.0).then(undo)
-    names = piece.names[rows]
-    rest = draft.with_pieces(*(p.take(~np.isin(p.names, names)) for p in draft.pieces))
+    row_ids = piece.row_ids[rows]
+    rest = draft.with_pieces(*(p.take(~np.isin(p.row_ids, row_ids)) for p in draft.pieces))
     reduced, restore = substitute(rest, columns, meaning)
 
     def inverse(solution: Solution) -> None:
         solution.z = restore.at(solution.z)
-        if solution.slopes is not None:
-            solution.slopes[names] = -undo.adjoint(rest.gradient(solution.slopes)[columns])
+        if solution.multipliers is not None:
+            solution.multipliers[row_ids] = -undo.adjoint(
+                rest.gradient(solution.multipliers)[columns]
+            )
 
     return reduced, inverse
 
@@ -85,16 +87,16 @@ def _matching(table: sp.coo_array, in_row: Indices) -> tuple[Indices, Indices]:
     return rows[columns < width], columns[columns < width]
 
 
-def _inverse(block: Matrix) -> Step | None:
+def _inverse(block: Matrix) -> Operator | None:
     """The step that undoes the block, unless the block is singular or nearly so."""
     size, pivots = block.shape[0], block.diagonal()
     if block.nnz == size:
-        return Step(selection(np.arange(size), size, 1 / pivots))
+        return Operator(selection(np.arange(size), size, 1 / pivots))
     try:
-        undo = Solve(block)
-        first = np.abs(undo.forward(pivots * (probe(size) - 1.5)))
+        undo = InverseOperator(block)
+        first = np.abs(undo.forward(pivots * (generic_vector(size) - 1.5)))
         # A step of the power method, whose growth no choice of units can hide in a singular block.
-        second = np.abs(undo.forward((abs(block) @ first) * (probe(size, seed=1) - 1.5)))
+        second = np.abs(undo.forward((abs(block) @ first) * (generic_vector(size, seed=1) - 1.5)))
     except RuntimeError:
         return None
     growth = max(first.max(), second.max() / first.max())

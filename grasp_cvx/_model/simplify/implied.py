@@ -8,7 +8,7 @@ from grasp_cvx._model.form.draft import Draft, Piece, Reduced
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.segmented import OnMatrices
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.linear.operators import Step
+from grasp_cvx._model.linear.operators import Operator
 
 
 def implied_cones(draft: Draft) -> Reduced:
@@ -27,6 +27,6 @@ def _is_implied(piece: Piece, domain: AffineMap) -> bool:
     if not piece.map.rows == domain.rows == side**2:
         return False
     difference = piece.map - domain
-    transpose = Step(selection(np.arange(side**2).reshape(side, side).T.ravel(), side**2))
+    transpose = Operator(selection(np.arange(side**2).reshape(side, side).T.ravel(), side**2))
     left = difference + difference.then(transpose)
     return not (left.products or left.sparse.count_nonzero() or left.offset.any())

@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Mask, probe, ratio, selection
+from grasp_cvx._arrays import Floats, Indices, Mask, generic_vector, ratio, selection
 from grasp_cvx._model.form.draft import Draft, Piece, Reduced, Solution
-from grasp_cvx._model.functions.base import Kinks, Squares
+from grasp_cvx._model.functions.base import PiecewiseLinear, Squares
 from grasp_cvx._model.functions.separable import Power
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.linear.operators import Step
+from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.simplify.equalities import eliminate
 from grasp_cvx._model.simplify.substitute import substitute
-from grasp_cvx._tolerances import CANCELLED
+from grasp_cvx._tolerances import CANCELED
 
 
 def slack_variables(draft: Draft) -> Reduced:
@@ -36,12 +36,12 @@ def slack_variables(draft: Draft) -> Reduced:
     slack &= (ceilings + (draft.linear != 0) + (squared > 0) == 1) & (draft.linear >= 0)
     # A floor must hold up just one slack, and be linear.
     is_floor = slack[columns] & (slopes < 0)
-    crowded = (np.bincount(rows[is_floor], minlength=len(piece.names)) > 1) | np.isin(
-        piece.names, draft.owners
+    crowded = (np.bincount(rows[is_floor], minlength=len(piece.row_ids)) > 1) | np.isin(
+        piece.row_ids, draft.outer_rows
     )
     slack[columns[is_floor & crowded[rows]]] = False
     # And a slack that another one rests on waits for the next round, or for good.
-    floor_rows = np.zeros(len(piece.names), bool)
+    floor_rows = np.zeros(len(piece.row_ids), bool)
     floor_rows[rows[slack[columns] & (slopes < 0)]] = True
     slack[columns[(slopes > 0) & floor_rows[rows]]] = False
     if (slack & (squared > 0)).any():
@@ -58,22 +58,22 @@ def slack_variables(draft: Draft) -> Reduced:
     if not len(row):
         return None
     first = np.diff(column, prepend=-1) > 0
-    weight, owner = draft.linear.copy(), np.full(draft.width, -1)
+    weight, outer_row = draft.linear.copy(), np.full(draft.width, -1)
     weight[columns[slopes > 0]] = slopes[slopes > 0]
-    owner[columns[slopes > 0]] = piece.names[rows[slopes > 0]]
+    outer_row[columns[slopes > 0]] = piece.row_ids[rows[slopes > 0]]
     hinges = [
         Piece(
-            Kinks(weight[column[some]] / slope[some], np.zeros(some.sum())),
+            PiecewiseLinear(weight[column[some]] / slope[some], np.zeros(some.sum())),
             piece.map.take(row[some]),
-            piece.names[row[some]],
-            owner[column[some]] if owned else None,
+            piece.row_ids[row[some]],
+            outer_row[column[some]] if inner else None,
         )
-        for owned in (False, True)
-        if (some := ~first & ((owner[column] >= 0) == owned)).any()
+        for inner in (False, True)
+        if (some := ~first & ((outer_row[column] >= 0) == inner)).any()
     ]
-    moved = piece.names[row[~first]]
-    costed = draft.with_pieces(*(p.take(~np.isin(p.names, moved)) for p in draft.pieces), *hinges)
-    undo = Step(selection(np.arange(first.sum()), first.sum(), -1 / slope[first]))
+    moved = piece.row_ids[row[~first]]
+    costed = draft.with_pieces(*(p.take(~np.isin(p.row_ids, moved)) for p in draft.pieces), *hinges)
+    undo = Operator(selection(np.arange(first.sum()), first.sum(), -1 / slope[first]))
     reduced, inverse = eliminate(costed, piece, row[first], column[first], undo)
 
     def raise_slacks(solution: Solution) -> None:
@@ -88,7 +88,7 @@ def _other_uses(draft: Draft, constraints: Piece) -> tuple[Floats, Mask]:
     """Each column's weight in squares of itself alone, and whether any other piece has it."""
     squared, elsewhere = np.zeros(draft.width), np.zeros(draft.width, bool)
     for piece in draft.pieces:
-        if piece.names is not constraints.names:
+        if piece.row_ids is not constraints.row_ids:
             table = sp.coo_array(piece.map.sparse)
             own = _own_squares(piece)[table.row]
             weights = piece.function.weights[table.row[own]] * table.data[own] ** 2
@@ -100,8 +100,8 @@ def _other_uses(draft: Draft, constraints: Piece) -> tuple[Floats, Mask]:
 
 def _own_squares(piece: Piece) -> Mask:
     """The rows that add the square of one column to the objective."""
-    if not isinstance(piece.function, Squares) or piece.owners is not None:
-        return np.zeros(len(piece.names), bool)
+    if not isinstance(piece.function, Squares) or piece.outer_rows is not None:
+        return np.zeros(len(piece.row_ids), bool)
     single = (np.diff(piece.map.sparse.indptr) == 1) & ~piece.map.product_rows
     return single & (piece.map.offset == 0) & (piece.function.weights > 0)
 
@@ -116,12 +116,12 @@ def _one_at_a_time(floors: AffineMap, column: Indices) -> Mask:
     if not len(third):
         return valid[column]
     a, b, c = (selection(third - back, floors.rows) for back in (2, 1, 0))
-    excess, image = b + c - 2 * a, floors @ probe(floors.width)
+    excess, image = b + c - 2 * a, floors @ generic_vector(floors.width)
     size = abs(excess) @ np.abs(image)
-    passes = np.abs(excess @ image) <= CANCELLED * size
-    passes &= excess @ floors.offset <= CANCELLED * (abs(excess) @ np.abs(floors.offset))
+    passes = np.abs(excess @ image) <= CANCELED * size
+    passes &= excess @ floors.offset <= CANCELED * (abs(excess) @ np.abs(floors.offset))
     # A column in small units could hide in that test, so check a random sum in each column.
-    if floors.combination(ratio(probe(len(third)) * passes, size) @ excess).any():
+    if floors.combination(ratio(generic_vector(len(third)) * passes, size) @ excess).any():
         passes[:] = False
     valid[column[third]] = passes
     return valid[column]
@@ -138,17 +138,17 @@ def _squared_slacks(draft: Draft, piece: Piece, slack: Mask, squared: Floats) ->
     wanted = (np.bincount(column[real], minlength=draft.width) == 1)[column]
     if not wanted.any():
         return None
-    gone = piece.names[row[wanted]]
+    gone = piece.row_ids[row[wanted]]
     row, column, slope = (part[wanted & real] for part in (row, column, slope))
-    hinges = Piece(Power(squared[column] / slope**2, 2.0), piece.map.take(row), piece.names[row])
-    rest = draft.with_pieces(*(p.take(~np.isin(p.names, gone)) for p in draft.pieces), hinges)
+    hinges = Piece(Power(squared[column] / slope**2, 2.0), piece.map.take(row), piece.row_ids[row])
+    rest = draft.with_pieces(*(p.take(~np.isin(p.row_ids, gone)) for p in draft.pieces), hinges)
     reduced = substitute(rest, column, AffineMap.constant(np.zeros(len(row)), draft.width))[0]
 
     def raise_slacks(solution: Solution) -> None:
         solution.z[column] = 0
         solution.z[column] = np.maximum(hinges.map.at(solution.z) / slope, 0)
-        for p in draft.pieces if solution.slopes is not None else ():
+        for p in draft.pieces if solution.multipliers is not None else ():
             own = _own_squares(p) & (abs(p.map.sparse) @ slack > 0)
-            solution.slopes[p.names[own]] = p.function.slopes(p.map.at(solution.z))[own]  # type: ignore[index]
+            solution.multipliers[p.row_ids[own]] = p.function.gradient(p.map.at(solution.z))[own]  # type: ignore[index]
 
     return reduced, raise_slacks

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Indices, Mask, probe, ratio, selection, without_noise
+from grasp_cvx._arrays import Indices, Mask, generic_vector, ratio, selection, without_noise
 from grasp_cvx._model.form.draft import Draft, Inexact, Piece
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.linear.operators import Step
-from grasp_cvx._tolerances import CANCELLED
+from grasp_cvx._model.linear.operators import Operator
+from grasp_cvx._tolerances import CANCELED
 
 
 def without_columns(affine: AffineMap, columns: Indices) -> AffineMap:
@@ -19,7 +19,7 @@ def without_columns(affine: AffineMap, columns: Indices) -> AffineMap:
 
 def substitute(draft: Draft, columns: Indices, meaning: AffineMap) -> tuple[Draft, AffineMap]:
     """The draft with `z[columns] = meaning(z)`, and the map that fills those columns in."""
-    place = Step(selection(columns, draft.width).T)
+    place = Operator(selection(columns, draft.width).T)
     restore = _others(columns, draft.width) + meaning.explicit_if_small().then(place)
     unused = draft.unused.copy()
     unused[columns] = True
@@ -29,9 +29,9 @@ def substitute(draft: Draft, columns: Indices, meaning: AffineMap) -> tuple[Draf
         constant=draft.constant + float(draft.linear @ restore.offset),
         unused=unused,
     )
-    owners = draft.owners
+    outer_rows = draft.outer_rows
     return reduced.with_pieces(
-        *(_rewritten(p, restore, columns, owners) for p in draft.pieces)
+        *(_rewritten(p, restore, columns, outer_rows) for p in draft.pieces)
     ), restore
 
 
@@ -42,34 +42,36 @@ def _others(columns: Indices, width: int) -> AffineMap:
     )
 
 
-def _rewritten(piece: Piece, restore: AffineMap, columns: Indices, owners: Indices) -> Piece:
+def _rewritten(piece: Piece, restore: AffineMap, columns: Indices, outer_rows: Indices) -> Piece:
     old = piece.map
     if not old.product_columns[columns].any() and not np.isin(old.sparse.indices, columns).any():
         return piece
     old = old.explicit_if_small()
     new = old.after(restore).explicit_if_small()
-    noise = CANCELLED * (abs(old.sparse) @ np.abs(restore.offset) + np.abs(old.offset))
+    noise = CANCELED * (abs(old.sparse) @ np.abs(restore.offset) + np.abs(old.offset))
     new = replace(new, offset=without_noise(new.offset, noise))
     if not piece.function.is_separable or not np.isinf(piece.function.weights).any():
         return replace(piece, map=new)
     # A constraint that the substitution has made constant must not live on as rounding noise.
-    if (constant := _cancelled_rows(old, restore, new)).any():
+    if (constant := _canceled_rows(old, restore, new)).any():
         new = replace(new.scaled(1.0 * ~constant), offset=new.offset)
     void = constant & (new.offset == 0) & np.isinf(piece.function.weights)
-    return replace(piece, map=new).take(~void | np.isin(piece.names, owners))
+    return replace(piece, map=new).take(~void | np.isin(piece.row_ids, outer_rows))
 
 
-def _cancelled_rows(old: AffineMap, restore: AffineMap, new: AffineMap) -> Mask:
+def _canceled_rows(old: AffineMap, restore: AffineMap, new: AffineMap) -> Mask:
     """The rows of `new = old.after(restore)` that are zero in every column.
 
     One point in general position finds the suspects. A column in small units could hide there
     behind the noise of the others, so a random sum of the suspects is then checked in each column.
     """
-    point = probe(old.width)
+    point = generic_vector(old.width)
     image, inner = new @ point, restore @ point
-    terms = np.abs(old @ (inner * probe(old.width, seed=1))) + abs(old.sparse) @ np.abs(inner)
-    suspects = np.abs(image) <= CANCELLED * terms
-    weights = ratio(probe(old.rows) * suspects, terms)
+    terms = np.abs(old @ (inner * generic_vector(old.width, seed=1))) + abs(old.sparse) @ np.abs(
+        inner
+    )
+    suspects = np.abs(image) <= CANCELED * terms
+    weights = ratio(generic_vector(old.rows) * suspects, terms)
     if weights.any() and restore.combination(old.adjoint(weights)).any():
         raise Inexact
     return suspects

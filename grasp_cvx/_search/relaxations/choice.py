@@ -24,9 +24,9 @@ def relaxation_for(search: Search) -> Relaxation:
     if not allowance <= MOST_ALLOWANCE * search.tolerance:
         return General(search)
     cheap = Elimination(search, program, allowance)
-    strong = General(search) if rules.has_fees else Perspective(search, program, allowance)
-    if rules.has_sizes:
+    strong = General(search) if rules.has_fixed_costs else Perspective(search, program, allowance)
+    if rules.has_min_sizes:
         return strong
     root = strong.bound(frozenset(), np.ones(groups.count, bool), None, np.inf).value
-    lowest = cheap.root.value + rules.fixed_fee
+    lowest = cheap.root.value + rules.forced_cost
     return strong if root - cheap.root.value > DECISIVE * (search.value - lowest) else cheap

@@ -54,17 +54,17 @@ class Elimination:
         value = state.value + self._least_rise(costs[order], candidates[order], room)
         if value >= cutoff:
             return Bound(value)
-        is_last = room <= 2 and not self.search.rules.has_fees
+        is_last = room <= 2 and not self.search.rules.has_fixed_costs
         completions = self._completions(chosen, candidates, room, cutoff) if is_last else None
         dearest, without = int(candidates[order[-1]]), state.value + costs[order[-1]]
         return Bound(value, state, state.K.size // 2, dearest, without, None, completions)
 
     def _least_rise(self, costs: Floats, groups: Indices, room: int) -> float:
         """If the `k` dearest stay, their fees are due, and the next one's cost. `costs` ascend."""
-        if not self.search.rules.has_fees:
+        if not self.search.rules.has_fixed_costs:
             return float(costs[-room - 1]) if room < len(costs) else 0.0
-        fees = np.append(0, self.search.rules.fees[groups[::-1]].cumsum())
-        return float((fees + np.append(costs[::-1], 0))[: room + 1].min())
+        fixed_costs = np.append(0, self.search.rules.fixed_costs[groups[::-1]].cumsum())
+        return float((fixed_costs + np.append(costs[::-1], 0))[: room + 1].min())
 
     def _dropped(self, state: State, is_left: Mask) -> State:
         K, x, value, was_left = state

@@ -33,7 +33,7 @@ class State(NamedTuple):
 def is_infeasible(search: Search) -> bool:
     """Whether no point meets the constraints, however many nonzeros it has."""
     oracle, groups = search.oracle, search.groups
-    taken = np.arange(groups.count if oracle.has_edges else 0)
+    taken = np.arange(groups.count if oracle.has_domains else 0)
     fit = oracle.fit(groups.columns(taken), search.best)
     while fit.outcome is Outcome.INFEASIBLE:
         if not len(helpful := search.steepest(fit, max(BATCH, len(taken)), alone=False)):
@@ -47,14 +47,14 @@ class General:
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
         in_group = self.rules.groups.labels >= 0
-        self.ridge = search.oracle.ridge * in_group * (not search.oracle.has_edges)
+        self.ridge = search.oracle.ridge * in_group * (not search.oracle.has_domains)
         self.width = np.maximum(-self.rules.lower, self.rules.upper)
         self.boxed = (
             np.isfinite(self.width)
             & (self.width > 0)
             & in_group
             & (self.ridge == 0)
-            & (not search.oracle.has_edges)
+            & (not search.oracle.has_domains)
         )
 
     @property
@@ -66,7 +66,7 @@ class General:
         search, rules, count = self.search, self.rules, len(chosen) + int(open_.sum())
         if parent is None:
             state = self._raised(chosen, open_, search.best, cutoff, ROOT_ROUNDS)
-        elif parent.left == count and parent.fit and not (self.uses_room or rules.has_sizes):
+        elif parent.left == count and parent.fit and not (self.uses_room or rules.has_min_sizes):
             state = parent
         else:
             state = self._raised(chosen, open_, parent.fit, cutoff, NODE_ROUNDS)
@@ -86,7 +86,7 @@ class General:
         Each fit is on a working set of the open groups, which those that would gain then join.
         """
         search, room = self.search, self.rules.sparsity - len(chosen)
-        working = open_ & (search.oracle.has_edges or near is None or open_.sum() <= FEW)
+        working = open_ & (search.oracle.has_domains or near is None or open_.sum() <= FEW)
         if near is not None:
             working[search.used(near)] = True
         working &= open_
@@ -95,7 +95,7 @@ class General:
             search.check_limits()
             fit, penalty = self._fit(chosen, working, open_, near)
             missing, batch = open_ & ~working, max(BATCH, working.sum())
-            if fit.outcome in (Outcome.INFEASIBLE, Outcome.OUTSIDE):
+            if fit.outcome in (Outcome.INFEASIBLE, Outcome.OUTSIDE_DOMAIN):
                 joining = search.steepest(fit, batch, np.flatnonzero(missing), alone=False)
                 if not len(joining):
                     return State(None, np.inf, 0)
@@ -105,7 +105,7 @@ class General:
                 break
             value, gains = self._from_multipliers(fit, penalty, chosen, open_)
             best = max(best, State(None, value, 0), key=lambda b: b.value)
-            best = best._replace(fit=replace(fit, notes=None))
+            best = best._replace(fit=replace(fit, primal_dual=None))
             if self.uses_room and working.sum() >= room:
                 missing &= gains > np.partition(gains[working], -room)[-room]
             joining = largest(np.where(missing, np.minimum(gains, 1e300), 0), batch)
@@ -122,7 +122,7 @@ class General:
         columns = rules.groups.columns(np.union1d(rules.groups_of(chosen), np.flatnonzero(working)))
         box = rules.box(columns, chosen)
         penalty = self._penalty(columns, open_, rules.sparsity - len(chosen), near)
-        return self.search.oracle.penalised(columns, near, box, penalty), penalty
+        return self.search.oracle.penalized(columns, near, box, penalty), penalty
 
     def _penalty(self, columns: Indices, open_: Mask, room: int, near: Fit | None) -> Penalty:
         """What makes a fit's multipliers good ones: the relaxations of a ridge and of a box."""
@@ -132,7 +132,7 @@ class General:
         share = ratio(
             1.0 * (is_open & self.boxed[columns]), self.width[columns] * groups.sizes[labels] * room
         )
-        l1 = share * room * np.append(self.rules.fees, 0)[labels]
+        l1 = share * room * np.append(self.rules.fixed_costs, 0)[labels]
         if near is None or share @ np.abs(near.on(columns)) < 0.99:  # it would not bind
             share = 0 * share
         ridge = self.ridge[columns] * is_open
@@ -143,12 +143,16 @@ class General:
     def _places(self, fit: Fit, open_: Mask, room: int) -> Floats:
         """Share out the room in proportion to the groups' sizes, with at most a place for each."""
         sizes = (
-            np.sqrt(self.rules.groups.totals(self.ridge[fit.columns] * fit.values**2, fit.columns))
+            np.sqrt(
+                self.rules.groups.totals(self.ridge[fit.columns] * fit.coefficients**2, fit.columns)
+            )
             * open_
         )
         ordered = np.sort(sizes[sizes > 0])[::-1]
-        # A share `t` costs `size**2 / t + fee * t`, which is least at `size / sqrt(fee)`.
-        worth = np.where(self.rules.fees > 0, ratio(sizes, np.sqrt(self.rules.fees)), 1).clip(0, 1)
+        # A share `t` costs `size**2 / t + fixed_cost * t`, which is least at `size / sqrt(fixed_cost)`.
+        worth = np.where(
+            self.rules.fixed_costs > 0, ratio(sizes, np.sqrt(self.rules.fixed_costs)), 1
+        ).clip(0, 1)
         if len(ordered) <= room:
             return worth
         level = (ordered[::-1].cumsum()[::-1][:room] / (room - np.arange(room))).min()
@@ -160,7 +164,7 @@ class General:
         values = fit.on(columns)
         slope = self.search.oracle.gradient(fit)[new]
         values[columns.searchsorted(new)] = -0.1 * ratio(slope, 2 * self.ridge[new])
-        return replace(fit, columns=columns, values=values, notes=None)
+        return replace(fit, columns=columns, coefficients=values, primal_dual=None)
 
     def _from_multipliers(
         self, fit: Fit, penalty: Penalty, chosen: Support, open_: Mask
@@ -169,7 +173,7 @@ class General:
         rules, oracle, groups = self.rules, self.search.oracle, self.rules.groups
         ridge = oracle.ridge if self.ridge.any() else self.ridge
         z, lower, upper = np.zeros(len(ridge)), rules.lower.copy(), rules.upper.copy()
-        z[fit.columns] = fit.values
+        z[fit.columns] = fit.coefficients
         lower[fit.columns], upper[fit.columns] = rules.box(fit.columns, chosen)
         slope = oracle.slope_beside_ridge(fit) if ridge.any() else oracle.gradient(fit)
         lowest = np.where(ridge > 0, -slope / (2 * ridge), -np.inf * np.sign(slope))
@@ -180,11 +184,11 @@ class General:
         most, used = (
             np.where(np.isinf(at), np.inf, -at * (slope + ridge * at)) for at in (lowest, z)
         )
-        gains = np.where(open_, np.maximum(groups.totals(most) - rules.fees, 0), 0)
+        gains = np.where(open_, np.maximum(groups.totals(most) - rules.fixed_costs, 0), 0)
         taken, room = groups.columns(rules.groups_of(chosen)), rules.sparsity - len(chosen)
         plane = fit.bound - float(
-            penalty.ridge @ fit.values**2
-            + penalty.l1 @ np.abs(fit.values)
+            penalty.ridge @ fit.coefficients**2
+            + penalty.l1 @ np.abs(fit.coefficients)
             - used[fit.columns].sum()
         )
         return plane - float(most[taken].sum() + np.sort(gains)[-room:].sum()), gains

@@ -57,7 +57,7 @@ class Perspective:
         for steps in range(MOST_STEPS):
             self.search.oracle.spend(CALLS + ENTRY * self.Q.size)
             is_part, places, _ = self._shares(state, is_open, room)
-            z, y = self._minimiser(state, is_part, places)
+            z, y = self._minimizer(state, is_part, places)
             slope = self.Q @ z + self.program.g + y @ self.program.C
             value = max(value, self._certified(z, y, is_open, room, lower, upper))
             if value >= cutoff:
@@ -109,7 +109,7 @@ class Perspective:
         is_part[used[order[: len(used) - room + places]]] = len(used) > room
         return is_part, places, float(levels[places - 1])
 
-    def _minimiser(self, state: State, is_part: Mask, places: int) -> tuple[Floats, Floats]:
+    def _minimizer(self, state: State, is_part: Mask, places: int) -> tuple[Floats, Floats]:
         """Of the moving columns, with the tight constraints as equalities; and its multipliers."""
         _, g, _, C, h, *_ = self.program
         moving, tight = state.is_moving.nonzero()[0], state.is_tight.nonzero()[0]

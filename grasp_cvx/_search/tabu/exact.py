@@ -22,14 +22,14 @@ class ExactModel:
         self.slope = model.gradient - model.hessian(model.own) @ model.point
         self.constant = x.loss - float((model.gradient + self.slope)[model.own] @ model.point) / 2
         self._seen = np.isin(model.columns, x.columns)
-        self._column_price = search.oracle.quadratic_price(x.columns[:0], None) / 4
+        self._column_work = search.oracle.quadratic_work(x.columns[:0], None) / 4
 
     @staticmethod
     def of(search: Search) -> "ExactModel | None":
         oracle, x = search.oracle, search.best
         if x is None or not x.feasible or not oracle.is_quadratic or not oracle.has_exact_norms:
             return None
-        if oracle.quadratic_price(x.columns, None) > DEAREST:
+        if oracle.quadratic_work(x.columns, None) > DEAREST:
             return None
         exact = ExactModel(search, x)
         return exact if len(exact.slope) == len(oracle.scale) else None
@@ -43,7 +43,7 @@ class ExactModel:
         if np.any((z < lower) | (z > upper)):
             return None
         loss = self.constant + float(self.slope[columns] @ z) / 2
-        return Fit(Outcome.BEATEN, columns, z, loss, fee=rules.fee(support))
+        return Fit(Outcome.CUT_OFF, columns, z, loss, fixed_cost=rules.fixed_cost(support))
 
     def around(self, x: Fit, own: Indices, pool: Indices | None) -> Quadratic:
         """What the oracle's `quadratic` would give at an estimate."""
@@ -55,14 +55,29 @@ class ExactModel:
         def hessian(positions: Indices) -> Floats:
             return cross if positions is where else self._hessian(columns[positions])[columns]
 
-        tied = model.tied[columns] if isinstance(model.tied, np.ndarray) else model.tied
+        equality_diagonal = (
+            model.equality_diagonal[columns]
+            if isinstance(model.equality_diagonal, np.ndarray)
+            else model.equality_diagonal
+        )
         gradient, diagonal = self.slope[columns] + cross @ point, model.diagonal[columns]
         around = replace(
-            model, columns=columns, own=where, point=point, gradient=gradient, tied=tied
+            model,
+            columns=columns,
+            own=where,
+            point=point,
+            gradient=gradient,
+            equality_diagonal=equality_diagonal,
         )
-        return replace(around, diagonal=diagonal, hessian=hessian, force=nothing, stiffness=nothing)
+        return replace(
+            around,
+            diagonal=diagonal,
+            hessian=hessian,
+            barrier_gradient=nothing,
+            barrier_hessian=nothing,
+        )
 
     def _hessian(self, columns: Indices) -> Floats:
-        self.search.oracle.spend(CALLS + self._column_price * (not self._seen[columns].all()))
+        self.search.oracle.spend(CALLS + self._column_work * (not self._seen[columns].all()))
         self._seen[columns] = True
         return self.model.hessian(columns)

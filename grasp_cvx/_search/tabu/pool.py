@@ -9,9 +9,9 @@ from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
-from grasp_cvx._search.swap_model import Landscape
+from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._search.tabu.exact import ExactModel
-from grasp_cvx._search.tabu.neighborhood import Neighbours
+from grasp_cvx._search.tabu.neighborhood import Neighborhood
 
 SIZE = 150  # outsiders in the pool, and two more for each member
 LIFETIME = 5.0  # times the work of choosing the pool: how long it serves
@@ -28,18 +28,20 @@ class Pool:
         self.exact: ExactModel | None = None
         self._chosen_at: Fit | None = None
 
-    def neighbours(self, x: Fit, support: Support, smoothing: float) -> Neighbours:
+    def neighborhood(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
         search, oracle, members = self.search, self.search.oracle, as_array(support)
         groups = search.rules.groups_of(members)
         own = search.groups.columns(groups)
 
-        def among(columns: Indices | None) -> Neighbours:
-            if x.notes is None and self.exact is not None:  # an estimate
+        def among(columns: Indices | None) -> Neighborhood:
+            if x.primal_dual is None and self.exact is not None:  # an estimate
                 model = self.exact.around(x, own, columns)
             else:
                 model = oracle.quadratic(x, own, columns, smoothing)
-            return Neighbours(
-                Landscape(search, model, groups), members, search.rules.fees * (x.rank[0] == 0)
+            return Neighborhood(
+                SwapModel(search, model, groups),
+                members,
+                search.rules.fixed_costs * (x.rank[0] == 0),
             )
 
         if oracle.work < self._expires and self._holds[x.columns].all():
@@ -50,14 +52,14 @@ class Pool:
         return self._renewed(x, among, own, SIZE + 2 * len(members))
 
     def _renewed(
-        self, x: Fit, among: Callable[[Indices | None], Neighbours], own: Indices, size: int
-    ) -> Neighbours:
+        self, x: Fit, among: Callable[[Indices | None], Neighborhood], own: Indices, size: int
+    ) -> Neighborhood:
         """Rank all groups, or as many as is affordable, and keep the best as the pool."""
         search, oracle = self.search, self.search.oracle
         began, self._chosen_at = oracle.work, x
-        whole = oracle.quadratic_price(own, None)
+        whole = oracle.quadratic_work(own, None)
         is_affordable = (
-            len(self._holds) * len(own) <= MOST_SWAPS or whole <= DEAREST or x.notes is None
+            len(self._holds) * len(own) <= MOST_SWAPS or whole <= DEAREST or x.primal_dual is None
         )
         found = among(None) if is_affordable else None
         if found is None:
@@ -65,10 +67,10 @@ class Pool:
         elif oracle.has_exact_norms and search.groups.count <= 2 * size:
             return found
         else:
-            self._fill(x, found.entrants[_best_for_each_place(found.changes[:, :-1], size)], own)
+            self._fill(x, found.entering[_best_for_each_place(found.changes[:, :-1], size)], own)
         if found is not None and oracle.has_exact_norms:
             # Columns that are written out may take more room than the whole of a structured matrix.
-            is_worthwhile = oracle.quadratic_price(own, self.columns) < whole
+            is_worthwhile = oracle.quadratic_work(own, self.columns) < whole
         else:
             found, is_worthwhile = among(self.columns), True
         self._expires = oracle.work + LIFETIME * (oracle.work - began) * is_worthwhile
@@ -80,7 +82,7 @@ class Pool:
         members = groups.of(x.columns) | groups.of(best.columns)
         while True:
             self.columns = groups.columns(members | set(promising.tolist()))
-            price = self.search.oracle.quadratic_price(own, self.columns)
+            price = self.search.oracle.quadratic_work(own, self.columns)
             if price <= DEAREST or len(promising) <= 2 * len(members):
                 break
             promising = promising[: len(promising) // 2]

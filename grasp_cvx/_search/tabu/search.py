@@ -17,7 +17,7 @@ from grasp_cvx._search.tabu.exact import ExactModel
 from grasp_cvx._search.tabu.neighborhood import Move
 from grasp_cvx._search.tabu.pool import Pool
 
-BARRED = 4, 12  # a leaver may not come back for a number of steps in this range
+TENURE = 4, 12  # a leaver may not come back for a number of steps in this range
 TRIALS = 3  # fits in a step
 CANDIDATES = 15  # moves to look through for those that are new
 ROUND = 20  # steps without gain before a restart
@@ -27,11 +27,11 @@ SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # one for each round, in turn
 MOST_VISITED = 200_000  # supports to remember
 
 
-class Walk:
+class TabuSearch:
     def __init__(self, search: Search) -> None:
         self.search, self.pool = search, Pool(search)
         self.rng = np.random.default_rng(0)
-        self.barred_until = np.zeros(search.groups.count)
+        self.tabu_until = np.zeros(search.groups.count)
         self.visited: set[int] = set()  # hashes of the supports that the walk has stood on
         self.newcomers: Support = frozenset()  # of the last step; they stay for the next
         self.rounds = self.step_count = 0
@@ -73,7 +73,7 @@ class Walk:
         trials = (
             TRIALS
             if len(support) >= search.rules.sparsity - 1
-            or search.rules.has_fees
+            or search.rules.has_fixed_costs
             or not search.groups.singletons
             else 1
         )
@@ -90,7 +90,7 @@ class Walk:
             is_new = not search.remembers(move.support)
             trial, trials = self._trial(move.support, x), trials - is_new
             if not trial.usable or search.support(trial) == support:  # the entrant stayed at zero
-                self._bar(move.support - support)
+                self._make_tabu(move.support - support)
             elif chosen is None or trial.beats(chosen):
                 chosen, taken = trial, move.support
             if self.best is not record or trials <= -TRIALS:
@@ -101,7 +101,7 @@ class Walk:
             self.visited.clear()
         if len(taken) >= len(search.used(record)):  # smaller ones lie on the way to many others
             self.visited.add(hash(taken))
-        self._bar(support - taken)
+        self._make_tabu(support - taken)
         self.newcomers = taken - support
         return chosen
 
@@ -116,13 +116,13 @@ class Walk:
     def _moves(self, x: Fit, support: Support, settling: bool) -> Iterator[Move]:
         self.search.check_limits()
         self.step_count += 1
-        neighbours = self.pool.neighbours(x, support, SMOOTHINGS[self.rounds % len(SMOOTHINGS)])
+        neighborhood = self.pool.neighborhood(x, support, SMOOTHINGS[self.rounds % len(SMOOTHINGS)])
         if x is self.best and support:
             self.visited.add(hash(support))
         if settling:
-            neighbours.changes[-1] = neighbours.changes[:, -1] = np.inf
-            neighbours.changes[neighbours.changes > 0] = np.inf
-        return neighbours.best(CANDIDATES, self.barred_until > self.step_count, self.newcomers)
+            neighborhood.changes[-1] = neighborhood.changes[:, -1] = np.inf
+            neighborhood.changes[neighborhood.changes > 0] = np.inf
+        return neighborhood.best(CANDIDATES, self.tabu_until > self.step_count, self.newcomers)
 
     def _cross(self, other: Fit) -> None:
         """Merge a round's best support with the overall best and prune, as GraSP does."""
@@ -135,7 +135,7 @@ class Walk:
         """Give up a random part of the best support, or as much of that as feasibility allows."""
         search, best = self.search, self.best
         self.rounds += 1
-        self.barred_until[:], self.newcomers = 0, frozenset()
+        self.tabu_until[:], self.newcomers = 0, frozenset()
         members = self.rng.permutation(as_array(search.support(best))).tolist()
         if nudge := self.rounds % 3 == 1:
             leaving = int(len(members) ** self.rng.uniform(0, NUDGE))
@@ -144,7 +144,7 @@ class Walk:
         while members:
             x = search.fit(members[leaving:], best, search.value)
             if x.rank[0] <= best.rank[0] or (x.usable and leaving == 1):
-                self._bar(frozenset(members[:leaving]), delay=leaving)
+                self._make_tabu(frozenset(members[:leaving]), delay=leaving)
                 # If the rest first close ranks, the free places may go to another region.
                 while nudge and (y := self._step(x, settling=True)):
                     x = y
@@ -154,8 +154,8 @@ class Walk:
                 break
         return best
 
-    def _bar(self, choices: Support, delay: int = 0) -> None:
+    def _make_tabu(self, choices: Support, delay: int = 0) -> None:
         groups = self.search.rules.groups_of(choices)
-        steps = self.rng.integers(*BARRED, len(groups))
+        steps = self.rng.integers(*TENURE, len(groups))
         most = max(self.search.groups.count // 4, 1)  # so that a tiny model has moves left
-        self.barred_until[groups] = self.step_count + delay + np.minimum(steps, most + steps % 2)
+        self.tabu_until[groups] = self.step_count + delay + np.minimum(steps, most + steps % 2)
