@@ -1,5 +1,6 @@
 """Names for the array types, and the few helpers that treat dense and sparse alike."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ Rows: TypeAlias = Indices | slice
 ALL = slice(None)
 RIDGE = 1e-11  # of a matrix's diagonal: above the rounding of a singular one, below what matters
 NEAR_TIE = 1e-4  # of a score: well above the 18 bits to which scores are compared
+SMALL_BLOCK = 20_000  # entries; below this a dense block beats a sparse one, however empty
 SHORT = 100  # scores: so few are quicker sorted than partitioned first
 
 
@@ -79,7 +81,7 @@ def inverse(matrix: Floats) -> Floats:
 
 
 def typical(values: Floats) -> float:
-    """The size of these numbers, whatever a few outliers or zeros among them say; else 0."""
+    """The upper quartile of the nonzero, finite magnitudes, or 0: a size that ignores outliers."""
     sizes = np.abs(values[(values != 0) & np.isfinite(values)])
     if not len(sizes):
         return 0.0
@@ -90,3 +92,26 @@ def typical(values: Floats) -> float:
 def generic_vector(size: int, seed: int = 0) -> Floats:
     """A fixed point in general position: a linear map that vanishes there vanishes everywhere."""
     return np.random.default_rng(seed).uniform(1, 2, size)
+
+
+def hutchinson_vectors(sizes: Floats, count: int) -> Iterator[Floats]:
+    """Fixed random vectors whose outer products add up to about `diag(sizes**2)`.
+
+    For them, `sum((M.T @ g) ** 2)` is Hutchinson's estimate of the columns' squared norms.
+    """
+    rng, sizes = np.random.default_rng(0), sizes / count**0.5
+    return (sizes * rng.standard_normal(len(sizes)) for _ in range(count))
+
+
+def entries(matrix: sp.csc_array, columns: Indices) -> tuple[Indices, Indices, Floats]:
+    """Rows, positions in `columns` and values of the entries; far quicker than slicing."""
+    starts = matrix.indptr[columns]
+    counts = matrix.indptr[columns + 1] - starts
+    positions = np.arange(len(columns)).repeat(counts)
+    stored = np.arange(len(positions)) + (starts - counts.cumsum() + counts)[positions]
+    return matrix.indices[stored], positions, matrix.data[stored]
+
+
+def fits_dense(shape: tuple[int, int], filled: int) -> bool:
+    """Whether a matrix with this many nonzeros is better stored as a dense one."""
+    return shape[0] * shape[1] <= max(SMALL_BLOCK, 4 * filled)

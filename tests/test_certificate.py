@@ -11,16 +11,18 @@ from hypothesis import strategies as st
 from test_backends import KINKED, RULES, SMOOTH, build
 
 from grasp_cvx._fit.verify.certificate import certify
-from grasp_cvx._model.functions.base import PiecewiseLinear, Squares
-from grasp_cvx._model.functions.segmented import (
-    LogSumExp,
-    MinusLogDet,
-    Norms,
-    PNorms,
-    RelativeEntropy,
-    TraceOfInverse,
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
+from grasp_cvx._model.functions.segmented import LogSumExp, Norms, PNorms, RelativeEntropy
+from grasp_cvx._model.functions.separable import (
+    Exp,
+    Huber,
+    Logistic,
+    MinusEntropy,
+    MinusLog,
+    Power,
+    Squares,
 )
-from grasp_cvx._model.functions.separable import Exp, Huber, Logistic, MinusEntropy, MinusLog, Power
+from grasp_cvx._model.functions.spectral import MinusLogDet, TraceOfInverse
 from grasp_cvx._search.protocol import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")

@@ -10,7 +10,7 @@ from cvxpy.constraints import Equality, Inequality
 from grasp_cvx._fit.conic.solvers import is_installed
 from grasp_cvx._model.read import atom_rules
 from grasp_cvx._model.read.checks import REFUSED_ATTRIBUTES, check_nodes
-from grasp_cvx._model.read.linear_rules import REARRANGEMENTS, recipe
+from grasp_cvx._model.read.linear_rules import REARRANGEMENTS, operands_and_operators
 
 x, X = cp.Variable(3), cp.Variable((3, 3))
 
@@ -72,7 +72,7 @@ def test_a_constant_remembers_that_it_is_semidefinite():
 def test_rearranging_atoms_have_the_names_that_we_list(node):
     assert isinstance(node, AffAtom)
     assert type(node).__name__ in REARRANGEMENTS
-    assert recipe(node)[0] == node.args
+    assert operands_and_operators(node)[0] == node.args
 
 
 def test_every_attribute_is_honoured_or_refused():

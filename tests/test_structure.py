@@ -15,9 +15,10 @@ from hypothesis import strategies as st
 from grasp_cvx import solve
 from grasp_cvx._fit.linalg import kkt as system
 from grasp_cvx._fit.linalg.hessians import hessian_columns, hessian_diagonal, term_hessian
-from grasp_cvx._model.form.problem import Term
-from grasp_cvx._model.functions.base import Squares
-from grasp_cvx._model.functions.segmented import LogSumExp, PNorms, TraceOfInverse
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.segmented import LogSumExp, PNorms
+from grasp_cvx._model.functions.separable import Squares
+from grasp_cvx._model.functions.spectral import TraceOfInverse
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._search.protocol import Outcome
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from grasp_cvx._fit.linalg.hessians import gram
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Squares
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.separable import Squares
 
 INDEFINITE = 1e-9  # of the parts that cancel in a Hessian: a negative eigenvalue that is real
 

@@ -6,9 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Equalities
-from grasp_cvx._model.functions.segmented import OnMatrices, RelativeEntropy
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.piecewise import Equalities
+from grasp_cvx._model.functions.segmented import RelativeEntropy
+from grasp_cvx._model.functions.spectral import OnMatrices
 from grasp_cvx._tolerances import ROUNDING
 
 

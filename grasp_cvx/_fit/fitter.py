@@ -31,9 +31,11 @@ from grasp_cvx._fit.verify.optimality import (
 )
 from grasp_cvx._fit.verify.unbounded import RADII, in_growing_boxes, within
 from grasp_cvx._fit.work import WARM_PIVOTS, Work, conic_work, newton_work, simplex_work
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Equalities, Squares
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.functions.segmented import RelativeEntropy
+from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.model import Model
 from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Program, Quadratic, Stop
@@ -418,7 +420,7 @@ class Fitter:
         self, restriction: Restriction, problem: Problem, pins: list[Term], start: Floats
     ) -> Fit | Verified | None:
         """A fit if the problem is certified to be infeasible, a verdict if feasible, else None."""
-        phases = self.model.phase_one.phases
+        phases = self.model.phase_one.stages
         soft_pins = [
             replace(
                 t,

@@ -2,8 +2,8 @@
 
 from grasp_cvx._arrays import Indices
 from grasp_cvx._memory import ALWAYS_FITS, require
-from grasp_cvx._model.form.problem import Term
 from grasp_cvx._model.form.shape import is_semidefinite
+from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.model import Model
 

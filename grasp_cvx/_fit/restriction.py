@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, dense, selection
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import PiecewiseLinear, Squares
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
+from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._search.protocol import Box, Penalty
 
 

@@ -1,5 +1,12 @@
-"""From a CVXPY model to an immutable `Model`: read it, simplify it, and find its units.
+"""From a CVXPY model to an immutable `Model` in standard form.
+
+    read        CVXPY's expression trees  ->  a `Draft`
+    simplify    exact reductions of the draft, each with its inverse
+    form        the standard form: `Draft`, and the `Problem` that it is assembled into
+    scale       the size of each column and row of that problem
+
+All four use `functions` (the convex functions `f`) and `linear` (the maps `M z + c`).
 
 Only `read` relies on the undocumented side of CVXPY's expression trees (`args`, `copy`, the node
-classes, the canonicalisers). `tests/test_cvxpy_assumptions.py` pins what it assumes.
+classes, the canonicalisers). `tests/model/read/test_cvxpy_assumptions.py` pins what it assumes.
 """

@@ -8,12 +8,14 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio
 from grasp_cvx._model.form.assemble import assemble
-from grasp_cvx._model.form.draft import Inexact, Inverse, Solution
+from grasp_cvx._model.form.draft import Draft, Inexact, Inverse, Solution
 from grasp_cvx._model.form.phase_one import PhaseOne
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Equalities, PiecewiseLinear
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._model.read.source import Source
-from grasp_cvx._model.scale.units import guess_units, row_sizes
+from grasp_cvx._model.scale.rows import row_sizes
+from grasp_cvx._model.scale.units import guess_units
 from grasp_cvx._model.simplify.bounds import bounds
 from grasp_cvx._model.simplify.center import center, intercepts
 from grasp_cvx._model.simplify.epigraphs import epigraphs
@@ -37,23 +39,18 @@ MOST_ROUNDS = 8  # of one reduction; each may uncover more of its kind
 
 
 class Model:
-    """A `Problem` in one flat vector: the sparse variable's columns, then all others.
+    """The user's model as a `Problem`, and the way back from its solutions to the user's objects.
 
-    `kept` marks those of the sparse variable's columns that are in every fit.
+    The first `sparse` columns are the sparse variable's, and the rest are in every fit. So are
+    those of the first that `kept` marks. `scale` makes entries comparable: it is one over a
+    column's unit, or 0 if the column has no effect. `sizes` has those of the constraints' rows, by
+    term.
     """
 
     def __init__(self, source: Source, kept: Mask) -> None:
         self.source = source
-        draft, self._rows = source.read()
-        self._as_written = draft
-        self._inverses: list[Inverse] = []
-        for reduction in REDUCTIONS:
-            with suppress(Inexact):
-                for _ in range(MOST_ROUNDS):
-                    if (reduced := reduction(draft)) is None:
-                        break
-                    draft = reduced[0]
-                    self._inverses.append(reduced[1])
+        self._as_written, self._row_count = source.read()
+        draft, self._inverses = _simplified(self._as_written)
         free = np.concatenate([kept, np.ones(draft.width - draft.sparse, bool)])
         self._draft, self._origin = center(draft, free)
         self._used = np.flatnonzero(~draft.unused)
@@ -61,23 +58,23 @@ class Model:
         self.is_auxiliary = self._used >= source.width  # columns that the user has no name for
 
         problem, self._row_ids = assemble(self._draft)
-        unit, useful = guess_units(problem, self._used.searchsorted(intercepts(draft, free)))
-        room = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
-        self.scale = (useful & (room > 0)) / unit  # the size of each column's effect
-        unit = np.where(room > 0, np.minimum(unit, room), unit)
+        unit, has_effect = guess_units(problem, self._used.searchsorted(intercepts(draft, free)))
+        largest = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
+        self.scale = (has_effect & (largest > 0)) / unit
+        unit = np.where(largest > 0, np.minimum(unit, largest), unit)
         self.sizes = row_sizes(problem, unit)
         self.problem = self._without_rounding(replace(problem, unit=unit))
         self.phase_one = PhaseOne(self._draft, self.problem, self._row_ids, self.sizes)
 
     def _without_rounding(self, problem: Problem) -> Problem:
-        """A constraint that zero misses by a rounding error is one that zero meets.
+        """Let zero meet the constraints that it violates by a mere rounding error.
 
-        The size of that error is a guess, so an inequality is only ever loosened.
+        The size of that error is an estimate, so an inequality is only ever loosened.
         """
 
-        def cleaned(miss: Floats, size: Floats) -> Floats:
-            is_noise = (miss > 0) & (miss <= np.minimum(10 * ROUNDING * size, PROMISED / 2))
-            return np.where(is_noise, 0.0, miss)
+        def cleaned(violation: Floats, size: Floats) -> Floats:
+            noise = np.minimum(10 * ROUNDING * size, PROMISED / 2)
+            return np.where((violation > 0) & (violation <= noise), 0.0, violation)
 
         terms = []
         for term, size in zip(problem.terms, self.sizes, strict=True):
@@ -91,8 +88,11 @@ class Model:
 
     @cached_property
     def unreduced(self) -> Problem:
-        """The model with its variables as they were written. Substitution suits a fit on a few
-        columns, but on all of them it can turn a sparse problem into a dense one."""
+        """The problem in the variables as they were written.
+
+        Substitution suits a fit on a few columns, but on all of them it can make a sparse problem
+        dense.
+        """
         reduced = bounds(self._as_written)
         problem = assemble(self._as_written if reduced is None else reduced[0])[0]
         return replace(problem, unit=guess_units(problem, self._used[:0])[0])
@@ -136,7 +136,10 @@ class Model:
 
     @cached_property
     def sign_bound(self) -> float:
-        """A value that the objective is known not to go below."""
+        """A lower bound on the objective from CVXPY's sign analysis: 0 for a norm or a hinge.
+
+        The search stops when it gets there, and a proof starts from it.
+        """
         if not self.has_objective:
             return self.problem.constant
         whole = self.source.objective.expr
@@ -171,9 +174,9 @@ class Model:
         solution = Solution(self._point(columns, values), None, self._draft.unused.copy())
         solution.fitted[self._used[fitted]] = True
         if multipliers is not None:
-            solution.multipliers = np.zeros(self._rows)
-            for row_ids, slope in zip(self._row_ids, multipliers, strict=True):
-                solution.multipliers[row_ids] = slope
+            solution.multipliers = np.zeros(self._row_count)
+            for row_ids, y in zip(self._row_ids, multipliers, strict=True):
+                solution.multipliers[row_ids] = y
         for inverse in reversed(self._inverses):
             inverse(solution)
         self.source.assign(solution.z, solution.multipliers)
@@ -182,3 +185,16 @@ class Model:
         z = np.zeros(self._draft.width)
         z[self._used[columns]] = values
         return z if self._origin is None else z + self._origin.at(z)
+
+
+def _simplified(draft: Draft) -> tuple[Draft, list[Inverse]]:
+    """Apply each reduction until it has no more to do, or declines. Also gives the inverses."""
+    inverses = []
+    for reduction in REDUCTIONS:
+        with suppress(Inexact):
+            for _ in range(MOST_ROUNDS):
+                if (reduced := reduction(draft)) is None:
+                    break
+                draft, undo = reduced
+                inverses.append(undo)
+    return draft, inverses

@@ -133,9 +133,8 @@ def _stability(
     # Rounding leaves a singular block with a tiny eigenvalue of either sign.
     ranges = [(least if least > 1e-12 * greatest else 0.0, greatest) for least, greatest in ranges]
     lower, upper = min(r[0] for r in ranges), max(r[1] for r in ranges)
-    if (
-        model.is_piecewise_linear
-    ):  # on a flat piece only the smooth terms curve; at a kink it is infinite
+    # On a flat piece only the smooth terms curve, and at a kink the curvature is infinite.
+    if model.is_piecewise_linear:
         return Stability(k, inf, lower, inf, "unbounded", threshold)
     mu = max(greatest / least if least else inf for least, greatest in ranges)
     return Stability(k, upper, lower, mu, kind, threshold)

@@ -14,16 +14,12 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Mask, Matrix, selection, typical
 from grasp_cvx._fit.verify.optimality import Candidate
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import (
-    CvxpyForm,
-    Equalities,
-    PiecewiseLinear,
-    Squares,
-    power_of_four,
-)
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.base import CvxpyForm, power_of_four
 from grasp_cvx._model.functions.cones import Cone
-from grasp_cvx._model.functions.separable import Huber
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.separable import Huber, Squares
 from grasp_cvx._tolerances import FAR, LEAST_SIZE
 
 Built: TypeAlias = tuple[cp.Expression | float, list[cp.Constraint]]

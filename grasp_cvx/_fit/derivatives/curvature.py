@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, dense
+from grasp_cvx._arrays import Floats, Indices, dense, hutchinson_vectors
 from grasp_cvx._fit.linalg.hessians import hessian_columns, hessian_diagonal
 from grasp_cvx._fit.linalg.kkt import KKTSystem
-from grasp_cvx._model.form.problem import Term
-from grasp_cvx._model.functions.base import Hessian, Squares
-from grasp_cvx._model.linear.affine import SKETCH_SIZE, hutchinson_vectors
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.base import Hessian
+from grasp_cvx._model.functions.separable import Squares
+from grasp_cvx._model.linear.affine import SKETCH_SIZE
 from grasp_cvx._search.protocol import Quadratic
 from grasp_cvx._tolerances import CANCELED
 

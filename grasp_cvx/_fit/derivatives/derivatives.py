@@ -26,8 +26,11 @@ from grasp_cvx._fit.newton import backend as fast
 from grasp_cvx._fit.newton.stacked import StackedProblem
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.work import Work, ranking_work, restriction_work
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Equalities, Hessian, PiecewiseLinear, Squares
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.base import Hessian
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.linear.affine import SKETCH_SIZE
 from grasp_cvx._model.linear.blocks import MOST_DENSE
 from grasp_cvx._model.model import Model

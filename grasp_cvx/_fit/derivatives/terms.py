@@ -8,10 +8,13 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import ALL, Floats, Indices, Rows, typical
 from grasp_cvx._fit.verify.optimality import Verified
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Hessian, PiecewiseLinear, Squares
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.base import Hessian
 from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.functions.segmented import Norms
+from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._search.protocol import Box, Fit
 from grasp_cvx._tolerances import TINY
 

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense
-from grasp_cvx._model.form.problem import Term
+from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.base import Hessian
 from grasp_cvx._model.linear.affine import CHUNK, AffineMap
 from grasp_cvx._model.linear.blocks import MOST_DENSE

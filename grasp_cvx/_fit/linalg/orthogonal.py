@@ -11,8 +11,9 @@ from scipy.linalg import qr, solve_triangular
 
 from grasp_cvx._arrays import Floats, dense, ratio, without_noise
 from grasp_cvx._fit.work import SPARSE_FLOP, conic_work, newton_work
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import PiecewiseLinear
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._tolerances import CANCELED
 
 ILL_CONDITIONED = 1e-3  # a column at a smaller angle to the others costs a backend six digits

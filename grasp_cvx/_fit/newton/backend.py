@@ -17,8 +17,8 @@ from grasp_cvx._fit.verify.certificate import certify
 from grasp_cvx._fit.verify.optimality import Candidate, objective_sizes
 from grasp_cvx._fit.work import COMPILATION, Work, conic_work, newton_work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._model.functions.base import Squares
 from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._tolerances import LEAST_SIZE, ROUNDING, TARGET, TINY
 
 MOST_STEPS = 70

@@ -8,12 +8,11 @@ support, `(H + M' D M) dz = rhs`, where the diagonal `D` is the curvature of the
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Matrix, dense, typical
+from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection, typical
 from grasp_cvx._fit.linalg.hessians import gram, term_hessian
 from grasp_cvx._fit.linalg.kkt import KKTSystem
 from grasp_cvx._fit.newton.stacked import SmoothTerm, StackedProblem, damped
 from grasp_cvx._fit.verify.optimality import Candidate
-from grasp_cvx._model.form.problem import sum_by_outer_row
 from grasp_cvx._model.functions.base import Hessian
 from grasp_cvx._tolerances import TINY
 
@@ -207,3 +206,8 @@ def _centered(r: Floats, cap: Floats, mu: float) -> tuple[Floats, Floats]:
     large = (np.sqrt(x * x + 4) + np.abs(x)) / 2
     S = mu / cap * (1 + np.where([x < 0, x >= 0], large, 1 / large))
     return S, mu / S
+
+
+def sum_by_outer_row(outer_rows: Indices, rows: Floats, count: int) -> Floats:
+    """Add up the rows of an inner term, for each of `count` outer rows."""
+    return rows.sum(axis=0)[None] if count == 1 else dense(selection(outer_rows, count).T @ rows)

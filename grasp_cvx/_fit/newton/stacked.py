@@ -10,8 +10,11 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Matrix, dense
 from grasp_cvx._fit.linalg.hessians import term_hessian
 from grasp_cvx._fit.verify.optimality import Candidate
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Equalities, Hessian, PiecewiseLinear, Squares
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.base import Hessian
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._tolerances import ROUNDING, TINY
 
 ON_EDGE = 1e-6  # of its size: a row this near the edge of its domain is too steep to start from

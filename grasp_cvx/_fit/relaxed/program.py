@@ -6,8 +6,11 @@ from scipy.linalg.lapack import dpotrf
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
 from grasp_cvx._fit.linalg.hessians import term_hessian
 from grasp_cvx._fit.work import CALL, FLOP, Work
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Equalities, Hessian, PiecewiseLinear, Squares
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.base import Hessian
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._search.protocol import Program
 from grasp_cvx._tolerances import MACHINE_EPSILON
 

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Mask, typical
 from grasp_cvx._fit.work import Work, simplex_work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._model.functions.base import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 
 MOST_PIVOTS = 20  # times the number of rows and columns: more than these, and it is cycling
 

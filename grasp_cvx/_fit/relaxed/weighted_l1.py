@@ -18,8 +18,9 @@ from grasp_cvx._fit.backends import Backends
 from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
 from grasp_cvx._fit.restriction import Restriction, with_l1
 from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, conic_work, newton_work, simplex_work
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import PiecewiseLinear
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._search.protocol import Box, Fit, Outcome
 
 

@@ -21,9 +21,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 from grasp_cvx._arrays import Floats, Mask, Matrix, dense, ratio
 from grasp_cvx._fit.linalg.hessians import term_hessian
 from grasp_cvx._fit.linalg.kkt import REGULARIZATION, KKTSystem, sparse_factors
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Equalities, Function, Hessian
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.base import Function, Hessian
 from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.linear.blocks import MOST_DENSE
 from grasp_cvx._tolerances import LEAST_SIZE, TINY
 

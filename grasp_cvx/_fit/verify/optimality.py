@@ -14,9 +14,10 @@ from grasp_cvx._fit.linalg.kkt import KKTSystem
 from grasp_cvx._fit.verify.certificate import certify
 from grasp_cvx._fit.verify.closed_gap import OUTLIER, size_at_zero, without_outliers
 from grasp_cvx._fit.work import Work
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Equalities, PiecewiseLinear
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._model.linear.blocks import MOST_DENSE
 from grasp_cvx._tolerances import (
     ACCURATE,

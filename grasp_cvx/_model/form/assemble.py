@@ -1,13 +1,12 @@
 """Turn a draft into a problem whose columns are quick to take."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Indices, Matrix, dense, selection
 from grasp_cvx._model.form.draft import Draft, Piece
-from grasp_cvx._model.form.problem import Problem, Term
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.base import Function
 from grasp_cvx._model.linear.affine import AffineMap
 
@@ -16,42 +15,45 @@ WORTH_MULTIPLYING = 10_000_000  # entries of a chain of products, which is slow 
 
 
 def assemble(draft: Draft) -> tuple[Problem, list[Indices]]:
-    """The problem in the columns that are still used, and the names of each term's rows."""
-    used, outer_rows, pieces = np.flatnonzero(~draft.unused), draft.outer_rows, list(draft.pieces)
-    if len(outer_rows):
-        first = [
-            piece.take(np.isin(piece.row_ids, outer_rows))
-            for piece in pieces
-            if np.isin(piece.row_ids, outer_rows).any()
-        ]
-        joined = Piece(
-            Function.join([piece.function for piece in first]),
-            AffineMap.stack([piece.map for piece in first]),
-            np.concatenate([piece.row_ids for piece in first]),
-        )
-        pieces = [joined, *(piece.take(~np.isin(piece.row_ids, outer_rows)) for piece in pieces)]
-        pieces = [piece for piece in pieces if len(piece.row_ids)]
-    narrow = AffineMap(selection(used, draft.width).T.tocsr(), np.zeros(draft.width))
+    """The problem in the columns that are still used, and the ids of each term's rows."""
+    used, pieces = np.flatnonzero(~draft.unused), _outer_rows_first(draft)
+    is_composite = len(draft.outer_rows) > 0
+    embedding = AffineMap(selection(used, draft.width).T.tocsr(), np.zeros(draft.width))
     terms = []
     for number, piece in enumerate(pieces):
-        matrix = _matrix(piece.map.after(narrow) if draft.unused.any() else piece.map)
-        if len(outer_rows) and not number and sp.issparse(matrix):  # owners are never left out
+        matrix = _matrix(piece.map.after(embedding) if draft.unused.any() else piece.map)
+        if is_composite and number == 0 and sp.issparse(matrix):
+            # `Term.restrict` drops empty rows of a sparse matrix, and an outer row must stay.
             matrix = AffineMap(matrix.tocsr(), piece.map.offset)
-        term = Term(piece.function, matrix, piece.map.offset, None, number)
-        if piece.outer_rows is not None:
-            order = np.argsort(pieces[0].row_ids)
-            term = replace(
-                term,
-                outer_rows=order[pieces[0].row_ids.searchsorted(piece.outer_rows, sorter=order)],
-            )
-        terms.append(term)
+        outer_rows = None if piece.outer_rows is None else _positions(piece.outer_rows, pieces[0])
+        terms.append(Term(piece.function, matrix, piece.map.offset, outer_rows, number))
     parts = draft.lower[used], draft.upper[used], np.ones(len(used))
-    return Problem(tuple(terms), draft.linear[used], draft.constant, *parts), [
-        p.row_ids for p in pieces
-    ]
+    problem = Problem(tuple(terms), draft.linear[used], draft.constant, *parts)
+    return problem, [piece.row_ids for piece in pieces]
+
+
+def _outer_rows_first(draft: Draft) -> list[Piece]:
+    """The draft's pieces, with all outer rows gathered in a first one."""
+    if not len(outer_rows := draft.outer_rows):
+        return list(draft.pieces)
+    masks = [(piece, np.isin(piece.row_ids, outer_rows)) for piece in draft.pieces]
+    parts = [piece.take(is_outer) for piece, is_outer in masks if is_outer.any()]
+    first = Piece(
+        Function.join([part.function for part in parts]),
+        AffineMap.stack([part.map for part in parts]),
+        np.concatenate([part.row_ids for part in parts]),
+    )
+    return [first, *(piece.take(~is_outer) for piece, is_outer in masks if not is_outer.all())]
+
+
+def _positions(row_ids: Indices, piece: Piece) -> Indices:
+    """Where the rows with these ids stand in the piece."""
+    order = np.argsort(piece.row_ids)
+    return order[piece.row_ids.searchsorted(row_ids, sorter=order)]
 
 
 def _matrix(affine: AffineMap) -> Matrix:
+    """The map's matrix in the storage that suits it: dense, sparse, or still as products."""
     entries = affine.rows * affine.width
     if not affine.products:
         matrix = affine.sparse.tocsc()

@@ -1,4 +1,8 @@
-"""A model between reading and finishing: convex functions of affine maps, with named rows."""
+"""The standard form while it is being simplified.
+
+Reductions split, join and drop terms, so here each row has an id that it keeps throughout. That is
+how its multiplier finds the way back to the user's constraint.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +13,19 @@ from typing import TypeAlias
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-from grasp_cvx._model.functions.base import Function, PiecewiseLinear
+from grasp_cvx._model.functions.base import Function
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """`function(map(z))`. It is part of the objective, unless it has owners.
-
-    An owner is a row of a `PiecewiseLinear` piece, to which the cost of the row it owns is added. That is
-    how `norm1(w) <= 2` is written: the row `-2 <= 0` owns the rows of `abs(w)`.
-    """
+    """A term of a draft: `function(map(z))`. See `Term` for inner terms and their outer rows."""
 
     function: Function
     map: AffineMap
     row_ids: Indices  # a number for each row, which it keeps through all reductions
-    outer_rows: Indices | None = None  # the name of each row's owner
+    outer_rows: Indices | None = None  # of an inner term: the id of each row's outer row
 
     def take(self, rows: Mask) -> Piece:
         index = np.flatnonzero(rows)
@@ -36,8 +37,7 @@ class Piece:
     @property
     def inequalities(self) -> Mask:
         """The rows that are constraints `u <= 0`."""
-        is_kinks = isinstance(self.function, PiecewiseLinear)
-        return np.isinf(self.function.weights) & is_kinks
+        return np.isinf(self.function.weights) & isinstance(self.function, PiecewiseLinear)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +62,17 @@ class Draft:
 
     @property
     def removable(self) -> Mask:
+        """The columns that a reduction may remove: any but the sparse variable's."""
         return ~self.unused & (np.arange(self.width) >= self.sparse)
 
     @property
     def outer_rows(self) -> Indices:
-        """The names of the rows that own others."""
+        """The ids of all outer rows."""
         inner = (piece.outer_rows for piece in self.pieces if piece.outer_rows is not None)
         return np.unique(np.concatenate([np.zeros(0, np.intp), *inner]))
 
     def gradient(self, multipliers: Floats) -> Floats:
-        """The gradient of the Lagrangian, given the slope of each named row."""
+        """The gradient of the Lagrangian, given the multiplier of each row by its id."""
         return sum((p.map.adjoint(multipliers[p.row_ids]) for p in self.pieces), self.linear)
 
     def with_pieces(self, *pieces: Piece) -> Draft:
@@ -79,13 +80,16 @@ class Draft:
         kinds: dict[Hashable, list[Piece]] = {}
         for piece in pieces:
             if len(piece.row_ids):
-                kind = piece.function.kind, piece.outer_rows is None, _bulk(piece)
+                kind = piece.function.kind, piece.outer_rows is None, _density_class(piece)
                 kinds.setdefault(kind, []).append(piece)
         return replace(self, pieces=tuple(_joined(alike, self.width) for alike in kinds.values()))
 
 
-def _bulk(piece: Piece) -> Hashable:
-    """Constraints of a kind form one system. Costs join those with as many entries a row."""
+def _density_class(piece: Piece) -> Hashable:
+    """Keeps a sparse term, such as a ridge, from being stacked with a dense one, such as a loss.
+
+    Constraints of one kind are always stacked, as the reductions work on them as one system.
+    """
     if np.isinf(piece.function.weights).all():
         return "constraints"
     return bool(piece.map.products) or piece.map.sparse.nnz > 3 * piece.map.rows
@@ -110,7 +114,7 @@ class Solution:
     """What the inverse of a reduction completes, in place."""
 
     z: Floats
-    multipliers: Floats | None  # by the rows' names; None if the point is not a fit
+    multipliers: Floats | None  # by row id; None if the point is not a fit
     fitted: Mask  # the columns that the fit could move
 
 

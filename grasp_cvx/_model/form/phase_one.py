@@ -1,7 +1,11 @@
-"""The problems that guide the search where a support has no feasible point.
+"""The phase-one problems, which minimise the violation of the constraints.
 
-A constraint such as `sum(log(u)) >= 0` has no violation to measure until `u` is positive. So
-feasibility comes in two phases: first the domains and the other constraints, and then everything.
+A certified minimum above zero shows that a support has no feasible point, and its multipliers show
+which columns would help. An inequality costs `pos(u) / size` and an equality `(u / size) ** 2`,
+where `size` is that of the row.
+
+A constraint such as `sum(log(u)) >= 0` has no violation to measure until `u` is positive. Such a
+model gets two stages: first the domains and the other constraints, and then everything.
 """
 
 from dataclasses import replace
@@ -13,16 +17,18 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Indices, typical
 from grasp_cvx._model.form.assemble import assemble
 from grasp_cvx._model.form.draft import Draft, Piece
-from grasp_cvx._model.form.problem import Problem, Term
-from grasp_cvx._model.functions.base import Equalities, PiecewiseLinear, Squares
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.cones import Cone
-from grasp_cvx._model.functions.segmented import OnMatrices
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.separable import Squares
+from grasp_cvx._model.functions.spectral import OnMatrices
 
-MARGIN = 1e-2  # of a row's size: how far the edge of a domain is moved, to see beyond it
+MARGIN = 1e-2  # of a row's size: how far the boundary of a domain is moved, to see beyond it
 
 
 class PhaseOne:
-    """Each has the model's columns and bounds, and weighs a row by one over its size."""
+    """The phase-one problems of one model. Each has the model's columns and bounds."""
 
     def __init__(
         self, draft: Draft, problem: Problem, row_ids: list[Indices], sizes: list[Floats]
@@ -31,23 +37,24 @@ class PhaseOne:
         self._draft, self._problem, self._row_ids, self._sizes = draft, problem, row_ids, sizes
         self._with_domain = [p for p in draft.pieces if p.function.interior_direction is not None]
         outer_rows = [p.outer_rows for p in self._with_domain if p.outer_rows is not None]
-        self._late = np.concatenate([np.zeros(0, np.intp), *outer_rows])  # rows of the second phase
+        self._deferred = np.concatenate(
+            [np.zeros(0, np.intp), *outer_rows]
+        )  # left to the second stage
 
     @cached_property
-    def phases(self) -> tuple[Problem, ...]:
-        """One or two, of which the last has all the constraints. A minimum above zero, of any of
-        them, shows that there is no feasible point."""
+    def stages(self) -> tuple[Problem, ...]:
+        """One problem for each stage. The last has all the constraints."""
         domains = [
             self._domain(p, 0.0) for p in self._with_domain if isinstance(p.function, OnMatrices)
         ]  # the other functions have theirs among the constraints
-        left_out = [self._late, self._late[:0]] if len(self._late) else [self._late]
+        left_out = [self._deferred, self._deferred[:0]] if len(self._deferred) else [self._deferred]
         return tuple(self._finished([*self._softened(rows), *domains]) for rows in left_out)
 
     @cached_property
     def interior(self) -> Problem:
-        """The first phase with a margin in each domain, for a support that has only its edge."""
+        """The first stage with a margin in each domain, for a support that has only a boundary."""
         domains = [self._domain(piece, MARGIN) for piece in self._with_domain]
-        return self._finished([*self._softened(self._late), *domains])
+        return self._finished([*self._softened(self._deferred), *domains])
 
     @cached_property
     def widened(self) -> Problem:
@@ -81,7 +88,7 @@ class PhaseOne:
         return np.where(size > 0, size, typical(size))
 
     def _softened(self, left_out: Indices) -> list[Piece]:
-        """The constraints, less the rows with these names, as costs of missing them."""
+        """The constraints, less the rows with these ids, as penalties on their violation."""
         pieces = self._draft.pieces
         hard = [p.row_ids[np.isinf(p.function.weights)] for p in pieces]
         wanted = np.setdiff1d(np.concatenate([left_out[:0], *hard]), left_out)
@@ -99,7 +106,7 @@ class PhaseOne:
         return softened
 
     def _domain(self, piece: Piece, margin: float) -> Piece:
-        """The cost of an argument that is less than this far inside its function's domain."""
+        """The penalty on an argument that is less than this far inside its function's domain."""
         size, interior_direction = (
             self._size_by_row_id[piece.row_ids],
             piece.function.interior_direction,
@@ -129,5 +136,5 @@ def _as_least_squares(pieces: list[Piece]) -> tuple[list[Piece], float]:
     if not inner or len(rows) != 1 or len(rows[0].row_ids) != 1 or rows[0].map.size:
         return pieces, 0.0
     weight = float(rows[0].function.weights[0])
-    costs = [Piece(Squares(weight * p.function.weights), p.map, p.row_ids) for p in inner]
-    return costs, weight * float(rows[0].map.offset[0])
+    squares = [Piece(Squares(weight * p.function.weights), p.map, p.row_ids) for p in inner]
+    return squares, weight * float(rows[0].map.offset[0])

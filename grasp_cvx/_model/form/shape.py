@@ -1,4 +1,4 @@
-"""The size of a restricted problem, which sets the price of solving it."""
+"""The size of a restricted problem, from which `_fit/work.py` forecasts the work of solving it."""
 
 from __future__ import annotations
 
@@ -8,23 +8,27 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import Rows
-from grasp_cvx._model.functions.base import Equalities, Function, PiecewiseLinear, Squares
+from grasp_cvx._model.functions.base import Function
 from grasp_cvx._model.functions.cones import Cone
-from grasp_cvx._model.functions.segmented import OnMatrices
-from grasp_cvx._model.functions.separable import Huber
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.separable import Huber, Squares
+from grasp_cvx._model.functions.spectral import OnMatrices
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.linear.blocks import LEAST_FILLED, MOST_DENSE
 
 if TYPE_CHECKING:
-    from grasp_cvx._model.form.problem import Problem, Term
+    from grasp_cvx._model.form.problem import Problem
+    from grasp_cvx._model.form.term import Term
 
 
 class Shape(NamedTuple):
+    """Counts of a problem's columns, rows and nonzeros."""
+
     width: int
     terms: int
     bounds: int  # that are finite
     rows: int
-    inequalities: int  # those of the rows that have a kink
+    inequalities: int  # the piecewise-linear rows, which are losses or constraints
     equalities: int
     entries: float  # nonzeros of the terms' matrices
     products: float  # multiplications that form their Gram matrix ...
@@ -36,48 +40,49 @@ class Shape(NamedTuple):
 
     @property
     def is_sparse(self) -> bool:
-        """Whether the fast backend keeps its systems sparse. Kinks beside equalities need the
-        pivoting of a conic solver, or a dense matrix."""
+        """Whether the built-in backend keeps its systems sparse.
+
+        Inequalities beside equalities need a dense matrix, or the pivoting of a conic solver.
+        """
         is_mixed = self.equalities > 0 and self.inequalities + self.bounds > 0
         is_empty = self.entries < LEAST_FILLED * self.rows * self.width
         return self.width > MOST_DENSE and is_empty and not (is_mixed or self.is_coupled)
 
 
 def shape_of(problem: Problem, columns: Rows) -> Shape:
-    """About that of the problem's restriction to these columns, at next to no cost."""
-    lower, upper = problem.lower[columns], problem.upper[columns]
+    """About that of the problem's restriction to these columns, from the column counts alone."""
+    lower, upper, terms = problem.lower[columns], problem.upper[columns], problem.terms
     bounds = int(np.isfinite(lower).sum() + np.isfinite(upper).sum())
     rows, inequalities, equalities, entries, products, scattered = 0, 0, 0, 0.0, 0.0, 0.0
-    for term in problem.terms:
-        column_counts = term.column_counts[columns]
-        height = min(len(term.offset), int(count := float(column_counts.sum())))
-        rows, entries = rows + height, entries + count
+    for term in terms:
+        counts = term.column_counts[columns]
+        nonzeros = float(counts.sum())
+        height = min(len(term.offset), int(nonzeros))
+        rows, entries = rows + height, entries + nonzeros
         inequalities += height * isinstance(term.function, PiecewiseLinear)
         equalities += height * isinstance(term.function, Equalities)
-        products += count**2 / max(height, len(lower), 1)
+        products += nonzeros**2 / max(height, len(lower), 1)
         if not isinstance(term.matrix, np.ndarray) and not _has_blocks(term):
-            scattered += float(column_counts @ (column_counts <= LEAST_FILLED * height)) ** 2 / max(
-                height, 1
-            )
+            scattered += float(counts @ (counts <= LEAST_FILLED * height)) ** 2 / max(height, 1)
     return Shape(
-        len(lower),
-        len(problem.terms),
-        bounds,
-        rows,
-        inequalities,
-        equalities,
-        entries,
-        products,
-        scattered,
-        sum(
-            len(t.offset)
-            for t in problem.terms
-            if t.function.is_smooth and not isinstance(t.function, Squares | Huber)
-        ),
-        max((len(t.offset) for t in problem.terms if is_semidefinite(t.function)), default=0),
-        problem.is_quadratic and not inequalities + bounds,
-        problem.is_composite or not all(term.function.is_separable for term in problem.terms),
+        width=len(lower),
+        terms=len(terms),
+        bounds=bounds,
+        rows=rows,
+        inequalities=inequalities,
+        equalities=equalities,
+        entries=entries,
+        products=products,
+        scattered=scattered,
+        exponential=sum(len(t.offset) for t in terms if _is_transcendental(t.function)),
+        semidefinite=max((len(t.offset) for t in terms if is_semidefinite(t.function)), default=0),
+        is_direct=problem.is_quadratic and not inequalities + bounds,
+        is_coupled=problem.is_composite or not all(t.function.is_separable for t in terms),
     )
+
+
+def _is_transcendental(function: Function) -> bool:
+    return function.is_smooth and not isinstance(function, Squares | Huber)
 
 
 def is_semidefinite(function: Function) -> bool:

@@ -1,7 +1,15 @@
-"""What a convex function of a model must offer; and the simplest: kinks, zeros and squares.
+"""The interface of the convex functions `f` in a term `f(M z + c)`.
 
-A function takes one flat vector `u`. All its arrays have an entry for each row of `u`, so rows
-can be taken from it, and two alike functions joined, with no code of its own.
+A function takes one flat vector `u`, whose entries are called rows. Every array field of a function
+has an entry for each row, so `take` and `join` work for all subclasses.
+
+A new smooth, separable function needs six methods:
+
+    values, gradient, second_derivative    for the built-in backend and the search,
+    conjugate, project                     for the certificate,
+    to_cvxpy                               for the conic backend.
+
+`separable.Logistic` is the plainest example. The other methods have defaults that suit it.
 """
 
 from __future__ import annotations
@@ -19,26 +27,31 @@ from grasp_cvx._tolerances import TINY
 
 
 class Hessian(NamedTuple):
-    """A Hessian in `u`: its diagonal, and its product with a dense block if there is more to it.
+    """A function's Hessian `W` in `u`, of shape (rows, rows), which is never written out.
 
-    The last two fields let a sparse block stay sparse.
+    A separable function has only `diagonal`. Any other also has `product`, and may have one of the
+    last two fields, which let `M.T @ W @ M` be formed from a sparse `M` without filling it in.
     """
 
     diagonal: Floats
-    product: Callable[[Floats], Floats] | None = None
-    low_rank: Callable[[], Matrix] | None = None  # `V`, if the Hessian is `diagonal - V.T @ V`
-    submatrix: Callable[[Indices, Indices], Floats] | None = None  # on these rows and columns
+    product: Callable[[Floats], Floats] | None = None  # `W @ B`, for a dense `B` of shape (rows, k)
+    low_rank: Callable[[], Matrix] | None = None  # `V`, if `W == diag(diagonal) - V.T @ V`
+    submatrix: Callable[[Indices, Indices], Floats] | None = None  # `W[np.ix_(rows, columns)]`
 
     def times(self, block: Matrix) -> Matrix:
+        """`W @ block`, for a block of shape (rows, k)."""
         if self.product is None:
             return block * self.diagonal[:, None]
         return self.product(dense(block))
 
 
 class CvxpyForm(NamedTuple):
-    """A function in CVXPY's words and a solver's units, with `v = (u - shift) / scale`.
+    """A function as a CVXPY expression in a scaled argument, which suits a solver's tolerances:
 
-    It is the sum of `weights * build(v) + constants`. Each entry stands for the row in `rows`.
+        f(u) == sum(weights * build(v) + constants),    v = (u - shift) / scale.
+
+    A separable function has an entry of `build(v)` for each row. Any other has fewer, and `rows`
+    then gives one row of `u` for each.
     """
 
     build: Callable[[cp.Expression], cp.Expression]
@@ -47,82 +60,101 @@ class CvxpyForm(NamedTuple):
     shift: Floats | float = 0.0
     constants: Floats | float = 0.0
     rows: Rows = slice(None)
-    key: Hashable = None  # whatever else `build` depends on
+    key: Hashable = None  # any number that `build` depends on, as compilations are cached by key
 
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    is_separable: ClassVar[bool] = True  # a sum over the rows
+    """A convex function of a vector. If it is separable, `f(u) = sum(weights[i] * h(u[i]))`.
+
+    All methods include the weights. An infinite weight makes a row a constraint, whose value is 0
+    here: feasibility is checked apart. `y` is always a multiplier, of the same length as `u`.
+    """
+
+    is_separable: ClassVar[bool] = True
     is_smooth: ClassVar[bool] = True
     is_homogeneous: ClassVar[bool] = False  # `f(t u) == t f(u)`, so its conjugate is 0 or infinite
-    natural_scale: ClassVar[float] = (
-        0.0  # the size of `u` that the function itself suggests, if any
-    )
+    # Nonzero only for a function with a horizontal asymptote, as `exp` and `logistic` have: the
+    # size of `u` over which it flattens out. Its infimum may then not be attained.
+    natural_scale: ClassVar[float] = 0.0
 
     weights: Floats
 
     def values(self, u: Floats) -> Floats:
-        """Each row's share of the value; infinite or NaN outside the domain."""
+        """A number for each row, whose sum is `f(u)`; infinite or NaN outside the domain."""
         raise NotImplementedError
 
     def gradient(self, u: Floats) -> Floats:
-        """The gradient, or a subgradient."""
+        """The gradient in `u`, or a subgradient."""
+        raise NotImplementedError
+
+    def second_derivative(self, u: Floats) -> Floats:
+        """Of each row. A function that is not separable overrides `hessian` instead."""
         raise NotImplementedError
 
     def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
         """The Hessian, with each row's weight multiplied by `factor`."""
         return Hessian(factor * self.second_derivative(u))
 
-    def second_derivative(self, u: Floats) -> Floats:
-        raise NotImplementedError
-
-    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
-        """For rows of about this size, and a solution near `guess`."""
-        raise NotImplementedError
-
     def conjugate(self, y: Floats) -> Floats:
-        """Each row's share of `f*(y) = sup(y @ u - f(u))`, for `y` in the range of `project`."""
+        """A number for each row, whose sum is `f*(y) = sup(y @ u - f(u))`.
+
+        `y` has been through `project`. Every certified bound rests on this, so it must be exact.
+        With a weight `w`, the conjugate of `w * h` is `w * h*(y / w)`.
+        """
         if self.is_homogeneous:
             return np.zeros(len(y))
         raise NotImplementedError
 
     def project(self, y: Floats) -> Floats:
-        """A point near `y` in the closure of the conjugate's domain: the possible multipliers."""
+        """A point near `y` in the closure of the conjugate's domain, which is the gradient's range.
+
+        It leaves a point of that set alone. The default suits a gradient that takes all values.
+        """
         return y
 
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        """The function in CVXPY, scaled for rows of about this `size` and a `u` near `guess`."""
+        raise NotImplementedError
+
     def segment_sums(self, values: Floats) -> Floats:
-        """For each row, the sum of the values over the rows that act together with it."""
+        """For each row, the sum of the values over all rows that the function couples it with."""
         return values
 
     @property
     def interior_direction(self) -> Floats | None:
-        """A direction into the domain, if the derivatives exist only strictly inside one."""
+        """A direction into the domain. None if the function is defined everywhere.
+
+        The next two methods matter only if there is one. Their defaults are for `u > 0`.
+        """
         return None
 
     def max_step(self, u: Floats, direction: Floats) -> float:
-        """How far `u` may move in this direction before it meets the edge of such a domain."""
+        """The greatest `t` for which `u + t * direction` is in the closure of the domain."""
         return 1 / max(float(np.max(-direction / u, initial=0)), TINY)
 
     def distance_to_boundary(self, u: Floats) -> Floats | float:
-        """How far `u` is inside such a domain, along `interior_direction`."""
+        """How far `u` is inside the domain, along `interior_direction`; negative if outside."""
         return u
 
     def can_drop(self, u: Floats) -> Mask:
-        """The rows that a restricted problem can leave out, if they stay at `u`."""
+        """The rows that a restricted problem can leave out, if they are constant at `u`."""
         return np.isfinite(self.values(u)) & self.is_separable
 
     @property
     def kind(self) -> Hashable:
-        """What two functions must share to be joined."""
+        """What two functions must share to be joined: their class and their scalar fields."""
         settings = (v for v in self._fields().values() if not isinstance(v, np.ndarray))
         return type(self).__name__, *settings
 
     def take(self, rows: Rows) -> Self:
+        """The function of these rows alone."""
         fields = self._fields().items()
         return type(self)(**{k: v[rows] if isinstance(v, np.ndarray) else v for k, v in fields})
 
     @staticmethod
     def join(alike: Sequence[Function]) -> Function:
+        """The sum of functions of one `kind`, on their arguments laid end to end."""
         fields = alike[0]._fields()
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
@@ -134,69 +166,5 @@ class Function:
 
 
 def power_of_four(size: Any) -> Any:
-    """The nearest power of four, so that problems of like size share a compilation."""
+    """The nearest one, so that problems of like size get one scale and share a compilation."""
     return 4.0 ** np.rint(np.log2(np.where(size > 0, size, 1.0)) / 2)
-
-
-@dataclass(frozen=True, eq=False)
-class PiecewiseLinear(Function):
-    """`max(low * u, (low + weights) * u)`: each row's multiplier lies between those two slopes.
-
-    An infinite weight makes the row a constraint `u <= 0`; constraints cost nothing here.
-    """
-
-    is_smooth, is_homogeneous = False, True
-
-    left_slope: Floats
-
-    @property
-    def is_hard(self) -> Mask:
-        return np.isinf(self.weights)
-
-    def values(self, u: Floats) -> Floats:
-        return self.gradient(u) * u
-
-    def gradient(self, u: Floats) -> Floats:
-        return self.left_slope + np.where(self.is_hard, 0, self.weights) * (np.sign(u) + 1) / 2
-
-    def project(self, y: Floats) -> Floats:
-        return y.clip(self.left_slope, self.left_slope + self.weights)
-
-    def can_drop(self, u: Floats) -> Mask:
-        return ~self.is_hard | (u <= 0)
-
-
-@dataclass(frozen=True, eq=False)
-class Equalities(Function):
-    """The constraint `u == 0`."""
-
-    is_smooth, is_homogeneous = False, True
-
-    def values(self, u: Floats) -> Floats:
-        return np.zeros(len(u))
-
-    gradient = values
-
-    def can_drop(self, u: Floats) -> Mask:
-        return u == 0
-
-
-@dataclass(frozen=True, eq=False)
-class Squares(Function):
-    """`u ** 2`. Negative weights spell a matrix that is convex only on sparse supports."""
-
-    def values(self, u: Floats) -> Floats:
-        return self.weights * u * u
-
-    def gradient(self, u: Floats) -> Floats:
-        return 2 * self.weights * u
-
-    def second_derivative(self, u: Floats) -> Floats:
-        return 2 * self.weights
-
-    def conjugate(self, y: Floats) -> Floats:
-        return y * y / (4 * self.weights)
-
-    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
-        scale = power_of_four(size)
-        return CvxpyForm(cp.square, self.weights * scale**2, scale)

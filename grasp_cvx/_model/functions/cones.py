@@ -1,4 +1,4 @@
-"""Constraints that are neither linear nor norms. Only the CVXPY backend solves with them."""
+"""Semidefinite, exponential and power cones. Only the conic backend solves problems with them."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -16,9 +16,10 @@ HALVINGS = 50  # of the interval that holds the distance to the cone: down to ro
 
 @dataclass(frozen=True, eq=False)
 class Cone(Function):
-    """`u`, cut into the arguments of `constraint`, meets it.
+    """The constraint that `u`, cut into the arguments of `constraint`, lies in that CVXPY cone.
 
-    With finite weights it need not: it pays for its distance to the cone, along `axis`.
+    With finite weights the constraint is soft, as phase one needs it: the value is then the
+    distance from `u` to the cone, along `axis`.
     """
 
     is_separable = is_smooth = False
@@ -37,13 +38,13 @@ class Cone(Function):
     @cached_property
     def axis(self) -> Floats:
         """A direction well inside the cone."""
-        shapes = [arg.shape for arg in self.constraint.args]
-        if isinstance(self.constraint, cp.PSD):
-            return np.broadcast_to(np.eye(shapes[0][-1]), shapes[0]).ravel()
-        levels = (
-            (-1, 1, 1) if isinstance(self.constraint, cp.ExpCone) else (1, 1, 0)[-len(shapes) :]
-        )
-        return np.repeat(levels, [arg.size for arg in self.constraint.args]).astype(float)
+        cone = self.constraint
+        if isinstance(cone, cp.PSD):
+            shape = cone.args[0].shape
+            return np.broadcast_to(np.eye(shape[-1]), shape).ravel()
+        # One entry for each argument. A power cone bounds its last one by the others.
+        entries = (-1, 1, 1) if isinstance(cone, cp.ExpCone) else (1, 1, 0)[-len(cone.args) :]
+        return np.repeat(entries, [arg.size for arg in cone.args]).astype(float)
 
     def contains(self, u: Floats) -> bool:
         cone, parts = self.constraint, self._arguments(u)
@@ -56,15 +57,18 @@ class Cone(Function):
         return bool(np.all(self._geometric_mean(bases) >= np.abs(parts[-1].ravel())))
 
     def distance(self, u: Floats) -> float:
-        """How far `u` must move along `axis` to enter the cone."""
+        """The least `t >= 0` that puts `u + t * axis` in the cone, by bisection."""
         if not np.isfinite(u).all():
             return np.inf
-        outside, inside = 0.0, 0.0 if self.contains(u) else 2 * float(np.abs(u).sum())
-        for _ in range(HALVINGS if inside else 0):
+        if self.contains(u) or not u.any():
+            return 0.0
+        outside, inside = 0.0, 2 * float(np.abs(u).sum())
+        for _ in range(HALVINGS):
             middle = (outside + inside) / 2
-            outside, inside = (
-                (outside, middle) if self.contains(u + middle * self.axis) else (middle, inside)
-            )
+            if self.contains(u + middle * self.axis):
+                inside = middle
+            else:
+                outside = middle
         return inside
 
     def values(self, u: Floats) -> Floats:
@@ -84,9 +88,11 @@ class Cone(Function):
             values, vectors = np.linalg.eigh((parts[0] + parts[0].swapaxes(-1, -2)) / 2)
             return -((vectors * values.clip(0)[..., None, :]) @ vectors.swapaxes(-1, -2)).ravel()
         if isinstance(self.constraint, cp.ExpCone):
+            # Its dual cone has a <= 0, c >= 0 and b >= a + rel_entr(-a, c).
             a, b, c = (part.ravel() for part in parts)
             a, c = np.minimum(a, 0) * (c > 0), np.maximum(c, 0)
             return -np.concatenate([a, np.maximum(b, a + rel_entr(-a, c)), c])
+        # The dual of a power cone has abs(last) <= prod((bases / exponents) ** exponents).
         bases = np.maximum(-y[: -parts[-1].size], 0)
         most = self._geometric_mean(bases / self._exponents)
         return -np.append(bases, parts[-1].ravel().clip(-most, most))
@@ -98,6 +104,7 @@ class Cone(Function):
         return np.zeros(len(u), bool)
 
     def as_constraint(self, v: cp.Expression) -> cp.Constraint:
+        """The same cone, on the CVXPY vector `v`."""
         ends = np.cumsum([arg.size for arg in self.constraint.args])
         pairs = zip(self.constraint.args, ends, strict=True)
         parts = [cp.reshape(v[end - a.size : end], a.shape, order="C") for a, end in pairs]
@@ -126,6 +133,7 @@ class Cone(Function):
         return alpha
 
     def _geometric_mean(self, bases: Floats) -> Floats:
+        """`prod(bases ** exponents)`, for each power cone."""
         return np.exp(np.bincount(self._segment[: len(bases)], self._exponents * np.log(bases)))
 
     def _arguments(self, u: Floats) -> list[Floats]:

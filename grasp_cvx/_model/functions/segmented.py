@@ -1,17 +1,15 @@
-"""The smooth functions whose rows act together: in cells, in pairs, or as one matrix."""
+"""The functions that are a sum over segments of `u`, such as the norms of a matrix's rows."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from math import isqrt
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import eigvalsh
 from scipy.special import rel_entr, xlogy
 
-from grasp_cvx._arrays import Floats, Indices, Mask, ratio, typical
+from grasp_cvx._arrays import Floats, Indices, Mask, ratio
 from grasp_cvx._model.functions.base import CvxpyForm, Function, Hessian, power_of_four
 from grasp_cvx._model.functions.separable import OnPositives
 from grasp_cvx._tolerances import ROUNDING, TINY
@@ -19,21 +17,21 @@ from grasp_cvx._tolerances import ROUNDING, TINY
 
 @dataclass(frozen=True, eq=False)
 class Segmented(Function):
-    """A sum over runs of rows with the same label in `segment`, which share their weight."""
+    """A sum over segments: runs of rows with the same label in `segment`, and the same weight."""
 
     is_separable = False
 
     segment: Indices
 
     def spread(self, totals: Floats) -> Floats:
-        """Give each row its cell's entry."""
+        """From an entry for each segment to an entry for each row."""
         return totals.repeat(self._lengths, axis=0)
 
     def segment_sums(self, values: Floats) -> Floats:
         return self.spread(np.add.reduceat(values, self._starts))
 
     def less_rank_one(self, diagonal: Floats, v: Floats) -> Hessian:
-        """The Hessian that is `diag(diagonal) - v v.T` on each cell."""
+        """The Hessian that is `diag(diagonal) - outer(v, v)` on each segment."""
 
         def product(block: Floats) -> Floats:
             return diagonal[:, None] * block - v[:, None] * self.segment_sums(v[:, None] * block)
@@ -45,19 +43,17 @@ class Segmented(Function):
         return Hessian(diagonal, product, low_rank=factor)
 
     def by_length(self, atom: Callable[[cp.Expression], cp.Expression], scale: Floats) -> CvxpyForm:
-        """Apply a column-wise atom once to all the cells of each length."""
-        starts = [self._starts[self._lengths == n] for n in np.unique(self._lengths)]
-        grids = [
-            s + np.arange(n)[:, None] for s, n in zip(starts, np.unique(self._lengths), strict=True)
-        ]
+        """The CVXPY form from a column-wise atom, which is applied once for each segment length."""
+        lengths = np.unique(self._lengths)
+        starts = [self._starts[self._lengths == n] for n in lengths]
+        grids = [first + np.arange(n)[:, None] for first, n in zip(starts, lengths, strict=True)]
         rows = np.concatenate(starts)
 
         def build(v: cp.Expression) -> cp.Expression:
             return cp.hstack([atom(cp.reshape(v[g.ravel()], g.shape, order="C")) for g in grids])
 
-        return CvxpyForm(
-            build, (self.weights * scale)[rows], scale, rows=rows, key=self._lengths.tobytes()
-        )
+        weights = (self.weights * scale)[rows]
+        return CvxpyForm(build, weights, scale, rows=rows, key=self._lengths.tobytes())
 
     @cached_property
     def _starts(self) -> Indices:
@@ -70,12 +66,13 @@ class Segmented(Function):
 
 @dataclass(frozen=True, eq=False)
 class Norms(Segmented):
-    """The 2-norm of each cell."""
+    """The 2-norm of each segment. Its multipliers lie in a ball whose radius is the weight."""
 
     is_smooth = False  # at zero
     is_homogeneous = True
 
     def lengths(self, u: Floats) -> Floats:
+        """For each row, the norm of its segment."""
         return np.sqrt(self.segment_sums(u * u))
 
     def values(self, u: Floats) -> Floats:
@@ -85,6 +82,7 @@ class Norms(Segmented):
         return self.weights * ratio(u, self.lengths(u))
 
     def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
+        """`(I - outer(v, v)) / norm(u)`, for `v = u / norm(u)`."""
         length = self.lengths(u)
         across = ratio(factor * self.weights, length)
         return self.less_rank_one(across, np.sqrt(across) * ratio(u, length))
@@ -101,7 +99,7 @@ class Norms(Segmented):
 
 @dataclass(frozen=True, eq=False)
 class PNorms(Segmented):
-    """The p-norm of each cell, for `1 < p < inf`. Multipliers lie in a ball of the dual norm."""
+    """The p-norm of each segment, for `1 < p < inf`. Its multipliers lie in a dual-norm ball."""
 
     is_smooth = False  # at zero
     is_homogeneous = True
@@ -109,6 +107,7 @@ class PNorms(Segmented):
     p: float
 
     def lengths(self, u: Floats, p: float) -> Floats:
+        """For each row, the p-norm of its segment."""
         peak = self.spread(np.maximum.reduceat(np.abs(u), self._starts))  # so no power overflows
         return peak * self.segment_sums(ratio(np.abs(u), peak) ** p) ** (1 / p)
 
@@ -119,7 +118,7 @@ class PNorms(Segmented):
         return self.weights * np.sign(u) * ratio(np.abs(u), self.lengths(u, self.p)) ** (self.p - 1)
 
     def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
-        """`(p - 1) / norm * (diag(abs(v) ** (p - 2)) - g g.T)`, for `v = u / norm`, slopes `g`."""
+        """`(p - 1) / norm * (diag(abs(u / norm) ** (p - 2)) - outer(g, g))`, at gradient `g`."""
         length = self.lengths(u, self.p)
         size, share = ratio((self.p - 1) * factor * self.weights, length), ratio(np.abs(u), length)
         diagonal = size * np.maximum(share, ROUNDING) ** (self.p - 2)
@@ -140,6 +139,8 @@ class PNorms(Segmented):
 
 @dataclass(frozen=True, eq=False)
 class LogSumExp(Segmented):
+    """`log(sum(exp(u)))` of each segment. Its conjugate is `sum(y log(y))`, on the simplex."""
+
     natural_scale = 1.0
 
     def values(self, u: Floats) -> Floats:
@@ -150,6 +151,7 @@ class LogSumExp(Segmented):
         return self.weights * self._softmax(u)[0]
 
     def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
+        """`diag(p) - outer(p, p)`, for `p = softmax(u)`."""
         shares = self._softmax(u)[0]
         weights = factor * self.weights
         return self.less_rank_one(weights * shares, np.sqrt(weights) * shares)
@@ -165,6 +167,7 @@ class LogSumExp(Segmented):
         return self.by_length(lambda V: cp.log_sum_exp(V, axis=0), np.ones(len(size)))
 
     def _softmax(self, u: Floats) -> tuple[Floats, Floats]:
+        """For each row, its softmax probability, and the log-sum-exp of its segment."""
         peak = self.spread(np.maximum.reduceat(u, self._starts))
         terms = np.exp(u - peak)
         total = self.segment_sums(terms)
@@ -185,6 +188,7 @@ class RelativeEntropy(OnPositives):
         return self.weights * np.column_stack([1 + np.log(x / y), -x / y]).ravel()
 
     def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
+        """`outer(r, r)` on each pair, for `r = (1 / sqrt(x), -sqrt(x) / y)`."""
         x, y = np.maximum(u, TINY).reshape(-1, 2).T
         root = np.sqrt(factor * self.weights) * np.column_stack([x**-0.5, -(x**0.5) / y]).ravel()
 
@@ -207,132 +211,4 @@ class RelativeEntropy(OnPositives):
         rows = slice(None, None, 2)
         return CvxpyForm(
             lambda v: cp.rel_entr(v[::2], v[1::2]), (self.weights * scale)[rows], scale, rows=rows
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class OnMatrices(Function):
-    """A function of one positive definite matrix, whose entries are the rows of `u`."""
-
-    is_separable = False
-
-    @property
-    def kind(self) -> Hashable:
-        return id(self)
-
-    @property
-    def side(self) -> int:
-        return isqrt(len(self.weights))
-
-    @property
-    def interior_direction(self) -> Floats:
-        return np.eye(self.side).ravel()
-
-    def matrix(self, u: Floats) -> Floats:
-        square = u.reshape(self.side, self.side)
-        return (square + square.T) / 2
-
-    def distance_to_boundary(self, u: Floats) -> float:
-        return float(np.linalg.eigvalsh(self.matrix(u))[0])
-
-    def max_step(self, u: Floats, direction: Floats) -> float:
-        return 1 / max(-eigvalsh(self.matrix(direction), self.matrix(u))[0], TINY)
-
-    def values(self, u: Floats) -> Floats:
-        try:
-            value = self.value(np.linalg.cholesky(self.matrix(u)))
-        except np.linalg.LinAlgError:
-            value = np.inf
-        return self.weights * value / len(u)
-
-    def value(self, root: Floats) -> float:
-        """The value at `root @ root.T`."""
-        raise NotImplementedError
-
-    def conjugate(self, y: Floats) -> Floats:
-        try:
-            value = self.conjugate_value(np.linalg.cholesky(self.matrix(-y / self.weights)))
-        except np.linalg.LinAlgError:
-            value = np.inf
-        return self.weights * value / len(y)
-
-    def conjugate_value(self, root: Floats) -> float:
-        """The conjugate at `-root @ root.T`."""
-        raise NotImplementedError
-
-    def project(self, y: Floats) -> Floats:
-        return self.matrix(y).ravel()
-
-    def segment_sums(self, values: Floats) -> Floats:
-        return np.broadcast_to(values.sum(axis=0), values.shape)
-
-    def sandwich(self, diagonal: Floats, left: Floats, right: Floats) -> Hessian:
-        """The Hessian that maps a symmetric `B` to the symmetric part of `left @ B @ right`."""
-
-        def product(block: Floats) -> Floats:
-            stack = block.T.reshape(-1, self.side, self.side)
-            product = left @ (stack + stack.transpose(0, 2, 1)) @ right
-            return (product + product.transpose(0, 2, 1)).reshape(block.shape[::-1]).T / 4
-
-        def submatrix(rows: Indices, columns: Indices) -> Floats:
-            (a, b), (c, d) = np.divmod(rows, self.side), np.divmod(columns, self.side)
-            La, Lb, Ra, Rb = left[a], left[b], right[a], right[b]
-            straight = La[:, c] * Rb[:, d] + Lb[:, d] * Ra[:, c]
-            return (straight + La[:, d] * Rb[:, c] + Lb[:, c] * Ra[:, d]) / 4
-
-        return Hessian(diagonal, product, submatrix=submatrix)
-
-    def as_matrix(self, v: cp.Expression) -> cp.Expression:
-        square = cp.reshape(v, (self.side, self.side), order="C")
-        return (square + square.T) / 2
-
-
-@dataclass(frozen=True, eq=False)
-class MinusLogDet(OnMatrices):
-    def value(self, root: Floats) -> float:
-        return -2 * float(np.log(root.diagonal()).sum())
-
-    def conjugate_value(self, root: Floats) -> float:
-        return self.value(root) - self.side
-
-    def gradient(self, u: Floats) -> Floats:
-        return -self.weights * np.linalg.inv(self.matrix(u)).ravel()
-
-    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
-        W, weights = np.linalg.inv(self.matrix(u)), factor * self.weights
-        diagonal = weights * np.outer(W.diagonal(), W.diagonal()).ravel()
-        return self.sandwich(diagonal, weights[0] * W, W)
-
-    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
-        root = np.sqrt(power_of_four(self.matrix(size).diagonal()))
-        return CvxpyForm(
-            lambda v: -cp.log_det(self.as_matrix(v)),
-            self.weights[:1],
-            np.outer(root, root).ravel(),
-            constants=self.weights[0] * self.value(np.diag(root)),
-            rows=slice(1),
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class TraceOfInverse(OnMatrices):
-    def value(self, root: Floats) -> float:
-        return float((np.linalg.inv(root) ** 2).sum())
-
-    def conjugate_value(self, root: Floats) -> float:
-        return -2 * float(np.linalg.norm(root, "nuc"))
-
-    def gradient(self, u: Floats) -> Floats:
-        W = np.linalg.inv(self.matrix(u))
-        return -self.weights * (W @ W).ravel()
-
-    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
-        W, weights = np.linalg.inv(self.matrix(u)), 2 * factor * self.weights
-        diagonal = weights * self.matrix(np.outer((W @ W).diagonal(), W.diagonal())).ravel()
-        return self.sandwich(diagonal, weights[0] * W @ W, W)
-
-    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
-        scale = float(power_of_four(typical(self.matrix(size).diagonal())))
-        return CvxpyForm(
-            lambda v: cp.tr_inv(self.as_matrix(v)), self.weights[:1] / scale, scale, rows=slice(1)
         )

@@ -1,4 +1,4 @@
-"""The smooth functions that add up row by row."""
+"""The smooth functions that are a weighted sum over the rows. Each docstring gives one row."""
 
 from dataclasses import dataclass
 
@@ -12,8 +12,29 @@ from grasp_cvx._tolerances import TINY
 
 
 @dataclass(frozen=True, eq=False)
+class Squares(Function):
+    """`u ** 2`. Negative weights come from a matrix that is convex only on sparse supports."""
+
+    def values(self, u: Floats) -> Floats:
+        return self.weights * u * u
+
+    def gradient(self, u: Floats) -> Floats:
+        return 2 * self.weights * u
+
+    def second_derivative(self, u: Floats) -> Floats:
+        return 2 * self.weights
+
+    def conjugate(self, y: Floats) -> Floats:
+        return y * y / (4 * self.weights)
+
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        scale = power_of_four(size)
+        return CvxpyForm(cp.square, self.weights * scale**2, scale)
+
+
+@dataclass(frozen=True, eq=False)
 class Huber(Function):
-    """`u ** 2` up to `width`, and linear from there."""
+    """`u ** 2` for `abs(u) <= width`, and `2 * width * abs(u) - width ** 2` beyond."""
 
     width: Floats
 
@@ -34,6 +55,7 @@ class Huber(Function):
         return y.clip(-2 * self.weights * self.width, 2 * self.weights * self.width)
 
     def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        """CVXPY's atom takes one width for all rows, so each row is scaled to have that."""
         width = float(power_of_four(typical(self.width / (size + TINY))))
         scale = self.width / width
         return CvxpyForm(lambda v: cp.huber(v, width), self.weights * scale**2, scale, key=width)
@@ -41,6 +63,8 @@ class Huber(Function):
 
 @dataclass(frozen=True, eq=False)
 class Logistic(Function):
+    """`log(1 + exp(u))`. Its conjugate is `p log(p) + (1 - p) log(1 - p)`, for `0 <= p <= 1`."""
+
     natural_scale = 1.0
 
     def values(self, u: Floats) -> Floats:
@@ -66,6 +90,8 @@ class Logistic(Function):
 
 @dataclass(frozen=True, eq=False)
 class Exp(Function):
+    """`exp(u)`. Its conjugate is `y log(y) - y`, for `y >= 0`."""
+
     natural_scale = 1.0
 
     def values(self, u: Floats) -> Floats:
@@ -80,13 +106,14 @@ class Exp(Function):
         return np.maximum(y, 0)
 
     def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        """Shifted, so that the largest exponential is of order one."""
         shift = 4 * np.trunc(guess.max() / 4)
         return CvxpyForm(cp.exp, self.weights * np.exp(shift), shift=shift)
 
 
 @dataclass(frozen=True, eq=False)
 class OnPositives(Function):
-    """A function whose derivatives exist for `u > 0`."""
+    """The base of the functions whose domain is `u > 0`, or its closure."""
 
     @property
     def interior_direction(self) -> Floats | None:
@@ -95,6 +122,8 @@ class OnPositives(Function):
 
 @dataclass(frozen=True, eq=False)
 class MinusLog(OnPositives):
+    """`-log(u)`. Its conjugate is `-1 - log(-y)`, for `y < 0`."""
+
     def values(self, u: Floats) -> Floats:
         return -self.weights * np.log(u)
 
@@ -117,7 +146,7 @@ class MinusLog(OnPositives):
 
 @dataclass(frozen=True, eq=False)
 class MinusEntropy(OnPositives):
-    """`u * log(u)`."""
+    """`u * log(u)`. Its conjugate is `exp(y - 1)`."""
 
     def values(self, u: Floats) -> Floats:
         return self.weights * xlogy(u, u)
@@ -155,11 +184,11 @@ class Power(OnPositives):
         return self._signed * self.p * np.maximum(u, 0 if self.p > 1 else TINY) ** (self.p - 1)
 
     def second_derivative(self, u: Floats) -> Floats:
-        bend = self._signed * self.p * (self.p - 1) * np.maximum(u, TINY) ** (self.p - 2)
-        return bend * (u > 0) if self.p > 1 else bend
+        second = self._signed * self.p * (self.p - 1) * np.maximum(u, TINY) ** (self.p - 2)
+        return second * (u > 0) if self.p > 1 else second
 
     def conjugate(self, y: Floats) -> Floats:
-        """With `u` the point whose slope is `y`, this is `(p - 1) f(u)`."""
+        """With `u` the point whose gradient is `y`, this is `(p - 1) f(u)`."""
         power = self.p / (self.p - 1)
         return (self.p - 1) * self._signed * np.abs(y / (self.p * self.weights)) ** power
 

@@ -1,14 +1,14 @@
 """Affine maps `u = M z + c` that refer to the user's matrices instead of copying them.
 
 `z` is every variable of the model, flattened in C order and laid end to end. `M` is one sparse
-matrix plus any number of products, each a chain of steps that starts at a data matrix. Variables
-may still be added while a model is read, so a map is taken to be zero beyond its width.
+matrix plus any number of `Product`s. Variables may still be added while a model is read, so a map
+is taken to be zero beyond its width.
 """
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -21,128 +21,28 @@ from grasp_cvx._arrays import (
     Mask,
     Matrix,
     dense,
+    entries,
+    fits_dense,
     generic_vector,
+    hutchinson_vectors,
     selection,
     without_noise,
 )
 from grasp_cvx._deadline import check_time
 from grasp_cvx._model.linear.operators import InverseOperator, Operator
+from grasp_cvx._model.linear.product import Product, merge_products, stack_products
 from grasp_cvx._tolerances import CANCELED, ROUNDING
 
-SMALL_BLOCK = 20_000  # entries; below this a dense block beats a sparse one, however empty
 SMALL_MAP = 100_000  # entries; a map with less data than this may be multiplied out
 CHUNK = 250_000  # entries of M to hold at a time when its columns must be visited
-FEW_VISITS = 3_000_000  # entries of M: so few may always be visited
+FEW_ENTRIES = 3_000_000  # of M: so few may always be written out, a chunk at a time
 SAMPLE = 16  # columns, which tell how full a matrix is
 SKETCH_SIZE = 24  # random vectors that estimate a squared norm, with a standard error of 30%
 
 
-def entries(matrix: sp.csc_array, columns: Indices) -> tuple[Indices, Indices, Floats]:
-    """Rows, positions in `columns` and values of the entries; far quicker than slicing."""
-    starts = matrix.indptr[columns]
-    counts = matrix.indptr[columns + 1] - starts
-    positions = np.arange(len(columns)).repeat(counts)
-    stored = np.arange(len(positions)) + (starts - counts.cumsum() + counts)[positions]
-    return matrix.indices[stored], positions, matrix.data[stored]
-
-
-def fits_dense(shape: tuple[int, int], filled: int) -> bool:
-    return shape[0] * shape[1] <= max(SMALL_BLOCK, 4 * filled)
-
-
-@dataclass(frozen=True, eq=False)
-class Product:
-    """The matrix `after[-1] @ ... @ after[0] @ data @ source`."""
-
-    source: sp.csc_array
-    data: Operator
-    after: tuple[Operator, ...] = ()
-
-    def then(self, operator: Operator) -> Product:
-        """This product followed by `operator`, which is folded into the last step if both are light."""
-        if self.after and all(s.is_light and s.copies == 1 for s in (self.after[-1], operator)):
-            folded = Operator(operator.explicit() @ self.after[-1].explicit())
-            return replace(self, after=(*self.after[:-1], folded))
-        return replace(self, after=(*self.after, operator))
-
-    def perturbed(self) -> Product:
-        """The same product, but for rounding errors of its own in each step."""
-        data, *after = (operator.perturbed() for operator in (self.data, *self.after))
-        return Product(self.source, data, tuple(after))
-
-    def forward(self, z: Floats) -> Floats:
-        return self._finish(self.data.forward(self.source @ z))
-
-    def adjoint(self, operand: Matrix) -> Matrix:
-        for operator in reversed(self.after):
-            operand = operator.adjoint(operand)
-        return self._source_transpose @ self.data.adjoint(operand)
-
-    def squared_adjoint(self, weights: Floats) -> Floats:
-        for operator in (*reversed(self.after), self.data, Operator(self.source)):
-            weights = operator.squared_adjoint(weights)
-        return weights
-
-    def columns(self, columns: Indices) -> tuple[Indices, Matrix]:
-        """The positions in `columns` that this product reaches, and its block there."""
-        rows, positions, values = entries(self.source, columns)
-        if self._picks_columns:
-            block = self.data.columns(rows)
-            return positions, self._finish(block if (values == 1).all() else block * values)
-        positions, index = np.unique(positions, return_inverse=True)
-        picked = sp.csc_array((values, (rows, index)), (self.source.shape[0], len(positions)))
-        return positions, self._finish(self.data.forward(picked))
-
-    @cached_property
-    def origin(self) -> Hashable:
-        """What two products share if they differ only in a light last step, as slices do."""
-        source = self.source
-        numbers = (
-            source.data,
-            source.indices,
-            source.indptr[: source.indptr.searchsorted(source.nnz)],
-        )
-        return id(self.data), *map(id, self.head.after), *(hash(n.tobytes()) for n in numbers)
-
-    @cached_property
-    def head(self) -> Product:
-        """The product without its last step, if that is light."""
-        is_light = self.after and self.after[-1].is_light
-        return replace(self, after=self.after[:-1]) if is_light else self
-
-    @property
-    def tail(self) -> sp.csr_array:
-        """The matrix that follows `head`."""
-        if self.head is not self:
-            return self.after[-1].explicit()
-        return sp.eye_array((self.data, *self.after)[-1].rows, format="csr")
-
-    @property
-    def is_zero(self) -> bool:
-        return not all(m.size for m in (self.source, *(operator.matrix for operator in self.after)))
-
-    @cached_property
-    def is_simple(self) -> bool:
-        """Whether the steps after the data only move and scale its entries."""
-        return self.data.has_squares and not any(operator.mixes_rows for operator in self.after)
-
-    @cached_property
-    def _picks_columns(self) -> bool:
-        return bool(np.diff(self.source.indptr).max(initial=0) <= 1)
-
-    @cached_property
-    def _source_transpose(self) -> sp.csr_array:
-        return self.source.T
-
-    def _finish(self, operand: Matrix) -> Matrix:
-        for operator in self.after:
-            operand = operator.forward(operand)
-        return operand
-
-
 @dataclass(frozen=True, eq=False)
 class AffineMap:
-    """`u = (sparse + sum(products)) @ z + offset`."""
+    """`u = M z + offset`, with `M = sparse + sum(products)` of shape (rows, width)."""
 
     sparse: sp.csr_array
     offset: Floats
@@ -154,6 +54,7 @@ class AffineMap:
 
     @staticmethod
     def stack(maps: Sequence[AffineMap]) -> AffineMap:
+        """The maps' rows, one below the other. Slices of one product stay one product."""
         if len(maps) == 1:
             return maps[0]
         width = max(m.width for m in maps)
@@ -169,19 +70,21 @@ class AffineMap:
                 alike.setdefault(product.origin, []).append((product, start))
             start += m.rows
             blocks.append(m.sparse)
-        products = tuple(_placed(parts, len(offset)) for parts in alike.values())
+        products = tuple(stack_products(parts, len(offset)) for parts in alike.values())
         return AffineMap(sp.vstack(blocks, "csr"), offset, products)
 
     def __add__(self, other: AffineMap) -> AffineMap:
+        """The sum, with exact zeros where the two cancel to rounding, as in `0.1 + 0.2 - 0.3`."""
         a, b = self.widened(other.width), other.widened(self.width)
-        sparse = a.sparse + b.sparse if a.sparse.nnz and b.sparse.nnz else a.sparse
-        if a.sparse.nnz and b.sparse.nnz and sparse.nnz < a.sparse.nnz + b.sparse.nnz:
-            sparse = without_noise(sparse, ROUNDING * abs(a.sparse))
-        # As in 0.1 + 0.2 - 0.3. Offsets may be huge and differ by little, so allow just two bits.
+        if a.sparse.nnz and b.sparse.nnz:
+            sparse = a.sparse + b.sparse
+            if sparse.nnz < a.sparse.nnz + b.sparse.nnz:
+                sparse = without_noise(sparse, ROUNDING * abs(a.sparse))
+        else:
+            sparse = a.sparse if a.sparse.nnz else b.sparse
+        # Offsets may be huge and differ by little, so only their last two bits count as noise.
         offset = without_noise(a.offset + b.offset, ROUNDING / 20 * np.abs(a.offset))
-        return AffineMap(
-            sparse if a.sparse.nnz else b.sparse, offset, _merged(a.products + b.products)
-        )
+        return AffineMap(sparse, offset, merge_products(a.products + b.products))
 
     def __sub__(self, other: AffineMap) -> AffineMap:
         return self + other.scaled(-1.0)
@@ -198,6 +101,7 @@ class AffineMap:
         return AffineMap(sp.csr_array((operator.rows, self.width)), offset, products)
 
     def take(self, rows: Indices) -> AffineMap:
+        """The map of these rows alone."""
         whole = len(rows) == self.rows and np.array_equal(rows, np.arange(self.rows))
         return self if whole else self.then(Operator(selection(rows, self.rows)))
 
@@ -210,6 +114,7 @@ class AffineMap:
         return self + AffineMap.constant(np.full(self.rows, amount), self.width)
 
     def widened(self, width: int) -> AffineMap:
+        """The same map, with zero columns added up to this width."""
         if width <= self.width:
             return self
         s, products = self.sparse, []
@@ -272,12 +177,12 @@ class AffineMap:
 
     @cached_property
     def work(self) -> float:
-        """Of a product with `M`, in entries of a dense matrix."""
+        """Of a product with `M`, counted in entries of a dense matrix."""
         return 2 * self.sparse.nnz + sum(s.work for p in self.products for s in (p.data, *p.after))
 
     @cached_property
     def column_work(self) -> float:
-        """Of the steps that each column goes through when it is written out."""
+        """Of the operators that each column goes through when it is written out."""
         solves = sum(p.data.work for p in self.products if isinstance(p.data, InverseOperator))
         return solves + sum(
             operator.work for p in self.products for operator in p.after if not operator.is_light
@@ -304,9 +209,11 @@ class AffineMap:
         return np.flatnonzero(uses > 1)
 
     def __matmul__(self, z: Floats) -> Floats:
+        """`M @ z`, without the offset."""
         return sum((p.forward(z) for p in self.products), self.sparse @ z)
 
     def at(self, z: Floats) -> Floats:
+        """`M @ z + offset`."""
         return self @ z + self.offset
 
     def adjoint(self, operand: Matrix) -> Floats:
@@ -371,7 +278,7 @@ class AffineMap:
     def _is_quick_to_visit(self, count: int) -> bool:
         """Whether writing out this many columns takes no longer than a few passes over the data."""
         each = self.rows + sum(operator.matrix.size for p in self.products for operator in p.after)
-        return count * each <= max(FEW_VISITS, SKETCH_SIZE * self.size)
+        return count * each <= max(FEW_ENTRIES, SKETCH_SIZE * self.size)
 
     def column_counts(self) -> Floats:
         """The nonzeros in each column. Those of a product are its mean over a few columns."""
@@ -385,8 +292,9 @@ class AffineMap:
     def chunks(self, columns: Indices | None = None) -> list[Indices]:
         """These columns, or all, in runs that are small enough to hold."""
         columns = np.arange(self.width) if columns is None else columns
-        operator = max(CHUNK // max([self.rows, *(p.data.rows for p in self.products), 1]), 1)
-        return [columns[i : i + operator] for i in range(0, len(columns), operator)]
+        height = max([self.rows, *(p.data.rows for p in self.products), 1])
+        count = max(CHUNK // height, 1)
+        return [columns[i : i + count] for i in range(0, len(columns), count)]
 
     @cached_property
     def _by_column(self) -> sp.csc_array:
@@ -402,35 +310,3 @@ def _product(left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
     if np.diff(left.indptr).max(initial=0) <= 1:  # nothing is added up
         return left @ right
     return without_noise(left @ right, CANCELED * (abs(left) @ abs(right)))
-
-
-def _merged(products: tuple[Product, ...]) -> tuple[Product, ...]:
-    """Add up the products that differ only in one light last step, as in `0.9 * r - r`."""
-    if len(products) < 2:
-        return products
-    merged: dict[Hashable, Product] = {}
-    for p in products:
-        if p.origin in merged:
-            p = replace(p, after=(*p.head.after, Operator(merged[p.origin].tail + p.tail)))
-        merged[p.origin] = p
-    return tuple(p for p in merged.values() if not p.is_zero)
-
-
-def _placed(parts: list[tuple[Product, int]], rows: int) -> Product:
-    """One product for several of one origin, each with the row at which it starts."""
-    tails = [(sp.coo_array(product.tail), start) for product, start in parts]
-    values = np.concatenate([tail.data for tail, _ in tails])
-    row = np.concatenate([tail.row + np.intp(start) for tail, start in tails])
-    column = np.concatenate([tail.col for tail, _ in tails])
-    place = sp.csr_array((values, (row, column)), (rows, tails[0][0].shape[1]))
-    head = parts[0][0].head
-    return replace(head, after=(*head.after, Operator(place)))
-
-
-def hutchinson_vectors(sizes: Floats, count: int) -> Iterator[Floats]:
-    """Fixed random vectors whose outer products add up to about `diag(sizes**2)`.
-
-    For them, `sum((M.T @ g) ** 2)` is Hutchinson's estimate of the columns' squared norms.
-    """
-    rng, sizes = np.random.default_rng(0), sizes / count**0.5
-    return (sizes * rng.standard_normal(len(sizes)) for _ in range(count))

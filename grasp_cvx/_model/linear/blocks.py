@@ -35,33 +35,31 @@ class Blocks:
         height, width = matrix.shape
         if matrix.nnz < max(LEAST_ENTRIES, 3 * height):
             return None
-        starts = np.pad(matrix.indptr, (height, 0))  # a node for each row, then for each column
-        graph = sp.csr_array((matrix.data, matrix.indices, starts), (height + width,) * 2)
-        labels = connected_components(with_short_indices(graph), directed=False)[1]
-        counts = np.diff(matrix.indptr)
-        used = np.unique(labels[height:][counts > 0])  # empty rows and columns are left out
-        block = np.full(labels.max() + 1, -1)
-        block[used] = np.arange(len(used))
-        of_row, of_column = block[labels[:height]], block[labels[height:]]
-        shape = len(used), *(np.bincount(of[of >= 0]).max() for of in (of_column, of_row))
-        if matrix.nnz < LEAST_FILLED * np.prod(shape):
+        count, of_row, of_column = _components(matrix)
+        most_columns, most_rows = (np.bincount(of[of >= 0]).max() for of in (of_column, of_row))
+        if matrix.nnz < LEAST_FILLED * count * most_columns * most_rows:
             return None
         (rows, row_place), (columns, column_place) = _table(of_row), _table(of_column)
-        values = np.zeros(shape)
-        first = (of_column * shape[1] + column_place) * shape[2]
-        values.ravel()[first.repeat(counts) + row_place[matrix.indices]] = matrix.data
+        values = np.zeros((count, most_columns, most_rows))
+        column_start = (of_column * most_columns + column_place) * most_rows
+        flat = column_start.repeat(np.diff(matrix.indptr)) + row_place[matrix.indices]
+        values.ravel()[flat] = matrix.data
         return Blocks(values, rows, columns, width)
 
     def gram(self, weights: Floats, positions: Indices | None = None) -> sp.csc_array:
         """`M.T @ diag(weights) @ M[:, positions]`, for distinct positions."""
         positions = np.arange(self.width) if positions is None else positions
+        # For each column of each block: the column of the result that it gives, or -1.
         target = np.full(self.width + 1, -1)
         target[positions] = np.arange(len(positions))
         target = target[self.columns]
-        wanted = np.argsort(target < 0, axis=1, kind="stable")[:, : (target >= 0).sum(1).max()]
+        most_wanted = (target >= 0).sum(axis=1).max()
+        wanted = np.argsort(target < 0, axis=1, kind="stable")[:, :most_wanted]
+
         each = np.arange(len(target))[:, None]
         right = self.values[each, wanted] * weights[self.rows][:, None, :]
-        products = right @ self.values.transpose(0, 2, 1)
+        products = right @ self.values.transpose(0, 2, 1)  # (blocks, wanted, columns)
+
         j, i = np.broadcast_arrays(target[each, wanted][:, :, None], self.columns[:, None, :])
         real = (i >= 0) & (j >= 0)
         return sp.csc_array((products[real], (i[real], j[real])), (self.width, len(positions)))
@@ -86,7 +84,7 @@ class Bordered:
         return Bordered(matrix[:, ~is_full], matrix[:, is_full].toarray(), np.argsort(order))
 
     def gram(self, weights: Floats) -> Matrix:
-        """`M.T @ diag(weights) @ M`; dense if it is small."""
+        """`M.T @ diag(weights) @ M`, by blocks of `M = [sparse, full]`; dense if it is small."""
         S, weighted = self.sparse, self.full * weights[:, None]
         scaled = sp.csr_array((S.data * weights[S.indices], S.indices, S.indptr), S.shape[::-1])
         if not weighted.size:
@@ -111,3 +109,15 @@ def _table(block: Indices) -> tuple[Indices, Indices]:
     table = np.full((len(sizes), sizes.max()), -1)
     table[block[members], place[members]] = members
     return table, place
+
+
+def _components(matrix: sp.csc_array) -> tuple[int, Indices, Indices]:
+    """The number of blocks, and the block of each row and of each column; -1 for an empty one."""
+    height, width = matrix.shape
+    starts = np.pad(matrix.indptr, (height, 0))  # a node for each row, then for each column
+    graph = sp.csr_array((matrix.data, matrix.indices, starts), (height + width,) * 2)
+    labels = connected_components(with_short_indices(graph), directed=False)[1]
+    used = np.unique(labels[height:][np.diff(matrix.indptr) > 0])
+    block = np.full(labels.max() + 1, -1)
+    block[used] = np.arange(len(used))
+    return len(used), block[labels[:height]], block[labels[height:]]

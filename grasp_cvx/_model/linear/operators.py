@@ -1,4 +1,4 @@
-"""One linear step of an affine map: a product with a matrix, or a solve with one."""
+"""The linear operators that affine maps are chained from: a matrix, or the inverse of one."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -42,7 +42,7 @@ class Operator:
         return self._multiply(self._transpose, operand)
 
     def squared_adjoint(self, weights: Floats) -> Floats:
-        """The adjoint of the step whose entries are the squares of this one's."""
+        """`(matrix ** 2).T @ weights`, with the square taken entry by entry."""
         matrix, weights = self.matrix, weights.reshape(-1, self.copies)
         if sp.issparse(matrix):
             squares = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
@@ -68,6 +68,7 @@ class Operator:
         return replace(self, matrix=matrix)
 
     def explicit(self) -> sp.csr_array:
+        """The operator as one sparse matrix."""
         if self.copies == 1:
             return self.matrix.tocsr() if sp.issparse(self.matrix) else sp.csr_array(self.matrix)
         return sp.csr_array(sp.kron(self.matrix, sp.eye_array(self.copies)))
@@ -79,7 +80,7 @@ class Operator:
 
     @property
     def work(self) -> float:
-        """Of one multiplication, in entries of a dense matrix."""
+        """Of one multiplication, counted in entries of a dense matrix."""
         return self.matrix.size * (
             2 * self.copies if sp.issparse(self.matrix) else self.copies**0.5
         )
@@ -91,13 +92,14 @@ class Operator:
 
     @cached_property
     def mixes_rows(self) -> bool:
+        """Whether a row of the result may add up several entries of the operand."""
         return (
             not sp.issparse(self.matrix) or np.diff(self.matrix.tocsr().indptr).max(initial=0) > 1
         )
 
     @cached_property
     def diagonal(self) -> Floats | None:
-        """The factors, if the step only scales: common enough to deserve a short cut."""
+        """The factors, if the operator only scales: common enough to deserve a short cut."""
         matrix = self.matrix
         if self.copies > 1 or not sp.issparse(matrix) or matrix.shape[0] != matrix.shape[1]:
             return None

@@ -1,1 +1,1 @@
-"""Read a CVXPY tree once, into convex functions of affine maps."""
+"""Read CVXPY's expression trees once, into convex functions of affine maps. See `source.py`."""

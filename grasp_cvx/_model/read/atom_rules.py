@@ -1,6 +1,8 @@
-"""What each nonlinear atom adds to a model. A rule takes the lowering, the atom and its uses.
+"""What each nonlinear atom adds to a model.
 
-A concave atom has negative weights, so that what is added is always convex.
+A rule takes the `Canonicalizer`, the atom and its `Uses`. A concave atom arrives with negative
+weights, so that what is added is always convex. `_row_by_row` is the rule for a plain elementwise
+atom, and `RULES`, at the end, lists them all.
 """
 
 from collections.abc import Callable
@@ -15,15 +17,13 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.special import xlogy
 
 from grasp_cvx._arrays import Floats, Indices, dense
-from grasp_cvx._model.functions.base import Function, Squares
+from grasp_cvx._model.functions.base import Function
 from grasp_cvx._model.functions.segmented import (
     LogSumExp,
-    MinusLogDet,
     Norms,
     PNorms,
     RelativeEntropy,
     Segmented,
-    TraceOfInverse,
 )
 from grasp_cvx._model.functions.separable import (
     Exp,
@@ -33,13 +33,20 @@ from grasp_cvx._model.functions.separable import (
     MinusLog,
     OnPositives,
     Power,
+    Squares,
 )
+from grasp_cvx._model.functions.spectral import MinusLogDet, TraceOfInverse
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.read import piecewise_rules
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Rule, Uses
 from grasp_cvx._model.read.factor import square_root
-from grasp_cvx._model.read.linear_rules import REARRANGEMENTS, recipe, total_of_each_entry, value_of
+from grasp_cvx._model.read.linear_rules import (
+    REARRANGEMENTS,
+    operands_and_operators,
+    segments_of,
+    value_of,
+)
 from grasp_cvx._model.read.piecewise_rules import broadcast_map
 from grasp_cvx._model.read.reader import is_constant
 
@@ -62,9 +69,11 @@ def by_cones(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
         atom = SuppFuncAtom(args[0], node._parent)
     else:
         atom = node.copy(args)
-        for edge in atom.domain:
-            if type(edge).__name__ == "Inequality" and canon.reader.is_linear(edge.expr):
-                canon.add_domain(canon.reader.map(-edge.expr))
+        for constraint in atom.domain:
+            if type(constraint).__name__ == "Inequality" and canon.reader.is_linear(
+                constraint.expr
+            ):
+                canon.add_domain(canon.reader.map(-constraint.expr))
     bound, constraints = Dcp2Cone().canonicalize_tree(atom, False)
     if type(bound) is type(atom):
         raise ValueError(f"CVXPY has no conic form for the atom {type(node).__name__}. Replace it.")
@@ -75,6 +84,7 @@ def by_cones(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
 
 
 def _stand_in(canon: Canonicalizer, arg: cp.Expression) -> cp.Variable:
+    """A variable that means this argument, and has the attributes that an atom may ask for."""
     if arg.ndim == 2 and arg.size > 1 and (arg.is_symmetric() or arg.is_hermitian()):
         return canon.reader.stand_in(canon.affine(arg), arg.shape, symmetric=True)
     return canon.reader.stand_in(canon.affine(arg), arg.shape, nonneg=arg.is_nonneg())
@@ -83,6 +93,7 @@ def _stand_in(canon: Canonicalizer, arg: cp.Expression) -> cp.Variable:
 def _row_by_row(
     function: type[Function], canon: Canonicalizer, node: cp.Expression, uses: Uses
 ) -> None:
+    """An elementwise atom, which is this function or, if concave, its negative."""
     affine = canon.affine(node.args[0])
     affine = affine.shifted(1.0) if isinstance(node, cp.log1p) else affine
     if issubclass(function, OnPositives):
@@ -98,6 +109,7 @@ def _huber(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
 
 
 def _power(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
+    """`u ** p`. For `p > 1`, `Power` is `pos(u) ** p`, so `abs(u) ** p` takes two of them."""
     p, arg, weights = float(node.p.value), node.args[0], np.abs(uses.weights)
     if p in (0, 1):
         return canon.add(arg if p else cp.Constant(np.ones(node.shape)), uses)
@@ -117,6 +129,7 @@ def _power(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
 
 
 def _squares(canon: Canonicalizer, arg: cp.Expression, uses: Uses) -> None:
+    """Add `arg ** 2`, entry by entry."""
     if (inner := piecewise_rules.positive_part(canon, arg)) is not None:
         canon.add_piece(Power(uses.weights, 2.0), inner, uses)
     else:
@@ -132,9 +145,9 @@ def _components(canon: Canonicalizer, node: cp.Expression) -> tuple[AffineMap, I
             return _components(canon, node.args[0])
         if isinstance(node, cp.Pnorm) and node.p == 2:
             affine, segment = _components(canon, node.args[0])
-            return affine, total_of_each_entry(node)[segment]
+            return affine, segments_of(node)[segment]
         if type(node).__name__ in REARRANGEMENTS and node.args[0].size == node.size:
-            order = recipe(node)[1][0].matrix.indices
+            order = operands_and_operators(node)[1][0].matrix.indices
             if np.array_equal(np.sort(order), np.arange(node.size)):
                 affine, segment = _components(canon, node.args[0])
                 return affine, np.argsort(order)[segment]
@@ -142,12 +155,13 @@ def _components(canon: Canonicalizer, node: cp.Expression) -> tuple[AffineMap, I
 
 
 def _sum_squares(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
+    """`quad_over_lin`, which is what CVXPY makes of `sum_squares`."""
     if not is_constant(node.args[1]):
         return by_cones(canon, node, uses)
     divisor = dense(value_of(node.args[1])).item()
     if divisor <= 0:
         raise ValueError(f"quad_over_lin divides by {divisor}. Give it a positive divisor.")
-    _squares(canon, node.args[0], uses.times(1 / divisor).spread(total_of_each_entry(node))[0])
+    _squares(canon, node.args[0], uses.times(1 / divisor).spread(segments_of(node))[0])
 
 
 def _quad_form(canon: Canonicalizer, node: QuadForm, uses: Uses) -> None:
@@ -175,8 +189,11 @@ def add_segmented(
     segment: Indices,
     uses: Uses,
 ) -> Indices:
+    """Add a function of the map's rows, where row `i` goes into the atom's entry `segment[i]`."""
     uses, use = uses.spread(segment)
-    return canon.add_piece(function(uses.weights, canon.count + use), affine, uses)
+    return canon.add_piece(
+        function(uses.weights, canon.row_count + use), affine, uses
+    )  # new labels
 
 
 def _norm(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
@@ -184,16 +201,17 @@ def _norm(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
         add_segmented(canon, Norms, *_components(canon, node), uses)
     elif node.p > 1:
         function = partial(PNorms, p=float(node.p))
-        add_segmented(canon, function, canon.affine(node.args[0]), total_of_each_entry(node), uses)
+        add_segmented(canon, function, canon.affine(node.args[0]), segments_of(node), uses)
     else:
         by_cones(canon, node, uses)
 
 
 def _log_sum_exp(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
-    add_segmented(canon, LogSumExp, canon.affine(node.args[0]), total_of_each_entry(node), uses)
+    add_segmented(canon, LogSumExp, canon.affine(node.args[0]), segments_of(node), uses)
 
 
 def _relative_entropy(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
+    """`x log(x / y)`, and `kl_div`, which adds `y - x`. With a constant side it is separable."""
     x, y = (broadcast_map(canon.affine(arg), arg, node.shape) for arg in node.args)
     canon.add_domain(AffineMap.stack([x, y]))
     if isinstance(node, cp.kl_div):

@@ -1,8 +1,9 @@
 """Break a real, convex model into pieces: functions from a short list, each of an affine map.
 
-An expression is *added* to the objective or to some rows, with weights that are pushed down
-through its linear atoms. Each nonlinear atom then has a rule, in `atom_rules.py`. An atom that has
-none is handed to CVXPY's canonicaliser, whose cones are read in turn.
+An expression is *added*, with weights, to the objective or to some outer rows. The weights are
+pushed down through its linear atoms, so `2 * cp.sum(cp.abs(r))` reaches `abs` as a weight of 2 on
+each entry. Each nonlinear atom then has a rule, in `atom_rules.py`. One that has none is handed to
+CVXPY's own canonicaliser, whose cones are read in turn.
 """
 
 from __future__ import annotations
@@ -19,7 +20,8 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, without_noise
 from grasp_cvx._model.form.draft import Draft, Piece
-from grasp_cvx._model.functions.base import Equalities, Function, PiecewiseLinear
+from grasp_cvx._model.functions.base import Function
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.read.checks import label
@@ -28,7 +30,11 @@ from grasp_cvx._tolerances import INSIDE, ROUNDING
 
 
 class Uses(NamedTuple):
-    """Each use adds `weights * node[entries]` to a row, or to the objective if there are none."""
+    """Where the entries of an expression are added, and with what weights.
+
+    Use `k` adds `weights[k] * node[entries[k]]` to the outer row with id `rows[k]`, or to the
+    objective if `rows` is None. An entry may have several uses.
+    """
 
     entries: Indices
     weights: Floats
@@ -40,7 +46,7 @@ class Uses(NamedTuple):
         return self._replace(weights=self.weights * each)
 
     def spread(self, segment: Indices) -> tuple[Uses, Indices]:
-        """For a node whose entry `segment[i]` is made from entry `i` of another: that one's uses.
+        """The uses of an atom's argument, whose entry `i` goes into the atom's entry `segment[i]`.
 
         Also returns, for each new use, the old one that it comes from.
         """
@@ -57,48 +63,53 @@ Rule: TypeAlias = Callable[["Canonicalizer", cp.Expression, Uses], None]
 
 @dataclass
 class Canonicalizer:
+    """Collects the pieces of a draft, as the rules for atoms and constraints add them."""
+
     rule_for: Callable[[cp.Expression], Rule]
     reader: AffineReader = field(default_factory=AffineReader)
     pending: list[cp.Constraint] = field(default_factory=list)  # that rules have asked for
-    count: int = 0  # of the rows named so far
-    origins: dict[int, str] = field(default_factory=dict)  # of the rows from each name on
+    row_count: int = 0  # the ids given out so far
+    origins: dict[int, str] = field(default_factory=dict)  # of the rows from each id on
     asked_by: dict[int, str] = field(default_factory=dict)  # of each pending constraint, by id()
     _pieces: list[Piece] = field(default_factory=list)
     _objective: list[tuple[AffineMap, Floats]] = field(default_factory=list)
-    _open: dict[int, list[AffineMap]] = field(default_factory=dict)  # by their first row's name
+    _outer_maps: dict[int, list[AffineMap]] = field(default_factory=dict)  # by first row id
 
     def add(self, node: cp.Expression, uses: Uses) -> None:
         """Add an expression wherever it is used."""
-        first = 0 if uses.rows is None or not len(uses.rows) else self._first(uses.rows[0])
+        first = 0 if uses.rows is None or not len(uses.rows) else self._first_id(uses.rows[0])
         if uses.rows is None:
             weights = np.bincount(uses.entries, uses.weights, node.size).astype(float)
         else:
-            shape = node.size, self._open[first][0].rows if len(uses.rows) else 1
+            shape = node.size, self._outer_maps[first][0].rows if len(uses.rows) else 1
             weights = sp.csr_array((uses.weights, (uses.entries, uses.rows - first)), shape=shape)
         for part, share in self.reader.summands(node, weights):
             if self.reader.is_linear(part):
                 self.add_affine(self.reader.map(part), _uses(share, first))
             else:
-                self.origins[self.count], waiting = label(part), len(self.pending)
-                self.rule_for(part)(self, part, _uses(share, first))
-                self.asked_by |= {
-                    id(constraint): label(part) for constraint in self.pending[waiting:]
-                }
+                self._add_atom(part, _uses(share, first))
+
+    def _add_atom(self, atom: cp.Expression, uses: Uses) -> None:
+        """Apply the atom's rule, and note where its rows come from, for error messages."""
+        self.origins[self.row_count], waiting = label(atom), len(self.pending)
+        self.rule_for(atom)(self, atom, uses)
+        self.asked_by |= {id(constraint): label(atom) for constraint in self.pending[waiting:]}
 
     def add_affine(self, affine: AffineMap, uses: Uses) -> None:
+        """Add the used entries of an affine map, to the objective or to their outer rows."""
         if uses.rows is None:
             self._objective.append(
                 (affine, np.bincount(uses.entries, uses.weights, affine.rows).astype(float))
             )
         elif len(uses.rows):
-            first = self._first(uses.rows[0])
-            shape = self._open[first][0].rows, affine.rows
+            first = self._first_id(uses.rows[0])
+            shape = self._outer_maps[first][0].rows, affine.rows
             matrix = sp.csr_array((uses.weights, (uses.rows - first, uses.entries)), shape=shape)
-            self._open[first].append(affine.then(Operator(matrix)))
+            self._outer_maps[first].append(affine.then(Operator(matrix)))
 
     def add_piece(self, function: Function, affine: AffineMap, uses: Uses) -> Indices:
-        """Add a function of the used entries of a map. Returns the names of its rows."""
-        row_ids = self.row_ids(len(uses.entries))
+        """Add a function of the used entries of a map. Returns the ids of its rows."""
+        row_ids = self._new_row_ids(len(uses.entries))
         self._pieces.append(Piece(function, affine.take(uses.entries), row_ids, uses.rows))
         return row_ids
 
@@ -112,13 +123,14 @@ class Canonicalizer:
         function, every = PiecewiseLinear(np.full(size, weights), np.zeros(size)), np.arange(size)
         if isinstance(node, AffineMap):
             return self.add_piece(function, node, Uses(every, function.weights, None))
-        row_ids = self.row_ids(size)
-        self._open[row_ids[0]] = [AffineMap.constant(np.zeros(size), self.reader.width)]
+        row_ids = self._new_row_ids(size)  # outer rows: the node's atoms become their inner terms
+        self._outer_maps[row_ids[0]] = [AffineMap.constant(np.zeros(size), self.reader.width)]
         self.add(node, Uses(every, np.ones(size), row_ids))
-        self._pieces.append(Piece(function, reduce(add, self._open.pop(row_ids[0])), row_ids))
+        self._pieces.append(Piece(function, reduce(add, self._outer_maps.pop(row_ids[0])), row_ids))
         return row_ids
 
     def add_constraint(self, function: Callable[[Floats], Function], affine: AffineMap) -> Indices:
+        """Add a function with infinite weights, of all rows of the map."""
         weights = np.full(affine.rows, np.inf)
         return self.add_piece(
             function(weights), affine, Uses(np.arange(affine.rows), weights, None)
@@ -142,11 +154,12 @@ class Canonicalizer:
         self.add_rows(node - bound if node.is_convex() else bound - node)
         return self.reader.map(bound)
 
-    def row_ids(self, count: int) -> Indices:
-        self.count += count
-        return np.arange(self.count - count, self.count)
+    def _new_row_ids(self, count: int) -> Indices:
+        self.row_count += count
+        return np.arange(self.row_count - count, self.row_count)
 
     def draft(self, sparse: int) -> Draft:
+        """All that was added. `sparse` is the number of the sparse variable's columns."""
         width, constant = self.reader.width, 0.0
         linear, unbounded = np.zeros(width), np.full(width, np.inf)
         for affine, weights in self._objective:
@@ -157,12 +170,16 @@ class Canonicalizer:
         empty = Draft((), linear, constant, -unbounded, unbounded, sparse, np.zeros(width, bool))
         return empty.with_pieces(*(replace(p, map=p.map.widened(width)) for p in self._pieces))
 
-    def _first(self, name: int) -> int:
-        return max(first for first in self._open if first <= name)
+    def _first_id(self, row_id: int) -> int:
+        """The first id of the outer rows, still being built, that this one is among."""
+        return max(first for first in self._outer_maps if first <= row_id)
 
 
 def _uses(weights: Matrix, first: int) -> Uses:
-    """A weight of zero is no use: the term then counts as zero even where it is infinite."""
+    """From a weight for each entry, or a matrix of shape (entries, outer rows from id `first` on).
+
+    A weight of zero is no use: the term then counts as zero even where it is infinite.
+    """
     if weights.ndim == 1:
         entries = np.flatnonzero(weights)
         return Uses(entries, weights[entries], None)

@@ -19,7 +19,7 @@ from grasp_cvx._model.read.reader import is_constant
 
 
 class Dual(NamedTuple):
-    """One dual variable: the slope of each named row, times `factor`, is added to its entry."""
+    """How to fill one dual variable: `dual[entries] += factor * multipliers[row_ids]`."""
 
     row_ids: Indices
     entries: Indices
@@ -27,6 +27,7 @@ class Dual(NamedTuple):
 
 
 def _whole(row_ids: Indices, factor: float = 1.0) -> Dual:
+    """A dual variable with one row for each of its entries."""
     return Dual(row_ids, np.arange(len(row_ids)), factor)
 
 
@@ -68,7 +69,11 @@ def _ball(small: cp.Expression, large: cp.Expression) -> cp.Expression | None:
 
 
 def _at_most_zero(canon: Canonicalizer, node: cp.Expression) -> Dual:
-    """Where the one nonlinear part is a maximum, as in `abs(x) <= c`, each contender is a row."""
+    """Add `node <= 0`.
+
+    If its one nonlinear part is a maximum, as in `abs(x) <= c`, each argument of that gets a linear
+    row of its own. Any other becomes an outer row with inner terms.
+    """
     if canon.reader.is_linear(node):
         return _whole(canon.add_rows(node))
     parts = list(canon.reader.summands(node, sp.eye_array(node.size, format="csr")))
@@ -85,6 +90,7 @@ def _at_most_zero(canon: Canonicalizer, node: cp.Expression) -> Dual:
 
 
 def _second_order(canon: Canonicalizer, cone: cp.SOC) -> list[Dual]:
+    """`norm(X) <= t`, as outer rows `-t <= 0` with the norms as their inner term."""
     bound, vectors = cone.args
     labels = np.arange(vectors.size).reshape(vectors.shape)
     labels = labels.reshape(1, -1) if vectors.ndim < 2 else labels if cone.axis else labels.T
@@ -92,6 +98,6 @@ def _second_order(canon: Canonicalizer, cone: cp.SOC) -> list[Dual]:
     ones, outer_row = np.ones(vectors.size), outer_rows.repeat(labels.shape[1])
     uses = Uses(labels.ravel(), ones, outer_row)
     row_ids = canon.add_piece(
-        Norms(ones, canon.count + outer_row - outer_rows[0]), canon.affine(vectors), uses
+        Norms(ones, canon.row_count + outer_row - outer_rows[0]), canon.affine(vectors), uses
     )
     return [_whole(outer_rows), Dual(row_ids, uses.entries, -1.0)]

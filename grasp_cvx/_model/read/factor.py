@@ -23,21 +23,33 @@ def square_root(matrix: Matrix) -> tuple[Matrix, Floats | None]:
     """`F` and `d` with `F.T @ F - diag(d) == matrix`; `d` is None for a semidefinite matrix."""
     matrix = matrix if sp.issparse(matrix) else np.atleast_2d(matrix)
     matrix, diagonal = (matrix + matrix.T) / 2, matrix.diagonal()
-    root = _sparse_root if sp.issparse(matrix) else _dense_root
     peak = float(abs(matrix).max()) or 1.0
-    exact = np.sqrt(np.where(diagonal > 0, diagonal, ROUNDING * peak))
-    if (factor := root(matrix / exact / exact[:, None], 0.0)) is not None:
-        return _in_units(factor, exact), None
-    # A small row may carry the rounding errors of the large ones that it is coupled to.
-    coupled = dense(((matrix != 0) * exact**2).max(axis=1)).ravel()
+
+    # 1. Is it semidefinite as it stands?
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, ROUNDING * peak))
+    if (factor := _scaled_root(matrix, scale, 0.0)) is not None:
+        return factor, None
+
+    # 2. Is it so to rounding? A small row may carry the errors of the large ones coupled to it.
+    coupled = dense(((matrix != 0) * scale**2).max(axis=1)).ravel()
     noise = ROUNDING * np.where(diagonal > 0, coupled, peak)
-    blurred = np.sqrt(diagonal.clip(0) + noise / SEMIDEFINITE)
-    if (factor := root(matrix / blurred / blurred[:, None], 0.0)) is not None:
-        return _in_units(factor, blurred), None
-    own, shift = np.sqrt(np.where(diagonal != 0, np.abs(diagonal), peak)), FIRST_SHIFT
-    while (factor := root(matrix / own / own[:, None], shift)) is None:
+    scale = np.sqrt(diagonal.clip(0) + noise / SEMIDEFINITE)
+    if (factor := _scaled_root(matrix, scale, 0.0)) is not None:
+        return factor, None
+
+    # 3. It is indefinite: shift the diagonal until it is not.
+    scale, shift = np.sqrt(np.where(diagonal != 0, np.abs(diagonal), peak)), FIRST_SHIFT
+    while (factor := _scaled_root(matrix, scale, shift)) is None:
         shift *= 8
-    return _in_units(factor, own), shift * own**2
+    return factor, shift * scale**2
+
+
+def _scaled_root(matrix: Matrix, scale: Floats, shift: float) -> Matrix | None:
+    """The factor of `matrix + shift * diag(scale ** 2)`, worked out in the units `scale`."""
+    root = _sparse_root if sp.issparse(matrix) else _dense_root
+    if (factor := root(matrix / scale / scale[:, None], shift)) is None:
+        return None
+    return sp.csc_array(factor * scale) if sp.issparse(factor) else factor * scale
 
 
 def _dense_root(unit: Floats, shift: float) -> Floats | None:
@@ -96,7 +108,3 @@ def _cholesky(matrix: Matrix, ordering: str) -> tuple[Matrix, Indices] | None:
     if pivots.min() <= 0 or not np.array_equal(lu.perm_r, lu.perm_c):
         return None
     return sp.csr_array(sp.diags_array(pivots**-0.5) @ lu.U), np.argsort(lu.perm_c)
-
-
-def _in_units(factor: Matrix, scale: Floats) -> Matrix:
-    return sp.csc_array(factor * scale) if sp.issparse(factor) else factor * scale

@@ -1,4 +1,4 @@
-"""What each affine atom does to its operands, as steps on their flattened, stacked entries."""
+"""What each affine atom does to its operands, as operators on their flattened, stacked entries."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -14,7 +14,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
 from grasp_cvx._model.linear.operators import InverseOperator, Operator
 
-Recipe: TypeAlias = tuple[list[cp.Expression], list[Operator]]
+Operation: TypeAlias = tuple[list[cp.Expression], list[Operator]]
 
 # Atoms that only move, repeat or drop entries. Named, as some CVXPY versions lack some.
 REARRANGEMENTS = {
@@ -28,8 +28,8 @@ def is_linear_atom(node: cp.Expression) -> bool:
     return isinstance(node, AffAtom)
 
 
-def recipe(node: cp.Expression) -> Recipe:
-    """The operands of a linear atom other than `+`, and the steps that turn them into it."""
+def operands_and_operators(node: cp.Expression) -> Operation:
+    """The operands of a linear atom other than `+`, and the operators that turn them into it."""
     if type(node).__name__ in REARRANGEMENTS:
         return _rearrangement(node)
     rule = next((RULES[kind] for kind in type(node).__mro__ if kind in RULES), _by_jacobian)
@@ -37,6 +37,7 @@ def recipe(node: cp.Expression) -> Recipe:
 
 
 def broadcast(operand: cp.Expression, shape: tuple[int, ...]) -> list[Operator]:
+    """The operator, if one is needed, that repeats the operand's entries to fill this shape."""
     if operand.size == np.prod(shape):
         return []
     return [
@@ -53,7 +54,7 @@ def value_of(constant: cp.Expression) -> Matrix:
     return np.asarray(dense(value), dtype=float)
 
 
-def total_of_each_entry(reduction: cp.Expression) -> Indices:
+def segments_of(reduction: cp.Expression) -> Indices:
     """For an atom with an `axis`: which of its entries each entry of its argument goes into."""
     shape = reduction.args[0].shape
     totals = np.empty(shape, bool).any(axis=getattr(reduction, "axis", None), keepdims=True)
@@ -61,10 +62,11 @@ def total_of_each_entry(reduction: cp.Expression) -> Indices:
 
 
 def _labels(shape: tuple[int, ...]) -> Indices:
+    """An array of this shape that holds each entry's flat index."""
     return np.arange(int(np.prod(shape))).reshape(shape)
 
 
-def _rearrangement(node: cp.Expression) -> Recipe:
+def _rearrangement(node: cp.Expression) -> Operation:
     # Run the atom on the entries' numbers. They count from 1, so that 0 marks padding.
     starts = np.cumsum([1, *(arg.size for arg in node.args)])
     numbers = [_labels(arg.shape) + start for arg, start in zip(node.args, starts, strict=False)]
@@ -74,25 +76,25 @@ def _rearrangement(node: cp.Expression) -> Recipe:
     ]
 
 
-def _scaling(node: cp.Expression, operand: cp.Expression, factor: Floats | float) -> Recipe:
+def _scaling(node: cp.Expression, operand: cp.Expression, factor: Floats | float) -> Operation:
     index = np.broadcast_to(_labels(operand.shape), node.shape).ravel()
     scale = np.broadcast_to(factor, node.shape).flatten()
     return [operand], [Operator(selection(index, operand.size, scale))]
 
 
-def _elementwise_product(node: cp.Expression) -> Recipe:
+def _elementwise_product(node: cp.Expression) -> Operation:
     factor, operand = node.args if node.args[0].is_constant() else reversed(node.args)
     return _scaling(node, operand, dense(value_of(factor)).reshape(factor.shape))
 
 
-def _quotient(node: cp.Expression) -> Recipe:
+def _quotient(node: cp.Expression) -> Operation:
     divisor = dense(value_of(node.args[1]))
     if not divisor.all():
         raise ValueError(f"The model divides by zero in {node}. Check the divisor.")
     return _scaling(node, node.args[0], 1 / divisor)
 
 
-def _matrix_product(node: cp.Expression) -> Recipe:
+def _matrix_product(node: cp.Expression) -> Operation:
     left, right = node.args
     if 0 in (left.ndim, right.ndim):
         return _elementwise_product(node)
@@ -113,11 +115,11 @@ def _matrix_product(node: cp.Expression) -> Recipe:
     return [left], [Operator(before), operator, Operator(after)]
 
 
-def _sum(node: cp.Expression) -> Recipe:
-    return node.args, [Operator(selection(total_of_each_entry(node), node.size).T)]
+def _sum(node: cp.Expression) -> Operation:
+    return node.args, [Operator(selection(segments_of(node), node.size).T)]
 
 
-def _cumsum(node: cp.Expression) -> Recipe:
+def _cumsum(node: cp.Expression) -> Operation:
     """Undo a difference: the matrix of the sum itself is a full triangle."""
     labels = _labels(node.shape).reshape(node.shape or 1)
     labels = labels.ravel() if node.axis is None else np.moveaxis(labels, node.axis, 0)
@@ -126,7 +128,7 @@ def _cumsum(node: cp.Expression) -> Recipe:
     return node.args, [InverseOperator(sp.eye_array(node.size, format="csc") - shift)]
 
 
-def _by_jacobian(node: cp.Expression) -> Recipe:
+def _by_jacobian(node: cp.Expression) -> Operation:
     """Let CVXPY differentiate this one node (`kron`, `conv`, `trace` ...)."""
     (operand,) = (arg for arg in node.args if not arg.is_constant())
     operand_variable = cp.Variable(operand.shape, value=np.zeros(operand.shape))
@@ -139,7 +141,7 @@ def _by_jacobian(node: cp.Expression) -> Recipe:
     return [operand], [Operator(jacobian[rows][:, columns].tocsc())]
 
 
-RULES: dict[type, Callable[[cp.Expression], Recipe]] = {
+RULES: dict[type, Callable[[cp.Expression], Operation]] = {
     NegExpression: lambda node: _scaling(node, node.args[0], -1.0),
     binary_operators.multiply: _elementwise_product,
     binary_operators.DivExpression: _quotient,

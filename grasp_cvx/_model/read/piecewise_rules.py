@@ -1,4 +1,4 @@
-"""The rules of the piecewise-linear atoms, which all come down to rows with one kink each."""
+"""The rules of the piecewise-linear atoms. All come down to `PiecewiseLinear` rows."""
 
 from functools import reduce
 
@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import Indices, dense
-from grasp_cvx._model.functions.base import PiecewiseLinear
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Rule, Uses
-from grasp_cvx._model.read.linear_rules import broadcast, total_of_each_entry, value_of
+from grasp_cvx._model.read.linear_rules import broadcast, segments_of, value_of
 from grasp_cvx._model.read.reader import is_constant
 
 
@@ -37,13 +37,16 @@ def positive_part(canon: Canonicalizer, node: cp.Expression) -> AffineMap | None
 
 
 def max_arguments(node: cp.Expression) -> tuple[cp.Expression, Indices] | None:
-    """If each entry of the node, or of its negative, is the greatest of some numbers: those
-    numbers, and the entry that each is for."""
+    """Write each entry of the node, or of its negative, as a maximum of several numbers.
+
+    Returns a vector of all those numbers, and the entry that each is for; or None for any other
+    atom.
+    """
     if isinstance(node, cp.maximum | cp.minimum):
         parts, segment = [_stretched(arg, node.shape) for arg in node.args], np.arange(node.size)
     elif isinstance(node, cp.max | cp.min | cp.abs | cp.norm_inf):
         arg = flat(node.args[0])
-        segment = np.arange(node.size) if isinstance(node, cp.abs) else total_of_each_entry(node)
+        segment = np.arange(node.size) if isinstance(node, cp.abs) else segments_of(node)
         signed = (side for side in (arg, -arg) if side.is_convex())
         parts = list(signed) if isinstance(node, cp.abs | cp.norm_inf) else [arg]
         if len(parts) == 1 and isinstance(parts[0], cp.abs):
@@ -57,7 +60,7 @@ def max_arguments(node: cp.Expression) -> tuple[cp.Expression, Indices] | None:
     )
 
 
-def _hinges(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
+def _positive_parts(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     """Add `pos(node)`, for a convex node."""
     if uses.rows is not None or canon.reader.is_linear(node):
         canon.add_piece(PiecewiseLinear(uses.weights, 0 * uses.weights), canon.affine(node), uses)
@@ -65,15 +68,15 @@ def _hinges(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
         canon.add_rows(flat(node)[uses.entries], uses.weights)
 
 
-def _magnitudes(canon: Canonicalizer, arg: cp.Expression, uses: Uses) -> None:
+def _absolute_values(canon: Canonicalizer, arg: cp.Expression, uses: Uses) -> None:
     """Add `abs(arg)`."""
     if not arg.is_affine():  # the DCP rules then know its sign
         canon.add(arg, uses if arg.is_nonneg() else uses.times(-1.0))
     elif uses.rows is None:
         canon.add_piece(PiecewiseLinear(2 * uses.weights, -uses.weights), canon.affine(arg), uses)
-    else:  # the kinks that a row owns are all hinges
+    else:  # abs(u) = -u + 2 pos(u), since the backends want an inner term's left slope to be 0
         canon.add(arg, uses.times(-1.0))
-        _hinges(canon, arg, uses.times(2.0))
+        _positive_parts(canon, arg, uses.times(2.0))
 
 
 def _maximum(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
@@ -87,10 +90,11 @@ def _maximum(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     if not canon.reader.is_linear(base):
         base = canon.reader.stand_in(canon.affine(base), base.shape)
     canon.add(base, uses)
-    _hinges(canon, (cp.maximum(*others) if len(others) > 1 else others[0]) - base, uses)
+    _positive_parts(canon, (cp.maximum(*others) if len(others) > 1 else others[0]) - base, uses)
 
 
-def _greatest(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
+def _max_of_entries(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
+    """By an epigraph variable: the least `t` with `t >= u[i]` for all `i`."""
     numbers, segment = max_arguments(node)  # type: ignore[misc]
     bound = cp.Variable(node.size)
     canon.add_rows(numbers - bound[segment])
@@ -99,25 +103,25 @@ def _greatest(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
 
 def _sum_largest(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     """The least `k * t + sum(pos(u - t))` over the threshold `t`."""
-    segment, arg = total_of_each_entry(node), flat(node.args[0])
+    segment, arg = segments_of(node), flat(node.args[0])
     if node.k >= arg.size // node.size:
         return canon.add(arg, uses.spread(segment)[0])
     if isinstance(node.args[0], cp.abs) and node.args[0].args[0].is_affine():
         arg, segment = max_arguments(node.args[0])[0], np.tile(segment, 2)  # type: ignore[index]
     threshold = cp.Variable(node.size)
     canon.add(threshold, uses.times(float(node.k)))
-    _hinges(canon, arg - threshold[segment], uses.spread(segment)[0])
+    _positive_parts(canon, arg - threshold[segment], uses.spread(segment)[0])
 
 
 RULES: dict[str, Rule] = {
-    "abs": lambda canon, node, uses: _magnitudes(canon, node.args[0], uses),
-    "norm1": lambda canon, node, uses: _magnitudes(
-        canon, node.args[0], uses.spread(total_of_each_entry(node))[0]
+    "abs": lambda canon, node, uses: _absolute_values(canon, node.args[0], uses),
+    "norm1": lambda canon, node, uses: _absolute_values(
+        canon, node.args[0], uses.spread(segments_of(node))[0]
     ),
     "maximum": _maximum,
     "minimum": _maximum,
-    "max": _greatest,
-    "min": _greatest,
-    "norm_inf": _greatest,
+    "max": _max_of_entries,
+    "min": _max_of_entries,
+    "norm_inf": _max_of_entries,
     "sum_largest": _sum_largest,
 }

@@ -11,7 +11,12 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 
 from grasp_cvx._arrays import Matrix, dense, selection
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.read.linear_rules import broadcast, is_linear_atom, recipe, value_of
+from grasp_cvx._model.read.linear_rules import (
+    broadcast,
+    is_linear_atom,
+    operands_and_operators,
+    value_of,
+)
 
 
 class AffineReader:
@@ -59,7 +64,7 @@ class AffineReader:
                     arg, operators[0].adjoint(weights) if operators else weights
                 )
         else:
-            operands, operators = recipe(node)
+            operands, operators = operands_and_operators(node)
             for operator in reversed(operators):
                 weights = operator.adjoint(weights)
             weights, start = sp.csr_array(weights) if weights.ndim == 2 else weights, 0
@@ -84,7 +89,7 @@ class AffineReader:
             operators = [broadcast(arg, node.shape) for arg in node.args]
             parts = zip(operators, map(self.map, node.args), strict=True)
             return reduce(add, (reduce(AffineMap.then, *part) for part in parts))
-        operands, chain = recipe(node)
+        operands, chain = operands_and_operators(node)
         return reduce(AffineMap.then, chain, AffineMap.stack([self.map(arg) for arg in operands]))
 
 

@@ -64,6 +64,7 @@ class RealForm:
 
 
 def _reduced(constraint: cp.Constraint) -> list[cp.Constraint]:
+    """The real constraints that CVXPY's own reduction makes of this one."""
     return Complex2Real().apply(cp.Problem(cp.Minimize(0), [constraint]))[0].constraints
 
 

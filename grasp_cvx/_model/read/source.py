@@ -22,9 +22,10 @@ def is_symmetric(variable: cp.Variable) -> bool:
 
 
 class Source:
-    """Reading changes none of the user's objects. `sign` is -1 if the user maximises.
+    """The objective, the constraints and the sparse variable, checked and ready to be read.
 
-    A sparse expression gets a variable of its own, and an equality that ties the two.
+    Reading changes none of the user's objects. `sign` is -1 if the user maximises. A sparse
+    expression gets a variable of its own, and an equality that ties the two.
     """
 
     def __init__(
@@ -63,7 +64,7 @@ class Source:
         return [factor for _, factor in self._real.parts[self.variable.id]]
 
     def read(self) -> tuple[Draft, int]:
-        """The draft, and how many names its rows have."""
+        """The draft, and how many row ids it has."""
         canon = Canonicalizer(rule_for)
         maps = {leaf.id: canon.reader.map(leaf) for leaf in self._leaves}
         canon.origins[0] = "the objective"
@@ -71,23 +72,23 @@ class Source:
         canon.add(objective, Uses(np.zeros(1, np.intp), np.array([float(self.sign)]), None))
         for constraint, _ in self._finite:
             parts = [] if constraint is None else self._real.constraint(constraint)
-            canon.origins[canon.count] = checks.label(constraint)
+            canon.origins[canon.row_count] = checks.label(constraint)
             self._duals.append([(constrain(canon, part), factor) for part, factor in parts])
         canon.pending += self._real.constraints
         for variable in canon.reader.variables:  # both lists grow on the way
             canon.pending += _attributes(variable)
             while canon.pending:
-                canon.origins[canon.count] = canon.asked_by.get(
+                canon.origins[canon.row_count] = canon.asked_by.get(
                     id(canon.pending[0]), checks.label(variable)
                 )
                 constrain(canon, canon.pending.pop(0))
         self._origins = canon.origins
         self._maps = {key: affine.widened(canon.reader.width) for key, affine in maps.items()}
-        return canon.draft(self.variable.size * len(self.parts)), canon.count
+        return canon.draft(self.variable.size * len(self.parts)), canon.row_count
 
-    def origin(self, name: int) -> str:
-        """The atom or constraint of the user's that the row with this name comes from."""
-        return self._origins[max(first for first in self._origins if first <= name)]
+    def origin(self, row_id: int) -> str:
+        """The user's atom or constraint that the row with this id comes from."""
+        return self._origins[max(first for first in self._origins if first <= row_id)]
 
     def assign(self, z: Floats | None, multipliers: Floats | None) -> None:
         """Write a point and its multipliers, or the lack of them, into the user's objects."""
@@ -116,12 +117,12 @@ class Source:
         return value if np.isfinite(value) else otherwise
 
     def violations(self, rounding: float) -> Iterator[tuple[float, cp.Constraint]]:
-        """The linear and DCP constraints that the values miss, beyond this share of their sides."""
+        """The equalities and inequalities violated by more than this share of their sides."""
         for constraint in self.finite_constraints:
             if isinstance(constraint, Equality | Inequality):
                 size = max(float(np.abs(dense(side.value)).max()) for side in constraint.args)
-                if (miss := float(np.max(constraint.violation()))) > rounding * size:
-                    yield miss, constraint
+                if (violation := float(np.max(constraint.violation()))) > rounding * size:
+                    yield violation, constraint
 
     def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
         parts = self._real.parts[variable.id]
@@ -140,19 +141,20 @@ def _dual(
     number: int,
     multipliers: Floats,
 ) -> np.ndarray:
+    """A constraint's dual variable `number`, from the multipliers of its real parts."""
     value = np.zeros(dual.size, complex if len(parts) > 1 else float)
     for duals, factor in parts:
-        names, where, sign = duals[number]
+        row_ids, where, sign = duals[number]
         value[entries] += (
-            factor * sign * np.bincount(where, multipliers[names], len(value[entries]))
+            factor * sign * np.bincount(where, multipliers[row_ids], len(value[entries]))
         )
     return value.reshape(dual.shape)[()]
 
 
 def _attributes(variable: cp.Variable) -> Iterator[cp.Constraint]:
     """The variable's attributes, as constraints. `domain` has all but symmetry."""
-    for edge in variable.domain:
-        if (finite := checks.without_infinite_bounds(edge)[0]) is not None:
+    for constraint in variable.domain:
+        if (finite := checks.without_infinite_bounds(constraint)[0]) is not None:
             yield finite
     if is_symmetric(variable):
         labels = np.arange(variable.size).reshape(variable.shape)

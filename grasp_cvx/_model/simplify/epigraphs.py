@@ -1,50 +1,70 @@
-"""Read `minimize t` subject to `f(x) <= t` as `minimize f(x)`."""
+"""Read `minimise t` subject to `f(x) <= t` as `minimise f(x)`.
+
+If `t` has the cost `q` and its only row is `a * t + f(x) <= 0`, with `q * a < 0`, then that row is
+tight at every minimum, with the multiplier `-q / a`. So it is solved for `t` as an equality, and
+its inner terms move into the objective, weighted by that multiplier.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import selection
-from grasp_cvx._model.form.draft import Draft, Reduced, Solution
+from grasp_cvx._arrays import Floats, Indices, selection
+from grasp_cvx._model.form.draft import Draft, Piece, Reduced, Solution
 from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.simplify.equalities import eliminate
 
 
 def epigraphs(draft: Draft) -> Reduced:
-    """A variable that the objective pushes down on its one row. That row's multiplier is known."""
     piece = next((p for p in draft.pieces if p.inequalities.all()), None)
-    alone = draft.removable & (draft.linear != 0)
-    if piece is None or not alone.any():
+    if piece is None or not (draft.removable & (draft.linear != 0)).any():
         return None
-    uses = sum(np.bincount(p.map.sparse.indices, minlength=draft.width) for p in draft.pieces)
-    alone &= (uses == 1) & ~np.any([p.map.product_columns for p in draft.pieces], axis=0)
-    table = sp.coo_array(piece.map.sparse)
-    found = np.flatnonzero(alone[table.col] & (table.data * draft.linear[table.col] < 0))
-    if not len(found := found[np.unique(table.row[found], return_index=True)[1]]):
+    row, column, a = _epigraph_variables(draft, piece)
+    if not len(row):
         return None
-    row, column, slope = table.row[found], table.col[found], table.data[found]
-    place = np.full(1 + max(p.row_ids.max() for p in draft.pieces), -1)
-    place[piece.row_ids[row]] = np.arange(len(row))
-
-    pieces, inner = [], []
-    for p in draft.pieces:
-        if p.outer_rows is not None and (freed := place[p.outer_rows] >= 0).any():
-            at = place[p.outer_rows[freed]]
-            part, p = p.take(freed), p.take(~freed)
-            weights = part.function.weights * (-draft.linear[column] / slope)[at]
-            pieces.append(
-                replace(part, function=replace(part.function, weights=weights), outer_rows=None)
-            )
-            inner.append((part, at))
-        pieces.append(p)
-    undo = Operator(selection(np.arange(len(row)), len(row), 1 / slope))
-    reduced, inverse = eliminate(draft.with_pieces(*pieces), piece, row, column, undo)
+    pieces, moved = _into_objective(draft, piece.row_ids[row], -draft.linear[column] / a)
+    solve = Operator(selection(np.arange(len(row)), len(row), 1 / a))
+    reduced, inverse = eliminate(draft.with_pieces(*pieces), piece, row, column, solve)
 
     def restore_epigraphs(solution: Solution) -> None:
-        inverse(solution)
-        for part, at in inner:
-            costs = part.function.values(part.map.at(solution.z))
-            solution.z[column] -= np.bincount(at, costs, len(row)) / slope
+        inverse(solution)  # gives `t` the affine part of `f(x)`
+        for inner, position in moved:
+            values = inner.function.values(inner.map.at(solution.z))
+            solution.z[column] -= np.bincount(position, values, len(row)) / a
 
     return reduced, restore_epigraphs
+
+
+def _epigraph_variables(draft: Draft, inequalities: Piece) -> tuple[Indices, Indices, Floats]:
+    """The row, the column and the coefficient `a` of each such `t`; at most one in a row."""
+    uses = sum(np.bincount(p.map.sparse.indices, minlength=draft.width) for p in draft.pieces)
+    in_products = np.any([p.map.product_columns for p in draft.pieces], axis=0)
+    is_alone = draft.removable & (uses == 1) & ~in_products
+    M = sp.coo_array(inequalities.map.sparse)
+    found = np.flatnonzero(is_alone[M.col] & (M.data * draft.linear[M.col] < 0))
+    found = found[np.unique(M.row[found], return_index=True)[1]]
+    return M.row[found], M.col[found], M.data[found]
+
+
+def _into_objective(
+    draft: Draft, row_ids: Indices, multipliers: Floats
+) -> tuple[list[Piece], list[tuple[Piece, Indices]]]:
+    """The pieces, with the inner terms of these rows moved into the objective.
+
+    Also returns each moved term as it was, with the position in `row_ids` of its outer rows.
+    """
+    position_of = np.full(1 + max(p.row_ids.max() for p in draft.pieces), -1)
+    position_of[row_ids] = np.arange(len(row_ids))
+    pieces, moved = [], []
+    for piece in draft.pieces:
+        if piece.outer_rows is not None and (moves := position_of[piece.outer_rows] >= 0).any():
+            position = position_of[piece.outer_rows[moves]]
+            inner, piece = piece.take(moves), piece.take(~moves)
+            function = replace(
+                inner.function, weights=inner.function.weights * multipliers[position]
+            )
+            pieces.append(replace(inner, function=function, outer_rows=None))
+            moved.append((inner, position))
+        pieces.append(piece)
+    return pieces, moved

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bip
 
 from grasp_cvx._arrays import Indices, Matrix, dense, generic_vector, selection
 from grasp_cvx._model.form.draft import Draft, Inverse, Piece, Reduced, Solution
-from grasp_cvx._model.functions.base import Equalities
+from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.linear.operators import InverseOperator, Operator, with_short_indices
 from grasp_cvx._model.simplify.substitute import substitute, without_columns
 
@@ -27,18 +27,23 @@ def defined_variables(draft: Draft) -> Reduced:
     system = sp.csr_array(explicit.sparse[:, free])
     system.eliminate_zeros()
     for rows, chosen in _pivots(system, int(draft.removable.sum())):
-        if (undo := _inverse(system[rows][:, chosen])) is not None:
+        if (solve := _inverse(system[rows][:, chosen])) is not None:
             return eliminate(
-                draft, Piece(piece.function, explicit, piece.row_ids), rows, free[chosen], undo
+                draft, Piece(piece.function, explicit, piece.row_ids), rows, free[chosen], solve
             )
     return None
 
 
 def eliminate(
-    draft: Draft, piece: Piece, rows: Indices, columns: Indices, undo: Operator
+    draft: Draft, piece: Piece, rows: Indices, columns: Indices, solve: Operator
 ) -> tuple[Draft, Inverse]:
-    """Solve these rows of a piece, as equalities, for these columns; `undo` inverts their block."""
-    meaning = without_columns(piece.map.take(rows), columns).scaled(-1.0).then(undo)
+    """Solve these rows of a piece, as equalities, for these columns.
+
+    With the rows written as `B t + R z + c == 0`, `solve` applies `inv(B)`, and `t = -inv(B) (R z +
+    c)`. Stationarity in `t` gives their multipliers back: `y = -inv(B).T @ (the rest's gradient in
+    t)`.
+    """
+    meaning = without_columns(piece.map.take(rows), columns).scaled(-1.0).then(solve)
     row_ids = piece.row_ids[rows]
     rest = draft.with_pieces(*(p.take(~np.isin(p.row_ids, row_ids)) for p in draft.pieces))
     reduced, restore = substitute(rest, columns, meaning)
@@ -46,7 +51,7 @@ def eliminate(
     def inverse(solution: Solution) -> None:
         solution.z = restore.at(solution.z)
         if solution.multipliers is not None:
-            solution.multipliers[row_ids] = -undo.adjoint(
+            solution.multipliers[row_ids] = -solve.adjoint(
                 rest.gradient(solution.multipliers)[columns]
             )
 
@@ -54,7 +59,10 @@ def eliminate(
 
 
 def _pivots(system: sp.csr_array, free: int) -> Iterator[tuple[Indices, Indices]]:
-    """Rows, and a column for each: those alone in a row, those alone in a column, or a matching."""
+    """Candidates for the rows to solve, with a column for each, from the simplest on.
+
+    First come the singleton rows, then the singleton columns, and then a bipartite matching.
+    """
     table = system.tocoo()
     in_row, in_column = np.bincount(table.row)[table.row], np.bincount(table.col)[table.col]
     for alone, shared in ((in_row == 1, table.col), (in_column == 1, table.row)):
@@ -73,6 +81,7 @@ def _matching(table: sp.coo_array, in_row: Indices) -> tuple[Indices, Indices]:
     """Pair rows with columns, preferring large pivots and short rows."""
     height, width = table.shape
     peak = dense(abs(table).max(axis=1)).ravel()
+    # Whole numbers, so that rounding breaks no tie.
     cost = 1 + np.rint(16 * np.log2(in_row * peak[table.row] / np.abs(table.data)))
     if height > MOST_WEIGHTED:
         is_large = np.abs(table.data) >= peak[table.row]
@@ -88,16 +97,16 @@ def _matching(table: sp.coo_array, in_row: Indices) -> tuple[Indices, Indices]:
 
 
 def _inverse(block: Matrix) -> Operator | None:
-    """The step that undoes the block, unless the block is singular or nearly so."""
+    """The operator that solves with the block, unless the block is singular or nearly so."""
     size, pivots = block.shape[0], block.diagonal()
     if block.nnz == size:
         return Operator(selection(np.arange(size), size, 1 / pivots))
     try:
-        undo = InverseOperator(block)
-        first = np.abs(undo.forward(pivots * (generic_vector(size) - 1.5)))
+        solve = InverseOperator(block)
+        first = np.abs(solve.forward(pivots * (generic_vector(size) - 1.5)))
         # A step of the power method, whose growth no choice of units can hide in a singular block.
-        second = np.abs(undo.forward((abs(block) @ first) * (generic_vector(size, seed=1) - 1.5)))
+        second = np.abs(solve.forward((abs(block) @ first) * (generic_vector(size, seed=1) - 1.5)))
     except RuntimeError:
         return None
     growth = max(first.max(), second.max() / first.max())
-    return undo if growth < MOST_GROWTH else None
+    return solve if growth < MOST_GROWTH else None

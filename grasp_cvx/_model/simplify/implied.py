@@ -6,7 +6,7 @@ import numpy as np
 from grasp_cvx._arrays import selection
 from grasp_cvx._model.form.draft import Draft, Piece, Reduced
 from grasp_cvx._model.functions.cones import Cone
-from grasp_cvx._model.functions.segmented import OnMatrices
+from grasp_cvx._model.functions.spectral import OnMatrices
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.linear.operators import Operator
 

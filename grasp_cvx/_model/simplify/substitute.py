@@ -36,6 +36,7 @@ def substitute(draft: Draft, columns: Indices, meaning: AffineMap) -> tuple[Draf
 
 
 def _others(columns: Indices, width: int) -> AffineMap:
+    """The map that sets these columns of `z` to zero, and keeps the others."""
     kept = np.setdiff1d(np.arange(width), columns, assume_unique=True)
     return AffineMap(
         sp.csr_array((np.ones(len(kept)), (kept, kept)), (width, width)), np.zeros(width)
@@ -43,6 +44,7 @@ def _others(columns: Indices, width: int) -> AffineMap:
 
 
 def _rewritten(piece: Piece, restore: AffineMap, columns: Indices, outer_rows: Indices) -> Piece:
+    """The piece after the substitution `z -> restore(z)`, less the constraints that this voids."""
     old = piece.map
     if not old.product_columns[columns].any() and not np.isin(old.sparse.indices, columns).any():
         return piece
