@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from grasp_cvx import solve
 from grasp_cvx._fit.conic import backend as conic
-from grasp_cvx._fit.newton import backend as fast
+from grasp_cvx._fit.newton import active_set, stopping
 from grasp_cvx._search.protocol import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")
@@ -137,7 +137,8 @@ def test_huber_from_far_away_has_no_curvature_to_start_with():
 
 
 def test_a_failure_goes_to_cvxpy(monkeypatch):
-    monkeypatch.setattr(fast, "MOST_STEPS", 0)
+    monkeypatch.setattr(stopping, "MOST_STEPS", 0)
+    monkeypatch.setattr(active_set, "MOST_NEWTON_STEPS", 0)
     A, b = planted()
     result = solve(cp.sum_squares(A @ cp.Variable(20) - b), sparsity=3, variant="debiased")
     assert result.solver.startswith("CLARABEL")

@@ -118,7 +118,7 @@ def test_a_stop_leaves_a_valid_bound():
 
 @pytest.mark.parametrize("when", [1, 7, 20])
 def test_ctrl_c_leaves_a_valid_bound(when, monkeypatch):
-    calls, penalised = count(1), Fitter.penalised
+    calls, penalised = count(1), Fitter.penalized
 
     def interrupted(*args):
         if next(calls) == when:

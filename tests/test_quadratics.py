@@ -111,7 +111,7 @@ def test_groups_are_proven_with_a_hidden_ridge():
 
 
 def fits_made(call):
-    with patch.object(Fitter, "_fit", autospec=True, side_effect=Fitter._fit) as spy:
+    with patch.object(Fitter, "_counted", autospec=True, side_effect=Fitter._counted) as spy:
         return call(), spy.call_count
 
 

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job
+from grasp_cvx._fit.separation import keeps_falling
 from grasp_cvx._model.read.advice import brief
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.protocol import Fit, Outcome
@@ -154,10 +155,10 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, message: str) -> Iterator[st
     outcomes = job.fitter.outcomes
     if attempt.status in ("interrupted", "diverged"):
         yield message
-    keeps_falling = False
+    is_separable = False
     with attempt.search.if_there_is_time():
-        keeps_falling = job.fitter.keeps_falling(point)
-    if keeps_falling:
+        is_separable = keeps_falling(job.fitter, point)
+    if is_separable:
         yield SEPARABLE
     elif attempt.status == "optimal":
         pass  # the proof stands, whatever fits failed on the way

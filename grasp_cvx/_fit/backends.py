@@ -1,9 +1,9 @@
-"""Try the backends in order on one restricted problem, until the check accepts an answer."""
+"""Try the backends in order on one restricted problem, until an answer is verified as minimal."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,97 +11,105 @@ from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.conic.backend import ConicBackend
 from grasp_cvx._fit.conic.solvers import FALLBACK_ORDER, Unsuitable, is_installed
 from grasp_cvx._fit.linalg.orthogonal import orthogonalized
-from grasp_cvx._fit.newton.backend import CutOff, NewtonBackend
-from grasp_cvx._fit.verify.optimality import (
-    PROJECTABLE,
-    Candidate,
-    Verified,
-    verify,
-    verify_feasibility,
-    worst_violation,
-)
+from grasp_cvx._fit.newton.backend import NewtonBackend
+from grasp_cvx._fit.newton.stopping import CutOff
+from grasp_cvx._fit.verify.feasibility import is_projectable, worst_violation
+from grasp_cvx._fit.verify.optimality import Candidate, Verified, verify, verify_feasibility
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.cones import Cone
-from grasp_cvx._tolerances import ACCURATE, FAR, FEASIBLE
+from grasp_cvx._tolerances import ACCURATE, FAR
 
-MOST_RESCALINGS = 4  # each may correct the units by a factor of 10,000
 AS_FALLBACK = {"SCS": {"max_iters": 2_000}}  # what two better solvers failed on may take it ages
-TRIAL = 10  # misses after which a fast backend that mostly misses is no longer asked
+TRIAL = 10  # misses after which a built-in backend that mostly misses is no longer asked
+EARLY_EXIT = 1e3  # growth of the duality gap that suggests an infeasible problem
+MOST_RESCALINGS = 4  # each may correct the units by a factor of 10,000
+
+Backend: TypeAlias = NewtonBackend | ConicBackend
+Answer: TypeAlias = Verified | CutOff | None  # None if no feasible point was found
 
 
 class Backends:
-    def __init__(self, solver: str | None, options: Mapping[str, Any] | None, work: Work) -> None:
-        names = [solver] if solver else [name for name in FALLBACK_ORDER if is_installed(name)]
-        self.conic = [
-            ConicBackend(name, (options or {}) if solver else AS_FALLBACK.get(name, {}), work)
-            for name in names
-        ]
-        self.fast = None if solver else NewtonBackend(work)
-        self.hasty = NewtonBackend(work, is_hasty=True)
-        self.work = work
-        self.solved: Counter[str] = Counter()  # accepted answers, by backend
+    """The built-in backend and then CVXPY's solvers; or only the solver that the user named."""
 
-    @property
-    def backends(self) -> list[NewtonBackend | ConicBackend]:
-        others = self.solved.total() - self.solved[NewtonBackend.name]
-        useful = self.fast is not None and others <= TRIAL + 2 * self.solved[NewtonBackend.name]
-        return [self.fast, *self.conic] if useful else [*self.conic]  # type: ignore[list-item]
+    def __init__(self, solver: str | None, options: Mapping[str, Any] | None, work: Work) -> None:
+        self.work, self.is_named = work, bool(solver)
+        if solver:
+            self._conic = [ConicBackend(solver, options or {}, work)]
+        else:
+            names = filter(is_installed, FALLBACK_ORDER)
+            self._conic = [ConicBackend(name, AS_FALLBACK.get(name, {}), work) for name in names]
+        self._newton, self._early_exit = NewtonBackend(work), NewtonBackend(work, EARLY_EXIT)
+        self._solved: Counter[str] = Counter()  # minimal answers, by backend
 
     @property
     def names(self) -> list[str]:
         """The backends whose answers were accepted, the busiest first."""
-        return [name for name, _ in self.solved.most_common()] or [self.backends[0].name]
+        return [name for name, _ in self._solved.most_common()] or [self._order()[0].name]
 
     @property
     def complaint(self) -> str:
-        statuses = (f"{b.name} said {b.last_status!r}" for b in self.conic if b.last_status)
+        statuses = (f"{b.name} said {b.last_status!r}" for b in self._conic if b.last_status)
         return ", ".join(statuses) + ", and no answer passed the check"
 
-    def minimize(self, problem: Problem, start: Floats) -> Verified | None:
-        """The first minimal answer of any backend; else the lowest feasible one, if any."""
-        best = None
-        for backend in self.backends:
-            best = better(best, self.attempt(backend, problem, start, np.inf))  # type: ignore[arg-type]
+    def answers(
+        self, problem: Problem, start: Floats, cutoff: float, may_be_infeasible: bool
+    ) -> Iterator[Answer]:
+        """The best answer so far, after each backend. They end when one is minimal or cut off."""
+        best, order = None, self._order()
+        if may_be_infeasible and order[0] is self._newton:
+            order.insert(0, self._early_exit)
+        for backend in order:
+            found = self._attempt(backend, problem, start, cutoff)
+            if isinstance(found, CutOff):
+                yield found
+                return
+            yield (best := better(best, found))
             if best is not None and best.is_minimal:
-                break
-        return best
+                return
 
-    def roughly(self, problem: Problem, start: Floats) -> Floats | None:
+    def minimize(self, problem: Problem, start: Floats) -> Verified | None:
+        """The last of the `answers`: a minimal one, or else the lowest feasible one."""
+        *_, last = self.answers(problem, start, np.inf, False)
+        assert not isinstance(last, CutOff)
+        return last
+
+    def unverified(self, problem: Problem, start: Floats) -> Floats | None:
         """A nearly feasible minimiser on a backend's word, for callers that claim nothing."""
-        for backend in self.backends[:2]:
+        for backend in self._order()[:2]:
             try:
-                found = backend.solve(problem, start * (backend is self.fast), np.inf)
+                found = backend.solve(problem, start * (backend is self._newton), np.inf)
             except (np.linalg.LinAlgError, Unsuitable):
                 continue
             if found is not None:
                 z = found.z.clip(problem.lower, problem.upper)
                 arguments = problem.arguments(z)
-                is_near = worst_violation(problem, z, arguments) < PROJECTABLE / FEASIBLE
+                is_near = is_projectable(worst_violation(problem, z, arguments))
                 return z if is_near and np.isfinite(problem.value(z, arguments)) else None
         return None
 
-    def attempt(
-        self, backend: NewtonBackend | ConicBackend, problem: Problem, start: Floats, cutoff: float
-    ) -> Verified | CutOff | None:
-        """One backend's feasible answer; in orthonormal columns, if that is more accurate."""
-        if not problem.width and not any(
-            isinstance(t.function, Cone) and t.is_objective for t in problem.terms
-        ):
+    def _order(self) -> list[Backend]:
+        hits = self._solved[NewtonBackend.name]
+        if self.is_named or self._solved.total() - hits > TRIAL + 2 * hits:
+            return [*self._conic]
+        return [self._newton, *self._conic]
+
+    def _attempt(self, backend: Backend, problem: Problem, start: Floats, cutoff: float) -> Answer:
+        """One backend's answer; from orthonormal columns, if that is more accurate."""
+        has_soft_cone = any(isinstance(t.function, Cone) and t.is_objective for t in problem.terms)
+        if not problem.width and not has_soft_cone:
             return self._at_origin(problem)
         found = self._with_rescaling(backend, problem, start, cutoff)
         if isinstance(found, CutOff):
             return found
-        is_rough = found is None or not found.value - found.bound <= ACCURATE * abs(found.value)
-        if is_rough and backend is not self.hasty:
+        is_accurate = found is not None and found.value - found.bound <= ACCURATE * abs(found.value)
+        if not is_accurate and backend is not self._early_exit:
             found = better(found, self._in_orthonormal_columns(backend, problem))
         if found is not None and found.is_minimal:
-            self.solved[backend.name] += 1
+            self._solved[backend.name] += 1
         return found
 
-    def _in_orthonormal_columns(
-        self, backend: NewtonBackend | ConicBackend, problem: Problem
-    ) -> Verified | None:
+    def _in_orthonormal_columns(self, backend: Backend, problem: Problem) -> Verified | None:
         self.work.add_step(problem)
         if (rotation := orthogonalized(problem)) is None:
             return None
@@ -114,46 +122,48 @@ class Backends:
         return verified if verified.is_feasible else None
 
     def _with_rescaling(
-        self, backend: NewtonBackend | ConicBackend, problem: Problem, start: Floats, cutoff: float
-    ) -> Verified | CutOff | None:
-        """A first solution corrects the guessed units for a second."""
-        is_fast = isinstance(backend, NewtonBackend)
-        best, guess = None, start if is_fast else 0 * start
-        for tries in range(MOST_RESCALINGS):
-            try:
-                found = backend.solve(problem, guess, cutoff)
-            except np.linalg.LinAlgError:
-                found = None
-            except Unsuitable:
-                if backend is self.conic[0]:
-                    raise
-                found = None
+        self, backend: Backend, problem: Problem, start: Floats, cutoff: float
+    ) -> Answer:
+        """Solve, and again in the units of that solution if the estimated ones may be at fault."""
+        is_conic = isinstance(backend, ConicBackend)
+        best, guess = None, 0 * start if is_conic else start
+        for solves in range(MOST_RESCALINGS):
+            found, is_first = self._solve(backend, problem, guess, cutoff), solves == 0
             if isinstance(found, CutOff):
                 return found
-            if found is None or not np.isfinite(found.z).all():
-                if backend is self.fast and guess.any() and not tries:
-                    guess = np.zeros(len(guess)).clip(problem.lower, problem.upper)
-                    continue  # a start so far out that the loss is flat there
+            if found is None and is_first and backend is self._newton and guess.any():
+                guess = np.zeros(len(guess)).clip(problem.lower, problem.upper)
+                continue  # the start may be so far out that the loss is flat there
+            if found is None:
                 break
-            verified = verify(problem, found, self.work)
-            best = better(best, verified if verified.is_feasible else None)
-            largest = float(np.max(np.abs(verified.z) / problem.unit, initial=0))
-            is_loose = (
-                verified.value - verified.bound + verified.error > ACCURATE * verified.magnitude
-            )
-            blurred = 0 < largest < 1 / FAR and not tries and is_loose
-            if verified.is_minimal and not blurred:
+            point = verify(problem, found, self.work)
+            best = better(best, point if point.is_feasible else None)
+            largest = float(np.max(np.abs(point.z) / problem.unit, initial=0))  # in its unit
+            is_too_small = is_first and 0 < largest < 1 / FAR and _is_loose(point)
+            # A conic solver's first form is scaled with no knowledge of the solution.
+            may_improve = not point.is_minimal and (largest >= FAR or (is_first and is_conic))
+            if not (is_too_small or may_improve):
                 break
-            if largest < FAR and not blurred and (tries or is_fast):
-                break
-            problem = replace(
-                problem, unit=np.maximum(np.abs(verified.z), problem.unit * min(largest or 1, 1))
-            )
-            guess = verified.z
+            unit = np.maximum(np.abs(point.z), problem.unit * min(largest or 1, 1))
+            problem, guess = replace(problem, unit=unit), point.z
         return best
 
+    def _solve(
+        self, backend: Backend, problem: Problem, guess: Floats, cutoff: float
+    ) -> Candidate | CutOff | None:
+        """One solve. Only the first conic solver's refusal of a model is the user's concern."""
+        try:
+            found = backend.solve(problem, guess, cutoff)
+        except np.linalg.LinAlgError:
+            return None
+        except Unsuitable:
+            if backend is self._conic[0]:
+                raise
+            return None
+        return None if isinstance(found, Candidate) and not np.isfinite(found.z).all() else found
+
     def _at_origin(self, problem: Problem) -> Verified | None:
-        """A problem without columns needs no backend."""
+        """A problem without columns needs no backend: its multipliers are its gradients."""
         z = np.zeros(0)
         if not (point := verify_feasibility(problem, z)).is_feasible:
             return None
@@ -164,11 +174,15 @@ class Backends:
         return verify(problem, Candidate(z, multipliers), self.work)
 
 
+def _is_loose(point: Verified) -> bool:
+    """Whether the gap is large beside the magnitude, which no estimated unit enters."""
+    return point.value - point.bound + point.error > ACCURATE * point.magnitude
+
+
 def better(one: Verified | None, other: Verified | None) -> Verified | None:
+    """A minimal point before any other; then the more accurate, or the lower."""
     if one is None or other is None:
         return one or other
     if one.is_minimal and other.is_minimal:
-        return min(one, other, key=lambda verified: verified.error)
-    return min(
-        one, other, key=lambda verified: (not verified.is_minimal, verified.value + verified.error)
-    )
+        return min(one, other, key=lambda point: point.error)
+    return min(one, other, key=lambda point: (not point.is_minimal, point.value + point.error))

@@ -1,4 +1,4 @@
-"""What a restriction does to the functions whose domain has an edge, as `log` and `kl_div` do."""
+"""What a restriction does to the functions that are not defined everywhere, such as `log`."""
 
 from dataclasses import replace
 
@@ -27,13 +27,14 @@ def _is_infinite(problem: Problem, term: Term) -> bool:
     function = term.function
     if isinstance(function, OnMatrices):
         return _share_a_null_vector(term, function.side)
-    if isinstance(function, RelativeEntropy):  # 0 * log(0 / 0) is 0: see `pinned`
+    if isinstance(function, RelativeEntropy):  # 0 * log(0 / 0) is 0: see `implied_equalities`
         return False
-    stuck = _never_positive(problem, term)
-    return bool(stuck.any()) and not np.isfinite(function.values(1.0 * ~stuck)).all()
+    at_zero = _never_positive(problem, term)
+    return bool(at_zero.any()) and not np.isfinite(function.values(1.0 * ~at_zero)).all()
 
 
 def _never_positive(problem: Problem, term: Term) -> Mask:
+    """The rows of `M z + c` that are at most zero at all points within the bounds."""
     table = sp.coo_array(term.matrix)
     rows, columns, values = (part[table.data != 0] for part in (table.row, table.col, table.data))
     highest = values * np.where(values > 0, problem.upper[columns], problem.lower[columns])
@@ -41,7 +42,7 @@ def _never_positive(problem: Problem, term: Term) -> Mask:
 
 
 def _share_a_null_vector(term: Term, side: int) -> bool:
-    """Whether the offset and all the columns do, as symmetric matrices, up to rounding."""
+    """Whether the offset and all columns do, as symmetric matrices. Every sum is then singular."""
     stack: Floats = np.vstack([dense(term.matrix).T, term.offset]).reshape(-1, side, side)
     stack = (stack + stack.swapaxes(1, 2)).reshape(-1, side)
     stack = stack[stack.any(axis=1)]
@@ -50,26 +51,31 @@ def _share_a_null_vector(term: Term, side: int) -> bool:
     return len(stack) < side or np.linalg.svd(stack, compute_uv=False)[-1] <= ROUNDING
 
 
-def pinned(problem: Problem) -> tuple[Problem, list[Term]]:
-    """The problem without its pairs `x * log(x / y)` in which `y` can only be zero; and the
-    equalities `x == 0` that those pairs then stand for. No solver finds such a point by itself."""
+def implied_equalities(problem: Problem) -> tuple[Problem, list[Term]]:
+    """Take out each pair `x * log(x / y)` in which `y` can only be zero.
+
+    Such a pair is finite only at `x == 0`, a point that no solver finds by itself. Returns the
+    problem without these pairs, and the equalities `x == 0` that they stand for.
+    """
     terms, equalities = [], []
     for term in problem.terms:
-        if isinstance(term.function, RelativeEntropy):
-            stuck = _never_positive(problem, term)[1::2]
-            if stuck.any():
-                x = _take(term, 2 * np.flatnonzero(stuck))
-                equalities.append(
-                    replace(x, function=Equalities(x.offset + np.inf), outer_rows=None)
-                )
-                term = _take(term, np.flatnonzero(~stuck.repeat(2)))
+        is_entropy = isinstance(term.function, RelativeEntropy)
+        if is_entropy and (y_is_zero := _never_positive(problem, term)[1::2]).any():
+            x = _take(term, 2 * np.flatnonzero(y_is_zero))
+            equalities.append(replace(x, function=Equalities(x.offset + np.inf), outer_rows=None))
+            term = _take(term, np.flatnonzero(~y_is_zero.repeat(2)))
         if len(term.offset):
             terms.append(term)
     return replace(problem, terms=tuple(terms)) if equalities else problem, equalities
 
 
+def with_implied_equalities(problem: Problem) -> Problem:
+    """The problem with those equalities in place of their pairs."""
+    return with_equalities(*implied_equalities(problem))
+
+
 def with_equalities(problem: Problem, equalities: list[Term]) -> Problem:
-    """An equality on one column becomes its bounds too, so that it holds exactly."""
+    """Add these terms. An equality on one column becomes its bounds too, so it holds exactly."""
     if not equalities:
         return problem
     lower, upper = problem.lower.copy(), problem.upper.copy()

@@ -1,62 +1,84 @@
-"""What sets one fit apart from the whole model."""
+"""What sets one restricted problem apart from the whole model."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, dense, selection
+from grasp_cvx._fit.derivatives.terms import primal_dual_of
+from grasp_cvx._fit.verify.optimality import Verified
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.functions.separable import Squares
-from grasp_cvx._search.protocol import Box, Penalty
+from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty
 
 
 @dataclass(frozen=True)
 class Restriction:
+    """The columns that may be nonzero, and any changes that the search makes to the problem."""
+
     columns: Indices
-    box: Box | None = None
+    box: Box | None = None  # bounds in place of the model's
     values: Floats | None = None  # at which to hold the columns; NaN for those that may move
     penalty: Penalty | None = None
 
     def of(self, whole: Problem) -> Problem:
+        """The restricted problem. `whole` is the model's problem, or one of its phase one."""
         problem = whole.restrict(self.columns)
         if self.box is not None:
             problem = replace(problem, lower=self.box.lower, upper=self.box.upper)
         if self.values is not None:
             problem = problem.fix(self.values)
-        return problem if self.penalty is None else _penalized(problem, self.penalty)
+        if self.penalty is not None:
+            problem = _with_ridge(with_l1(problem, self.penalty.l1), self.penalty.ridge)
+            problem = _with_l1_constraint(problem, self.penalty.share)
+        return problem
 
-
-def _penalized(problem: Problem, penalty: Penalty) -> Problem:
-    problem = with_l1(problem, penalty.l1)
-    terms = list(problem.terms)
-    if len(ridged := np.flatnonzero(penalty.ridge)):
-        matrix = selection(ridged, problem.width).toarray()
-        terms.append(Term(Squares(penalty.ridge[ridged]), matrix, np.zeros(len(ridged))))
-    if not penalty.share.any():
-        return replace(problem, terms=tuple(terms))
-    # abs(z) is -z + 2 pos(z), unless the bounds know the sign.
-    row = (penalty.share * np.where(problem.lower >= 0, 1, -1))[None]
-    budget = Term(PiecewiseLinear(np.array([np.inf]), np.zeros(1)), row, -np.ones(1))
-    signed = np.flatnonzero(penalty.share * (problem.lower < 0) * (problem.upper > 0))
-    if not len(signed):
-        return replace(problem, terms=(*terms, budget))
-    if problem.is_composite:  # one first term holds all the owners
-        first = terms.pop(0)
-        function = PiecewiseLinear.join([first.function, budget.function])
-        matrix = np.vstack([dense(first.matrix), row])
-        budget = replace(
-            first, function=function, matrix=matrix, offset=np.append(first.offset, -1.0)
+    def fit(self, outcome: Outcome, whole: Problem, problem: Problem, point: Verified) -> Fit:
+        """The search's record of a point of `problem`, which is this restriction of `whole`."""
+        return Fit(
+            outcome,
+            self.columns,
+            point.z,
+            loss=point.value,
+            error=point.error,
+            primal_dual=primal_dual_of(whole, problem, point, self.box),
+            size=200 + 2 * len(point.z) + 2 * sum(map(len, point.arguments)),
+            bound=point.bound,
         )
-    zeros, matrix = np.zeros(len(signed)), selection(signed, problem.width).toarray()
-    hinges = Term(
-        PiecewiseLinear(2 * penalty.share[signed], zeros),
-        matrix,
-        zeros,
-        np.full(len(signed), len(budget.offset) - 1),
+
+
+def _with_ridge(problem: Problem, weights: Floats) -> Problem:
+    """Add `weights @ z**2`."""
+    if not len(columns := np.flatnonzero(weights)):
+        return problem
+    matrix = selection(columns, problem.width).toarray()
+    ridge = Term(Squares(weights[columns]), matrix, np.zeros(len(columns)))
+    return replace(problem, terms=(*problem.terms, ridge))
+
+
+def _with_l1_constraint(problem: Problem, weights: Floats) -> Problem:
+    """Add `weights @ abs(z) <= 1`. Unless the bounds fix its sign, `abs(z)` is `2 pos(z) - z`."""
+    if not weights.any():
+        return problem
+    row = (weights * np.where(problem.lower >= 0, 1, -1))[None]
+    outer = Term(PiecewiseLinear(np.array([np.inf]), np.zeros(1)), row, -np.ones(1))
+    signed, others = (
+        np.flatnonzero(weights * (problem.lower < 0) * (problem.upper > 0)),
+        problem.terms,
     )
-    return replace(problem, terms=(budget, *terms, hinges))
+    if not len(signed):
+        return replace(problem, terms=(*others, outer))
+    if problem.is_composite:  # the first term must hold all outer rows
+        first, others = others[0], others[1:]
+        function = PiecewiseLinear.join([first.function, outer.function])
+        matrix, offset = np.vstack([dense(first.matrix), row]), np.append(first.offset, -1.0)
+        outer = replace(first, function=function, matrix=matrix, offset=offset)
+    zeros, matrix = np.zeros(len(signed)), selection(signed, problem.width).toarray()
+    last_row = np.full(len(signed), len(outer.offset) - 1)
+    inner = Term(PiecewiseLinear(2 * weights[signed], zeros), matrix, zeros, last_row)
+    return replace(problem, terms=(outer, *others, inner))
 
 
 def with_l1(problem: Problem, weights: Floats) -> Problem:

@@ -106,6 +106,16 @@ class Model:
         return bool(self.problem.linear.any()) or any(t.is_objective for t in self.problem.terms)
 
     @cached_property
+    def has_constraints(self) -> bool:
+        """Whether there are any but bounds."""
+        return any(term.hard is not None for term in self.problem.terms)
+
+    @cached_property
+    def has_domains(self) -> bool:
+        """Whether a function is not defined everywhere, as `log` is not."""
+        return any(term.function.interior_direction is not None for term in self.problem.terms)
+
+    @cached_property
     def is_convex(self) -> bool:
         """Whether it is so everywhere, and not only on sparse supports."""
         return all(term.function.weights.min() >= 0 for term in self.problem.terms)

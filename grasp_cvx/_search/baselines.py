@@ -35,7 +35,7 @@ def without_limit(search: Search) -> Iterator[None]:
     groups = search.groups.of(fit.columns)
     while len(joining := search.steepest(fit, max(len(groups), FIRST_BATCH), alone=False)):
         groups, began = groups | set(joining.tolist()), oracle.work
-        if cache.unlimited_work + oracle.forecast(search.groups.columns(groups)) > allowed:
+        if cache.unlimited_work + oracle.fit_work(search.groups.columns(groups)) > allowed:
             return
         cache.unlimited = fit = search.merged(groups, fit)
         cache.unlimited_work += oracle.work - began

@@ -161,12 +161,16 @@ class Oracle(Protocol):
     scale: Floats  # the size of each column's effect, less what an intercept absorbs, or 0
     first_other: int  # the first column that is not the sparse variable's
     sign_bound: float  # a value that no fit can go below; minus infinity if none is known
-    is_plain: bool  # smooth and unconstrained, so that a quadratic model reaches far
+    is_smooth_and_unconstrained: (
+        bool  # smooth and unconstrained, so that a quadratic model reaches far
+    )
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
     has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
     has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
     is_convex: bool  # on all columns, and not only on sparse supports
-    deadline: float  # set by the search; a fit that runs past it may raise Stop
+
+    def set_deadline(self, deadline: float) -> None:
+        """On the clock of `time.perf_counter`. A fit that runs past it may raise `Stop`."""
 
     @property
     def work(self) -> float:
@@ -184,7 +188,7 @@ class Oracle(Protocol):
     def program(self) -> Program | None:
         """The whole model, if it is such a program."""
 
-    def forecast(self, columns: Indices) -> float:
+    def fit_work(self, columns: Indices) -> float:
         """About the work of a fit on these columns."""
 
     def spend(self, work: float) -> None:
@@ -210,7 +214,7 @@ class Oracle(Protocol):
     def tolerance(self, fit: Fit) -> float:
         """How far a bound may be below this point's value, with the gap counting as closed."""
 
-    def slope_beside_ridge(self, fit: Fit) -> Floats:
+    def gradient_without_ridge(self, fit: Fit) -> Floats:
         """The slope of the plane that the fit's multipliers put under the loss less its ridge."""
 
     def gradient(self, fit: Fit) -> Floats:

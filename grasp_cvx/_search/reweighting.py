@@ -173,5 +173,5 @@ def reweighted_l1(search: Search) -> None:
 
 def is_quick(search: Search) -> bool:
     """Whether it is the quickest way to a first feasible point, as it costs only a few fits."""
-    fit = search.oracle.forecast(search.groups.free)
+    fit = search.oracle.fit_work(search.groups.free)
     return search.rules.sparsity > 0 and search.full_relaxation.first_solve_work <= FEW_FITS * fit

@@ -65,7 +65,7 @@ def run(search: Search, method: Callable[[Search], None]) -> str:
     except KeyboardInterrupt:
         status = "interrupted"
     finally:
-        search.oracle.deadline = np.inf
+        search.oracle.set_deadline(np.inf)
     if status == "unbounded":
         search.best = None
     elif search.best is not None and search.best.feasible:

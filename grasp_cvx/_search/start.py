@@ -77,10 +77,14 @@ def prune(search: Search, b: Fit) -> Fit:
     while b.usable and not rules.allows(members):
         search.check_limits()
         surplus = max(len(members) - rules.sparsity, 1)
-        count = len(members) if oracle.is_plain else int(np.ceil(STAGE * surplus)) + 1
+        count = (
+            len(members)
+            if oracle.is_smooth_and_unconstrained
+            else int(np.ceil(STAGE * surplus)) + 1
+        )
         price = oracle.quadratic_work(search.groups.columns(members), b.columns)
         price += UPDATE * search.groups.sizes[members].sum() ** 3
-        is_cheap = price <= max(oracle.forecast(b.columns) / 2, CHEAP)
+        is_cheap = price <= max(oracle.fit_work(b.columns) / 2, CHEAP)
         without = _without_least_missed if is_cheap else _without_smallest
         members = without(search, b, members, count)
         if not rules.allows(members):
@@ -95,7 +99,7 @@ def prune(search: Search, b: Fit) -> Fit:
 
 def _without_unpaid(search: Search, x: Fit) -> Fit:
     """Drop the members that are missed less than they cost, in stages, while that gains."""
-    rules, share = search.rules, 1.0 if search.oracle.is_plain else STAGE
+    rules, share = search.rules, 1.0 if search.oracle.is_smooth_and_unconstrained else STAGE
     while rules.has_fixed_costs and x.feasible and len(members := search.used(x)):
         swap_model = SwapModel(search, search.quadratic(x, members, x.columns), members, TIE_BREAK)
         staying = np.arange(len(members))

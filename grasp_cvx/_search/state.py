@@ -197,9 +197,9 @@ class Search:
 
     def check_limits(self) -> None:
         if self.best is None:  # a first point is worth being a little late for
-            self.oracle.deadline = self.deadline + GRACE
+            self.oracle.set_deadline(self.deadline + GRACE)
             return
-        self.oracle.deadline = self.deadline
+        self.oracle.set_deadline(self.deadline)
         self.observer.progress(self)
         if self.any_feasible and self.best.feasible:
             raise Stop("converged")
@@ -211,12 +211,12 @@ class Search:
     @contextmanager
     def if_there_is_time(self) -> Iterator[None]:
         """For work after the search has ended, which is given up a little beyond the deadline."""
-        self.oracle.deadline = self.deadline + GRACE
+        self.oracle.set_deadline(self.deadline + GRACE)
         try:
             with suppress(Stop):
                 yield
         finally:
-            self.oracle.deadline = np.inf
+            self.oracle.set_deadline(np.inf)
 
     def scaled_sizes(self, fit: Fit) -> Floats:
         """How much each group does in a fit, whatever its units."""

@@ -58,9 +58,9 @@ class Function:
     def hessian(self, fit: Fit, columns: Indices) -> Floats:
         """The Hessian of the smooth terms on these columns, with the other variables refitted."""
         others, k = np.arange(self.size, self.model.problem.width), len(columns)
-        H = self._fitter.derivatives.hessian(
-            fit, np.concatenate([columns, others]), smooth_only=True
-        )
+        parts = self._fitter.derivatives.term_hessians(fit, np.concatenate([columns, others]))
+        smooth = (part for term, part in parts if term.function.is_smooth)
+        H = sum(smooth, np.zeros((k + len(others),) * 2))
         return H[:k, :k] - H[:k, k:] @ inverse(H[k:, k:]) @ H[k:, :k]
 
 

@@ -1,12 +1,16 @@
-"""Each term of the model at a fit: its argument, its slopes and its curvature, row by row."""
+"""Extend a fit to the whole model: each term's argument, multipliers and curvature, row by row.
+
+A restricted problem leaves out the rows that have no entry in its columns. They are constant there,
+and their multipliers are their gradients.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from grasp_cvx._arrays import ALL, Floats, Indices, Rows, typical
+from grasp_cvx._arrays import ALL, Floats, Indices, Rows, selection, typical
+from grasp_cvx._fit.newton.smooth import Factor
 from grasp_cvx._fit.verify.optimality import Verified
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
@@ -18,141 +22,170 @@ from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._search.protocol import Box, Fit
 from grasp_cvx._tolerances import TINY
 
-GIVE = 3e-3  # of the smoothing: how soft a tight constraint is made, beside a smooth loss
-OFF_EDGE = 0.1  # of a typical row: where the slope of a row on its domain's edge is taken
+SOFTNESS = 3e-3  # of the smoothing's gap: the `mu` of an active constraint, beside a smooth loss
+OFF_BOUNDARY = (
+    0.1  # of a typical row: where the gradient of a row on its domain's boundary is taken
+)
+MOST_DENSE_OUTER_ROWS = 50  # with more, the chain rule is quicker as a sparse product
 
 
-class State(NamedTuple):
-    """One term at a fit, on the rows that the fit had."""
+class TermState(NamedTuple):
+    """One term at a fit, on the rows that the restricted problem had."""
 
     rows: Rows
     u: Floats
     multipliers: Floats
-    bend: Floats | None = None  # of smoothed kinks ...
-    tilt: Floats | None = None  # ... and how their owners move with them
+    curvatures: Floats | None = None  # on the central path: `D` of its piecewise-linear rows ...
+    inner_slopes: Floats | None = None  # ... and their `slope`, as in `newton/composite.py`
 
 
 class PrimalDual(NamedTuple):
-    goal: Problem  # whose objective the fit's loss is
-    states: dict[int, State]  # by the term's number
+    """What a `Fit` keeps for its derivatives. The search does not look into it."""
+
+    whole: Problem  # whose objective the fit's loss is: the model's, or a phase one's
+    states: dict[int, TermState]  # by the term's number
     box: Box | None
-    magnitude: float = 0.0
-    bounds: tuple[Floats, Floats] | None = None  # the force and the stiffness of smoothed bounds
+    magnitude: float = 0.0  # of the loss
+    barrier: tuple[Floats, Floats] | None = None  # gradient and Hessian of smoothed bounds
 
 
 def primal_dual_of(
-    goal: Problem, problem: Problem, verified: Verified, box: Box | None
+    whole: Problem, problem: Problem, point: Verified, box: Box | None
 ) -> PrimalDual:
-    each = zip(problem.terms, verified.arguments, verified.multipliers, strict=True)
-    states: dict[int, State] = {}
-    for term, u, multipliers in each:
-        state = State(term.rows, u, multipliers)
-        if term.number in states and term.number >= 0:  # the term was split in two
-            pairs = zip(states[term.number][:3], state[:3], strict=True)
-            state = State(*(np.concatenate(pair) for pair in pairs))  # type: ignore[arg-type]
-        states[term.number] = state
-    return PrimalDual(goal, states, box, verified.magnitude + verified.error)
+    """For a point of `problem`, which is a restriction of `whole`."""
+    states: dict[int, TermState] = {}
+    for term, u, y in zip(problem.terms, point.arguments, point.multipliers, strict=True):
+        rows = term.rows
+        if term.number >= 0 and (first := states.get(term.number)):  # see `implied_equalities`
+            rows = np.concatenate([first.rows, rows])
+            u, y = np.concatenate([first.u, u]), np.concatenate([first.multipliers, y])
+        states[term.number] = TermState(rows, u, y)
+    return PrimalDual(whole, states, box, point.magnitude + point.error)
 
 
 @dataclass
 class TermAtFit:
-    """One term at a fit, on all the rows of some view of the model."""
+    """One term at a fit, on all its rows."""
 
     term: Term
     u: Floats
     multipliers: Floats
-    factor: Floats | float
-    live: Rows  # where the fit's rows are
-    state: State | None
+    factor: Factor
+    fitted: Rows  # the rows that the restricted problem had
+    state: TermState | None  # None if it had none
 
 
-def terms_at(fit: Fit, view: Problem, pool: Indices | None = None) -> list[TermAtFit]:
-    """Each term of the model, or of its restriction to `pool`, at the fit."""
+def terms_at(fit: Fit, problem: Problem, pool: Indices | None = None) -> list[TermAtFit]:
+    """Each term of `problem`, which is the fit's whole problem or its restriction to `pool`."""
     terms: list[TermAtFit] = []
-    for term in view.terms:
-        function, state = term.function, fit.primal_dual.states.get(term.number)
+    for term in problem.terms:
+        state = fit.primal_dual.states.get(term.number)
         factor = 1.0 if term.outer_rows is None else terms[0].multipliers[term.outer_rows]
-        if state is not None and isinstance(state.rows, slice):
-            count = len(term.offset)  # a relaxation may have added rows
-            terms.append(
-                TermAtFit(term, state.u[:count], state.multipliers[:count], factor, ALL, state)
-            )
-            continue
-        u, live = term.offset.copy(), np.zeros(0, np.intp)
-        if state is not None:
-            live = (
-                state.rows if isinstance(term.rows, slice) else term.rows.searchsorted(state.rows)
-            )
-        elif term.is_objective and isinstance(
-            function, Squares
-        ):  # it may have been merged with others
-            own = fit.columns if pool is None else pool.searchsorted(fit.columns)
-            u += term.columns(own) @ fit.coefficients
-        if (
-            function.interior_direction is not None
-        ):  # the slope at the edge says nothing of a real step
-            size = typical(u if state is None else state.u) or typical(term.row_scales(view.unit))
-            u = np.maximum(u, OFF_EDGE * size)
-        if state is not None:
-            u[live] = state.u
-        multipliers = factor * function.gradient(u)
-        if state is not None:
-            multipliers[live] = state.multipliers
-        terms.append(TermAtFit(term, u, multipliers, factor, live, state))
+        if state is None:
+            u = _off_boundary(term, u := _argument_left_out(term, fit, pool), u, problem.unit)
+            y, no_rows = factor * term.function.gradient(u), np.zeros(0, np.intp)
+            terms.append(TermAtFit(term, u, y, factor, no_rows, None))
+        elif isinstance(state.rows, slice):
+            own = slice(len(term.offset))  # a relaxation may have added rows
+            terms.append(TermAtFit(term, state.u[own], state.multipliers[own], factor, ALL, state))
+        else:
+            terms.append(_on_all_rows(term, state, factor, problem.unit))
     return terms
 
 
-def gradient_of(view: Problem, terms: list[TermAtFit]) -> Floats:
-    return sum(
-        (x.term.adjoint(x.multipliers) for x in terms if x.multipliers.any()), view.linear.copy()
-    )
+def _argument_left_out(term: Term, fit: Fit, pool: Indices | None) -> Floats:
+    """Of a term that the restricted problem lacked: its offset, unless `convex_form` merged it."""
+    if not (term.is_objective and isinstance(term.function, Squares)):
+        return term.offset
+    own = fit.columns if pool is None else pool.searchsorted(fit.columns)
+    return term.offset + term.columns(own) @ fit.coefficients
+
+
+def _on_all_rows(term: Term, state: TermState, factor: Factor, unit: Floats) -> TermAtFit:
+    """The fit's own numbers where it had the row; elsewhere the offset, and the gradient there."""
+    rows = np.asarray(state.rows)
+    fitted = rows if isinstance(term.rows, slice) else term.rows.searchsorted(rows)
+    u = _off_boundary(term, term.offset.copy(), state.u, unit)
+    u[fitted] = state.u
+    y = factor * term.function.gradient(u)
+    y[fitted] = state.multipliers
+    return TermAtFit(term, u, y, factor, fitted, state)
+
+
+def _off_boundary(term: Term, u: Floats, sample: Floats, unit: Floats) -> Floats:
+    """`u`, moved inside the domain: the slope at its boundary says nothing of a real step."""
+    if term.function.interior_direction is None:
+        return u
+    return np.maximum(u, OFF_BOUNDARY * (typical(sample) or typical(term.row_scales(unit))))
+
+
+def gradient_of(problem: Problem, terms: list[TermAtFit]) -> Floats:
+    """`q + sum(M.T @ y)`: the gradient of the Lagrangian, which is a subgradient of the loss."""
+    parts = (each.term.adjoint(each.multipliers) for each in terms if each.multipliers.any())
+    return sum(parts, problem.linear.copy())
 
 
 def kink_radius_of(terms: list[TermAtFit]) -> Floats | float:
-    """From the rows that a fit left out at their kink, as it does those of `norm1(x)`."""
+    """For each column, the half-width of the subdifferential around that gradient.
+
+    It comes from the rows that a fit left out at their kink, as it does those of `norm1(x)`.
+    """
     total: Floats | float = 0.0
-    for x in terms:
+    for each in terms:
+        term = each.term
         if (
-            isinstance(x.term.function, PiecewiseLinear)
-            and x.term.hard is None
-            and x.live is not ALL
+            isinstance(term.function, PiecewiseLinear)
+            and term.hard is None
+            and each.fitted is not ALL
         ):
-            halves = x.factor * x.term.function.weights / 2 * (x.u == 0)
-            halves[x.live] = 0
-            total = total + halves @ abs(x.term.matrix)
+            radii = each.factor * term.function.weights / 2 * (each.u == 0)
+            radii[each.fitted] = 0
+            total = total + radii @ abs(term.matrix)
     return total
 
 
-def smoothed_hessian(local: TermAtFit, level: float) -> Hessian:
-    """A term's curvature, with any kinks smoothed to a duality gap of about `level`."""
-    function, u, state = local.term.function, local.u, local.state
-    if isinstance(function, Cone):
-        return Hessian(np.full(len(u), np.abs(local.multipliers).sum() / (np.abs(u).sum() + TINY)))
-    if not isinstance(function, PiecewiseLinear):
-        own = function.hessian(u, local.factor)
-        return Hessian(own.diagonal) if isinstance(function, Norms) else own
-    if state is not None and state.bend is not None and local.live is ALL:
-        return Hessian(state.bend)
-    mu, cap = level / len(u) + TINY, np.where(function.is_hard, 0, local.factor * function.weights)
-    bend = cap**2 / mu / (8 + (cap * u / mu) ** 2)
-    bend[u == 0] *= local.live is ALL  # friction stands for those
-    bend = np.where(function.is_hard, local.multipliers**2 / (GIVE * level + TINY), bend)
-    if state is not None and state.bend is not None:
-        bend[local.live] = state.bend
-    return Hessian(bend)
+def smoothed_hessian(each: TermAtFit, gap: float) -> Hessian:
+    """A term's Hessian in `u`, with any kinks smoothed to about this duality gap."""
+    function, u = each.term.function, each.u
+    if isinstance(function, Cone):  # a multiplier over a distance, as a barrier's would be
+        return Hessian(np.full(len(u), np.abs(each.multipliers).sum() / (np.abs(u).sum() + TINY)))
+    if isinstance(function, PiecewiseLinear):
+        return Hessian(_barrier_curvatures(each, function, gap))
+    exact = function.hessian(u, each.factor)
+    # A norm is flat along `u` itself. Its diagonal part is the Hessian of a quadratic above it.
+    return Hessian(exact.diagonal) if isinstance(function, Norms) else exact
+
+
+def _barrier_curvatures(each: TermAtFit, function: PiecewiseLinear, gap: float) -> Floats:
+    """`D` of `newton/system.py`: the central path's where that is known, and else an estimate.
+
+    For a loss, that is `cap**2 / (8 mu)` at the kink and `mu / u**2` far from it. For a constraint
+    it is `y**2 / mu`.
+    """
+    known = each.state and each.state.curvatures
+    if known is not None and each.fitted is ALL:
+        return known
+    u, mu = each.u, gap / len(each.u) + TINY
+    cap = np.where(function.is_hard, 0, each.factor * function.weights)
+    D = cap**2 / mu / (8 + (cap * u / mu) ** 2)
+    D[u == 0] *= each.fitted is ALL  # `kink_radius_of` stands for the kinks that were left out
+    D = np.where(function.is_hard, each.multipliers**2 / (SOFTNESS * gap + TINY), D)
+    if known is not None:
+        D[each.fitted] = known
+    return D
 
 
 def with_inner_terms(terms: list[TermAtFit]) -> Term:
-    """The first term, with the derivatives of what it owns added to its matrix."""
+    """The first term, with the Jacobian of its outer rows as its matrix."""
     first = terms[0].term
-    matrix = first.adjoint(np.eye(len(first.offset))).T.copy()
-    for x in terms:
-        if x.term.outer_rows is not None:
-            tilt = x.term.function.gradient(x.u)
-            if x.state is not None and x.state.tilt is not None:
-                tilt[x.live] = x.state.tilt
-            spread = sp.csr_array(
-                (tilt, x.term.outer_rows, np.arange(len(tilt) + 1)), (len(tilt), len(matrix))
-            )
-            matrix += x.term.adjoint(spread if len(matrix) > 50 else spread.toarray()).T
-    return replace(first, matrix=matrix)
+    count = len(first.offset)
+    jacobian = first.adjoint(np.eye(count)).T.copy()
+    for each in terms:
+        if each.term.outer_rows is not None:
+            slopes = each.term.function.gradient(each.u)
+            if each.state is not None and each.state.inner_slopes is not None:
+                slopes[each.fitted] = each.state.inner_slopes
+            chain_rule = selection(each.term.outer_rows, count, slopes)
+            is_large = count > MOST_DENSE_OUTER_ROWS
+            jacobian += each.term.adjoint(chain_rule if is_large else chain_rule.toarray()).T
+    return replace(first, matrix=jacobian)

@@ -23,48 +23,48 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
     return sum(gram(matrix[run], weights[run]) for run in runs)  # type: ignore[return-value]
 
 
-def term_hessian(term: Term, bend: Hessian) -> Matrix:
+def term_hessian(term: Term, W: Hessian) -> Matrix:
     """Of a restricted term. It is sparse if it is large and mostly empty."""
     M = term.matrix
-    if bend.product is not None and bend.low_rank is None:
-        return hessian_columns(term, bend, np.arange(M.shape[1]))
+    if W.product is not None and W.low_rank is None:
+        return hessian_columns(term, W, np.arange(M.shape[1]))
     if isinstance(M, np.ndarray):
-        H = gram(M, bend.diagonal)
+        H = gram(M, W.diagonal)
     else:
-        H = (term.blocks or term.bordered).gram(bend.diagonal)
-    if bend.low_rank is not None:
-        V = _dense_if_full(bend.low_rank() @ term.by_row)
+        H = (term.blocks or term.bordered).gram(W.diagonal)
+    if W.low_rank is not None:
+        V = _dense_if_full(W.low_rank() @ term.by_row)
         H = H - V.T @ V
     return dense(H) if M.shape[1] <= MOST_DENSE else _dense_if_full(H)
 
 
-def hessian_columns(term: Term, bend: Hessian, positions: Indices) -> Floats:
+def hessian_columns(term: Term, W: Hessian, positions: Indices) -> Floats:
     """These columns of the Hessian, for any term."""
     M = term.matrix
-    if bend.submatrix is not None and sp.issparse(M):
+    if W.submatrix is not None and sp.issparse(M):
         right = sp.csr_array(term.columns(positions))
         rows, columns = np.unique(M.indices), np.flatnonzero(np.diff(right.indptr))
-        return M[rows].T @ (bend.submatrix(rows, columns) @ right[columns])
-    if term.blocks and (bend.product is None or bend.low_rank is not None):
-        H = term.blocks.gram(bend.diagonal, positions).toarray()
-        if bend.low_rank is not None:
-            V = _dense_if_full(bend.low_rank() @ term.by_row)
+        return M[rows].T @ (W.submatrix(rows, columns) @ right[columns])
+    if term.blocks and (W.product is None or W.low_rank is not None):
+        H = term.blocks.gram(W.diagonal, positions).toarray()
+        if W.low_rank is not None:
+            V = _dense_if_full(W.low_rank() @ term.by_row)
             H -= dense(V.T @ V[:, positions])
         return H
     width = max(CHUNK // len(term.offset), 8)  # so that no copy is large
     runs = [positions[i : i + width] for i in range(0, len(positions), width)] or [positions]
-    parts = [term.adjoint(bend.times(term.columns(run))) for run in runs]
+    parts = [term.adjoint(W.times(term.columns(run))) for run in runs]
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def hessian_diagonal(term: Term, bend: Hessian) -> Floats:
+def hessian_diagonal(term: Term, W: Hessian) -> Floats:
     """Exact where that is cheap, and else as if the term's rows did not act together."""
     M = term.matrix
-    if bend.low_rank is not None and not isinstance(M, AffineMap):
-        return term.squared_norms(bend.diagonal) - ((bend.low_rank() @ M) ** 2).sum(axis=0)
-    if bend.product is None or not isinstance(M, np.ndarray) or M.size > MOST_COUPLED:
-        return term.squared_norms(bend.diagonal)
-    return np.einsum("ij,ij->j", M, bend.times(M))
+    if W.low_rank is not None and not isinstance(M, AffineMap):
+        return term.squared_norms(W.diagonal) - ((W.low_rank() @ M) ** 2).sum(axis=0)
+    if W.product is None or not isinstance(M, np.ndarray) or M.size > MOST_COUPLED:
+        return term.squared_norms(W.diagonal)
+    return np.einsum("ij,ij->j", M, W.times(M))
 
 
 def _dense_if_full(matrix: Matrix) -> Matrix:

@@ -42,7 +42,7 @@ class WeightedL1:
         self._is_grouped = shared & (self._labels >= 0)
         self._simplex: Simplex | None = None
         self._last = np.zeros(len(self._all))
-        self._is_linear = backends.fast is not None and is_linear(whole)
+        self._is_linear = not backends.is_named and is_linear(whole)
         shape = whole.shape(self._all)
         rows = shape.rows + int(self._is_grouped.sum())
         if self._is_linear:
@@ -90,7 +90,7 @@ class WeightedL1:
         self.backends.work.add_fit(self.whole, problem)
         if domain.always_infinite(problem):
             return None
-        problem = domain.with_equalities(*domain.pinned(problem))
+        problem = domain.with_implied_equalities(problem)
         pays = self._is_grouped & (np.append(weights, 0)[self._labels] > 0)
         labels = np.where(pays, self._labels, -1)[live]
         relaxed = _with_epigraphs(problem, labels, self._scale[live])
@@ -98,7 +98,9 @@ class WeightedL1:
             self._single_weights(weights)[live], weights[np.unique(labels[labels >= 0])]
         )
         start = np.pad(self._last[live], (0, relaxed.width - problem.width))
-        z = self.backends.roughly(with_l1(relaxed, each), start.clip(relaxed.lower, relaxed.upper))
+        z = self.backends.unverified(
+            with_l1(relaxed, each), start.clip(relaxed.lower, relaxed.upper)
+        )
         if z is None:
             return None
         self._last = np.zeros(len(live))

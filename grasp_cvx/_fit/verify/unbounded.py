@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from grasp_cvx._arrays import Floats, dense, without_noise
-from grasp_cvx._fit.verify.optimality import Verified, worst_violation
+from grasp_cvx._fit.verify.feasibility import worst_violation
+from grasp_cvx._fit.verify.optimality import Verified
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import ATTAINABLE, CANCELED, FAR, FEASIBLE
 

@@ -175,7 +175,7 @@ class General:
         z, lower, upper = np.zeros(len(ridge)), rules.lower.copy(), rules.upper.copy()
         z[fit.columns] = fit.coefficients
         lower[fit.columns], upper[fit.columns] = rules.box(fit.columns, chosen)
-        slope = oracle.slope_beside_ridge(fit) if ridge.any() else oracle.gradient(fit)
+        slope = oracle.gradient_without_ridge(fit) if ridge.any() else oracle.gradient(fit)
         lowest = np.where(ridge > 0, -slope / (2 * ridge), -np.inf * np.sign(slope))
         lowest = np.where(slope == 0, 0, lowest).clip(lower, upper)
         # Where no penalty acts, the fit has found the lowest point itself, as its bound certifies.

@@ -1,0 +1,199 @@
+"""Solve one restricted problem, and name the outcome that the evidence supports.
+
+    MINIMAL         a feasible point, with a certified bound near its value
+    CUT_OFF         a certified bound above the cutoff
+    INFEASIBLE      a certified bound above zero on the violation of the constraints (phase one)
+    OUTSIDE_DOMAIN  a term that is infinite at all points, as `-log(0)` is
+    UNBOUNDED       a feasible ray along which the objective falls for ever
+    INACCURATE      a feasible point, and none of the above
+    FAILED          nothing
+
+No solver's status decides any of them.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats, ratio
+from grasp_cvx._fit import domain
+from grasp_cvx._fit.backends import Backends, better
+from grasp_cvx._fit.convex_form import convex_form
+from grasp_cvx._fit.derivatives.terms import PrimalDual
+from grasp_cvx._fit.footprint import check_columns
+from grasp_cvx._fit.newton.stopping import CutOff
+from grasp_cvx._fit.restriction import Restriction
+from grasp_cvx._fit.verify.optimality import Candidate, Verified, verify, verify_feasibility
+from grasp_cvx._fit.verify.unbounded import in_growing_boxes
+from grasp_cvx._fit.work import Work
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.segmented import RelativeEntropy
+from grasp_cvx._model.functions.separable import Squares
+from grasp_cvx._model.model import Model
+from grasp_cvx._search.protocol import Fit, Outcome
+from grasp_cvx._tolerances import TINY
+
+
+class RestrictedSolver:
+    """Turns a `Restriction` of one model into a `Fit`."""
+
+    def __init__(self, model: Model, backends: Backends, work: Work) -> None:
+        self.model, self.backends, self.work = model, backends, work
+
+    def solve(
+        self, restriction: Restriction, start: Floats, cutoff: float, expects_infeasible: bool
+    ) -> Fit:
+        """If the problem is expected to be infeasible, phase one comes first, to save time."""
+        whole = self.model.problem
+        check_columns(self.model, restriction.columns, self.backends.is_named)
+        problem = restriction.of(whole)
+        self.work.add_fit(whole, problem)
+        start = start.clip(problem.lower, problem.upper)
+
+        if infinite := domain.always_infinite(problem):
+            return self._outside_domain(restriction, infinite, start, expects_infeasible)
+        fit = self._minimize(restriction, whole, problem, start, cutoff, expects_infeasible)
+        if fit.outcome is Outcome.INFEASIBLE and domain.implied_equalities(problem)[1]:
+            # The domain of a relative entropy may be to blame, and not the user's constraints.
+            infinite = [t for t in problem.terms if isinstance(t.function, RelativeEntropy)]
+            return self._outside_domain(restriction, infinite, start, expects_infeasible)
+        return fit
+
+    def _minimize(
+        self,
+        restriction: Restriction,
+        whole: Problem,
+        problem: Problem,
+        start: Floats,
+        cutoff: float,
+        expects_infeasible: bool,
+    ) -> Fit:
+        """Try the backends on `problem`, which is the restriction of `whole`.
+
+        Phase one runs at most once: before them, or when the first has found no feasible point.
+        """
+        if not self.model.is_convex:
+            if (convex := convex_form(problem)) is None:
+                return Fit(Outcome.NOT_CONVEX, restriction.columns, start)
+            problem = convex
+        problem, implied = domain.implied_equalities(problem)
+        problem = domain.with_equalities(problem, implied)
+        start = start.clip(problem.lower, problem.upper)
+        phase_one = partial(self._phase_one, restriction, whole, problem, implied, start)
+
+        has_constraints = self.model.has_constraints or restriction.penalty is not None
+        is_in_doubt = has_constraints or self.model.has_domains  # whether it is feasible
+        if is_in_doubt and (expects_infeasible or not self.model.has_objective):
+            is_in_doubt = False
+            if fit := phase_one():
+                return fit
+        answer = None
+        for answer in self.backends.answers(problem, start, cutoff, is_in_doubt):
+            if answer is None and is_in_doubt:
+                is_in_doubt = False
+                if fit := phase_one():
+                    return fit
+
+        if isinstance(answer, CutOff):
+            return _cut_off(restriction, whole, problem, answer)
+        if answer is not None and answer.is_minimal:
+            return restriction.fit(Outcome.MINIMAL, whole, problem, answer)
+        return self._last_resort(restriction, whole, problem, start, answer)
+
+    def _phase_one(
+        self,
+        restriction: Restriction,
+        whole: Problem,
+        problem: Problem,
+        implied: list[Term],
+        start: Floats,
+    ) -> Fit | None:
+        """Minimise the violation of the constraints. Returns a fit if that settles the outcome.
+
+        It does so if the problem is infeasible, or if it is feasible and has no objective.
+        """
+        stages = self.model.phase_one.stages
+        penalties = [_as_penalty(equality, problem.unit) for equality in implied]
+        for stage in stages:
+            relaxed = domain.implied_equalities(replace(restriction, penalty=None).of(stage))[0]
+            relaxed = replace(relaxed, terms=(*relaxed.terms, *penalties))
+            if (nearest := self.backends.minimize(relaxed, start)) is None:
+                continue
+            if (point := verify_feasibility(problem, nearest.z)).is_feasible:
+                if self.model.has_objective:
+                    return None
+                point = point._replace(bound=point.value)
+                return restriction.fit(Outcome.MINIMAL, whole, problem, point)
+            if nearest.bound > 0:
+                fit = restriction.fit(Outcome.INFEASIBLE, stage, relaxed, nearest)
+                return replace(fit, bound=np.inf, is_first_phase=stage is not stages[-1])
+        return None
+
+    def _last_resort(
+        self,
+        restriction: Restriction,
+        whole: Problem,
+        problem: Problem,
+        start: Floats,
+        best: Verified | None,
+    ) -> Fit:
+        """No backend reached a minimum. It may lie far away, or there may be none."""
+
+        def minimize(boxed: Problem) -> Verified | None:
+            return self.backends.minimize(boxed, start.clip(boxed.lower, boxed.upper))
+
+        last, is_unbounded = in_growing_boxes(problem, minimize) if problem.width else (None, False)
+        if is_unbounded:
+            return Fit(Outcome.UNBOUNDED, restriction.columns, start, -np.inf)
+        if last is not None:  # its bound holds only in the box, so verify it again
+            best = better(best, verify(problem, Candidate(last.z, last.multipliers), self.work))
+        if best is None or not best.is_feasible:
+            return Fit(Outcome.FAILED, restriction.columns, start)
+        outcome = Outcome.MINIMAL if best.is_minimal else Outcome.INACCURATE
+        return restriction.fit(outcome, whole, problem, best)
+
+    def _outside_domain(
+        self,
+        restriction: Restriction,
+        infinite: list[Term],
+        start: Floats,
+        expects_infeasible: bool,
+    ) -> Fit:
+        """Solve a finite stand-in, whose gradient shows the search which columns are missing.
+
+        That is the objective with its domains widened, if only its own terms are `infinite`. Else,
+        or if that fails, it is the distance from the interior of the domains.
+        """
+        if all(term.outer_rows is None for term in infinite):
+            widened = self.model.phase_one.widened
+            problem = restriction.of(widened)
+            fit = self._minimize(restriction, widened, problem, start, np.inf, expects_infeasible)
+            if fit.outcome in (Outcome.INFEASIBLE, Outcome.NOT_CONVEX):
+                return fit
+            if fit.feasible:
+                return replace(fit, outcome=Outcome.OUTSIDE_DOMAIN, bound=np.inf)
+        distance = self.model.phase_one.interior
+        problem = replace(restriction, penalty=None).of(distance)
+        if (nearest := self.backends.minimize(problem, start)) is None:
+            return Fit(Outcome.FAILED, restriction.columns, start, bound=np.inf)
+        fit = restriction.fit(Outcome.OUTSIDE_DOMAIN, distance, problem, nearest)
+        return replace(fit, bound=np.inf, is_first_phase=True)
+
+
+def _cut_off(restriction: Restriction, whole: Problem, problem: Problem, found: CutOff) -> Fit:
+    """Such a fit has no multipliers."""
+    z, primal_dual = (
+        found.z.clip(problem.lower, problem.upper),
+        PrimalDual(whole, {}, restriction.box),
+    )
+    return Fit(
+        Outcome.CUT_OFF, restriction.columns, z, found.value, 0.0, primal_dual, bound=found.bound
+    )
+
+
+def _as_penalty(equality: Term, unit: Floats) -> Term:
+    """`sum((u / size) ** 2)`, as phase one has it for the model's own equalities."""
+    size = np.hypot(equality.row_scales(unit), equality.offset)
+    return replace(equality, function=Squares(ratio(1.0, size**2) + TINY), number=-1)

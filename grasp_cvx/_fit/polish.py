@@ -1,0 +1,38 @@
+"""Last touches to the point that is returned to the user."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grasp_cvx._fit.backends import Backends
+from grasp_cvx._fit.verify.feasibility import project_to_feasible
+from grasp_cvx._fit.verify.optimality import verify_feasibility
+from grasp_cvx._fit.verify.unbounded import RADII, within
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._search.protocol import Fit
+from grasp_cvx._tolerances import FAR
+
+
+def nearer_minimizer(problem: Problem, fit: Fit, backends: Backends) -> Fit:
+    """A point that is as good, in a smaller box, if the fit has run far beyond its units.
+
+    An interior-point method drifts along an unbounded set of minimisers, until the constraints
+    drown in rounding errors.
+    """
+    largest, nearer = np.abs(fit.coefficients / problem.unit).max(initial=0), None
+    for radius in (radius for radius in RADII if FAR * radius < largest):
+        boxed = within(problem, radius)
+        nearer = backends.minimize(boxed, np.zeros(boxed.width).clip(boxed.lower, boxed.upper))
+        if nearer is not None and nearer.value <= fit.loss + nearer.error:
+            break
+    if nearer is None or nearer.value > fit.loss + max(fit.error, nearer.error):
+        return fit
+    return replace(fit, coefficients=nearer.z, loss=nearer.value)
+
+
+def strictly_feasible(problem: Problem, fit: Fit) -> Fit:
+    """The point inside its constraints and domains to rounding, and not only to a tolerance."""
+    z = project_to_feasible(problem, fit.coefficients)
+    if z is fit.coefficients or not (point := verify_feasibility(problem, z)).is_feasible:
+        return fit
+    return replace(fit, coefficients=point.z, loss=point.value)

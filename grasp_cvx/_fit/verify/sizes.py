@@ -1,0 +1,114 @@
+"""The size of the objective at a point, which all tolerances on its value are relative to.
+
+Its value will not do: that may be zero, or a large constant. `_tolerances.py` names the two sizes.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats, Mask, typical
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
+from grasp_cvx._tolerances import LEAST_SIZE
+
+OUTLIER = 100  # times the typical row's value: a row counts for no more than this in a size
+CURVATURE_SHARE = 10 * LEAST_SIZE  # of a smooth term's value at rows of full size; see below
+NESTING = 3  # of epigraph variables in one another, as far as it is followed
+
+
+class ObjectiveSizes(NamedTuple):
+    """The sizes of the objective at one point."""
+
+    magnitude: float  # `abs(q) @ abs(z) + sum(abs(f(u)))`
+    sensitivity: float  # `first_order`, and some of the change to second order
+    first_order: float  # `(abs(q) + sum(abs(M).T @ abs(y))) @ abs(z)`, roughly
+
+
+def entry_sizes(problem: Problem, z: Floats) -> Floats:
+    """`abs(z)`, kept away from zero."""
+    return np.maximum(np.abs(z), LEAST_SIZE * problem.unit)
+
+
+def objective_sizes(
+    problem: Problem, z: Floats, arguments: list[Floats], multipliers: list[Floats]
+) -> ObjectiveSizes:
+    """At `z`, with the arguments `u` and multipliers `y` of all terms.
+
+    The constraints count through their multipliers, as moving them would move the minimum.
+    """
+    sizes = entry_sizes(problem, z)
+    magnitude = float(np.abs(problem.linear) @ np.abs(z))
+    first_order = of_linear_part = float(np.abs(problem.linear) @ sizes)
+    second_order = 0.0
+    for term, u, y in zip(problem.terms, arguments, multipliers, strict=True):
+        row_sizes = term.row_scales(sizes)
+        if term.is_objective:
+            magnitude += without_outliers(term.function.values(u))
+            first_order += LEAST_SIZE * term.saturation_range  # its slopes may all fade away
+            second_order += _second_order(term, row_sizes, of_linear_part)
+        first_order += float(_slopes(term, y) @ row_sizes)
+    return ObjectiveSizes(magnitude, first_order + second_order, first_order)
+
+
+def objective_sizes_alone(problem: Problem, z: Floats, arguments: list[Floats]) -> ObjectiveSizes:
+    """The same where no multipliers are known, from the objective's own gradients."""
+    pairs = [(t, u) for t, u in zip(problem.terms, arguments, strict=True) if t.is_objective]
+    objective = replace(problem, terms=tuple(term for term, _ in pairs))
+    gradients = [term.function.gradient(u) for term, u in pairs]
+    return objective_sizes(objective, z, [u for _, u in pairs], gradients)
+
+
+def _slopes(term: Term, y: Floats) -> Floats:
+    """`abs(y)`. A piecewise-linear loss may have `y = 0` at a kink, and gets its mean slope."""
+    if term.is_objective and isinstance(term.function, PiecewiseLinear):
+        return np.where(term.function.is_hard, np.abs(y), term.function.weights / 2)
+    return np.abs(y)
+
+
+def _second_order(term: Term, row_sizes: Floats, of_linear_part: float) -> float:
+    """A size for a term like `u ** 2`, whose value and slopes all vanish at an exact fit."""
+    f = term.function
+    if isinstance(f, PiecewiseLinear | Cone) or f.natural_scale or f.interior_direction is not None:
+        return 0.0
+    value = np.abs(f.values(row_sizes)).sum()
+    if of_linear_part:  # huge entries that cancel in this term must not hide a descent in that part
+        value = min(value, OUTLIER * (of_linear_part + np.abs(f.values(term.offset)).sum()))
+    return CURVATURE_SHARE * float(value)
+
+
+def without_outliers(values: Floats) -> float:
+    """`sum(abs(values))`, with each capped at `OUTLIER` times the typical one."""
+    return float(np.minimum(np.abs(values), OUTLIER * typical(values)).sum())
+
+
+def size_at_zero(problem: Problem, is_other: Mask) -> float:
+    """The magnitude of the objective where nothing is fitted yet.
+
+    The columns that `is_other` marks may stand for residuals or for an epigraph. They get the
+    least sizes that the constraints allow.
+    """
+    z: Floats = np.zeros(problem.width)
+    for _ in range(NESTING):
+        z = np.where(z > 0, z, _least_repairs(problem, z) * is_other)
+    size = float(np.abs(problem.linear) @ z)
+    for term, u in zip(problem.terms, problem.arguments(z), strict=True):
+        if term.is_objective and not term.function.natural_scale:  # `exp` may be vast there
+            size += without_outliers(np.nan_to_num(term.function.values(np.abs(u)), posinf=0))
+    return size
+
+
+def _least_repairs(problem: Problem, z: Floats) -> Floats:
+    """The least move with which each column could repair a constraint that `z` violates, or 0."""
+    least = np.full(problem.width, np.inf)
+    for term, u in zip(problem.terms, problem.arguments(z), strict=True):
+        if term.hard is not None:
+            table = sp.coo_array(term.matrix)
+            violated = (term.hard & (u > 0))[table.row] & (table.data != 0)
+            needed = u[table.row[violated]] / np.abs(table.data[violated])
+            np.minimum.at(least, table.col[violated], needed)
+    return np.nan_to_num(least, posinf=0)
