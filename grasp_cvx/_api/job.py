@@ -20,9 +20,10 @@ from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.budget import Budget
+from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.run import Plan, explore, run, run_proof
-from grasp_cvx._search.state import FitCache, NotConvex, Search
+from grasp_cvx._search.state import NotConvex, Search
 
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
 TIGHT_GAP = 1e-4  # the search alone could hardly do better than a proof to this gap

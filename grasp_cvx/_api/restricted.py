@@ -14,6 +14,7 @@ from grasp_cvx._api.report import INACCURATE, OTHER_SOLVER
 from grasp_cvx._api.selections import Selections, mask_of
 from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._search.protocol import Fit, Outcome
+from grasp_cvx._search.slopes import descent
 from grasp_cvx._warnings import warn
 
 
@@ -92,7 +93,7 @@ class RestrictedProblem:
 
     def _point(self, fit: Fit) -> Point:
         self._check(fit)
-        gradient, model = self._search.descent(fit), self._model
+        gradient, model = descent(self._search, fit), self._model
         if fit.feasible:
             self._fitter.assign(fit := self._fitter.polished(fit))
         else:

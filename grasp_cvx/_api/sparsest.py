@@ -111,7 +111,7 @@ def _descend(job: Job, records: list[Iteration]) -> Attempt:
         if trial.point is None or methods[0] is not default:
             methods.pop(0)
         if trial.point is not None:
-            plan.budget.renew()
+            plan.budget.note_gain()
         best = trial if trial.point is not None else replace(best, status=trial.status)
     return best
 

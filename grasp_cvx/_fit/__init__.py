@@ -1,1 +1,11 @@
-"""Minimise on one support: two backends, one check, and the derivatives at the result."""
+"""Solve the problem on one support, verify the answer, and differentiate there.
+
+fitter        what the search calls
+outcomes      from a `restriction` of the model to a `Fit` with a named outcome
+backends      tries `newton` (built in) and `conic` (through CVXPY) in order
+verify        decides what is feasible, minimal or unbounded; no backend does
+derivatives   the subgradient and a quadratic model at a fit
+relaxed       the problems on many columns that the search and the proof use
+linalg        the linear algebra that these share
+work          counts and forecasts what all of it costs
+"""

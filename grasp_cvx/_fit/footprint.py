@@ -7,7 +7,7 @@ from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.model import Model
 
-FAST_BYTES, CONIC_BYTES = 24, 150  # for each nonzero, with the copies that a backend makes
+NEWTON_BYTES, CONIC_BYTES = 24, 150  # for each nonzero, with the copies that a backend makes
 CONE_BYTES = 55  # for each entry of the dense block that Clarabel factorises for a matrix cone
 
 
@@ -17,7 +17,7 @@ def cone_bytes(term: Term) -> float:
 
 
 def check_cones(model: Model, solver: str | None) -> None:
-    """Of the terms that would go to Clarabel in every fit."""
+    """Raise an error if a cone that would go to Clarabel in every fit is too large."""
     terms = model.problem.terms
     is_conic = solver == "CLARABEL" or (
         not solver and any(isinstance(t.function, Cone) for t in terms)
@@ -31,7 +31,8 @@ def check_cones(model: Model, solver: str | None) -> None:
 
 
 def check_columns(model: Model, columns: Indices, is_conic: bool) -> None:
-    each = CONIC_BYTES if is_conic else FAST_BYTES
+    """Raise an error if a fit on these columns is too large for its backend."""
+    each = CONIC_BYTES if is_conic else NEWTON_BYTES
     for term in model.problem.terms:
         if each * len(term.offset) * len(columns) > ALWAYS_FITS:
             require(

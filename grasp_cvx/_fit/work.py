@@ -1,6 +1,8 @@
 """Count the work that is done, so that a search can have a budget and still repeat exactly.
 
-The unit is roughly a microsecond of one core. The same prices forecast which backend is cheaper.
+The unit is roughly a microsecond of one core. The same formulas forecast which backend is quicker.
+They are operation counts, with coefficients that were fitted to timings. They need only be right
+to within a small factor, and no claim depends on them.
 """
 
 import time
@@ -16,7 +18,7 @@ CALL = 110.0  # the overhead of the few dozen NumPy calls in one step
 ENTRY = 1e-3  # reading one number from memory
 FLOP = 6e-5  # one multiplication in a product of dense matrices ...
 SPARSE_FLOP = 1e-3  # ... and of sparse ones
-COUPLED = 0.3  # for each row of a term whose rows act together
+COUPLED = 0.3  # for each row of a function that is not separable
 TRANSCENDENTAL = 0.06  # a row's value and derivatives, where they take exponentials or powers
 SWAP = 0.025  # ranking one swap
 COMPILATION = 15_000.0  # of a problem by CVXPY
@@ -26,7 +28,7 @@ COLD_PIVOTS, WARM_PIVOTS = 3.0, 0.1  # of the simplex method for each row: at fi
 
 
 def newton_work(shape: Shape) -> float:
-    """Of one solve by the fast backend."""
+    """Of one solve by the built-in backend."""
     steps = 2 if shape.is_direct else STEPS if shape.inequalities + shape.bounds else NEWTON_STEPS
     return steps * _step_work(shape)
 
@@ -45,33 +47,42 @@ def conic_work(shape: Shape) -> float:
 
 
 def simplex_work(shape: Shape, pivots: float) -> float:
+    """Of one solve by HiGHS that takes this many pivots."""
     each = 10 + 0.02 * shape.rows + 3 * ENTRY * shape.entries
     return 4 * CALL + 0.25 * (shape.rows + shape.width) + pivots * each
 
 
 def _step_work(shape: Shape) -> float:
-    """A Newton step. In a dense system, the rows with kinks are dense too."""
-    width, side = shape.width, shape.width + shape.equalities
-    kinks, smooth = shape.inequalities + shape.bounds, shape.rows - shape.inequalities
-    passes = CALL * (1 + shape.terms) / 2 + ENTRY * (
-        2 * shape.entries + 40 * (shape.rows + shape.bounds)
-    )
-    gram = (
-        2 * FLOP * shape.products + 5 * SPARSE_FLOP * shape.scattered + 10 * ENTRY * shape.entries
-    )
+    """Of one Newton step: passes over the data, forming the Hessian, and factorising it."""
+    passes = CALL * (1 + shape.terms) / 2
+    passes += ENTRY * (2 * shape.entries + 40 * (shape.rows + shape.bounds))
     passes += TRANSCENDENTAL * min(shape.exponential, shape.rows)
-    if shape.is_sparse:
-        row = shape.products / max(shape.entries, 1)  # its length
-        neighbors = min(row + shape.scattered / width, width)  # of a column, in the Hessian
-        fill = min(width * neighbors * (SPARSE_FLOP * neighbors + 0.1), FLOP * side**3)
-        return passes + gram + 20 * CALL + SPARSE_PIVOT * side + fill
-    gram = min(FLOP * width**2 * smooth, gram + FLOP * width**2 * smooth * shape.is_coupled / 10)
-    factorisation = FLOP * (width**2 * kinks + side**3 / 2) + 8 * ENTRY * (side**2 + kinks * width)
-    return passes + gram + factorisation + 8 * CALL * (shape.scattered > 0)
+    hessian = 2 * FLOP * shape.products + 5 * SPARSE_FLOP * shape.scattered
+    hessian += 10 * ENTRY * shape.entries
+    step = _sparse_step_work if shape.is_sparse else _dense_step_work
+    return step(shape, passes, hessian)
+
+
+def _sparse_step_work(shape: Shape, passes: float, hessian: float) -> float:
+    width, side = shape.width, shape.width + shape.equalities
+    row_length = shape.products / max(shape.entries, 1)
+    neighbors = min(row_length + shape.scattered / width, width)  # of a column, in the Hessian
+    fill = min(width * neighbors * (SPARSE_FLOP * neighbors + 0.1), FLOP * side**3)
+    return passes + hessian + 20 * CALL + SPARSE_PIVOT * side + fill
+
+
+def _dense_step_work(shape: Shape, passes: float, hessian: float) -> float:
+    """The piecewise-linear rows are stored densely too."""
+    width, side = shape.width, shape.width + shape.equalities
+    rows, smooth_rows = shape.inequalities + shape.bounds, shape.rows - shape.inequalities
+    if_dense = FLOP * width**2 * smooth_rows
+    hessian = min(if_dense, hessian + if_dense * shape.is_coupled / 10)
+    factorization = FLOP * (width**2 * rows + side**3 / 2) + 8 * ENTRY * (side**2 + rows * width)
+    return passes + hessian + factorization + 8 * CALL * (shape.scattered > 0)
 
 
 def _coupling(problem: Problem) -> float:
-    """Some more passes over the rows that act together."""
+    """Some more passes over the terms that are not separable."""
     coupled = (t for t in problem.terms if not t.function.is_separable)
     return sum(
         CALL
@@ -98,7 +109,7 @@ def ranking_work(size: float, is_dense: bool, width: float, own: float, free: in
 
 
 class Work:
-    """Every step of every backend is counted here, so this is where the clock is read, too."""
+    """The work done so far. Every step of every backend adds to it, so it checks the deadline."""
 
     def __init__(self) -> None:
         self.done = 0.0

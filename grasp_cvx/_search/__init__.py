@@ -1,1 +1,13 @@
-"""Choose supports. Nothing here knows of CVXPY: a search sees only `protocol.Backend`."""
+"""Choose supports. Nothing here knows of CVXPY: a search sees only `protocol.Oracle`.
+
+    run            runs one variant, and then any proof
+    grasp          Algorithm 1 of the paper; `steps` and `forward` are the other simple variants
+    default        the default: `start`, `baselines`, then `tabu` and `annealing` within a `budget`
+    proof          branch and bound, with the bounds in `relaxations`
+    state          what all of them share: the fits so far, and the best point
+    rules, groups  which supports are allowed
+
+A *group* is a set of columns that enter and leave a support together, by default a single one. A
+*fit* is the solution of the convex problem on one support. The groups of a support are its
+*members*, and all others are *candidates*.
+"""

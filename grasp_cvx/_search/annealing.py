@@ -12,7 +12,8 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Indices, largest
 from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.reweighting import EPSILON, MOST_START_WORK, ROUNDS, Relaxed, Reweighting
-from grasp_cvx._search.state import PASSES, Search
+from grasp_cvx._search.slopes import PASSES, group_scores, projected_gradient
+from grasp_cvx._search.state import Search
 
 PRICE_STEP = 1.1  # the factor on a price after each move
 HIGHEST_PRICE = 4  # times what a place is worth: more drowns the objective
@@ -126,9 +127,11 @@ class Annealing:
         search = self.search
         if search.full_relaxation.solve_work <= DEAREST:
             return
-        if not (fit := search.merged(x.members.tolist(), x.fit)).usable:
+        if not (fit := search.fit_merged(x.members.tolist(), x.fit)).usable:
             return
-        odds = search.slope_scores(fit, alone=False) * self.rng.exponential(size=len(x.sizes))
+        odds = group_scores(search, projected_gradient(search, fit)) * self.rng.exponential(
+            size=len(x.sizes)
+        )
         count = MOST_OUTSIDERS * len(x.members)
         while True:
             groups = np.union1d(x.members, largest(odds * (x.sizes == 0), count))

@@ -2,52 +2,61 @@
 
 from collections.abc import Iterator
 
+from grasp_cvx._search.cache import ColumnGeneration
 from grasp_cvx._search.enumeration import few_supports
 from grasp_cvx._search.forward import additions
 from grasp_cvx._search.protocol import SECOND, Outcome
+from grasp_cvx._search.rules import Support
+from grasp_cvx._search.slopes import improving
 from grasp_cvx._search.state import Finding, Search
 
-FEW_FITS = 3  # of the mean price: what the optimum with no limit may cost ...
+FEW_FITS = 3  # of the mean fit's work: what the optimum with no limit may cost ...
 NEGLIGIBLE = 0.05 * SECOND  # ... beyond this
-FIRST_BATCH = 10  # columns that join at least, in a round of column generation
+FIRST_BATCH = 10  # groups that join at least, in a round of column generation
 
 
 def baselines(search: Search) -> Iterator[None]:
+    """The optimum with no limit; then all supports if they are few, or else forward selection."""
     yield from without_limit(search)
-    if (supports := few_supports(search.rules)) is None:
-        yield from forward_from_nothing(search)
+    supports = few_supports(search.rules)
+    yield from forward_from_nothing(search) if supports is None else fit_all(search, supports)
+
+
+def without_limit(search: Search) -> Iterator[None]:
+    """Column generation for the optimum with no limit, for as long as that is cheap.
+
+    If that optimum happens to obey the rules, the search is over.
+    """
+    oracle, cache = search.oracle, search.cache
+    fit = cache.unlimited.fit or search.best
+    if fit is None or not fit.usable or search.any_feasible or not oracle.is_convex:
         return
+    allowed = FEW_FITS * oracle.mean_fit_work + NEGLIGIBLE
+    groups = search.groups.of(fit.columns)
+    while len(joining := improving(search, fit, max(len(groups), FIRST_BATCH))):
+        groups, spent, began = groups | set(joining.tolist()), cache.unlimited.work, oracle.work
+        if spent + oracle.fit_work(search.groups.columns(groups)) > allowed:
+            return
+        fit = search.fit_merged(groups, fit)
+        cache.unlimited = ColumnGeneration(fit, spent + (oracle.work - began))
+        if not fit.usable:
+            return
+        yield
+    if fit.outcome is Outcome.MINIMAL and search.rules.allows(used := search.used(fit)):
+        search.fit(search.rules.choices(used, fit).tolist(), fit)
+        # On the boundary of a domain the gradient is only a guide, so it rules no column out.
+        is_exact = len(groups) == search.groups.count or not oracle.has_domains
+        if is_exact and search.value - fit.bound <= search.tolerance:
+            search.finding = Finding.UNLIMITED
+
+
+def fit_all(search: Search, supports: list[Support]) -> Iterator[None]:
     is_certified = True
     for support in supports:
         fit = search.fit(support, search.best, search.value)
         is_certified &= fit.outcome not in (Outcome.INACCURATE, Outcome.FAILED)
         yield
     search.finding = Finding.ENUMERATED if is_certified else Finding.TRIED_ALL
-
-
-def without_limit(search: Search) -> Iterator[None]:
-    """Column generation for the optimum with no limit, for as long as that is cheap."""
-    oracle, cache = search.oracle, search.cache
-    fit = cache.unlimited or search.best  # searches on one model carry on from each other
-    if fit is None or not fit.usable or search.any_feasible or not oracle.is_convex:
-        return
-    allowed = FEW_FITS * oracle.mean_fit_work + NEGLIGIBLE
-    groups = search.groups.of(fit.columns)
-    while len(joining := search.steepest(fit, max(len(groups), FIRST_BATCH), alone=False)):
-        groups, began = groups | set(joining.tolist()), oracle.work
-        if cache.unlimited_work + oracle.fit_work(search.groups.columns(groups)) > allowed:
-            return
-        cache.unlimited = fit = search.merged(groups, fit)
-        cache.unlimited_work += oracle.work - began
-        if not fit.usable:
-            return
-        yield
-    if fit.outcome is Outcome.MINIMAL and search.rules.allows(used := search.used(fit)):
-        search.fit(search.rules.choices(used, fit).tolist(), fit)
-        # At the edge of a domain a slope is only a guide, so it rules no column out.
-        is_priced = len(groups) == search.groups.count or not oracle.has_domains
-        if is_priced and search.value - fit.bound <= search.tolerance:
-            search.finding = Finding.UNLIMITED
 
 
 def forward_from_nothing(search: Search) -> Iterator[None]:
@@ -61,5 +70,6 @@ def forward_from_nothing(search: Search) -> Iterator[None]:
 
 
 def greedy_selection(search: Search) -> None:
+    """The same, with no pauses."""
     for _ in forward_from_nothing(search):
         pass

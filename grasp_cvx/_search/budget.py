@@ -1,9 +1,13 @@
 """When the default search ends.
 
-Once it has a point, it ends when it has gone without a gain for `PATIENCE` fits, plus as long again
-as it took to make the last one. It also ends when it has done `MOST_WORK` in all, or half as much
-again as its start took if that is more. `effort` multiplies what is allowed after the start. All is
-counted in work, so the same call ends at the same step.
+The start is never cut short. After it, the search goes on until either
+
+- it has *stalled*: the work since its last gain is more than `PATIENCE` fits, plus the work that it
+  took to get to that gain; or
+- it is *exhausted*: it has done `MOST_WORK` in all, or half its start's work again if that is more.
+
+`effort` multiplies both allowances. All is counted in work, and not on a clock, so the same call
+always ends at the same step.
 """
 
 from grasp_cvx._search.protocol import SECOND, Oracle
@@ -14,28 +18,36 @@ MOST_WORK = 4 * SECOND
 
 
 class Budget:
-    """The work that one search may do. It is made before the start, which it never cuts short."""
+    """The work that a search may do. It is made before the start, and told of two events."""
 
     def __init__(self, oracle: Oracle, effort: float) -> None:
-        self.oracle, self.effort = oracle, effort
-        self._made = oracle.work
-        self._began: float | None = None
+        self._oracle, self.effort = oracle, effort
+        # The oracle's count of work at three moments:
+        self._created = oracle.work
+        self._start_ended: float | None = None
         self._last_gain = 0.0
 
-    def begin(self) -> None:
-        """The start is over. Searches that share a budget have only one."""
-        if self._began is None:
-            self._began = self._last_gain = self.oracle.work
+    def end_start(self) -> None:
+        """The start is over. Searches that share a budget have only one start."""
+        if self._start_ended is None:
+            self._start_ended = self._last_gain = self._oracle.work
 
-    def renew(self) -> None:
-        """Count the time without a gain from now."""
-        self._last_gain = self.oracle.work
+    def note_gain(self) -> None:
+        self._last_gain = self._oracle.work
 
     @property
     def is_spent(self) -> bool:
-        if self._began is None:
-            return False
-        now, start = self.oracle.work, self._began - self._made
-        patience = max(PATIENCE * self.oracle.mean_fit_work, LEAST_PATIENCE)
-        can_drop = now - self._last_gain > self.effort * (patience + self._last_gain - self._began)
-        return can_drop or now - self._began > self.effort * max(MOST_WORK - start, start / 2)
+        start_ended = self._start_ended
+        return start_ended is not None and (
+            self._has_stalled(start_ended) or self._is_exhausted(start_ended)
+        )
+
+    def _has_stalled(self, start_ended: float) -> bool:
+        patience = max(PATIENCE * self._oracle.mean_fit_work, LEAST_PATIENCE)
+        allowed = patience + self._last_gain - start_ended
+        return self._oracle.work - self._last_gain > self.effort * allowed
+
+    def _is_exhausted(self, start_ended: float) -> bool:
+        of_start = start_ended - self._created
+        allowed = max(MOST_WORK - of_start, of_start / 2)
+        return self._oracle.work - start_ended > self.effort * allowed

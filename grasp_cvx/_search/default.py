@@ -31,7 +31,7 @@ class DefaultSearch:
         self._swaps_gained = False  # in the first descent
 
     def run(self, x: Fit, start: Fit | None, runs_baselines: bool) -> None:
-        """With `runs_baselines`, the simple methods are part of the start, which the budget allows."""
+        """With `runs_baselines`, the simple methods are part of the start."""
         search = self.search
         # Next to a start, as along a path, the exact swaps of a quadratic do the same for less.
         room = search.rules.sparsity - len(search.used(x))
@@ -42,12 +42,12 @@ class DefaultSearch:
         self._recorded = search.best
         self._note_gain()
         if not runs_baselines:
-            self.budget.begin()
+            self.budget.end_start()
         swaps = TabuSearch(search).steps()
         large_moves = Annealing(search).steps(start if search.any_feasible else None)
         self._follow(self._descent(swaps), not runs_baselines)
         self._follow(baselines(search), not runs_baselines)
-        self.budget.begin()
+        self.budget.end_start()
         self._follow(self._in_turns(swaps, large_moves), True)
 
     def _follow(self, steps: Iterator[None], is_budgeted: bool) -> None:
@@ -97,12 +97,12 @@ class DefaultSearch:
         """A new best point is filled up, and ends an iteration."""
         search, old = self.search, self._recorded
         if search.value == np.inf and not search.any_feasible:
-            self.budget.renew()  # with no point to return, only the limit on all work applies
+            self.budget.note_gain()  # with no point to return, only the limit on all work applies
         if search.best is not self._filled:
             fill(search)
             self._filled = search.best
         if (new := search.best) is not None and old is not None and new.beats(old):
             self._recorded = new
-            self.budget.renew()
+            self.budget.note_gain()
             before, after = search.groups.of(old.columns), search.groups.of(new.columns)
             search.record(new, after - before, after | before)

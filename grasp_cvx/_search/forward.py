@@ -7,6 +7,7 @@ import numpy as np
 from grasp_cvx._arrays import largest
 from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.slopes import descent, group_scores, steepest
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
 
@@ -18,7 +19,9 @@ CLEAR = 1e-6  # of the loss: a smaller gain may be an error of the fits
 def forward(search: Search, x: Fit) -> None:
     for grown in additions(search, x):
         merged = search.groups.of(grown.columns)
-        search.record(grown, merged - search.groups.of(x.columns), merged, search.descent(x), grown)
+        search.record(
+            grown, merged - search.groups.of(x.columns), merged, descent(search, x), grown
+        )
         x = grown
 
 
@@ -28,9 +31,9 @@ def additions(search: Search, x: Fit) -> Iterator[Fit]:
     while idle < PATIENCE:
         support = search.groups.of(x.columns)
         allowed = everything[search.rules.additions(as_array(support), everything)]
-        steepest = search.steepest(x, RIVALS, allowed).tolist() if len(allowed) else []
-        usable = (t for g in steepest if (t := search.fit(support | {g}, x)).usable)
-        if np.ptp(search.groups.sizes[steepest or [0]]) == 0:
+        best = steepest(search, x, RIVALS, allowed).tolist() if len(allowed) else []
+        usable = (t for g in best if (t := search.fit(support | {g}, x)).usable)
+        if np.ptp(search.groups.sizes[best or [0]]) == 0:
             grown = next(usable, None)
         else:  # slopes say little of how groups of different sizes compare
             grown = min(usable, key=lambda trial: trial.rank, default=None)
@@ -63,11 +66,15 @@ def _add_one(search: Search, x: Fit) -> bool:
     everything = np.arange(search.groups.count)
     hopeful = rules.additions(members, everything) & ~np.isin(everything, members)
     screen = search.full_relaxation
-    for tried, group in enumerate(largest(search.slope_scores(x) * hopeful, len(hopeful)).tolist()):
+    for tried, group in enumerate(
+        largest(group_scores(search, descent(search, x)) * hopeful, len(hopeful)).tolist()
+    ):
         if tried == RIVALS and search.groups.singletons:
             swap_model = SwapModel(search, search.quadratic(x, members, None), members)
             hopeful[
-                search.groups.labels[swap_model.outside[swap_model.locked[swap_model.outside]]]
+                search.groups.labels[
+                    swap_model.candidates[swap_model.is_locked[swap_model.candidates]]
+                ]
             ] = False
         for choice in rules.sides(group) if hopeful[group] else ():
             if screen.solve_work < search.oracle.mean_fit_work:
@@ -79,5 +86,5 @@ def _add_one(search: Search, x: Fit) -> bool:
             if trial.beats(x) and trial.loss < x.loss - CLEAR * abs(x.loss):
                 return True
             if trial.feasible and not x.beats(trial):
-                hopeful &= search.slope_scores(trial) > 0
+                hopeful &= group_scores(search, descent(search, trial)) > 0
     return False

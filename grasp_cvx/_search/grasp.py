@@ -13,6 +13,7 @@ import numpy as np
 from grasp_cvx._arrays import ALL, Floats, Indices, Rows, largest
 from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.rules import Support
+from grasp_cvx._search.slopes import descent
 from grasp_cvx._search.state import Search
 
 # Step 4: given x and T, find b.
@@ -22,7 +23,7 @@ UNCHANGED = 1e-8  # of the largest entry: estimates this close are the same one
 
 
 def minimize(search: Search, x: Fit, T: Support) -> Fit:
-    return search.merged(T, near=x)
+    return search.fit_merged(T, near=x)
 
 
 def grasp(search: Search, x: Fit, minimize: Minimize = minimize, debias: bool = False) -> None:
@@ -32,7 +33,7 @@ def grasp(search: Search, x: Fit, minimize: Minimize = minimize, debias: bool = 
     earlier = [x]
     while width:
         search.check_limits()
-        z = search.descent(x)  #                         1. compute the local gradient
+        z = descent(search, x)  #                         1. compute the local gradient
         Z = frozenset(top(search, z, width))  #          2. identify directions
         T = Z | supp(search, x)  #                       3. merge supports
         b = minimize(search, x, T)  #                    4. minimise over the support
@@ -54,6 +55,11 @@ def top(search: Search, vector: Floats, count: int, at: Rows = ALL) -> Indices:
     return largest(search.groups.totals(vector**2, at) / search.groups.sizes, count)
 
 
+def largest_allowed(search: Search, b: Fit) -> Support:
+    """The paper's supp(b_s): the largest entries that the rules allow together."""
+    return search.rules.first_allowed(top(search, b.coefficients, len(b.columns), b.columns))
+
+
 def supp(search: Search, x: Fit) -> Support:
     return search.groups.of(x.columns[x.coefficients != 0])
 
@@ -62,9 +68,7 @@ def prune(search: Search, b: Fit, debias: bool) -> Fit:
     """The paper's b_s, refitted on its support if asked, or if pruning made it infeasible."""
     if not b.usable:
         return b
-    support = search.rules.first_allowed(
-        top(search, b.coefficients, len(b.coefficients), b.columns)
-    )
+    support = largest_allowed(search, b)
     if debias or (b.outcome is Outcome.MINIMAL and support == search.groups.of(b.columns)):
         return search.fit(support, near=b)
     columns = search.groups.columns(support)
@@ -78,9 +82,5 @@ def prune(search: Search, b: Fit, debias: bool) -> Fit:
 def same(x: Fit, other: Fit) -> bool:
     if not np.array_equal(x.columns, other.columns):
         return False
-    return bool(
-        np.all(
-            np.abs(x.coefficients - other.coefficients)
-            <= UNCHANGED * np.abs(x.coefficients).max(initial=0)
-        )
-    )
+    tolerance = UNCHANGED * np.abs(x.coefficients).max(initial=0)
+    return bool(np.all(np.abs(x.coefficients - other.coefficients) <= tolerance))

@@ -1,4 +1,4 @@
-"""The units that enter and leave a support: groups of columns, by default one column each."""
+"""What enters and leaves a support: groups of columns, by default one column each."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices
 
-FREE = -1  # the label of a column that is in every fit, outside the budget
+FREE = -1  # the label of a column that is in every fit, and counts towards no limit
 
 
 def as_array(numbers: Iterable[int]) -> Indices:
@@ -14,6 +14,8 @@ def as_array(numbers: Iterable[int]) -> Indices:
 
 
 class Groups:
+    """The map between columns and groups. `singletons` says that each group is one column."""
+
     def __init__(self, labels: Indices) -> None:
         """`labels` gives each column's group, numbered from 0 without gaps, or `FREE`."""
         self.labels = labels
@@ -43,6 +45,7 @@ class Groups:
         return np.sort(np.concatenate([self.members(groups), self.free]))
 
     def of(self, columns: Indices) -> frozenset[int]:
+        """The groups that these columns belong to."""
         return frozenset(self.labels[columns].tolist()) - {FREE}
 
     def totals(self, values: Floats, columns: Indices | slice = slice(None)) -> Floats:

@@ -1,4 +1,9 @@
-"""Branch and bound over supports: take a group or leave it out, the lowest bound first."""
+"""Branch and bound over supports: take a group or leave it out, the lowest bound first.
+
+At a node, each group is *chosen*, *excluded* or still *open*. A relaxation bounds the loss on all
+the node's supports from below. The node is *closed* if that bound is above the cutoff, or if one
+fit settles it. The lowest bound of all nodes, closed or waiting, holds for the whole problem.
+"""
 
 import heapq
 from collections.abc import Iterator
@@ -26,7 +31,7 @@ class Node(NamedTuple):
     number: int  # breaks ties: the youngest first
     chosen: Support
     excluded: tuple[int, ...]
-    parent: Any  # the relaxation's state there
+    parent: Any  # the relaxation's state at the parent node, to start from
     size: int  # about how many numbers it holds
 
 
@@ -39,18 +44,18 @@ class Proof:
         self.waiting: list[Node] = []  # a heap
         self.stack: list[Node] = []  # for the nodes that the heap has no room for
         self.stored = 0
-        self.closed = np.inf  # the lowest bound of the nodes that are done with
+        self.closed = np.inf  # the lowest bound of the closed nodes
 
     @property
     def cutoff(self) -> float:
-        """A node with this bound is done with. Half the tolerance is kept for the last touches."""
+        """A node with this bound is closed. Half the tolerance is kept for polishing the point."""
         search, value = self.search, self.search.value
         if value == np.inf:
             return np.inf
         return value - max(self.gap * abs(value) * JUST_UNDER, search.tolerance / 2)
 
     def steps(self) -> Iterator[None]:
-        """With a pause before each node."""
+        """Visit the nodes, with a pause before each."""
         search, nothing = self.search, Step(np.zeros(0, np.intp), np.zeros(0, np.intp))
         self._push(search.oracle.sign_bound, frozenset(), (), Bound(-np.inf))
         for visited in count():
@@ -73,39 +78,42 @@ class Proof:
         self.search.bound = min(self.closed, self.search.value, *lowest)
 
     def _visit(self, node: Node) -> None:
+        """Bound a node, and then close it or branch."""
         if self._closes(node.bound):
             return
         self.search.check_limits()
-        rules, open_ = self.rules, self._open(node)
-        if np.count_nonzero(open_) <= rules.sparsity - len(node.chosen):
-            everything = node.chosen | set(np.flatnonzero(open_).tolist())
-            if not open_.any() or (
-                not (rules.has_min_sizes or rules.has_fixed_costs) and rules.allows(everything)
-            ):
-                return self._settle(everything, node.bound)
-        fixed_cost = rules.fixed_cost(node.chosen)
-        found = self.relaxation.bound(node.chosen, open_, node.parent, self.cutoff - fixed_cost)
+        is_open = self._open(node)
+        if (support := self._only_support(node, is_open)) is not None:
+            return self._settle(support, node.bound)
+        fixed_cost = self.rules.fixed_cost(node.chosen)
+        found = self.relaxation.bound(node.chosen, is_open, node.parent, self.cutoff - fixed_cost)
         if found.support is not None:
             self._try(found.support)
         if self._closes(bound := max(found.value + fixed_cost, node.bound)):
             return
         if found.completions is not None:
             return self._complete(node, found.completions)
-        group = int(open_.argmax()) if found.branch is None else found.branch
-        self._push(
-            max(bound, found.without + fixed_cost), node.chosen, (*node.excluded, group), found
-        )
-        for choice in rules.sides(group):
+        group = int(is_open.argmax()) if found.branch is None else found.branch
+        bound_without = max(bound, found.without + fixed_cost)
+        self._push(bound_without, node.chosen, (*node.excluded, group), found)
+        for choice in self.rules.sides(group):
             self._push(bound, node.chosen | {choice}, node.excluded, found)
+
+    def _only_support(self, node: Node, is_open: Mask) -> Support | None:
+        """The node's best support, if no group is open, or if all have room and none can hurt."""
+        rules = self.rules
+        if np.count_nonzero(is_open) > rules.sparsity - len(node.chosen):
+            return None
+        support = node.chosen | set(np.flatnonzero(is_open).tolist())
+        may_hurt = rules.has_min_sizes or rules.has_fixed_costs
+        return support if not is_open.any() or (not may_hurt and rules.allows(support)) else None
 
     def _complete(self, node: Node, completions: Completions) -> None:
         """Close a node by fitting each way to fill it that may beat the best point."""
         self.closed = min(self.closed, completions.others + self.rules.forced_cost)
         for way in completions.values.argsort():
-            support, bound = (
-                node.chosen.union(completions.groups[way]),
-                completions.values[way] + self.rules.forced_cost,
-            )
+            support = node.chosen.union(completions.groups[way])
+            bound = completions.values[way] + self.rules.forced_cost
             if self.rules.allows(support) and not self._closes(bound):
                 self._settle(support, max(bound, node.bound))
 
@@ -114,10 +122,11 @@ class Proof:
         self.closed = min(self.closed, max(bound, self._try(support)))
 
     def _open(self, node: Node) -> Mask:
+        """The groups that are undecided, and that the rules would let join the chosen ones."""
         taken = self.rules.groups_of(node.chosen)
-        open_ = self.rules.additions(taken, np.arange(self.rules.groups.count))
-        open_[taken] = open_[list(node.excluded)] = False
-        return open_
+        is_open = self.rules.additions(taken, np.arange(self.rules.groups.count))
+        is_open[taken] = is_open[list(node.excluded)] = False
+        return is_open
 
     def _try(self, support: Support) -> float:
         """Fit a support, keep it if it is the best, and return its certified bound."""
@@ -128,6 +137,7 @@ class Proof:
         return fit.bound + self.rules.fixed_cost(support)
 
     def _closes(self, bound: float) -> bool:
+        """Whether a node with this bound is closed. If so, its bound is recorded."""
         if closes := bound >= self.cutoff:
             self.closed = min(self.closed, bound)
         return closes

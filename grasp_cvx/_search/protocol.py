@@ -23,13 +23,13 @@ class Stop(Exception):
 
 
 class Outcome(Enum):
+    """What is known of a fit. `_fit/outcomes.py` gives the evidence for each."""
+
     MINIMAL = auto()  # the best point on its columns, as its multipliers show
     INACCURATE = auto()  # feasible, but no backend could show that it is the best
     FEASIBLE = auto()  # a point that was given, and not fitted
-    CUT_OFF = auto()  # given up when its bound passed its rival; the loss is an estimate
-    OUTSIDE_DOMAIN = (
-        auto()
-    )  # no point is inside the objective's domain; the loss is with that widened
+    CUT_OFF = auto()  # not finished, as it is worse than a cutoff; the loss is an estimate
+    OUTSIDE_DOMAIN = auto()  # the objective is infinite; the loss is that of a finite stand-in
     INFEASIBLE = auto()  # the loss is the least violation of the constraints
     UNBOUNDED = auto()
     NOT_CONVEX = auto()  # a matrix is indefinite on these columns
@@ -46,10 +46,11 @@ TIERS = dict.fromkeys((*POINTS, Outcome.CUT_OFF), 0) | {
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A point that is zero off `columns`.
+    """A point that is zero off `columns`, and what is known of it.
 
-    Gradient and curvature are those of `loss`, so the moves that lower the objective also look
-    for a feasible support.
+    `loss` is the objective or, if no point on these columns is feasible, the least violation of the
+    constraints. All derivatives are those of `loss`, so the moves that lower the objective also
+    look for a feasible support.
     """
 
     outcome: Outcome
@@ -57,7 +58,7 @@ class Fit:
     coefficients: Floats
     loss: float = np.inf
     error: float = 0.0  # losses that differ by less than this are a tie
-    primal_dual: Any = None  # the fitter's own
+    primal_dual: Any = None  # what the oracle needs for derivatives; the search never looks inside
     size: int = 100  # about how many numbers it holds
     bound: float = -np.inf  # certified: no feasible point on these columns has a lower objective
     is_first_phase: bool = False  # the loss measures how far the point is from a domain
@@ -77,11 +78,23 @@ class Fit:
         return self.loss + self.fixed_cost if self.feasible else np.inf
 
     @property
+    def tier(self) -> int:
+        """What the loss measures: 0 for the objective, and more the further it is from that."""
+        return 3 if self.is_first_phase else TIERS.get(self.outcome, 4)
+
+    @property
+    def merit(self) -> float:
+        """What compares fits within one tier."""
+        return self.loss + self.fixed_cost
+
+    @property
     def rank(self) -> tuple[int, float]:
-        return 3 if self.is_first_phase else TIERS.get(self.outcome, 4), self.loss + self.fixed_cost
+        """What compares any fits. Lower is better."""
+        return self.tier, self.merit
 
     def beats(self, other: Fit) -> bool:
-        return self.rank < (other.rank[0], other.rank[1] - max(self.error, other.error))
+        """Whether it is better by more than the error of either."""
+        return self.rank < (other.tier, other.merit - max(self.error, other.error))
 
     def on(self, columns: Indices) -> Floats:
         """The point's entries on these columns."""
@@ -102,19 +115,24 @@ class Box(NamedTuple):
 class Quadratic:
     """A quadratic model of the loss around a fit, with its kinks and constraints smoothed.
 
-    The arrays are over `columns`, except `point`, `barrier_gradient` and `barrier_hessian`, which are over `own`.
+    The arrays have an entry for each of `columns`, but `point` and the barrier's for each of `own`.
     """
 
     columns: Indices  # sorted
-    own: Indices  # the positions in `columns` of those that the fit may move
+    own: Indices  # the positions in `columns` of those that the fit has
     point: Floats
     gradient: Floats  # leaves out the bounds
-    diagonal: Floats
+    diagonal: Floats  # of the Hessian
     hessian: Callable[[Indices], Floats]  # its columns at these positions
     barrier_gradient: Floats  # what the bounds add to the gradient ...
     barrier_hessian: Floats  # ... and to the diagonal
     kink_radius: Floats | float  # the slope that a kink at zero adds, whichever way a column moves
-    equality_diagonal: Floats | float  # the part of the diagonal that stands for equalities
+    equality_diagonal: Floats | float  # the part of the diagonal that penalises equalities
+
+    @property
+    def loss_diagonal(self) -> Floats:
+        """The rest of the diagonal."""
+        return self.diagonal - self.equality_diagonal
 
 
 class Program(NamedTuple):
@@ -158,12 +176,12 @@ class WeightedL1(Protocol):
 
 
 class Oracle(Protocol):
-    scale: Floats  # the size of each column's effect, less what an intercept absorbs, or 0
+    """All that a search knows of the model. `_fit/fitter.py` implements it."""
+
+    scale: Floats  # one over each column's unit, which makes entries comparable; 0 with no effect
     first_other: int  # the first column that is not the sparse variable's
     sign_bound: float  # a value that no fit can go below; minus infinity if none is known
-    is_smooth_and_unconstrained: (
-        bool  # smooth and unconstrained, so that a quadratic model reaches far
-    )
+    is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
     has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
     has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
@@ -186,7 +204,7 @@ class Oracle(Protocol):
 
     @property
     def program(self) -> Program | None:
-        """The whole model, if it is such a program."""
+        """The whole model, if it is a small quadratic program."""
 
     def fit_work(self, columns: Indices) -> float:
         """About the work of a fit on these columns."""
@@ -197,7 +215,7 @@ class Oracle(Protocol):
     def fit(
         self, columns: Indices, near: Fit | None, cutoff: float = np.inf, box: Box | None = None
     ) -> Fit:
-        """Minimise over these columns. `near` is a hint. Past `cutoff`, it may be given up."""
+        """Minimise over these columns, from `near`. A minimum above `cutoff` may be cut off."""
 
     def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         """Minimise with a penalty, which is part of the loss and no part of the gradient."""
@@ -215,7 +233,7 @@ class Oracle(Protocol):
         """How far a bound may be below this point's value, with the gap counting as closed."""
 
     def gradient_without_ridge(self, fit: Fit) -> Floats:
-        """The slope of the plane that the fit's multipliers put under the loss less its ridge."""
+        """The same as `gradient`, for the loss less its `ridge` term."""
 
     def gradient(self, fit: Fit) -> Floats:
         """A subgradient over all columns, with the multipliers of all constraints but bounds."""
@@ -229,7 +247,10 @@ class Oracle(Protocol):
     def quadratic(
         self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
     ) -> Quadratic:
-        """A model on `pool`, or on all columns, in which the fit keeps only the columns `own`."""
+        """A model on `pool`, or on all columns, in which the fit keeps only the columns `own`.
+
+        Its kinks are smoothed to a duality gap of `smoothing` times the size of the loss.
+        """
 
     def quadratic_work(self, own: Indices, pool: Indices | None) -> float:
         """About the work of that model, and of ranking all swaps on it."""

@@ -17,8 +17,9 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest
 from grasp_cvx._search.protocol import SECOND, Box, Fit
+from grasp_cvx._search.slopes import PASSES
 from grasp_cvx._search.start import prune
-from grasp_cvx._search.state import PASSES, Search
+from grasp_cvx._search.state import Search
 
 ZERO = 1e-5  # of the largest size: an interior-point method leaves zeros about this large
 EPSILON = 0.05  # of the median size: added to each, so that no weight is infinite
@@ -75,7 +76,7 @@ class Reweighting:
         points = self._at_fixed_price() if search.any_feasible else self._at_rising_prices()
         for x in points[:-3:-1]:
             if not search.any_feasible or not len(x.surplus):
-                prune(search, search.merged(x.members.tolist(), x.fit))
+                prune(search, search.fit_merged(x.members.tolist(), x.fit))
         return (self.refitted(points[-1]) or points[-1]) if points else None
 
     def _at_fixed_price(self) -> list[Relaxed]:

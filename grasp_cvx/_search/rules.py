@@ -12,17 +12,20 @@ from grasp_cvx._arrays import Floats, Indices, Mask
 from grasp_cvx._search.groups import FREE, Groups, as_array
 from grasp_cvx._search.protocol import Box, Fit
 
-# A support is a set of choices. Choice `g` takes group `g`; if that has a minimum size it takes it
-# positive, and choice `g + groups.count` takes it negative.
+# A support is a set of *choices*, which are usually just groups. A minimum size `abs(z) >= least`
+# is not convex until a sign is chosen. For such a group `g`, choice `g` takes it positive, and
+# choice `g + groups.count` takes it negative.
 Support: TypeAlias = frozenset[int]
 
 
 @dataclass(frozen=True, eq=False)
 class Rules:
+    """The limits on a support: on its size, on blocks of groups, and on the size of its entries."""
+
     groups: Groups
     sparsity: int
-    blocks: sp.csc_array  # a row for each limit, with a one for each group that it counts
-    block_limits: Indices  # of each limit
+    blocks: sp.csc_array  # a row for each block, with a one for each group in it
+    block_limits: Indices  # the most groups of each block
     min_size: Floats  # the minimum size of each column, if it is in the support
     lower: Floats  # the bounds of each column; with its minimum size, if it cannot be zero
     upper: Floats
@@ -34,9 +37,9 @@ class Rules:
         return bool(self.fixed_costs.any())
 
     def fixed_cost(self, support: Iterable[int]) -> float:
-        return self.forced_cost + (
-            float(self.fixed_costs[self.groups_of(support)].sum()) if self.has_fixed_costs else 0.0
-        )
+        if not self.has_fixed_costs:
+            return self.forced_cost
+        return self.forced_cost + float(self.fixed_costs[self.groups_of(support)].sum())
 
     @cached_property
     def has_min_sizes(self) -> bool:
@@ -92,13 +95,16 @@ class Rules:
         return np.full(len(groups), len(groups) > self.sparsity)
 
     def additions(self, members: Indices, entering: Indices) -> Mask:
-        """Whether each entrant may join these groups."""
+        """Whether each entering group may join these members."""
         if len(members) >= self.sparsity or not len(self.block_limits):
             return np.full(len(entering), len(members) < self.sparsity)
         return ((self._room(members) <= 0).astype(float) @ self.blocks)[entering] == 0
 
     def swaps(self, members: Indices, entering: Indices) -> Mask | bool:
-        """Whether each entrant may come in for each member: it must leave all the same limits."""
+        """Whether each member (a row) may give way to each entering group (a column).
+
+        The member must be in every full block that the entering group is in.
+        """
         if not len(full := np.flatnonzero(self._room(members) <= 0)):
             return True
         blocks = self._by_limit[full]
@@ -124,14 +130,14 @@ class Rules:
         used = used[self.groups.labels[columns]]
         return Box(*(np.where(used, side, 0.0) for side in self.box(columns, support)))
 
-    def is_negative(self, columns: Indices, leaning: Floats) -> Mask:
-        """Which side a column with a minimum size takes: where it leans, if its bounds let it."""
+    def is_negative(self, columns: Indices, values: Floats) -> Mask:
+        """The sign for each column with a minimum size: that of its value, if its bounds allow."""
         least = self.min_size[columns]
-        negative = (leaning < 0) | (self.upper[columns] < least)
+        negative = (values < 0) | (self.upper[columns] < least)
         return negative & (least > 0) & (self.lower[columns] <= -least)
 
     def choices(self, groups: Iterable[int], fit: Fit) -> Indices:
-        """These groups, each on the side on which the fit has it."""
+        """The choices that take these groups with the signs that they have in the fit."""
         groups = as_array(groups)
         if not self.has_min_sizes:
             return groups
@@ -139,6 +145,7 @@ class Rules:
         return groups + self.groups.count * self.is_negative(columns, fit.on(columns))
 
     def _room(self, groups: Indices) -> Indices:
+        """How many more groups each block may have."""
         if not len(self.block_limits):
             return self.block_limits
         return self.block_limits - self.blocks @ np.bincount(groups, minlength=self.groups.count)

@@ -3,25 +3,22 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
 from grasp_cvx._search.budget import Budget
 from grasp_cvx._search.default import DefaultSearch
 from grasp_cvx._search.forward import forward
-from grasp_cvx._search.grasp import grasp, top
-from grasp_cvx._search.groups import FREE
+from grasp_cvx._search.grasp import grasp, largest_allowed
 from grasp_cvx._search.proof import Proof
-from grasp_cvx._search.protocol import SECOND, Fit, Outcome, Stop
+from grasp_cvx._search.protocol import SECOND, Fit, Stop
 from grasp_cvx._search.start import prune
 from grasp_cvx._search.state import Finding, Search
 from grasp_cvx._search.steps import OneStep
-from grasp_cvx._tolerances import NUMERICAL_ZERO
+from grasp_cvx._search.zeros import without_numerical_zeros
 
 VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
 SHORT_PROOF = 4 * SECOND  # about what the default search takes on a hard model
-SMALL = 1e-4  # of the largest effect: a solver's zero may be this large where the loss is flat
 
 
 @dataclass(frozen=True)
@@ -42,13 +39,12 @@ def run_proof(search: Search, gap: float, postponed: Plan | None) -> str:
 
     def prove(search: Search) -> None:
         plan, end = postponed, search.oracle.work + SHORT_PROOF
-        late = (time.perf_counter() + search.deadline) / 2
+        half_time = (time.perf_counter() + search.deadline) / 2
         for _ in Proof(search, gap).steps():
-            if plan is not None and (search.oracle.work > end or time.perf_counter() > late):
+            if plan is not None and (search.oracle.work > end or time.perf_counter() > half_time):
+                budget = Budget(search.oracle, plan.budget.effort)
                 start = search.best if search.value < np.inf else None
-                explore(
-                    search, replace(plan, budget=Budget(search.oracle, plan.budget.effort)), start
-                )
+                explore(search, replace(plan, budget=budget), start)
                 plan = None
 
     search.max_iter, search.is_proving = np.inf, True
@@ -70,23 +66,19 @@ def run(search: Search, method: Callable[[Search], None]) -> str:
         search.best = None
     elif search.best is not None and search.best.feasible:
         with search.if_there_is_time():
-            search.best = _without_numerical_zeros(search, search.best)
+            search.best = without_numerical_zeros(search, search.best)
         with search.if_there_is_time():
             search.best = search.oracle.polished(search.best)
     return status
 
 
 def explore(search: Search, plan: Plan, start: Fit | None) -> None:
+    """Run the plan's variant, from `start` or from the empty support."""
     rules = search.rules
     everything = range(search.groups.count if rules.sparsity else 0)
     x = search.fit(()) if start is None else _first_estimate(search, plan.variant, start)
-    has_choice = (
-        rules.has_min_sizes
-        or rules.has_fixed_costs
-        or search.any_feasible
-        or not rules.allows(everything)
-    )
-    if not everything or not has_choice:
+    prefers_fewer = rules.has_min_sizes or rules.has_fixed_costs or search.any_feasible
+    if not everything or (not prefers_fewer and rules.allows(everything)):
         search.finding = Finding.NO_CHOICE
         search.record(search.fit(everything, x), everything, everything)
         return
@@ -107,55 +99,20 @@ def explore(search: Search, plan: Plan, start: Fit | None) -> None:
 
 
 def _first_estimate(search: Search, variant: str, start: Fit) -> Fit:
-    """The start, cut down to a support that the variant can use."""
+    """The user's start, cut down to a support that the variant can use."""
     rules = search.rules
     known = replace(start, coefficients=np.nan_to_num(start.coefficients))
-    if variant == "refined":
-        b = search.merged(search.strongest(known)[: 3 * rules.sparsity].tolist(), start)
+    if variant == "refined":  # as large a set as GraSP's merged one, and then pruned
+        b = search.fit_merged(search.largest_first(known)[: 3 * rules.sparsity].tolist(), start)
         if (x := prune(search, b)).usable:
             return x
     if variant in ("refined", "forward"):
-        return search.fit(rules.first_allowed(rules.choices(search.strongest(known), start)), start)
-    support = rules.first_allowed(
-        top(search, known.coefficients, len(start.coefficients), start.columns)
-    )
+        choices = rules.choices(search.largest_first(known), start)
+        return search.fit(rules.first_allowed(choices), start)
+    support = largest_allowed(search, known)
     columns = search.groups.columns(support)
     x = search.oracle.evaluate(columns, start.on(columns))
     if not x.feasible:
         return search.fit(support)
     search.offer(x)
     return x
-
-
-def _without_numerical_zeros(search: Search, fit: Fit) -> Fit:
-    """Remove the groups, and then the entries, that are only a solver's way of writing zero."""
-    oracle, rules, labels = search.oracle, search.rules, search.groups.labels
-    scaled_sizes = search.scaled_sizes(fit)
-    for entrywise, level in product((False, True), (SMALL, NUMERICAL_ZERO)):
-        sizes = (
-            np.abs(fit.coefficients) * oracle.scale[fit.columns]
-            if entrywise
-            else np.append(scaled_sizes, 0)[labels[fit.columns]]
-        )
-        is_zero = (
-            (sizes <= level * scaled_sizes.max(initial=0))
-            & (labels[fit.columns] != FREE)
-            & (rules.min_size[fit.columns] == 0)
-        )
-        if not (is_zero & (fit.coefficients != 0) if entrywise else is_zero).any():
-            continue
-        columns = fit.columns[~is_zero]
-        if fit.outcome is Outcome.FEASIBLE:
-            trial = oracle.evaluate(columns, fit.coefficients[~is_zero])
-        else:
-            trial = oracle.fit(
-                columns, fit, box=rules.box(columns, rules.choices(search.groups.of(columns), fit))
-            )
-        if trial.feasible and not fit.beats(trial := search.with_fixed_cost(trial)):
-            # The bounds of the entries that stay at zero in a chosen group keep their multipliers.
-            fit = (
-                replace(fit, coefficients=trial.on(fit.columns), loss=trial.loss)
-                if entrywise
-                else trial
-            )
-    return fit

@@ -9,6 +9,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Indices, largest, ranked
 from grasp_cvx._search.protocol import SECOND, Fit
+from grasp_cvx._search.slopes import steepest
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
 
@@ -33,7 +34,7 @@ def pursue(search: Search, x: Fit) -> Fit:
         support = search.groups.of(x.columns)
         # Under fees, the size of the support is known no better than from the last one.
         count = min(width, 2 * (len(support) + FEW)) if search.rules.has_fixed_costs else width
-        b = search.merged(support | set(search.steepest(x, count).tolist()), x)
+        b = search.fit_merged(support | set(steepest(search, x, count).tolist()), x)
         b = feasible_superset(search, b)
         if not b.usable:  # unbounded or not convex: a smaller set may do
             width = count // 2
@@ -44,7 +45,7 @@ def pursue(search: Search, x: Fit) -> Fit:
                 search.record(x, merged - support, merged)
             break
         search.record(pruned, merged - support, merged)
-        gain = x.rank[1] - pruned.rank[1] if pruned.rank[0] == x.rank[0] else np.inf
+        gain = x.merit - pruned.merit if pruned.tier == x.tier else np.inf
         x, gained = pruned, gained + (gain if gain < np.inf else 0)
         slow = SLOW if search.oracle.work < began + LONG else SLOW_IF_LONG
         members = search.groups.of(x.columns)
@@ -63,10 +64,10 @@ def feasible_superset(search: Search, b: Fit) -> Fit:
     """
     groups = search.groups.of(b.columns)
     while b.usable and not b.feasible:
-        if not len(helpful := search.steepest(b, max(len(groups), 2))):
+        if not len(helpful := steepest(search, b, max(len(groups), 2))):
             break
-        last, b = b, search.merged(groups | set(helpful.tolist()), b)
-        has_gained = b.rank < (last.rank[0], (1 - REAL_GAIN) * last.loss)
+        last, b = b, search.fit_merged(groups | set(helpful.tolist()), b)
+        has_gained = b.rank < (last.tier, (1 - REAL_GAIN) * last.loss)
         groups = frozenset(search.used(b).tolist()) if has_gained else search.groups.of(b.columns)
     return b
 
@@ -88,7 +89,7 @@ def prune(search: Search, b: Fit) -> Fit:
         without = _without_least_missed if is_cheap else _without_smallest
         members = without(search, b, members, count)
         if not rules.allows(members):
-            b = search.merged(members.tolist(), b)
+            b = search.fit_merged(members.tolist(), b)
             members = search.used(b)
     return (
         _without_unpaid(search, search.fit(rules.choices(members, b).tolist(), b))
@@ -104,13 +105,12 @@ def _without_unpaid(search: Search, x: Fit) -> Fit:
         swap_model = SwapModel(search, search.quadratic(x, members, x.columns), members, TIE_BREAK)
         staying = np.arange(len(members))
         for _ in range(int(np.ceil(share * len(members)))):
-            savings = (
-                rules.fixed_costs[members[staying]]
-                - swap_model.leaving(swap_model.blocks[staying])[0]
+            savings = rules.fixed_costs[members[staying]] - swap_model.removal_costs(
+                swap_model.blocks[staying]
             )
             if not len(weakest := largest(savings, 1)):
                 break
-            swap_model.hold(swap_model.blocks[staying[weakest[0]]])
+            swap_model.remove(swap_model.blocks[staying[weakest[0]]])
             staying = np.delete(staying, weakest)
         if len(staying) == len(members):
             break
@@ -130,9 +130,9 @@ def _without_least_missed(search: Search, b: Fit, members: Indices, count: int) 
     for _ in range(count):
         if not len(may_leave := staying[search.rules.surplus(members[staying])]):
             break
-        costs = swap_model.leaving(swap_model.blocks[may_leave])[0]
+        costs = swap_model.removal_costs(swap_model.blocks[may_leave])
         weakest = may_leave[ranked(np.where(np.isfinite(costs), -costs, 0.0), 1)[0]]
-        swap_model.hold(swap_model.blocks[weakest])
+        swap_model.remove(swap_model.blocks[weakest])
         staying = staying[staying != weakest]
     return members[staying]
 

@@ -5,22 +5,20 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, largest, ranked, ratio
+from grasp_cvx._arrays import Floats, Indices, ranked, ratio
 from grasp_cvx._deadline import GRACE
+from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Quadratic, Stop, WeightedL1
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import NUMERICAL_ZERO, OPTIMAL
-
-PASSES = 0.015  # the work, for each column, of the few passes that score or rank them all
-MOST_REMEMBERED = 1_000_000  # numbers in the fits that a search keeps
 
 
 class NotConvex(Exception):
@@ -47,6 +45,8 @@ class Step(NamedTuple):
 
 
 class Observer(Protocol):
+    """Whoever follows a search: the history, the callback and the progress lines."""
+
     def iteration(self, fit: Fit, step: Step, again: bool) -> bool:
         """Told of each iteration, and `again` of the last one in a proof. Says whether to stop."""
 
@@ -54,26 +54,13 @@ class Observer(Protocol):
         """Told before each fit."""
 
 
-@dataclass
-class FitCache:
-    """The latest fits, which searches on one model may share."""
-
-    fits: dict[tuple[Support, bool], Fit] = field(default_factory=dict)
-    size: int = 0
-    full_relaxation: WeightedL1 | None = None
-    forward: Fit | None = None  # as far as forward selection has got from nothing
-    unlimited: Fit | None = None  # and column generation, towards the optimum with no limit ...
-    unlimited_work: float = 0.0  # ... for this much work
-
-    def add(self, key: tuple[Support, bool], fit: Fit) -> None:
-        self.size += fit.size - (self.fits.pop(key).size if key in self.fits else 0)
-        self.fits[key] = fit
-        while self.size > MOST_REMEMBERED and len(self.fits) > 1:
-            self.size -= self.fits.pop(next(iter(self.fits))).size
-
-
 @dataclass(eq=False)
 class Search:
+    """What all methods of one search share. They ask it for fits, and it keeps the best point.
+
+    Any method ends when `check_limits` raises `Stop`, which is tried before each new fit.
+    """
+
     oracle: Oracle
     rules: Rules
     observer: Observer
@@ -94,11 +81,13 @@ class Search:
         return self.rules.groups
 
     @cached_property
-    def _units(self) -> Floats:
+    def units(self) -> Floats:
+        """Each column's unit, or 0 if it has no effect."""
         return ratio(1.0, self.oracle.scale)
 
     @property
     def value(self) -> float:
+        """Of the best point; infinite until a feasible one is known."""
         return np.inf if self.best is None else self.best.value
 
     @property
@@ -117,15 +106,13 @@ class Search:
         if self.best is None or not self.best.feasible:
             return 0.0
         if self._tolerance is None or self._tolerance[0] is not self.best:
-            self._tolerance = (
-                self.best,
-                self.oracle.tolerance(self.best) + OPTIMAL * self.best.fixed_cost,
-            )
+            tolerance = self.oracle.tolerance(self.best) + OPTIMAL * self.best.fixed_cost
+            self._tolerance = self.best, tolerance
         return self._tolerance[1]
 
     @property
     def full_relaxation(self) -> WeightedL1:
-        """The relaxation on all columns."""
+        """The weighted l1 problem on all columns."""
         if self.cache.full_relaxation is None:
             labels = self.groups.labels
             self.cache.full_relaxation = self.oracle.weighted_l1(np.arange(len(labels)), labels)
@@ -138,31 +125,29 @@ class Search:
         return self.best is not None and excess <= self.best.error and excess <= self.tolerance
 
     def fit(self, support: Iterable[int], near: Fit | None = None, cutoff: float = np.inf) -> Fit:
-        """The best point on an allowed support."""
-        fit = self._recall(support := frozenset(support), True, near, cutoff)
+        """The best point on an allowed support. It becomes `best` if it is the best so far."""
+        support = frozenset(support)
+        fit = self._cached_fit(support, self.rules.has_min_sizes, near, cutoff)
         self.offer(fit)
         if self.rules.has_fixed_costs and fit.feasible and (used := self.support(fit)) < support:
             self.fit(used, fit, cutoff)  # an entry at zero need not be paid for
         return fit
 
     def with_fixed_cost(self, fit: Fit) -> Fit:
-        """With the fees of its groups, unless its loss is a violation."""
-        is_free = not (self.rules.has_fixed_costs or self.rules.forced_cost) or fit.rank[0] > 0
-        return (
-            fit
-            if is_free
-            else replace(fit, fixed_cost=self.rules.fixed_cost(self.groups.of(fit.columns)))
-        )
+        """The fit with the fixed costs of its groups, unless its loss is a violation."""
+        if fit.tier > 0 or not (self.rules.has_fixed_costs or self.rules.forced_cost):
+            return fit
+        return replace(fit, fixed_cost=self.rules.fixed_cost(self.groups.of(fit.columns)))
 
-    def remembers(self, support: Support) -> bool:
+    def is_cached(self, support: Support) -> bool:
         return (support, self.rules.has_min_sizes) in self.cache.fits
 
-    def merged(self, groups: Iterable[int], near: Fit | None = None) -> Fit:
-        """The best point on any set of groups, whatever the rules say."""
+    def fit_merged(self, groups: Iterable[int], near: Fit | None = None) -> Fit:
+        """The best point on any set of groups, such as GraSP's merged one, allowed or not."""
         groups = frozenset(groups)
         if not self.rules.has_min_sizes and self.rules.allows(groups):
             return self.fit(groups, near)
-        return self._recall(groups, False, near, np.inf)
+        return self._cached_fit(groups, False, near, np.inf)
 
     def offer(self, fit: Fit) -> None:
         """Keep this point, which obeys the rules, if it is the best so far."""
@@ -186,7 +171,7 @@ class Search:
         z: Floats | None = None,
         b: Fit | None = None,
     ) -> None:
-        """End an iteration. The sets are of groups or choices."""
+        """End an iteration at `fit`, and tell the observer. The sets are of groups or choices."""
         self.offer(fit)
         self.iterations += 1
         Z, T = (np.unique(self.rules.groups_of(part)) for part in (candidates, merged))
@@ -196,6 +181,7 @@ class Search:
             raise Stop("stopped")
 
     def check_limits(self) -> None:
+        """Raise `Stop` if the search is to end now."""
         if self.best is None:  # a first point is worth being a little late for
             self.oracle.set_deadline(self.deadline + GRACE)
             return
@@ -219,71 +205,43 @@ class Search:
             self.oracle.set_deadline(np.inf)
 
     def scaled_sizes(self, fit: Fit) -> Floats:
-        """How much each group does in a fit, whatever its units."""
-        scaled_sizes = np.nan_to_num(fit.coefficients * self.oracle.scale[fit.columns])
-        return np.sqrt(self.groups.totals(scaled_sizes**2, fit.columns))
+        """The norm of each group's entries, with each column in its own unit."""
+        scaled = np.nan_to_num(fit.coefficients * self.oracle.scale[fit.columns])
+        return np.sqrt(self.groups.totals(scaled**2, fit.columns))
 
     def used(self, fit: Fit) -> Indices:
-        """The groups that a fit makes use of."""
+        """The groups that have more than a numerical zero in the fit."""
         labels, sizes = self.groups.labels[fit.columns], np.abs(fit.coefficients)
-        scaled_sizes = sizes * self.oracle.scale[fit.columns] * (labels != FREE)
-        used = scaled_sizes > NUMERICAL_ZERO * scaled_sizes.max(initial=0)
-        if (
-            self.rules.has_min_sizes
-        ):  # however small, an entry of its minimum size is no rounding error
-            used |= (sizes >= self.rules.min_size[fit.columns]) & (
-                self.rules.min_size[fit.columns] > 0
-            )
-        return labels[used] if self.groups.singletons else np.unique(labels[used])
+        scaled = sizes * self.oracle.scale[fit.columns] * (labels != FREE)
+        is_used = scaled > NUMERICAL_ZERO * scaled.max(initial=0)
+        if self.rules.has_min_sizes:  # an entry of its minimum size is no zero, however small
+            least = self.rules.min_size[fit.columns]
+            is_used |= (sizes >= least) & (least > 0)
+        return labels[is_used] if self.groups.singletons else np.unique(labels[is_used])
 
-    def strongest(self, fit: Fit) -> Indices:
-        """The same groups, by the size of their effects."""
+    def largest_first(self, fit: Fit) -> Indices:
+        """The same groups, by their scaled sizes."""
         used = self.used(fit)
         return used[ranked(self.scaled_sizes(fit)[used], len(used))]
 
     def support(self, fit: Fit) -> Support:
+        """The same groups as choices, with their signs."""
         return frozenset(self.rules.choices(self.used(fit), fit).tolist())
 
-    def descent(self, fit: Fit, alone: bool = True) -> Floats:
-        """The gradient, less what a bound forbids, and a kink costs a column that moves `alone`."""
-        gradient, rules = self.oracle.gradient(fit), self.rules
-        self.oracle.spend(PASSES * len(gradient))
-        if alone and np.any(kink_radius := self.oracle.kink_radius(fit)):
-            gradient = gradient - gradient.clip(-kink_radius, kink_radius)
-        if not rules.has_bounds:
-            return gradient
-        point = np.zeros(len(gradient))
-        point[fit.columns] = fit.coefficients
-        return np.where(
-            np.where(gradient > 0, point <= rules.lower, point >= rules.upper), 0.0, gradient
-        )
-
     def quadratic(self, fit: Fit, members: Indices, pool: Indices | None) -> Quadratic:
+        """A quadratic model at the fit, on the columns of `pool` or on all."""
         return self.oracle.quadratic(fit, self.groups.columns(members), pool, 1.0)
 
-    def slope_scores(self, fit: Fit, alone: bool = True) -> Floats:
-        """The squared slope of the loss along each group, in its own units."""
-        scores = self.groups.totals((self.descent(fit, alone) * self._units) ** 2)
-        if self.groups.singletons:
-            return scores
-        return scores / np.sqrt(self.groups.sizes)  # alike columns add less than their number
-
-    def steepest(
-        self, fit: Fit, count: int, among: Indices | None = None, alone: bool = True
-    ) -> Indices:
-        """The groups outside the fit along which the loss falls fastest, in their own units."""
-        scores = self.slope_scores(fit, alone)
-        scores[list(self.groups.of(fit.columns))] = 0
-        return largest(scores, count) if among is None else among[largest(scores[among], count)]
-
-    def _recall(self, support: Support, strict: bool, near: Fit | None, cutoff: float) -> Fit:
-        fit = self.cache.fits.get(key := (support, strict and self.rules.has_min_sizes))
+    def _cached_fit(
+        self, support: Support, has_min_sizes: bool, near: Fit | None, cutoff: float
+    ) -> Fit:
+        """From the cache, unless it is new, or was cut off at a bound below this cutoff."""
+        fit = self.cache.fits.get(key := (support, has_min_sizes))
         cutoff -= self.rules.fixed_cost(support)
         if fit is None or (fit.outcome is Outcome.CUT_OFF and fit.bound <= cutoff):
             self.check_limits()
             columns = self.groups.columns(self.rules.groups_of(support))
-            fit = self.oracle.fit(
-                columns, near, cutoff, self.rules.box(columns, support if strict else ())
-            )
-            self.cache.add(key, fit := self.with_fixed_cost(fit))
+            box = self.rules.box(columns, support if has_min_sizes else ())
+            fit = self.with_fixed_cost(self.oracle.fit(columns, near, cutoff, box))
+            self.cache.add(key, fit)
         return fit

@@ -23,7 +23,7 @@ class OneStep:
 
     def __call__(self, search: Search, x: Fit, T: Support) -> Fit:
         if not x.feasible:  # the objective has no gradient here
-            return search.merged(T, near=x)
+            return search.fit_merged(T, near=x)
         columns = search.groups.columns(T)
         direction = search.oracle.gradient(x)[columns]
         kappa = self.kappa or 1.0
@@ -31,8 +31,8 @@ class OneStep:
             direction = inverse(search.oracle.hessian(x, columns)) @ direction
         elif self.kappa is None:
             # Nearly twice the quadratic model's best step, to give new entries a chance.
-            bend = direction @ search.oracle.hessian(x, columns) @ direction
-            kappa = 1.9 * float(direction @ direction / bend) if bend > 0 else 1.0
+            curvature = direction @ search.oracle.hessian(x, columns) @ direction
+            kappa = 1.9 * float(direction @ direction / curvature) if curvature > 0 else 1.0
 
         for _ in range(HALVINGS):
             values = x.on(columns) - kappa * direction

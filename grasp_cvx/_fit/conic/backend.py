@@ -21,12 +21,21 @@ MOST_TEMPLATES = 200  # compilations to keep
 
 
 class Template(NamedTuple):
+    """A compiled `ConeForm`, with the handles that its solution is read by."""
+
     compiled: Compiled
     z: cp.Variable
     link: cp.Constraint
 
 
 class ConicBackend:
+    """One of CVXPY's solvers, and the compilations that were made for it.
+
+    Compiling takes far longer than a small solve. So if the layout of the solver's arrays is known,
+    a form is compiled once with a dummy link, and each fit writes its own data in that link's
+    place.
+    """
+
     def __init__(self, name: str, options: Mapping[str, Any], work: Work) -> None:
         self.name, self.options, self.work = name, dict(options), work
         self.last_status = ""
@@ -40,9 +49,9 @@ class ConicBackend:
         form = ConeForm(problem, guess)
         matrix, offset = form.link()
         numbers = matrix.data, offset, form.linear
-        if form.overflows or not all(np.isfinite(part).all() for part in numbers):
+        if form.scaling.overflows or not all(np.isfinite(part).all() for part in numbers):
             return None
-        self.work.add(price := conic_work(problem.own_shape))
+        self.work.add(work := conic_work(problem.own_shape))
         linear = form.linear
         if not problem.width or not len(offset):  # CVXPY has no empty expressions
             matrix = sp.csc_array((max(len(offset), 1), max(problem.width, 1)))
@@ -55,7 +64,7 @@ class ConicBackend:
             template = self._compile(form, z, matrix @ z + offset, linear @ z)
             compiled = template.compiled
         solution = run_solver(
-            compiled, self.name, self.options, self.work.deadline, price / STEPS / SECOND
+            compiled, self.name, self.options, self.work.deadline, work / STEPS / SECOND
         )
         self.last_status = solution.status
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
@@ -65,7 +74,7 @@ class ConicBackend:
                 f"{self.name} gave no dual values, which grasp_cvx needs for its subgradients. "
                 "Choose another solver, or solver=None."
             )
-        # The link's multiplier is minus the slope in `v`.
+        # The link's multiplier is minus the gradient in `v`.
         return form.candidate(
             np.ravel(solution.primal_vars[template.z.id])[: problem.width], -np.ravel(dual)
         )
@@ -89,7 +98,11 @@ class ConicBackend:
 
 
 def _filled(template: Template, matrix: sp.csc_array, offset: Floats, linear: Floats) -> Compiled:
-    """Put the data into the solver's own arrays: `A x == b` holds the link, `c` or `q` the cost."""
+    """Put the data into the solver's own arrays: `A x == b` holds the link, `c` or `q` the cost.
+
+    Of the columns of `A` that belong to `z`, only the first has entries: the dummy's. They show in
+    which row the link begins, and with which sign.
+    """
     data = dict(template.compiled.data)
     A, first = sp.csc_array(data["A"]), data["param_prob"].var_id_to_col[template.z.id]
     begin, end = A.indptr[first : first + 2]

@@ -49,6 +49,8 @@ def is_installed(solver: str) -> bool:
 
 
 class Compiled(NamedTuple):
+    """A problem, and what `Problem.get_problem_data` returns for it."""
+
     problem: cp.Problem
     data: dict[str, Any]
     chain: Any

@@ -1,5 +1,7 @@
-"""The products `M.T @ H @ M` of a term's matrix and its function's Hessian, at the price of their
-structure."""
+"""The product `M.T @ W @ M` of a term's matrix and its function's Hessian, whole or in parts.
+
+Each function picks the quickest way that the structure of `M` and `W` allows.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,7 +26,7 @@ def gram(matrix: Matrix, weights: Floats) -> Floats:
 
 
 def term_hessian(term: Term, W: Hessian) -> Matrix:
-    """Of a restricted term. It is sparse if it is large and mostly empty."""
+    """All of it, for a restricted term. It is sparse if it is large and mostly empty."""
     M = term.matrix
     if W.product is not None and W.low_rank is None:
         return hessian_columns(term, W, np.arange(M.shape[1]))
@@ -58,7 +60,7 @@ def hessian_columns(term: Term, W: Hessian, positions: Indices) -> Floats:
 
 
 def hessian_diagonal(term: Term, W: Hessian) -> Floats:
-    """Exact where that is cheap, and else as if the term's rows did not act together."""
+    """Its diagonal: exact where that is cheap, and else as if `W` were diagonal."""
     M = term.matrix
     if W.low_rank is not None and not isinstance(M, AffineMap):
         return term.squared_norms(W.diagonal) - ((W.low_rank() @ M) ** 2).sum(axis=0)

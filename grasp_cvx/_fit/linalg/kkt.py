@@ -17,33 +17,45 @@ SMALL_PIVOT = 0.01  # of its column: a diagonal pivot below this gives way to a 
 
 
 class KKTSystem:
-    """The factors of `N dz + E.T nu = a, E dz = b`, with each column in its own units."""
+    """The factors of the symmetric system
 
-    def __init__(self, N: Matrix, E: Matrix, least: Floats) -> None:
-        """`least` is the curvature to assume, for scaling, where `N` has less."""
-        self._width = k = N.shape[0]
-        diagonal = np.abs(N.diagonal()) + least
-        if not E.shape[0] and isinstance(N, np.ndarray):
-            N = N.copy()
-            N.flat[:: k + 1] += REGULARIZATION * diagonal
-            self._cholesky, failed = dpotrf(N, clean=False)
-            if not failed:
-                return
-        self._cholesky, columns = None, diagonal**-0.5
+        N @ dz + E.T @ nu = a,
+        E @ dz            = b,
+
+    for a positive semidefinite `N` of shape (n, n), and `E` of shape (equalities, n). A dense `N`
+    with no equalities gets Cholesky's method. Otherwise the whole matrix is equilibrated and
+    factorised by LU. Both add a small regularisation, so that a singular system has a solution.
+    """
+
+    def __init__(self, N: Matrix, E: Matrix, min_diagonal: Floats) -> None:
+        """`min_diagonal` scales the columns in which `N` has next to no curvature."""
+        self._width, diagonal = N.shape[0], np.abs(N.diagonal()) + min_diagonal
+        suits_cholesky = not E.shape[0] and isinstance(N, np.ndarray)
+        self._cholesky = _cholesky(N, REGULARIZATION * diagonal) if suits_cholesky else None
+        if self._cholesky is not None:
+            return
+        columns = diagonal**-0.5
         self._scale = np.concatenate([columns, (E**2 @ columns**2 + TINY) ** -0.5])
         ridge = np.full(len(self._scale), -REGULARIZATION)
-        is_singular = not E.shape[0] and isinstance(N, np.ndarray)  # as the Cholesky has shown
-        ridge[:k] = REGULARIZATION * (1000 if is_singular else 1)
+        ridge[: self._width] = REGULARIZATION * (1000 if suits_cholesky else 1)
         factorize = _dense_factors if isinstance(N, np.ndarray) else _sparse_factors
         self._solve = factorize(N, E, self._scale, ridge)
 
     def solve(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        """For vectors, or for matrices with a column for each right-hand side."""
+        """`dz` and `nu`; for vectors, or for matrices with a column for each right-hand side."""
         if self._cholesky is not None:
             return dpotrs(self._cholesky, a)[0], b
         scale = self._scale if a.ndim == 1 else self._scale[:, None]
         both = scale * self._solve(scale * np.concatenate([a, b]))
         return both[: self._width], both[self._width :]
+
+
+def _cholesky(N: Floats, ridge: Floats) -> Floats | None:
+    """The factor of `N + diag(ridge)`, or None if that is not positive definite."""
+    N = N.copy()
+    N.flat[:: len(N) + 1] += ridge
+    factor, has_failed = dpotrf(N, clean=False)
+    return None if has_failed else factor
 
 
 def _dense_factors(N: Floats, E: Matrix, scale: Floats, ridge: Floats) -> Callable[..., Floats]:
@@ -57,8 +69,8 @@ def _dense_factors(N: Floats, E: Matrix, scale: Floats, ridge: Floats) -> Callab
 
 def _sparse_factors(N: Matrix, E: Matrix, scale: Floats, ridge: Floats) -> Callable[..., Floats]:
     matrix = sp.block_array([[N, sp.csr_array(E.T)], [sp.csr_array(E), None]]) if E.shape[0] else N
-    units = sp.diags_array(scale)
-    return sparse_factors(units @ matrix @ units + sp.diags_array(ridge), not E.shape[0])
+    S = sp.diags_array(scale)
+    return sparse_factors(S @ matrix @ S + sp.diags_array(ridge), not E.shape[0])
 
 
 def sparse_factors(matrix: Matrix, is_definite: bool) -> Callable[..., Floats]:

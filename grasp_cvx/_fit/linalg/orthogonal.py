@@ -27,8 +27,8 @@ def orthogonalized(problem: Problem) -> tuple[Problem, Floats] | None:
     The bounds become one more term, after the others.
     """
     rows, width, shape = sum(len(t.offset) for t in problem.terms), problem.width, problem.own_shape
-    price = SPARSE_FLOP * rows * width * (width + 100)  # pivoting forbids fast products
-    if not 0 < price <= MOST_SOLVES * min(newton_work(shape), conic_work(shape)):
+    work = SPARSE_FLOP * rows * width * (width + 100)  # pivoting forbids fast products
+    if not 0 < work <= MOST_SOLVES * min(newton_work(shape), conic_work(shape)):
         return None
     if (T := _basis(problem)) is None:
         return None
@@ -47,7 +47,10 @@ def _times(matrix: Floats, T: Floats) -> Floats:
 
 
 def _basis(problem: Problem) -> Floats | None:
-    """By a pivoted QR of the terms' matrices. The tallest counts in full, and the others little."""
+    """`T = inv(R)`, from a pivoted QR of the terms' matrices. None if they are well conditioned.
+
+    The tallest term counts in full, and the others little.
+    """
     tallest = max(len(term.offset) for term in problem.terms)
     blocks = [dense(term.matrix) * problem.unit for term in problem.terms]
     weights = [

@@ -43,7 +43,9 @@ class NewtonSystem:
         """`damping` is for `SmoothTerm.derivatives`, and `min_diagonal` for `KKTSystem`."""
         stacked, self.composite, self.point = composite.stacked, composite, point
         g, self.H = smooth_derivatives(point.smooth, point.factors, stacked.problem.linear, damping)
-        self.lagrangian_gradient = g + point.multipliers(stacked) @ stacked.M
+        self.lagrangian_gradient = g + point.multipliers(stacked) @ (
+            stacked.M.copy() if composite.count else stacked.M
+        )
         self.equality_residual = stacked.E @ point.z + stacked.e
         self.D, self.inner_slopes = composite.curvatures(point)
         self.M, self.r = composite.linearized(point, self.inner_slopes)

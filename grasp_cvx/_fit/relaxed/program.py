@@ -1,4 +1,7 @@
-"""The squares of a small model as one Gram matrix, and the largest ridge that it contains."""
+"""A small quadratic model as a dense `Program`, and the largest ridge that its squares contain.
+
+The bounds in `_search/relaxations` then need only linear algebra on one Gram matrix, and no fits.
+"""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
@@ -23,7 +26,10 @@ NEWTON_STEPS = 8  # for each of them
 
 
 def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None:
-    """None unless the problem is a quadratic program, small, and well enough conditioned."""
+    """None unless the problem is a quadratic program, small, and well enough conditioned.
+
+    `is_counted` marks the columns in which a ridge is of use: those of the sparse variable.
+    """
     is_linear = all(
         t.is_objective or isinstance(t.function, PiecewiseLinear | Equalities)
         for t in problem.terms
@@ -31,27 +37,24 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
     if not problem.is_quadratic or not is_linear or not _is_small(problem, problem.width):
         return None
     whole = problem.restrict(np.arange(problem.width))
-    squares, rows = (
-        [t for t in whole.terms if t.is_objective == wanted] for wanted in (True, False)
-    )
+    squares = [term for term in whole.terms if term.is_objective]
+    constraints = [term for term in whole.terms if not term.is_objective]
     H = _gram(squares, whole.width)
     if not np.all(H.diagonal() > 0):
         return None
     scale = np.sqrt(H.diagonal())
     g = sum((t.adjoint(t.function.gradient(t.offset)) for t in squares), whole.linear) / scale
-    size = sum(float(t.function.values(t.offset).sum()) for t in squares)
-    C, h, is_equality = _normalized(rows, scale)
+    at_zero = sum(float(t.function.values(t.offset).sum()) for t in squares)
+    C, h, is_equality = _normalized(constraints, scale)
     # The squared equalities vanish at feasible points, and can make up for a singular matrix.
     E, e = C[is_equality], h[is_equality]
     H = H / scale / scale[:, None] + PENALTY * E.T @ E
-    g, size = g + PENALTY * e @ E, size + PENALTY * float(e @ e) / 2
+    g, at_zero = g + PENALTY * e @ E, at_zero + PENALTY * float(e @ e) / 2
     if (rounding := _rounding(H, squares)) > WORST_ROUNDING:
         return None
     ridge = largest_diagonal(H, is_counted, work) / 2
-    reach = float(g @ np.linalg.solve(H, g))
-    return Program(
-        H, g, whole.constant + size, C, h, is_equality, scale, ridge, rounding, size + reach
-    )
+    constant, size = whole.constant + at_zero, at_zero + float(g @ np.linalg.solve(H, g))
+    return Program(H, g, constant, C, h, is_equality, scale, ridge, rounding, size)
 
 
 def hidden_ridge(problem: Problem, is_counted: Mask, work: Work) -> Floats | None:
@@ -86,15 +89,18 @@ def largest_diagonal(H: Floats, is_counted: Mask, work: Work) -> Floats:
             W = np.linalg.inv(H - np.diag(d))
             gradient = d * (reward - W.diagonal()) + 1  # both are relative to `d`
             step = np.linalg.solve((d * W) * (d * W).T + np.eye(len(d)), gradient)
-            length = 1.0
-            while (
-                step.min() * length <= -0.9 or dpotrf(H - np.diag(d + 1.1 * length * d * step))[1]
-            ):
-                length /= 2
-            d = d + length * d * step
+            d = d + _step_length(H, d, step) * d * step
             if gradient @ step < 1:  # the squared Newton decrement
                 break
     return d
+
+
+def _step_length(H: Floats, d: Floats, step: Floats) -> float:
+    """Backtrack until `d` stays positive and `H - diag(d)` definite, with a tenth to spare."""
+    length = 1.0
+    while step.min() * length <= -0.9 or dpotrf(H - np.diag(d + 1.1 * length * d * step))[1]:
+        length /= 2
+    return length
 
 
 def _is_small(problem: Problem, width: int) -> bool:

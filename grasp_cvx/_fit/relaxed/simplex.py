@@ -27,7 +27,11 @@ def is_linear(problem: Problem) -> bool:
 
 
 class Simplex:
-    """`weighted` marks the columns that may get a weight. HiGHS sees `z / problem.unit`."""
+    """That linear program, kept in HiGHS between solves.
+
+    `weighted` marks the columns that may get a weight. HiGHS sees `z / problem.unit`, and rows of
+    norm one.
+    """
 
     def __init__(self, problem: Problem, weighted: Mask, work: Work) -> None:
         self.problem, self.work = problem, work
@@ -107,18 +111,13 @@ def _rows(problem: Problem) -> tuple[sp.csr_array, Floats, Mask]:
 
 
 def _slacks(problem: Problem) -> tuple[sp.csc_array, Floats]:
-    """The slacks' columns and costs. A slack that a constraint owns adds to that row instead."""
+    """The slacks' columns and costs. That of an inner row adds to its outer row instead."""
     terms, nothing = problem.terms, np.zeros(0, np.intp)
     weights = np.concatenate([nothing, *(term.function.weights for term in terms)])
-    outer_rows = [
-        np.full(len(t.offset), -1) if t.outer_rows is None else t.outer_rows for t in terms
-    ]
+    outer = (np.full(len(t.offset), -1) if t.outer_rows is None else t.outer_rows for t in terms)
     rows = np.flatnonzero(np.isfinite(weights))
-    weight, outer_row, slack = (
-        weights[rows],
-        np.concatenate([nothing, *outer_rows])[rows],
-        np.arange(len(rows)),
-    )
+    weight, outer_row = weights[rows], np.concatenate([nothing, *outer])[rows]
+    slack = np.arange(len(rows))
     inner, shape = outer_row >= 0, (len(weights), len(rows))
     own_rows = sp.csc_array((-np.ones(len(rows)), (rows, slack)), shape)
     into_outer_rows = sp.csc_array((weight[inner], (outer_row[inner], slack[inner])), shape)

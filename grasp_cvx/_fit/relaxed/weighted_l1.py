@@ -25,9 +25,11 @@ from grasp_cvx._search.protocol import Box, Fit, Outcome
 
 
 class WeightedL1:
-    """On some `columns` of the sparse variable, with all other variables free.
+    """That problem on some `columns` of the sparse variable, with all other variables free.
 
-    `labels` has the group of each column of the sparse variable, or -1, and `scale` its effect.
+    `labels` has the group of each column of the sparse variable, or -1, and `scale` one over its
+    unit. A linear model goes to the simplex method, which starts from its last basis, and any other
+    to the backends.
     """
 
     def __init__(
@@ -43,19 +45,21 @@ class WeightedL1:
         self._simplex: Simplex | None = None
         self._last = np.zeros(len(self._all))
         self._is_linear = not backends.is_named and is_linear(whole)
-        shape = whole.shape(self._all)
-        rows = shape.rows + int(self._is_grouped.sum())
+        self.first_solve_work, self.solve_work = self._forecast()
+
+    def _forecast(self) -> tuple[float, float]:
+        """The work of the first solve, and of each later one."""
+        own, epigraph_rows = self.whole.shape(self._all), int(self._is_grouped.sum())
+        shape = own._replace(rows=own.rows + epigraph_rows)
         if self._is_linear:
-            self.first_solve_work = simplex_work(
-                shape._replace(rows=rows), COLD_PIVOTS * shape.rows
-            )
-            self.solve_work = simplex_work(shape._replace(rows=rows), WARM_PIVOTS * rows)
-        else:
-            kinks = shape.inequalities + len(columns) + rows - shape.rows
-            shape = shape._replace(rows=rows, inequalities=kinks, is_direct=False)
-            if self._is_grouped.any():  # the epigraphs tie all blocks together
-                shape = shape._replace(is_coupled=True, scattered=shape.products)
-            self.first_solve_work = self.solve_work = min(newton_work(shape), conic_work(shape))
+            cold, warm = COLD_PIVOTS * own.rows, WARM_PIVOTS * shape.rows
+            return simplex_work(shape, cold), simplex_work(shape, warm)
+        inequalities = own.inequalities + len(self.columns) + epigraph_rows
+        shape = shape._replace(inequalities=inequalities, is_direct=False)
+        if epigraph_rows:  # they tie all blocks together
+            shape = shape._replace(is_coupled=True, scattered=shape.products)
+        work = min(newton_work(shape), conic_work(shape))
+        return work, work
 
     def solve(self, weights: Floats, box: Box) -> Fit | None:
         count = len(self.columns)
@@ -91,8 +95,8 @@ class WeightedL1:
         if domain.always_infinite(problem):
             return None
         problem = domain.with_implied_equalities(problem)
-        pays = self._is_grouped & (np.append(weights, 0)[self._labels] > 0)
-        labels = np.where(pays, self._labels, -1)[live]
+        is_weighted = self._is_grouped & (np.append(weights, 0)[self._labels] > 0)
+        labels = np.where(is_weighted, self._labels, -1)[live]
         relaxed = _with_epigraphs(problem, labels, self._scale[live])
         each = np.append(
             self._single_weights(weights)[live], weights[np.unique(labels[labels >= 0])]

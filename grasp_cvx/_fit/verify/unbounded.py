@@ -1,4 +1,8 @@
-"""Look for a minimum far away, or for a ray along which the objective falls for ever."""
+"""Look for a minimum far away, or for a ray along which the objective falls for ever.
+
+A solver's "unbounded" is not taken on trust. Minima in growing boxes suggest a ray, and that ray is
+then checked afallst the problem's own data.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,34 +31,30 @@ def within(problem: Problem, radius: float) -> Problem:
 def in_growing_boxes(
     problem: Problem, minimize: Callable[[Problem], Verified | None]
 ) -> tuple[Verified | None, bool]:
-    """Minimise in ever larger boxes. Returns the last minimum, and whether there is no end to it.
-
-    The boxes only suggest a direction, which `descends` then has to confirm.
-    """
+    """Minimise in ever larger boxes. Returns the last minimum, and whether a ray is unbounded."""
     found: list[Verified] = []
     center: Floats = np.zeros(problem.width).clip(problem.lower, problem.upper)
     for radius in RADII:
-        room, unit = radius * problem.unit, problem.unit
+        half_width, unit = radius * problem.unit, problem.unit
         if found:  # the entries that were at the last box's walls will follow them
             last = np.abs(found[-1].z)
-            unit = np.where(last > room / FAR / 10, np.maximum(last * FAR, unit), unit)
-        verified = minimize(replace(within(problem, radius), unit=unit))
-        if verified is None:
+            unit = np.where(last > half_width / FAR / 10, np.maximum(last * FAR, unit), unit)
+        if (point := minimize(replace(within(problem, radius), unit=unit))) is None:
             break
-        found.append(verified)
-        if np.all(np.abs(verified.z - center) < room / 2):
+        found.append(point)
+        distance = np.abs(point.z - center)
+        if np.all(distance < half_width / 2):  # the box does not bind
             break
-        if len(found) > 1:
-            ray = (verified.z - found[-2].z) * (np.abs(verified.z - center) > room / FAR**1.5)
-            gain = found[-2].value - verified.value
-            if gain > 0 and descends(problem, found[0].z, _straightened(problem, ray), gain):
-                return verified, True
+        if len(found) > 1 and (fall := found[-2].value - point.value) > 0:
+            ray = (point.z - found[-2].z) * (distance > half_width / FAR**1.5)
+            if descends(problem, found[0].z, _straightened(problem, ray), fall):
+                return point, True
     return found[-1] if found else None, False
 
 
-def descends(problem: Problem, z: Floats, ray: Floats, gain: float) -> bool:
+def descends(problem: Problem, z: Floats, ray: Floats, fall: float) -> bool:
     """Whether the ray from the feasible point `z` stays feasible, with an objective that is still
-    falling by more than `gain` at the horizon. By convexity, both then hold all the way there."""
+    falling by more than `fall` at the horizon. By convexity, both then hold all the way there."""
     if np.isfinite(np.where(ray > 0, problem.upper, problem.lower)[ray != 0]).any():
         return False
     line = _on_line(problem, z, ray)
@@ -64,12 +64,15 @@ def descends(problem: Problem, z: Floats, ray: Floats, gain: float) -> bool:
         if worst_violation(line, t, arguments) > FEASIBLE / ATTAINABLE:
             return False
         values.append(line.value(t, arguments))
-    noise = CANCELED * abs(line.linear[0]) * HORIZONS[1]  # the costs may cancel the linear part
-    return bool(np.isfinite(values).all() and values[1] < values[0] - gain - noise)
+    noise = CANCELED * abs(line.linear[0]) * HORIZONS[1]  # the terms may cancel the linear part
+    return bool(np.isfinite(values).all() and values[1] < values[0] - fall - noise)
 
 
 def _straightened(problem: Problem, ray: Floats) -> Floats:
-    """The nearest ray along which the rows that hardly change do not change at all."""
+    """The nearest ray along which the rows that hardly change do not change at all.
+
+    It is `ray * t`, where `t` is a vector of ones projected on the null space of those rows.
+    """
     rows = np.vstack([0 * ray, *(dense(term.matrix) * ray for term in problem.terms)])
     size = np.abs(rows).sum(axis=1)
     level = (np.abs(rows.sum(axis=1)) <= LEVEL * size) & (size > 0)

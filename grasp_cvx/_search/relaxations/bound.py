@@ -18,6 +18,8 @@ class Completions(NamedTuple):
 
 
 class Bound(NamedTuple):
+    """A relaxation's result at one node."""
+
     value: float  # certified
     state: Any = None  # the relaxation's own, from which the node's children start
     size: int = 0  # about how many numbers that holds
@@ -28,9 +30,11 @@ class Bound(NamedTuple):
 
 
 class Relaxation(Protocol):
-    def bound(self, chosen: Support, open_: Mask, parent: Any, cutoff: float) -> Bound:
+    """Bounds the nodes of one proof."""
+
+    def bound(self, chosen: Support, is_open: Mask, parent: Any, cutoff: float) -> Bound:
         """For the supports that have `chosen`, and else only open groups. A bound need not be
         raised beyond `cutoff`. `parent` is the state of the parent node, and None at the root.
 
-        Bounds and `cutoff` leave out the fees of `chosen`.
+        Bounds and `cutoff` leave out the fixed costs of `chosen`.
         """

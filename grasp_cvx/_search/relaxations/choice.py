@@ -13,7 +13,11 @@ DECISIVE = 0.5  # of the root's gap: a perspective bound that closes this much p
 
 
 def relaxation_for(search: Search) -> Relaxation:
-    """Algebra, for a small quadratic program with a known point; else fits."""
+    """`General`, unless the model is a small quadratic program with a known point.
+
+    For that, `Elimination` has cheap nodes, and is chosen unless the stronger bound is much better
+    at the root.
+    """
     rules, groups = search.rules, search.groups
     if not (groups.singletons and rules.sparsity and search.value < np.inf):
         return General(search)

@@ -26,6 +26,8 @@ CALLS, ENTRY = 40.0, 3e-3  # the work of a node, and for each entry of its matri
 
 
 class State(NamedTuple):
+    """The minimum over the columns that are left, which is a bound, and its `K` and `x`."""
+
     K: Floats
     x: Floats
     value: float
@@ -33,7 +35,7 @@ class State(NamedTuple):
 
 
 class Elimination:
-    """For groups of one column each. `allowance` covers all rounding errors."""
+    """That bound, for groups of one column each. `allowance` covers all rounding errors."""
 
     def __init__(self, search: Search, program: Program, allowance: float) -> None:
         self.search, self.program, groups = search, program, search.groups
@@ -44,11 +46,11 @@ class Elimination:
         own = np.ix_(self.column, self.column)
         self.root = State(K[own], x[self.column], value, np.ones(groups.count, bool))
 
-    def bound(self, chosen: Support, open_: Mask, parent: State | None, cutoff: float) -> Bound:
-        is_left, room = open_.copy(), self.search.rules.sparsity - len(chosen)
+    def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
+        is_left, room = is_open.copy(), self.search.rules.sparsity - len(chosen)
         is_left[list(chosen)] = True
         state = self._dropped(parent or self.root, is_left)
-        candidates = open_.nonzero()[0]
+        candidates = is_open.nonzero()[0]
         costs = state.x[candidates] ** 2 / (2 * state.K.diagonal()[candidates])
         order = costs.argsort()
         value = state.value + self._least_rise(costs[order], candidates[order], room)
@@ -56,17 +58,21 @@ class Elimination:
             return Bound(value)
         is_last = room <= 2 and not self.search.rules.has_fixed_costs
         completions = self._completions(chosen, candidates, room, cutoff) if is_last else None
-        dearest, without = int(candidates[order[-1]]), state.value + costs[order[-1]]
-        return Bound(value, state, state.K.size // 2, dearest, without, None, completions)
+        costliest, without = int(candidates[order[-1]]), state.value + costs[order[-1]]
+        return Bound(value, state, state.K.size // 2, costliest, without, None, completions)
 
     def _least_rise(self, costs: Floats, groups: Indices, room: int) -> float:
-        """If the `k` dearest stay, their fees are due, and the next one's cost. `costs` ascend."""
+        """The least rise in the value, for ascending `costs` of dropping these groups.
+
+        If the `k` costliest stay, their fixed costs are due, and the next one must go.
+        """
         if not self.search.rules.has_fixed_costs:
             return float(costs[-room - 1]) if room < len(costs) else 0.0
         fixed_costs = np.append(0, self.search.rules.fixed_costs[groups[::-1]].cumsum())
         return float((fixed_costs + np.append(costs[::-1], 0))[: room + 1].min())
 
     def _dropped(self, state: State, is_left: Mask) -> State:
+        """The state with only these groups left."""
         K, x, value, was_left = state
         self.search.oracle.spend(CALLS + ENTRY * K.size)
         for j in (was_left > is_left).nonzero()[0]:
@@ -78,27 +84,9 @@ class Elimination:
     def _completions(
         self, chosen: Support, candidates: Indices, room: int, cutoff: float
     ) -> Completions | None:
-        """Every single column and, if there is room, every pair, by the Schur complement `S`."""
-        H, g, taken = self.program.H, self.program.g, self.column[list(chosen)]
-        taken, others = np.append(taken, self.search.groups.free), self.column[candidates]
-        S, slope, value = H[others][:, others], g[others], self.constant
-        self.search.oracle.spend(2 * CALLS + 4 * ENTRY * S.size)
-        if len(taken):
-            rows = H[taken]
-            cross = np.column_stack([rows[:, others], g[taken]])
-            reduced = cross.T @ dposv(rows[:, taken], cross)[1]
-            S, slope, value = (
-                S - reduced[:-1, :-1],
-                slope - reduced[-1, :-1],
-                value - reduced[-1, -1] / 2,
-            )
-        own = S.diagonal()
-        gains = slope[:, None] ** 2 / own[:, None]
-        if room == 2:  # what a second column adds to the first; on the diagonal, nothing
-            along = S / own[:, None]
-            left = own - along * S
-            np.fill_diagonal(left, np.inf)
-            gains = gains + (slope - along * slope[:, None]) ** 2 / left
+        """The minimum for each way to fill the last one or two places; None if many are low."""
+        S, slope, value = self._schur_complement(chosen, candidates)
+        gains = _twice_gains_of_pairs(S, slope) if room == 2 else (slope**2 / S.diagonal())[:, None]
         needed = 2 * (value - cutoff)
         if (most := gains.max()) <= needed:
             return Completions(np.zeros(0), [], value - most / 2)
@@ -107,3 +95,29 @@ class Elimination:
             return None
         pairs = np.column_stack([first, second if room == 2 else first])
         return Completions(value - gains[first, second] / 2, candidates[pairs].tolist(), cutoff)
+
+    def _schur_complement(
+        self, chosen: Support, candidates: Indices
+    ) -> tuple[Floats, Floats, float]:
+        """The candidates' Hessian and gradient, and the value, with the chosen ones refitted."""
+        H, g = self.program.H, self.program.g
+        taken = np.append(self.column[list(chosen)], self.search.groups.free)
+        others = self.column[candidates]
+        S, slope = H[others][:, others], g[others]
+        self.search.oracle.spend(2 * CALLS + 4 * ENTRY * S.size)
+        if not len(taken):
+            return S, slope, self.constant
+        rows = H[taken]
+        B = np.column_stack([rows[:, others], g[taken]])
+        reduced = B.T @ dposv(rows[:, taken], B)[1]
+        return S - reduced[:-1, :-1], slope - reduced[-1, :-1], self.constant - reduced[-1, -1] / 2
+
+
+def _twice_gains_of_pairs(S: Floats, slope: Floats) -> Floats:
+    """`slope @ inv(S) @ slope` on each pair of columns; on the diagonal, on each single one."""
+    own = S.diagonal()
+    first_on_second = S / own[:, None]
+    curvature_left = own - first_on_second * S
+    np.fill_diagonal(curvature_left, np.inf)
+    slope_left = slope - first_on_second * slope[:, None]
+    return slope[:, None] ** 2 / own[:, None] + slope_left**2 / curvature_left

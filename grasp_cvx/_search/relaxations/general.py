@@ -1,9 +1,18 @@
-"""The bound for any model, from certified fits.
+"""The bound for any model, from the multipliers of certified fits.
 
-More columns never hurt, so the fit on all open ones is a bound. A ridge term or a box gives a
-better one. Any fit's multipliers put a plane under the rest of the objective. What is then left
-is a parabola for each column, and only as many open groups as there is room for may use theirs,
-each for its fee.
+Write the objective as `h(z) + ridge @ z**2`, where `h` is convex and the ridge may be zero. A fit's
+multipliers put a plane `constant + s @ z` under `h` on the feasible set. What is then left is
+separable, and a column in use lowers it by at most
+
+    gain[j] = -min(s[j] * u + ridge[j] * u**2 for u within its bounds).
+
+Only `room` of the open groups can be in use, each for its fixed cost. So this is a bound:
+
+    constant - sum(the gains of the chosen groups) - sum(the `room` largest net gains of open ones).
+
+With no ridge and no bounds a gain is zero or infinite, and this is just the fit on all open groups.
+Otherwise the best plane comes from a fit with a penalty: the perspective relaxation of the ridge,
+or the l1 relaxation of the bounds. The penalty only makes the bound strong; any fit makes it valid.
 """
 
 from dataclasses import replace
@@ -15,19 +24,23 @@ from grasp_cvx._arrays import Floats, Indices, Mask, largest, ratio
 from grasp_cvx._search.protocol import Fit, Outcome, Penalty
 from grasp_cvx._search.relaxations.bound import Bound
 from grasp_cvx._search.rules import Support
+from grasp_cvx._search.slopes import improving
 from grasp_cvx._search.state import Search
 
 FEW = 50  # open groups: one fit on all is cheaper than two on some
 BATCH = 20  # groups that join the working set at a time, or as many as it has
-FAINT = 1e-4  # a group's least share of a place in the support, so that its ridge stays finite
+LEAST_INDICATOR = 1e-4  # of a group in the perspective relaxation, so that its ridge stays finite
 ROOT_ROUNDS, NODE_ROUNDS = 60, 1  # of work on a bound that will not close its node
 HOPEFUL = 0.25  # what a round counts for while the bound may yet reach the cutoff
+HUGE = 1e300  # stands for an infinite gain in a ranking
 
 
 class State(NamedTuple):
-    fit: Fit | None  # without its notes
+    """A node's bound, and the fit that its children start from."""
+
+    fit: Fit | None  # without its multipliers, to save memory
     value: float
-    left: int  # how many groups are chosen or open, which only falls down the tree
+    left: int = 0  # how many groups are chosen or open, which only falls down the tree
 
 
 def is_infeasible(search: Search) -> bool:
@@ -35,131 +48,137 @@ def is_infeasible(search: Search) -> bool:
     oracle, groups = search.oracle, search.groups
     taken = np.arange(groups.count if oracle.has_domains else 0)
     fit = oracle.fit(groups.columns(taken), search.best)
-    while fit.outcome is Outcome.INFEASIBLE:
-        if not len(helpful := search.steepest(fit, max(BATCH, len(taken)), alone=False)):
+    while fit.outcome is Outcome.INFEASIBLE:  # column generation
+        if not len(joining := improving(search, fit, max(BATCH, len(taken)))):
             return True
-        taken = np.union1d(taken, helpful)
+        taken = np.union1d(taken, joining)
         fit = oracle.fit(groups.columns(taken), fit)
     return False
 
 
 class General:
+    """That bound. Where the gradient is only a guide (`has_domains`), it fits all open groups."""
+
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
-        in_group = self.rules.groups.labels >= 0
-        self.ridge = search.oracle.ridge * in_group * (not search.oracle.has_domains)
-        self.width = np.maximum(-self.rules.lower, self.rules.upper)
-        self.boxed = (
-            np.isfinite(self.width)
-            & (self.width > 0)
-            & in_group
-            & (self.ridge == 0)
-            & (not search.oracle.has_domains)
-        )
+        is_relaxed = (self.rules.groups.labels >= 0) & (not search.oracle.has_domains)
+        self.ridge = search.oracle.ridge * is_relaxed
+        self.big_m = np.maximum(-self.rules.lower, self.rules.upper)  # the largest `abs(z)`
+        self.is_boxed = is_relaxed & (self.ridge == 0) & np.isfinite(self.big_m) & (self.big_m > 0)
+        # Whether the bound may rise when a group is chosen, and not only when one is excluded.
+        self.uses_room = bool(self.ridge.any() or self.is_boxed.any())
 
-    @property
-    def uses_room(self) -> bool:
-        """Whether a bound may rise when an open group is taken, and not only when one is shut."""
-        return bool(self.ridge.any() or self.boxed.any())
-
-    def bound(self, chosen: Support, open_: Mask, parent: State | None, cutoff: float) -> Bound:
-        search, rules, count = self.search, self.rules, len(chosen) + int(open_.sum())
+    def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
+        search, rules, left = self.search, self.rules, len(chosen) + int(is_open.sum())
         if parent is None:
-            state = self._raised(chosen, open_, search.best, cutoff, ROOT_ROUNDS)
-        elif parent.left == count and parent.fit and not (self.uses_room or rules.has_min_sizes):
-            state = parent
+            state = self._raised(chosen, is_open, search.best, cutoff, ROOT_ROUNDS)
+        elif parent.left == left and parent.fit and not (self.uses_room or rules.has_min_sizes):
+            state = parent  # its problem is the same
         else:
-            state = self._raised(chosen, open_, parent.fit, cutoff, NODE_ROUNDS)
-        found = Bound(state.value, state._replace(left=count))
+            state = self._raised(chosen, is_open, parent.fit, cutoff, NODE_ROUNDS)
+        found = Bound(state.value, state._replace(left=left))
         if state.fit is None or state.value >= cutoff:
             return found
-        used = [group for group in search.strongest(state.fit).tolist() if open_[group]]
+        used = [group for group in search.largest_first(state.fit).tolist() if is_open[group]]
         if rules.allows([*chosen, *used]):
             found = found._replace(support=chosen | set(rules.choices(used, state.fit).tolist()))
         return found._replace(size=2 * len(state.fit.columns), branch=used[0] if used else None)
 
     def _raised(
-        self, chosen: Support, open_: Mask, near: Fit | None, cutoff: float, rounds: float
+        self, chosen: Support, is_open: Mask, near: Fit | None, cutoff: float, rounds: float
     ) -> State:
-        """Raise the bound past `cutoff`; or for `rounds`, if a fit shows that it cannot get there.
+        """Raise the bound by column generation, until it passes `cutoff` or the rounds run out.
 
         Each fit is on a working set of the open groups, which those that would gain then join.
         """
         search, room = self.search, self.rules.sparsity - len(chosen)
-        working = open_ & (search.oracle.has_domains or near is None or open_.sum() <= FEW)
-        if near is not None:
-            working[search.used(near)] = True
-        working &= open_
-        best = State(near, -np.inf, 0)
+        working, best = self._first_working_set(is_open, near), State(near, -np.inf)
         while rounds >= 0 and best.value < cutoff:
             search.check_limits()
-            fit, penalty = self._fit(chosen, working, open_, near)
-            missing, batch = open_ & ~working, max(BATCH, working.sum())
+            fit, penalty = self._fit(chosen, working, is_open, near)
+            missing, batch = is_open & ~working, max(BATCH, working.sum())
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.OUTSIDE_DOMAIN):
-                joining = search.steepest(fit, batch, np.flatnonzero(missing), alone=False)
-                if not len(joining):
-                    return State(None, np.inf, 0)
+                if not len(joining := improving(search, fit, batch, np.flatnonzero(missing))):
+                    return State(None, np.inf)
                 working[joining], near = True, fit
                 continue
             if fit.outcome is not Outcome.MINIMAL:
                 break
-            value, gains = self._from_multipliers(fit, penalty, chosen, open_)
-            best = max(best, State(None, value, 0), key=lambda b: b.value)
-            best = best._replace(fit=replace(fit, primal_dual=None))
-            if self.uses_room and working.sum() >= room:
+            value, gains = self._from_multipliers(fit, penalty, chosen, is_open)
+            best = State(replace(fit, primal_dual=None), max(best.value, value))
+            if self.uses_room and working.sum() >= room:  # only the largest gains count
                 missing &= gains > np.partition(gains[working], -room)[-room]
-            joining = largest(np.where(missing, np.minimum(gains, 1e300), 0), batch)
-            if not len(joining) and not penalty.ridge.any():
+            joining = largest(np.where(missing, np.minimum(gains, HUGE), 0), batch)
+            if not len(joining) and not penalty.ridge.any():  # the next fit would be the same
                 break
             rounds -= HOPEFUL if fit.loss >= cutoff else np.isfinite(value)
-            working[joining], near = True, self._with_newcomers(fit, joining)
+            working[joining], near = True, self._with_joining(fit, joining)
         return best
 
-    def _fit(
-        self, chosen: Support, working: Mask, open_: Mask, near: Fit | None
-    ) -> tuple[Fit, Penalty]:
-        rules = self.rules
-        columns = rules.groups.columns(np.union1d(rules.groups_of(chosen), np.flatnonzero(working)))
-        box = rules.box(columns, chosen)
-        penalty = self._penalty(columns, open_, rules.sparsity - len(chosen), near)
-        return self.search.oracle.penalized(columns, near, box, penalty), penalty
+    def _first_working_set(self, is_open: Mask, near: Fit | None) -> Mask:
+        if near is None or self.search.oracle.has_domains or is_open.sum() <= FEW:
+            return is_open.copy()
+        working = np.zeros(len(is_open), bool)
+        working[self.search.used(near)] = True
+        return working & is_open
 
-    def _penalty(self, columns: Indices, open_: Mask, room: int, near: Fit | None) -> Penalty:
-        """What makes a fit's multipliers good ones: the relaxations of a ridge and of a box."""
+    def _fit(
+        self, chosen: Support, working: Mask, is_open: Mask, near: Fit | None
+    ) -> tuple[Fit, Penalty]:
+        """The penalised fit on the chosen groups and the working set."""
+        rules, room = self.rules, self.rules.sparsity - len(chosen)
+        columns = rules.groups.columns(np.union1d(rules.groups_of(chosen), np.flatnonzero(working)))
+        ridge = self._perspective_weights(columns, is_open, room, near)
+        penalty = Penalty(ridge, *self._big_m_weights(columns, is_open, room, near))
+        fit = self.search.oracle.penalized(columns, near, rules.box(columns, chosen), penalty)
+        return fit, penalty
+
+    def _big_m_weights(
+        self, columns: Indices, is_open: Mask, room: int, near: Fit | None
+    ) -> tuple[Floats, Floats]:
+        """`l1` and `share`, from the indicator `t = mean(abs(z) / big_m)` of each open group.
+
+        The groups pay `fixed_cost * t`, and have `sum(t) <= room`.
+        """
         groups = self.rules.groups
         labels = groups.labels[columns]
-        is_open = open_[labels] & (labels >= 0)
-        share = ratio(
-            1.0 * (is_open & self.boxed[columns]), self.width[columns] * groups.sizes[labels] * room
-        )
+        is_counted = is_open[labels] & self.is_boxed[columns]
+        share = ratio(1.0 * is_counted, self.big_m[columns] * groups.sizes[labels] * room)
         l1 = share * room * np.append(self.rules.fixed_costs, 0)[labels]
-        if near is None or share @ np.abs(near.on(columns)) < 0.99:  # it would not bind
-            share = 0 * share
-        ridge = self.ridge[columns] * is_open
-        if near is not None and ridge.any():
-            ridge = ridge * (1 / np.maximum(self._places(near, open_, room)[labels], FAINT) - 1)
-        return Penalty(ridge * (near is not None), l1, share)
+        may_bind = near is not None and share @ np.abs(near.on(columns)) >= 0.99
+        return l1, share * may_bind
 
-    def _places(self, fit: Fit, open_: Mask, room: int) -> Floats:
-        """Share out the room in proportion to the groups' sizes, with at most a place for each."""
-        sizes = (
-            np.sqrt(
-                self.rules.groups.totals(self.ridge[fit.columns] * fit.coefficients**2, fit.columns)
-            )
-            * open_
-        )
-        ordered = np.sort(sizes[sizes > 0])[::-1]
-        # A share `t` costs `size**2 / t + fixed_cost * t`, which is least at `size / sqrt(fixed_cost)`.
-        worth = np.where(
-            self.rules.fixed_costs > 0, ratio(sizes, np.sqrt(self.rules.fixed_costs)), 1
-        ).clip(0, 1)
-        if len(ordered) <= room:
-            return worth
-        level = (ordered[::-1].cumsum()[::-1][:room] / (room - np.arange(room))).min()
-        return np.minimum(sizes / level, worth)
+    def _perspective_weights(
+        self, columns: Indices, is_open: Mask, room: int, near: Fit | None
+    ) -> Floats:
+        """What turns `ridge * z**2` into its perspective `ridge * z**2 / t`, in the open groups.
 
-    def _with_newcomers(self, fit: Fit, joining: Indices) -> Fit:
-        """Under a ridge, a newcomer needs a size, to be given a share of the room."""
+        The indicators `t` are the best for the last fit, so rounds alternate between `z` and `t`.
+        """
+        labels = self.rules.groups.labels[columns]
+        ridge = self.ridge[columns] * is_open[labels]
+        if near is None or not ridge.any():
+            return 0 * ridge
+        t = np.maximum(self._indicators(near, is_open, room)[labels], LEAST_INDICATOR)
+        return ridge * (1 / t - 1)
+
+    def _indicators(self, fit: Fit, is_open: Mask, room: int) -> Floats:
+        """About the `t` that minimises `sum(size**2 / t + fixed_cost * t)`, for `sum(t) <= room`.
+
+        `size**2` is a group's ridge term. Each `t` is in proportion to `size`, up to 1.
+        """
+        groups, fixed_costs = self.rules.groups, self.rules.fixed_costs
+        squares = groups.totals(self.ridge[fit.columns] * fit.coefficients**2, fit.columns)
+        sizes = np.sqrt(squares) * is_open
+        without_limit = np.where(fixed_costs > 0, ratio(sizes, np.sqrt(fixed_costs)), 1).clip(0, 1)
+        if len(ascending := np.sort(sizes[sizes > 0])) <= room:
+            return without_limit
+        # If the k largest have t = 1, the others share room - k. The right k gives the least level.
+        level = (ascending.cumsum()[::-1][:room] / (room - np.arange(room))).min()
+        return np.minimum(sizes / level, without_limit)
+
+    def _with_joining(self, fit: Fit, joining: Indices) -> Fit:
+        """The fit with a short step in the joining groups, as a zero would get no indicator."""
         columns = np.union1d(fit.columns, new := self.rules.groups.members(joining))
         values = fit.on(columns)
         slope = self.search.oracle.gradient(fit)[new]
@@ -167,28 +186,29 @@ class General:
         return replace(fit, columns=columns, coefficients=values, primal_dual=None)
 
     def _from_multipliers(
-        self, fit: Fit, penalty: Penalty, chosen: Support, open_: Mask
+        self, fit: Fit, penalty: Penalty, chosen: Support, is_open: Mask
     ) -> tuple[float, Floats]:
-        """The bound, and the most that each group could gain under the fit's plane."""
-        rules, oracle, groups = self.rules, self.search.oracle, self.rules.groups
+        """The bound, and each open group's gain net of its fixed cost."""
+        rules, groups, x = self.rules, self.rules.groups, fit.coefficients
+        most, at_fit = self._gains(fit, penalty, chosen)
+        # The plane's constant: the fit's certified bound, less the penalty, the ridge and `s @ x`.
+        penalty_value = penalty.ridge @ x**2 + penalty.l1 @ np.abs(x)
+        constant = fit.bound - float(penalty_value - at_fit[fit.columns].sum())
+        gains = np.where(is_open, np.maximum(groups.totals(most) - rules.fixed_costs, 0), 0)
+        taken, room = groups.columns(rules.groups_of(chosen)), rules.sparsity - len(chosen)
+        return constant - float(most[taken].sum() + np.sort(gains)[-room:].sum()), gains
+
+    def _gains(self, fit: Fit, penalty: Penalty, chosen: Support) -> tuple[Floats, Floats]:
+        """Each column's `-(s * u + ridge * u**2)`: at its best `u`, and at the fit's."""
+        rules, oracle = self.rules, self.search.oracle
         ridge = oracle.ridge if self.ridge.any() else self.ridge
+        s = oracle.gradient_without_ridge(fit) if ridge.any() else oracle.gradient(fit)
         z, lower, upper = np.zeros(len(ridge)), rules.lower.copy(), rules.upper.copy()
         z[fit.columns] = fit.coefficients
         lower[fit.columns], upper[fit.columns] = rules.box(fit.columns, chosen)
-        slope = oracle.gradient_without_ridge(fit) if ridge.any() else oracle.gradient(fit)
-        lowest = np.where(ridge > 0, -slope / (2 * ridge), -np.inf * np.sign(slope))
-        lowest = np.where(slope == 0, 0, lowest).clip(lower, upper)
-        # Where no penalty acts, the fit has found the lowest point itself, as its bound certifies.
+        best = np.where(ridge > 0, -s / (2 * ridge), -np.inf * np.sign(s))
+        best = np.where(s == 0, 0, best).clip(lower, upper)
+        # Where no penalty acts, the fit has found the best `u` itself, as its bound certifies.
         settled = fit.columns[(ridge[fit.columns] == 0) & (penalty.share + penalty.l1 == 0)]
-        lowest[settled] = z[settled]
-        most, used = (
-            np.where(np.isinf(at), np.inf, -at * (slope + ridge * at)) for at in (lowest, z)
-        )
-        gains = np.where(open_, np.maximum(groups.totals(most) - rules.fixed_costs, 0), 0)
-        taken, room = groups.columns(rules.groups_of(chosen)), rules.sparsity - len(chosen)
-        plane = fit.bound - float(
-            penalty.ridge @ fit.coefficients**2
-            + penalty.l1 @ np.abs(fit.coefficients)
-            - used[fit.columns].sum()
-        )
-        return plane - float(most[taken].sum() + np.sort(gains)[-room:].sum()), gains
+        best[settled] = z[settled]
+        return np.where(np.isinf(best), np.inf, -best * (s + ridge * best)), -z * (s + ridge * z)

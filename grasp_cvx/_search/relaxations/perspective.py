@@ -1,18 +1,21 @@
 """The perspective bound for a quadratic program, by an active-set method on its Gram matrix.
 
-Write the objective as `q(z) + ridge @ z**2`, with `q` convex. Any point and any multipliers put a
-plane with slopes `s` under `q` on the feasible set. What is left is a parabola for each column,
+This is the bound of `general.py`, with linear algebra in place of fits. Write the objective as
+`z @ Q @ z / 2 + g @ z + c + ridge @ z**2`, with `Q` semidefinite. Any point `z` and multipliers `y`
+put a plane with the slopes `s = Q z + g + C.T @ y` under its first part, and give the bound
 
-    gain[j] = -min(s[j] * u + ridge[j] * u**2 for u within its bounds),
+    c - z @ Q @ z / 2 + y @ h - sum(gain, over the chosen and the `room` best open columns),    (1)
 
-and only `room` of the open columns may have theirs. That is a bound, however the point was found.
+    gain[j] = -min(s[j] * u + ridge[j] * u**2 for u within its bounds).
 
-The best plane is that at the minimum of `q(z) + sum(ridge * z**2 / t)`, over shares `t` of at most
-one that add up to `room`. The columns with a *part* of a place then cost
+That holds however `z` was found. The best one minimises the perspective relaxation, which has
+`ridge * z**2 / t` in place of the ridge, for indicators `0 <= t <= 1` with `sum(t) <= room`. The
+best `t` is in proportion to `sqrt(ridge) * abs(z)`, up to 1. The *fractional* columns, with
+`t < 1`, then share the `places` that the others leave, and together cost
 
-    (sqrt(ridge) @ abs(z))**2 / (the room that the others leave).
+    (sqrt(ridge) @ abs(z))**2 / places.                                                        (2)
 
-So for given signs, shares and tight constraints, that minimum takes one linear system.
+So for given signs, fractional columns and active constraints, the minimum takes one linear system.
 """
 
 from typing import NamedTuple
@@ -34,145 +37,155 @@ CALLS, ENTRY = 110.0, 2e-3  # the work of a step, and for each entry of the matr
 
 
 class State(NamedTuple):
+    """A point, and the guess at the active set."""
+
     z: Floats
     sign: Floats  # of each column that is in use, or about to be; else 0
-    is_moving: Mask  # the columns that no bound holds
-    is_tight: Mask  # of the constraints
+    is_free: Mask  # the columns that are not held at zero or at a bound
+    is_active: Mask  # of the constraints
+
+
+class Node(NamedTuple):
+    """One node of the proof, column by column."""
+
+    is_open: Mask
+    room: int
+    lower: Floats  # both are zero in the excluded columns
+    upper: Floats
+
+
+class Indicators(NamedTuple):
+    """The best `t` for one point."""
+
+    is_fractional: Mask
+    places: int  # that the fractional columns share
+    level: float  # the `sqrt(ridge) * abs(z)` at which `t` reaches 1
 
 
 class Perspective:
-    """For groups of one column each. `allowance` covers the rounding errors of the Gram matrix."""
+    """That bound, for groups of one column each. `allowance` covers the Gram matrix's rounding."""
 
     def __init__(self, search: Search, program: Program, allowance: float) -> None:
         self.search, self.program, self.rules = search, program, search.rules
-        self.column = search.groups.table(np.arange(search.groups.count))[:, 0]
+        self.column = search.groups.table(np.arange(search.groups.count))[:, 0]  # by group
         self.Q, self.constant = program.H - 2 * np.diag(program.ridge), program.c - allowance
-        self.root_ridge, self.everything = np.sqrt(program.ridge), np.arange(len(program.g))
+        self.root_ridge, self.all_columns = np.sqrt(program.ridge), np.arange(len(program.g))
 
-    def bound(self, chosen: Support, open_: Mask, parent: State | None, cutoff: float) -> Bound:
-        room, is_open = self.rules.sparsity - len(chosen), np.zeros(len(self.everything), bool)
-        is_open[self.column] = open_
-        lower, upper = self._box(chosen, is_open)
-        state, value = self._first_state(parent, lower, upper), -np.inf
+    def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
+        node = self._node(chosen, is_open)
+        state, value = self._first_state(parent, node), -np.inf
         for steps in range(MOST_STEPS):
             self.search.oracle.spend(CALLS + ENTRY * self.Q.size)
-            is_part, places, _ = self._shares(state, is_open, room)
-            z, y = self._minimizer(state, is_part, places)
-            slope = self.Q @ z + self.program.g + y @ self.program.C
-            value = max(value, self._certified(z, y, is_open, room, lower, upper))
+            t = self._indicators(state, node)
+            z, y = self._minimizer(state, t)
+            value = max(value, self._certified(z, y, node))
             if value >= cutoff:
                 return Bound(value)
-            last = state
-            state = self._held(state._replace(z=z), y, is_part, lower, upper)
-            if steps < BOLD_STEPS or np.array_equal(state.is_moving, last.is_moving):
-                state = self._released(
-                    state, slope, is_open, room, lower, upper, steps < BOLD_STEPS
-                )
+            last, state = state, self._held(state._replace(z=z), y, t, node)
+            if steps < BOLD_STEPS or np.array_equal(state.is_free, last.is_free):
+                slope = self.Q @ z + self.program.g + y @ self.program.C
+                state = self._released(state, slope, node, 0.0 if steps < BOLD_STEPS else 0.999)
             is_same = all((a == b).all() for a, b in zip(state[1:], last[1:], strict=True))
-            if is_same and (self._shares(state, is_open, room)[0] == is_part).all():
+            if is_same and (self._indicators(state, node).is_fractional == t.is_fractional).all():
                 break
-        return self._bound(value, state, chosen, is_open)
+        return self._result(value, state, chosen, node)
 
-    def _box(self, chosen: Support, is_open: Mask) -> tuple[Floats, Floats]:
+    def _node(self, chosen: Support, is_open_group: Mask) -> Node:
+        rules, is_open = self.rules, np.zeros(len(self.all_columns), bool)
+        is_open[self.column] = is_open_group
         is_left = is_open.copy()
-        is_left[self.column[self.rules.groups_of(chosen)]] = is_left[self.rules.groups.free] = True
-        lower, upper = self.rules.box(self.everything, chosen)
-        return np.where(is_left, lower * self.program.scale, 0), np.where(
-            is_left, upper * self.program.scale, 0
-        )
+        is_left[self.column[rules.groups_of(chosen)]] = is_left[rules.groups.free] = True
+        box = rules.box(self.all_columns, chosen)
+        lower, upper = (np.where(is_left, side * self.program.scale, 0) for side in box)
+        return Node(is_open, rules.sparsity - len(chosen), lower, upper)
 
-    def _first_state(self, parent: State | None, lower: Floats, upper: Floats) -> State:
+    def _first_state(self, parent: State | None, node: Node) -> State:
+        """The parent's, or the best point's, moved within the node's bounds."""
         if parent is None:
             assert self.search.best is not None
-            z = self.search.best.on(self.everything) * self.program.scale
+            z = self.search.best.on(self.all_columns) * self.program.scale
             parent = State(z, np.sign(z), z != 0, self.program.is_equality)
-        z = parent.z.clip(lower, upper)
+        z = parent.z.clip(node.lower, node.upper)
         is_same = z == parent.z
-        return State(
-            z,
-            np.where(is_same, parent.sign, np.sign(z)),
-            parent.is_moving & is_same,
-            parent.is_tight,
-        )
+        sign = np.where(is_same, parent.sign, np.sign(z))
+        return State(z, sign, parent.is_free & is_same, parent.is_active)
 
-    def _shares(self, state: State, is_open: Mask, room: int) -> tuple[Mask, int, float]:
-        """The columns with a part of a place, the places that they share, and the size that fills
-        one place. Shares are in proportion to `sqrt(ridge) * abs(z)`."""
-        used: Indices = (is_open & (state.sign != 0)).nonzero()[0]
-        is_part = np.zeros(len(is_open), bool)
+    def _indicators(self, state: State, node: Node) -> Indicators:
+        """If the smallest columns share `k` places, the right `k` gives the least `level`."""
+        used: Indices = (node.is_open & (state.sign != 0)).nonzero()[0]
+        is_fractional, room = np.zeros(len(state.z), bool), node.room
         if len(used) < room:
-            return is_part, 1, 0.0
+            return Indicators(is_fractional, 1, 0.0)
         sizes = self.root_ridge[used] * np.abs(state.z[used])
         order = sizes.argsort()
         levels = sizes[order].cumsum()[-room:] / np.arange(1, room + 1)
         places = int(levels.argmin()) + 1
-        is_part[used[order[: len(used) - room + places]]] = len(used) > room
-        return is_part, places, float(levels[places - 1])
+        is_fractional[used[order[: len(used) - room + places]]] = len(used) > room
+        return Indicators(is_fractional, places, float(levels[places - 1]))
 
-    def _minimizer(self, state: State, is_part: Mask, places: int) -> tuple[Floats, Floats]:
-        """Of the moving columns, with the tight constraints as equalities; and its multipliers."""
-        _, g, _, C, h, *_ = self.program
-        moving, tight = state.is_moving.nonzero()[0], state.is_tight.nonzero()[0]
-        z, y, k = state.z * ~state.is_moving, np.zeros(len(h)), len(moving)
-        if not k + len(tight):
+    def _minimizer(self, state: State, t: Indicators) -> tuple[Floats, Floats]:
+        """`z` and `y` from the KKT system in the free columns, with the active constraints.
+
+        With `a = sign * sqrt(ridge)` in the fractional columns, (2) is `(a @ z)**2 / places`.
+        """
+        program = self.program
+        free, active = state.is_free.nonzero()[0], state.is_active.nonzero()[0]
+        z, y, k = state.z * ~state.is_free, np.zeros(len(program.h)), len(free)
+        if not k + len(active):
             return z, y
-        a, rows, E = is_part * state.sign * self.root_ridge, self.Q[moving], C[tight]
-        pull = 2 / places * a[moving]
-        system = np.zeros((k + len(tight),) * 2)
-        system[:k, :k] = rows[:, moving] + pull[:, None] * a[moving]
-        system[k:, :k] = E[:, moving]
+        a, Q, C = t.is_fractional * state.sign * self.root_ridge, self.Q[free], program.C[active]
+        b = 2 / t.places * a[free]
+        system = np.zeros((k + len(active),) * 2)
+        system[:k, :k] = Q[:, free] + b[:, None] * a[free]
+        system[k:, :k] = C[:, free]
         system[:k, k:] = system[k:, :k].T
         diagonal = system.reshape(-1)[:: len(system) + 1]
-        diagonal[:k] += 2 * (self.program.ridge * ~is_part)[moving]
+        diagonal[:k] += 2 * (program.ridge * ~t.is_fractional)[free]
         diagonal[k:] = -SOFT
-        right = np.concatenate([rows @ z + g[moving] + pull * (a @ z), E @ z + h[tight]])
+        right = np.concatenate([Q @ z + program.g[free] + b * (a @ z), C @ z + program.h[active]])
         solution = dgesv(system, -right)[2]
-        z[moving], y[tight] = solution[:k], solution[k:]
+        z[free], y[active] = solution[:k], solution[k:]
         return z, y
 
-    def _certified(
-        self, z: Floats, y: Floats, is_open: Mask, room: int, lower: Floats, upper: Floats
-    ) -> float:
-        _, g, _, C, h, is_equality, _, ridge, *_ = self.program
-        y, Qz = np.where(is_equality, y, np.maximum(y, 0)), self.Q @ z
-        slope = Qz + g + y @ C
-        u = np.minimum(np.maximum(-slope / (2 * ridge), lower), upper)
-        gains = -u * (slope + ridge * u)
-        gain = gains @ ~is_open + np.sort(gains[is_open])[-room:].sum()
-        length, price = np.abs(z).sum(), np.abs(y)
-        size = (length + price.sum()) * (length + np.abs(u).sum()) + price @ np.abs(h)
-        return float(self.constant - z @ Qz / 2 + y @ h - gain - ROUNDING * size)
+    def _certified(self, z: Floats, y: Floats, node: Node) -> float:
+        """(1), less what rounding may have added. The data have entries of at most about one."""
+        program, ridge = self.program, self.program.ridge
+        y, Qz = np.where(program.is_equality, y, np.maximum(y, 0)), self.Q @ z
+        s = Qz + program.g + y @ program.C
+        u = np.minimum(np.maximum(-s / (2 * ridge), node.lower), node.upper)
+        gains = -u * (s + ridge * u)
+        gain = gains @ ~node.is_open + np.sort(gains[node.is_open])[-node.room :].sum()
+        z_sum, y_sum, u_sum = (np.abs(vector).sum() for vector in (z, y, u))
+        size = (z_sum + y_sum) * (z_sum + u_sum) + np.abs(y) @ np.abs(program.h)
+        return float(self.constant - z @ Qz / 2 + y @ program.h - gain - ROUNDING * size)
 
-    def _held(self, state: State, y: Floats, is_part: Mask, lower: Floats, upper: Floats) -> State:
-        """Hold the columns that have passed a bound, or zero with a part of a place."""
-        _, _, _, C, h, is_equality, *_ = self.program
-        z = np.minimum(np.maximum(state.z, lower), upper) * ~(is_part & (state.sign * state.z < 0))
-        is_missed = C @ state.z + h > TARGET * np.abs(h)
-        is_tight = is_equality | np.where(state.is_tight, y > 0, is_missed)
-        return State(z, np.sign(z), state.is_moving & (z == state.z), is_tight)
+    def _held(self, state: State, y: Floats, t: Indicators, node: Node) -> State:
+        """Hold the columns that have passed a bound, or changed sign while fractional.
 
-    def _released(
-        self,
-        state: State,
-        slope: Floats,
-        is_open: Mask,
-        room: int,
-        lower: Floats,
-        upper: Floats,
-        is_bold: bool,
-    ) -> State:
-        """Release the held columns along which the relaxed objective falls."""
-        z, level = state.z, self._shares(state, is_open, room)[2]
-        price = 2 * self.root_ridge * np.maximum(level * is_open, self.root_ridge * np.abs(z))
-        is_up = np.where(z == 0, slope < 0, slope + state.sign * price < 0)
-        fall = np.where(z == 0, np.abs(slope) - price, np.abs(slope + state.sign * price))
-        fall *= np.where(is_up, z < upper, z > lower) & ~state.is_moving
-        is_released = fall > max(TARGET * np.abs(slope).max(), 0 if is_bold else fall.max() * 0.999)
+        Violated constraints become active, and those with a negative multiplier inactive.
+        """
+        program = self.program
+        has_crossed_zero = t.is_fractional & (state.sign * state.z < 0)
+        z = np.minimum(np.maximum(state.z, node.lower), node.upper) * ~has_crossed_zero
+        is_violated = program.C @ state.z + program.h > TARGET * np.abs(program.h)
+        is_active = program.is_equality | np.where(state.is_active, y > 0, is_violated)
+        return State(z, np.sign(z), state.is_free & (z == state.z), is_active)
+
+    def _released(self, state: State, slope: Floats, node: Node, share: float) -> State:
+        """Free the held columns along which the relaxation falls by this share of the most."""
+        z, level = state.z, self._indicators(state, node).level
+        # The slope of the perspective term in `abs(z)`, which has a kink at zero.
+        rise = 2 * self.root_ridge * np.maximum(level * node.is_open, self.root_ridge * np.abs(z))
+        is_up = np.where(z == 0, slope < 0, slope + state.sign * rise < 0)
+        fall = np.where(z == 0, np.abs(slope) - rise, np.abs(slope + state.sign * rise))
+        fall *= np.where(is_up, z < node.upper, z > node.lower) & ~state.is_free
+        is_released = fall > max(TARGET * np.abs(slope).max(), share * fall.max())
         sign = np.where(is_released & (z == 0), 2.0 * is_up - 1, state.sign)
-        return State(z, sign, state.is_moving | is_released, state.is_tight)
+        return State(z, sign, state.is_free | is_released, state.is_active)
 
-    def _bound(self, value: float, state: State, chosen: Support, is_open: Mask) -> Bound:
-        sizes = (np.abs(state.z) * is_open)[self.column]
+    def _result(self, value: float, state: State, chosen: Support, node: Node) -> Bound:
+        """Branch on the largest open column; and offer the support, if the rules allow it."""
+        sizes = (np.abs(state.z) * node.is_open)[self.column]
         used, support = sizes.nonzero()[0], None
         if self.rules.allows([*chosen, *used]):
             is_negative = self.rules.is_negative(self.column[used], state.z[self.column[used]])

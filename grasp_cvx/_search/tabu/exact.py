@@ -1,6 +1,4 @@
-"""A quadratic's model at one fit is exact everywhere, so the tabu search can walk without fits."""
-
-from dataclasses import replace
+"""A quadratic's model at one fit is exact everywhere, so the tabu search can move without fits."""
 
 import numpy as np
 
@@ -9,12 +7,12 @@ from grasp_cvx._search.protocol import SECOND, Fit, Outcome, Quadratic
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
-DEAREST = 0.01 * SECOND  # a model on all columns; beyond this, columns of it cost more than fits
+MOST_MODEL_WORK = 0.01 * SECOND  # on all columns; beyond this, its columns cost more than fits
 CALLS, ENTRY = 80.0, 0.03  # the work of a solve or a ranking, and for each swap that is ranked
 
 
 class ExactModel:
-    """`constant + slope @ z + z @ H @ z / 2`, with equalities as stiff penalties."""
+    """The loss as `constant + slope @ z + z @ H @ z / 2`, with equalities as heavy penalties."""
 
     def __init__(self, search: Search, x: Fit) -> None:
         self.search = search
@@ -26,16 +24,20 @@ class ExactModel:
 
     @staticmethod
     def of(search: Search) -> "ExactModel | None":
+        """The model at the best point, if the loss is quadratic and the model cheap."""
         oracle, x = search.oracle, search.best
         if x is None or not x.feasible or not oracle.is_quadratic or not oracle.has_exact_norms:
             return None
-        if oracle.quadratic_work(x.columns, None) > DEAREST:
+        if oracle.quadratic_work(x.columns, None) > MOST_MODEL_WORK:
             return None
         exact = ExactModel(search, x)
         return exact if len(exact.slope) == len(oracle.scale) else None
 
     def estimate(self, support: Support) -> Fit | None:
-        """The minimum on a support, uncertified. None if a bound is in the way."""
+        """The minimum on a support, or None if a bound is in the way.
+
+        It is not verified, so it has the outcome that keeps it from becoming the best point.
+        """
         rules = self.search.rules
         columns = rules.groups.columns(rules.groups_of(support))
         z = -inverse(self._hessian(columns)[columns]) @ self.slope[columns]
@@ -50,34 +52,27 @@ class ExactModel:
         model, point = self.model, x.on(own)
         columns = model.columns if pool is None else pool
         self.search.oracle.spend(4 * CALLS + ENTRY * len(columns) * (len(own) + 3))
-        where, cross, nothing = columns.searchsorted(own), self._hessian(own)[columns], 0 * point
+        where, H_own = columns.searchsorted(own), self._hessian(own)[columns]
 
         def hessian(positions: Indices) -> Floats:
-            return cross if positions is where else self._hessian(columns[positions])[columns]
+            return H_own if positions is where else self._hessian(columns[positions])[columns]
 
-        equality_diagonal = (
-            model.equality_diagonal[columns]
-            if isinstance(model.equality_diagonal, np.ndarray)
-            else model.equality_diagonal
-        )
-        gradient, diagonal = self.slope[columns] + cross @ point, model.diagonal[columns]
-        around = replace(
-            model,
+        penalty = model.equality_diagonal
+        return Quadratic(
             columns=columns,
             own=where,
             point=point,
-            gradient=gradient,
-            equality_diagonal=equality_diagonal,
-        )
-        return replace(
-            around,
-            diagonal=diagonal,
+            gradient=self.slope[columns] + H_own @ point,
+            diagonal=model.diagonal[columns],
             hessian=hessian,
-            barrier_gradient=nothing,
-            barrier_hessian=nothing,
+            barrier_gradient=0 * point,
+            barrier_hessian=0 * point,
+            kink_radius=0.0,
+            equality_diagonal=penalty[columns] if isinstance(penalty, np.ndarray) else penalty,
         )
 
     def _hessian(self, columns: Indices) -> Floats:
+        """These columns of `H`. Those that were asked for before cost next to nothing."""
         self.search.oracle.spend(CALLS + self._column_work * (not self._seen[columns].all()))
         self._seen[columns] = True
         return self.model.hessian(columns)

@@ -8,6 +8,7 @@ from grasp_cvx._arrays import Floats, Indices, ranked
 from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.protocol import SECOND, Fit
 from grasp_cvx._search.rules import Support
+from grasp_cvx._search.slopes import steepest
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._search.tabu.exact import ExactModel
@@ -39,9 +40,10 @@ class Pool:
             else:
                 model = oracle.quadratic(x, own, columns, smoothing)
             return Neighborhood(
+                search,
                 SwapModel(search, model, groups),
                 members,
-                search.rules.fixed_costs * (x.rank[0] == 0),
+                search.rules.fixed_costs * (x.tier == 0),
             )
 
         if oracle.work < self._expires and self._holds[x.columns].all():
@@ -63,7 +65,7 @@ class Pool:
         )
         found = among(None) if is_affordable else None
         if found is None:
-            self._fill(x, search.steepest(x, 2 * size), own)
+            self._fill(x, steepest(search, x, 2 * size), own)
         elif oracle.has_exact_norms and search.groups.count <= 2 * size:
             return found
         else:

@@ -14,7 +14,7 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.start import prune
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.tabu.exact import ExactModel
-from grasp_cvx._search.tabu.neighborhood import Move
+from grasp_cvx._search.tabu.pairs import Move
 from grasp_cvx._search.tabu.pool import Pool
 
 TENURE = 4, 12  # a leaver may not come back for a number of steps in this range
@@ -84,10 +84,10 @@ class TabuSearch:
             if hash(move.support) in self.visited:
                 continue
             if chosen is not None and (
-                trials <= 0 or chosen.rank <= (x.rank[0], x.rank[1] + move.change + x.error)
+                trials <= 0 or chosen.rank <= (x.tier, x.merit + move.change + x.error)
             ):
                 break
-            is_new = not search.remembers(move.support)
+            is_new = not search.is_cached(move.support)
             trial, trials = self._trial(move.support, x), trials - is_new
             if not trial.usable or search.support(trial) == support:  # the entrant stayed at zero
                 self._make_tabu(move.support - support)
@@ -109,7 +109,7 @@ class TabuSearch:
         """On a quadratic, only a support that may be the best so far is fitted."""
         search, exact = self.search, self.pool.exact
         estimate = exact.estimate(support) if exact else None
-        if estimate is None or estimate.rank[1] < search.value - self.best.error:
+        if estimate is None or estimate.merit < search.value - self.best.error:
             return search.fit(support, x, search.value)
         return estimate
 
@@ -129,7 +129,7 @@ class TabuSearch:
         search = self.search
         if other is not self.best:
             both = search.groups.of(self.best.columns) | search.groups.of(other.columns)
-            prune(search, search.merged(both, self.best))
+            prune(search, search.fit_merged(both, self.best))
 
     def _restart(self) -> Generator[None, None, Fit]:
         """Give up a random part of the best support, or as much of that as feasibility allows."""
@@ -143,7 +143,7 @@ class TabuSearch:
             leaving = len(members) - int(self.rng.uniform(*KEPT) * len(members))
         while members:
             x = search.fit(members[leaving:], best, search.value)
-            if x.rank[0] <= best.rank[0] or (x.usable and leaving == 1):
+            if x.tier <= best.tier or (x.usable and leaving == 1):
                 self._make_tabu(frozenset(members[:leaving]), delay=leaving)
                 # If the rest first close ranks, the free places may go to another region.
                 while nudge and (y := self._step(x, settling=True)):

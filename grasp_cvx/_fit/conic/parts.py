@@ -1,0 +1,200 @@
+"""Write each term of a restricted problem for CVXPY, as a function of its own scaled rows."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats, Mask, Matrix, selection
+from grasp_cvx._fit.conic.scaling import Scaling
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.base import CvxpyForm, power_of_four
+from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.separable import Huber, Squares
+from grasp_cvx._tolerances import FAR
+
+CLIPPED = 10 * FAR  # of its size: a kink or a bound that is further away is brought this near
+MOST_DENSE_BOUNDS = 200  # columns; the rows of the bounds on more are stored as a sparse matrix
+
+Built: TypeAlias = tuple[cp.Expression | float, list[cp.Constraint]]
+
+
+@dataclass
+class Part:
+    """Some rows `v = matrix @ z + offset`, and the CVXPY code on them.
+
+    `build(v)` gives a part of the objective and some constraints. For an inner term, it gives what
+    is added to the outer rows instead.
+    """
+
+    key: Hashable  # all that `build` depends on
+    matrix: Matrix
+    offset: Floats
+    build: Callable[[cp.Expression], Built]
+    multipliers: Callable[[Floats], Floats]  # the term's own, from those of `v`
+    is_inner: bool = False
+
+
+def part_of(term: Term, scaling: Scaling) -> Part:
+    """A piecewise-linear term's part leaves out its `left_slope`, which is linear."""
+    function = term.function
+    if isinstance(function, Cone):
+        return _cone(term, function, scaling)
+    if isinstance(function, Equalities):
+        row_scales = scaling.row_scales[term]
+        scale = np.where(row_scales > 0, np.maximum(row_scales, np.abs(term.offset)), np.inf)
+        return _scaled(term, scale, term.offset, "zeros", lambda v: (0.0, [v == 0]))
+    if isinstance(function, PiecewiseLinear):
+        if term.outer_rows is not None:
+            outer = scaling.outer[term.outer_rows]
+            return _atom(term, CvxpyForm(cp.pos, outer, outer / function.weights), scaling)
+        is_outer = scaling.problem.is_composite and term is scaling.problem.terms[0]
+        return (_outer_rows if is_outer else _linear_rows)(term, function, scaling)
+    if _is_one_sum_of_squares(term):
+        return _sum_of_squares(term, scaling)
+    return _atom(term, scaling.forms[term], scaling)
+
+
+def bounds_part(problem: Problem) -> Part:
+    """The rows `lower - z <= 0` and `z - upper <= 0`, each in its column's unit."""
+    width = problem.width
+    offsets = np.concatenate([problem.lower, -problem.upper]) / np.tile(problem.unit, 2)
+    finite = np.flatnonzero(np.isfinite(offsets))
+    column = finite % max(width, 1)
+    matrix = selection(column, width, np.where(finite < width, -1, 1) / problem.unit[column])
+    matrix = matrix if width > MOST_DENSE_BOUNDS else matrix.toarray()
+    offset = offsets[finite].clip(-CLIPPED)
+    return Part("bounds", matrix, offset, lambda v: (0.0, [v <= 0]), lambda y: y)
+
+
+def _atom(term: Term, form: CvxpyForm, scaling: Scaling) -> Part:
+    """Any function that has a `CvxpyForm`."""
+    function, exact = term.function, term.offset - form.shift
+    offset = exact
+    if isinstance(function, Huber) and term.is_objective:  # far out it is linear
+        far = CLIPPED * scaling.sizes[term] + function.width
+        offset = exact.clip(-far, far)
+    if term.outer_rows is None:
+        weights = form.weights / scaling.objective
+        weights_key: Hashable = weights.tobytes()
+    else:  # a matrix, which adds the entries up for their outer rows
+        outer_rows = term.outer_rows[form.rows]
+        weights = selection(
+            outer_rows, len(scaling.outer), form.weights / scaling.outer[outer_rows]
+        ).T
+        weights_key = weights.data.tobytes(), outer_rows.tobytes()
+
+    def build(v: cp.Expression) -> Built:
+        entries = form.build(v)
+        return weights @ cp.reshape(entries, (entries.size,), order="C"), []
+
+    key = type(function).__name__, getattr(function, "p", None), form.key, weights_key
+    return _exact_where(_scaled(term, form.scale, offset, key, build), term, offset != exact)
+
+
+def _linear_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Part:
+    """A constraint is scaled to size one, and a loss to weight one.
+
+    A kink that is far away is brought nearer, which changes nothing near the solution.
+    """
+    is_hard, row_scales = function.is_hard, scaling.row_scales[term]
+    of_constraint = np.where(row_scales > 0, np.maximum(row_scales, term.offset), np.inf)
+    scale = np.where(is_hard, of_constraint, scaling.objective / function.weights)
+    far = CLIPPED * np.maximum(row_scales, np.where(is_hard, 0, scale))
+    offset = term.offset.clip(-far, np.where(is_hard, np.inf, far))
+    part = _piecewise(term, function, scale, offset, np.ones(np.count_nonzero(~is_hard)))
+    return _exact_where(part, term, offset != term.offset)
+
+
+def _outer_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Part:
+    """They take over the constants that the forms of their inner terms leave out."""
+    constants = np.zeros(len(term.offset))
+    for inner, form in reversed(scaling.forms.items()):
+        if inner.outer_rows is not None:
+            rows = inner.outer_rows[form.rows]
+            constants += np.bincount(
+                rows, np.broadcast_to(form.constants, len(rows)), len(constants)
+            )
+    is_loss = ~function.is_hard
+    weights = function.weights[is_loss] * scaling.outer[is_loss] / scaling.objective
+    return _piecewise(term, function, scaling.outer, term.offset + constants, weights)
+
+
+def _piecewise(
+    term: Term, function: PiecewiseLinear, scale: Floats, offset: Floats, weights: Floats
+) -> Part:
+    """`weights @ pos(v)` on the losses, and `v <= 0` on the constraints."""
+    is_hard = function.is_hard
+
+    def build(v: cp.Expression) -> Built:
+        if is_hard.all():
+            return 0.0, [v <= 0]
+        if not is_hard.any():
+            return weights @ cp.pos(v), []
+        return weights @ cp.pos(v[np.flatnonzero(~is_hard)]), [v[np.flatnonzero(is_hard)] <= 0]
+
+    part = _scaled(term, scale, offset, (is_hard.tobytes(), weights.tobytes()), build)
+    part.offset[np.isinf(scale)] = -1  # a constraint without entries, which `verify` checks
+    return replace(part, multipliers=lambda y: y / scale + function.left_slope)
+
+
+def _is_one_sum_of_squares(term: Term) -> bool:
+    has_one_sum = term.outer_rows is None or not np.ptp(term.outer_rows)
+    return isinstance(term.function, Squares) and has_one_sum
+
+
+def _sum_of_squares(term: Term, scaling: Scaling) -> Part:
+    """Only the norm of the rows matters, so a tall block is replaced by its QR triangle."""
+    if term.outer_rows is None:
+        root = np.sqrt(term.function.weights / scaling.objective)
+        part = _scaled(term, 1 / root, term.offset, "squares", lambda v: (cp.sum_squares(v), []))
+    else:
+        row = term.outer_rows[0]
+        root = np.sqrt(term.function.weights / scaling.outer[row])
+        place = 1.0 * (np.arange(len(scaling.outer)) == row)
+        key = "squares", row
+        part = _scaled(term, 1 / root, term.offset, key, lambda v: (place * cp.sum_squares(v), []))
+    if sp.issparse(part.matrix) or len(root) <= scaling.problem.width + 1:
+        return part
+    Q, R = np.linalg.qr(np.column_stack([part.matrix, part.offset]))
+    return replace(part, matrix=R[:, :-1], offset=R[:, -1], multipliers=lambda y: root * (Q @ y))
+
+
+def _cone(term: Term, cone: Cone, scaling: Scaling) -> Part:
+    """A soft cone costs the distance that `v` must move along its axis, to be inside."""
+    scale = float(power_of_four(scaling.sizes[term].max()))
+    weight = cone.weights[0] * scale / scaling.objective
+
+    def build(v: cp.Expression) -> Built:
+        if cone.is_hard:
+            return 0.0, [cone.as_constraint(v)]
+        distance = cp.Variable()
+        return weight * distance, [cone.as_constraint(v + distance * cone.axis), distance >= 0]
+
+    return _scaled(term, scale, term.offset, (id(cone.constraint), weight), build)
+
+
+def _scaled(
+    term: Term,
+    scale: Floats | float,
+    offset: Floats,
+    key: Hashable,
+    build: Callable[[cp.Expression], Built],
+) -> Part:
+    """The part with the rows `v = (M z + offset) / scale`."""
+    factor = np.broadcast_to(1 / scale, len(offset))
+    matrix, is_inner = term.matrix * factor[:, None], term.outer_rows is not None
+    return Part(key, matrix, offset * factor, build, lambda y: y * factor, is_inner)
+
+
+def _exact_where(part: Part, term: Term, is_clipped: Mask) -> Part:
+    """A row that was brought nearer has a known slope, in which any error would be magnified."""
+    if not is_clipped.any():
+        return part
+    slopes = term.function.gradient(term.offset)
+    return replace(part, multipliers=lambda y: np.where(is_clipped, slopes, part.multipliers(y)))

@@ -1,0 +1,35 @@
+"""What the searches on one model share, as they do along a path."""
+
+from typing import NamedTuple, TypeAlias
+
+from grasp_cvx._search.protocol import Fit, WeightedL1
+from grasp_cvx._search.rules import Support
+
+MOST_REMEMBERED = 1_000_000  # numbers in the fits that are kept
+
+Key: TypeAlias = tuple[Support, bool]  # and whether the fit imposed the minimum sizes
+
+
+class ColumnGeneration(NamedTuple):
+    """How far column generation has got towards the optimum with no limit, and for what work."""
+
+    fit: Fit | None = None
+    work: float = 0.0
+
+
+class FitCache:
+    """The latest fits by support, and where the methods that ignore the sparsity have got to."""
+
+    def __init__(self) -> None:
+        self.fits: dict[Key, Fit] = {}
+        self.full_relaxation: WeightedL1 | None = None
+        self.forward: Fit | None = None  # the last fit of forward selection from nothing
+        self.unlimited = ColumnGeneration()
+        self._size = 0
+
+    def add(self, key: Key, fit: Fit) -> None:
+        """Keep this fit, and forget the oldest ones if there are too many."""
+        self._size += fit.size - (self.fits.pop(key).size if key in self.fits else 0)
+        self.fits[key] = fit
+        while self._size > MOST_REMEMBERED and len(self.fits) > 1:
+            self._size -= self.fits.pop(next(iter(self.fits))).size

@@ -1,0 +1,84 @@
+"""Moves that add two columns at once, where an equality lets neither enter alone.
+
+In a design with `A @ x == b` and few members, no single new column can be used and keep the
+equalities. Two whose effects on them cancel can.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from grasp_cvx._arrays import Indices, Mask, largest, ranked
+from grasp_cvx._search.rules import Support
+from grasp_cvx._search.swap_model import SwapModel
+from grasp_cvx._tolerances import ROUNDING
+
+if TYPE_CHECKING:
+    from grasp_cvx._search.tabu.neighborhood import Neighborhood
+
+FIRST_COLUMNS = 40  # the steepest locked columns, for each of which all partners are tried
+WEAKEST = 6  # members, any two of which may make way for a pair
+PAIRS_WORK = 2_500.0  # of ranking the pairs
+
+
+class Move(NamedTuple):
+    """A neighbouring support, and the predicted change in the loss."""
+
+    change: float
+    support: Support
+
+
+def pair_moves(neighborhood: Neighborhood, count: int, may_not_enter: Mask) -> list[Move]:
+    """Some good moves in which two locked columns replace up to two members."""
+    model, rules = neighborhood.model, neighborhood.rules
+    if not np.ndim(model.model.equality_diagonal):
+        return []
+    is_wanted = model.is_locked[model.candidates] & ~may_not_enter[neighborhood.entering]
+    if len(locked := model.candidates[is_wanted]) < 2:
+        return []
+    neighborhood.search.oracle.spend(PAIRS_WORK)
+    pairs, ways = _best_pairs(model, locked), _ways_to_make_room(neighborhood)
+    if not len(pairs) or not len(ways):
+        return []
+
+    leave, enter = np.repeat(ways, len(pairs), axis=0), np.tile(pairs, (len(ways), 1))
+    changes, steps = model.block_moves(neighborhood.blocks(leave), enter)
+    changes = changes + neighborhood.fixed_costs[model.group_of(enter)].sum(axis=1)
+    changes = changes - neighborhood.saved[leave].sum(axis=1)
+    moves, members = [], neighborhood.members.tolist()
+    for m in ranked(-changes, 4 * count):  # some to spare, as the rules may forbid many
+        staying = [choice for i, choice in enumerate(members) if i not in leave[m]]
+        entering = neighborhood.choices(model.group_of(enter[m]), steps[m])
+        moves.append(Move(changes[m], frozenset(staying + entering)))
+    return [move for move in moves if rules.allows(move.support)]
+
+
+def _best_pairs(model: SwapModel, locked: Indices) -> Indices:
+    """The pairs that would gain most as additions, one in each row.
+
+    With slopes `g` and the 2-by-2 reduced Hessian `D`, a pair gains `g @ inv(D) @ g / 2`. It counts
+    only if `D` is nearly singular, as it is when the two columns unlock each other.
+    """
+    g, d = model.gradient[locked], model.curvature[locked]
+    first = largest(g**2 / model.model.loss_diagonal[locked], FIRST_COLUMNS)
+    g1, d1 = g[first, None], d[first, None]
+    cross = model.reduced_hessian(locked[first])[locked].T
+    determinant = d1 * d - cross**2
+    gains = (g1**2 * d - 2 * g1 * g * cross + g**2 * d1) / np.maximum(
+        determinant, ROUNDING * d1 * d
+    )
+    gains[(determinant > d1 * d / 2) | (first[:, None] == np.arange(len(locked)))] = 0
+    one, other = np.divmod(largest(gains.ravel(), 2 * FIRST_COLUMNS), len(locked))
+    return np.unique(np.sort(np.column_stack([locked[first[one]], locked[other]]), axis=1), axis=0)
+
+
+def _ways_to_make_room(neighborhood: Neighborhood) -> Indices:
+    """Rows of two positions in `members` that leave; the position past the end is nobody."""
+    nobody = len(neighborhood.members)
+    weakest = ranked(-neighborhood.changes[:-1, -1], WEAKEST).tolist()
+    must_leave = max(nobody + 2 - neighborhood.rules.sparsity, 0)
+    ways = combinations([*weakest, nobody, nobody], 2)
+    return np.array(sorted({way for way in ways if 2 - way.count(nobody) >= must_leave}), np.intp)
