@@ -1,4 +1,4 @@
-"""Rebalancing with a fixed fee for each trade: the dearer it is, the fewer trades are worth it."""
+"""Rebalancing with a fixed fee for each trade: the higher it is, the fewer trades are worth it."""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

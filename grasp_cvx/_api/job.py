@@ -73,6 +73,8 @@ class Attempt:
 
 
 class Job:
+    """The model, rules and fitter of one call. `search`, `prove` and `solve` run on them."""
+
     def __init__(
         self, source: Source, selections: Selections, start: Any, options: Options, began: float
     ) -> None:

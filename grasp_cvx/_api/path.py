@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from grasp_cvx._api import arguments
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import INTERRUPTED, Attempt, Job, begin, guarded
-from grasp_cvx._api.report import conclude, unread
+from grasp_cvx._api.report import check, conclude, unread
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Iteration, Path, Result
 
@@ -45,9 +45,10 @@ def solve_path(
 ) -> Path:
     """Solve one model at several sparsities.
 
-    Each search starts from the entry before, and is checked against one from the entry after, so a
-    path costs less than its separate solves and its loss never rises. Afterwards the variables
-    hold the last entry's point. Arguments not listed here are those of `solve`.
+    The model is read once, each search starts from the entry before, and the loss never rises with
+    the sparsity. The default variant gives each entry less work than a separate solve, so an entry
+    may differ from that solve either way. Afterwards the variables hold the last entry's point.
+    Arguments not listed here are as in `solve`.
 
     Parameters
     ----------
@@ -80,6 +81,8 @@ def solve_path(
 
 
 def finish_path(job: Job, asked: tuple[int, ...], entries: dict[int, Attempt]) -> Path:
+    for attempt in entries.values():  # all, before any is written into the user's variables
+        check(job, attempt)
     concluded = [conclude(job, entries[s]) for s in asked]
     warnings = {result.status: messages for result, messages in concluded if messages}
     for message in dict.fromkeys(m for messages in warnings.values() for m in messages):
@@ -88,30 +91,49 @@ def finish_path(job: Job, asked: tuple[int, ...], entries: dict[int, Attempt]) -
 
 
 def search_path(job: Job, asked: tuple[int, ...], verbose: bool) -> dict[int, Attempt]:
+    """The best attempt for each sparsity."""
     ascending = sorted(set(asked))
     entries: list[Attempt] = []
     for s in _shown(ascending, "sparsities", verbose):
         entries.append(_onward(job, s, entries[-1] if entries else None))
-    ended = entries[-1].status if entries[-1].status in INTERRUPTED else None
-    for i in reversed(range(len(entries) - 1)) if job.options.variant == "refined" else ():
-        if not ended and entries[i + 1].point is not None:
-            plan = replace(job.plan(BACKWARD), runs_baselines=False)  # the entry has met them
-            trial = job.search(ascending[i], entries[i + 1].point, plan)
-            ended = trial.status if trial.status in INTERRUPTED else None
-            entries[i] = _better(entries[i], trial)
-    for share in GROWING if job.options.effort == np.inf else ():  # all entries share the time
-        for i, entry in enumerate(entries):
-            if not ended:
-                entries[i] = _better(entry, job.search(ascending[i], entry.point, job.plan(share)))
-                ended = entries[i].status if entries[i].status in INTERRUPTED else None
+    interruption = _interruption(entries[-1])
+    if not interruption and job.options.variant == "refined":
+        interruption = _backward_pass(job, entries)
+    if not interruption and job.options.effort == np.inf:
+        interruption = _endless_passes(job, entries)
     for entry in _shown(entries, "proofs", verbose) if job.options.gap is not None else ():
-        entry.status = ended or entry.status
+        entry.status = interruption or entry.status
         job.prove(entry, job.options.gap)
-        ended = entry.status if entry.status in INTERRUPTED else ended
+        interruption = _interruption(entry) or interruption
     for before, entry in pairwise(entries):
         if before.search.value < entry.search.value and entry.status != "unbounded":
             entry.search.best = before.point
     return dict(zip(ascending, entries, strict=True))
+
+
+def _interruption(attempt: Attempt) -> str | None:
+    return attempt.status if attempt.status in INTERRUPTED else None
+
+
+def _backward_pass(job: Job, entries: list[Attempt]) -> str | None:
+    """Improve each entry from the one after it. Returns any interruption."""
+    for i in reversed(range(len(entries) - 1)):
+        if (start := entries[i + 1].point) is not None:
+            plan = replace(job.plan(BACKWARD), runs_baselines=False)  # the entry has met them
+            entries[i] = _better(entries[i], job.search(entries[i].sparsity, start, plan))
+            if interruption := _interruption(entries[i]):
+                return interruption
+    return None
+
+
+def _endless_passes(job: Job, entries: list[Attempt]) -> str | None:
+    """Search on at all entries with growing effort, so that they share the time."""
+    for share in GROWING:
+        for i, entry in enumerate(entries):
+            entries[i] = _better(entry, job.search(entry.sparsity, entry.point, job.plan(share)))
+            if interruption := _interruption(entries[i]):
+                return interruption
+    return None
 
 
 def _onward(job: Job, sparsity: int, previous: Attempt | None) -> Attempt:

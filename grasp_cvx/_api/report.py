@@ -54,17 +54,22 @@ MOSTLY_INACCURATE = (
 )
 
 
-def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
-    """The result and the warnings that go with it. The user's objects get its point."""
-    source, point, search = job.model.source, attempt.point, attempt.search
+def check(job: Job, attempt: Attempt) -> None:
+    """Raise an error if there is no result to give. It leaves the user's objects as they are."""
     _check_solvers(job, attempt)
+    if attempt.point is not None:
+        _check_rules(job, attempt, attempt.point)
+
+
+def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
+    """The result of a checked attempt, and its warnings. The user's objects get its point."""
+    source, point, search = job.model.source, attempt.point, attempt.search
     if point is None:
         status, message = _why_no_point(job, attempt)
         source.assign(None, None)
         x, value = None, source.sign * (-np.inf if status == "unbounded" else np.inf)
         gap, warnings = np.inf, [message]
     else:
-        _check_rules(job, attempt, point)
         job.fitter.assign(point)
         x, value = np.array(source.variable.value), source.value(otherwise=source.sign * point.loss)
         value += source.sign * job.selections.cost_of(x.ravel())
@@ -144,6 +149,7 @@ def _settle_gap(job: Job, attempt: Attempt, value: float) -> float:
 
 
 def finish(job: Job, attempt: Attempt) -> Result:
+    check(job, attempt)
     result, warnings = conclude(job, attempt)
     for message in warnings:
         warn(message)
@@ -227,11 +233,14 @@ def _why_no_point(job: Job, attempt: Attempt) -> tuple[str, str]:
         or "is outside the domain of the objective, or misses a constraint by a little"
     )
     found = "exists, as is proven" if search.bound == np.inf else "was found"
-    return "no_feasible_support", (
+    message = (
         f"No feasible support {within} {found}: the closest point {miss}. "
         "Raise the sparsity or relax the constraints; grasp_cvx.sparsest looks for the fewest "
         f"{things} that will do."
     )
+    if attempt.status == "max_iter":
+        message += f" {MESSAGES['max_iter']}"
+    return "no_feasible_support", message
 
 
 def _worst_violation(job: Job, rounding: float) -> str:

@@ -45,8 +45,8 @@ class Point:
 class RestrictedProblem:
     """A model that is read once, and then minimised on any supports or evaluated at any points.
 
-    After each call the model's variables hold the point, or None if it is not feasible. The
-    arguments are those of `solve`.
+    After each call the model's variables hold the point, or None if it is not feasible. Each
+    argument is as in `solve`.
     """
 
     def __init__(

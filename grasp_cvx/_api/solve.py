@@ -85,7 +85,8 @@ def solve(
     step : float, optional
         The step length of `"newton"` and `"gradient"`; by default found by backtracking.
     max_iter : int, optional
-        The most iterations. By default 100 for the paper's four variants, and else no limit.
+        The most iterations of the search; it does not limit a proof. By default 100 for the paper's
+        four variants, and else no limit.
     time_limit : float, optional
         Seconds after which to return the best point so far, if there is one. The call may run
         over by a second, or by one factorisation.

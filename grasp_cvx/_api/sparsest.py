@@ -47,7 +47,7 @@ def sparsest(
 
     It finds a feasible point first, tries greedy selection and reweighted l1, and then searches
     for one nonzero fewer until that fails. With `gap=0`, it goes on until it has proven that no
-    fewer will do. The arguments are those of `solve`; `max_iter` applies to each size tried.
+    fewer will do. Each argument is as in `solve`; `max_iter` applies to each size tried.
 
     Returns
     -------

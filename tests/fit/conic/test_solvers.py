@@ -67,7 +67,7 @@ def test_a_solver_that_never_finishes_is_an_error(sparsity):
 
 @pytest.fixture
 def through_cvxpy(monkeypatch):
-    """The default order of solvers, with no fast backend before them."""
+    """The default order of solvers, with no built-in backend before them."""
     monkeypatch.setattr(fast, "suits", lambda problem: False)
 
 

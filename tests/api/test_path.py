@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import VARIANTS, best_subset, market, regression
+from helpers import VARIANTS, best_subset, market, normal, regression
 
 from grasp_cvx import Path, solve, solve_path
 from grasp_cvx._api import job
@@ -65,3 +65,11 @@ def test_a_stop_ends_the_whole_path():
 def test_verbose_shows_a_progress_bar(capsys):
     solve_path(model(), sparsities=[1, 2], verbose=True)
     assert "2/2" in capsys.readouterr().err
+
+
+def test_an_error_in_one_entry_leaves_the_variables_as_they_were():
+    x = cp.Variable(6, value=np.ones(6))
+    loss = cp.norm1(normal(20, 6) @ x - normal(20, seed=1))
+    with pytest.raises(cp.SolverError, match="could not be solved"):
+        solve_path(loss, sparsities=[0, 2], solver="CLARABEL", solver_options={"max_iter": 0})
+    assert x.value.tolist() == [1] * 6

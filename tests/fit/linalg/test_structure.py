@@ -120,11 +120,11 @@ def test_psd_under_log_det_needs_no_cones():
     np.testing.assert_allclose(result.x, np.linalg.inv(S), rtol=1e-5)
 
 
-CELLS = np.arange(900) // 9
+SEGMENTS = np.arange(900) // 9
 FUNCTIONS = [
-    Squares(1 + CELLS),
-    LogSumExp(1 + CELLS, CELLS),
-    PNorms(1 + CELLS, CELLS, 3.0),
+    Squares(1 + SEGMENTS),
+    LogSumExp(1 + SEGMENTS, SEGMENTS),
+    PNorms(1 + SEGMENTS, SEGMENTS, 3.0),
     TraceOfInverse(np.ones(900)),
 ]
 MATRICES = {

@@ -8,57 +8,17 @@ import pytest
 from helpers import fitter_for, normal, plain
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_backends import KINKED, RULES, SMOOTH, build
+from losses import NONSMOOTH, RULES, SMOOTH, build
 
 from grasp_cvx._fit.verify.certificate import certify
-from grasp_cvx._model.functions.piecewise import PiecewiseLinear
-from grasp_cvx._model.functions.segmented import LogSumExp, Norms, PNorms, RelativeEntropy
-from grasp_cvx._model.functions.separable import (
-    Exp,
-    Huber,
-    Logistic,
-    MinusEntropy,
-    MinusLog,
-    Power,
-    Squares,
-)
-from grasp_cvx._model.functions.spectral import MinusLogDet, TraceOfInverse
 from grasp_cvx._search.protocol import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")
-WEIGHTS, EQUAL, CELLS = np.array([0.5, 0.5, 3, 3]), np.full(4, 2.0), np.array([0, 0, 1, 1])
-FUNCTIONS = [
-    Squares(WEIGHTS),
-    PiecewiseLinear(WEIGHTS, -WEIGHTS / 3),
-    Huber(WEIGHTS, np.full(4, 0.7)),
-    *(kind(WEIGHTS) for kind in (Logistic, Exp, MinusLog)),
-    MinusEntropy(WEIGHTS),
-    *(Power(WEIGHTS, p) for p in (-1, 0.5, 1.5, 4)),
-    Norms(WEIGHTS, CELLS),
-    *(PNorms(WEIGHTS, CELLS, p) for p in (1.3, 4.0)),
-    LogSumExp(WEIGHTS, CELLS),
-    RelativeEntropy(WEIGHTS),
-    MinusLogDet(EQUAL),
-    TraceOfInverse(EQUAL),
-]
-
-
-@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda f: type(f).__name__)
-@given(seed=st.integers(0, 9999))
-def test_fenchels_inequality_is_tight_at_the_gradient(function, seed):
-    u, noise = normal(2, 4, seed=seed)
-    if function.interior_direction is not None:
-        u = np.abs(u) / 9 + function.interior_direction * (1 + np.abs(u))
-    value, y = function.values(u).sum(), function.gradient(u)
-    assert function.project(y) == pytest.approx(y)
-    assert y @ u - function.conjugate(y).sum() == pytest.approx(value, abs=1e-12)
-    other = function.project(y + 3 * noise)
-    assert other @ u - function.conjugate(other).sum() <= value + 1e-12
 
 
 @settings(max_examples=60)
 @given(
-    name=st.sampled_from([*KINKED, *SMOOTH]),
+    name=st.sampled_from([*NONSMOOTH, *SMOOTH]),
     rules=st.sampled_from(list(RULES)),
     seed=st.integers(0, 999),
     noise=st.sampled_from([1e-6, 1e-2, 1]),

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import VARIANTS, assert_valid, market, regression
+from helpers import VARIANTS, assert_valid, market, normal, regression
 
 from grasp_cvx import solve
 from grasp_cvx._fit.fitter import Fitter
@@ -138,3 +138,11 @@ def test_threads_do_not_disturb_each_other():
 
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_array_equal(list(pool.map(work, range(12))), list(map(work, range(12))))
+
+
+def test_a_search_that_max_iter_left_without_a_point_says_so():
+    x = cp.Variable(40)
+    rules = [normal(8, 40) @ x == 1]
+    with pytest.warns(UserWarning, match="No feasible support.*reached max_iter"):
+        result = solve(cp.sum_squares(x), sparsity=3, constraints=rules, max_iter=1)
+    assert result.status == "no_feasible_support"
