@@ -18,6 +18,7 @@ nav:
   - limits.md
   - api.md
   - contributing.md
+  - internals.md
 validation:
   omitted_files: warn
   anchors: warn

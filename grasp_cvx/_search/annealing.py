@@ -1,8 +1,8 @@
-"""The large move: reweighted l1 from the current point, with random weights.
+"""Simulated annealing, whose move is reweighted l1 with random weights.
 
-A move drives a few members out, puts a price on some of the others, and lets the relaxation find
-what replaces them. Its point may break the rules, at a penalty, and is accepted as in simulated
-annealing. Only points within the rules are offered to the search.
+A move drives a few members out, puts a price on some of the others, and lets the relaxation of
+`reweighting.py` find what replaces them. The chain's point may break the rules, at a penalty. Only
+points within the rules are offered to the search.
 """
 
 from collections.abc import Iterator
@@ -20,22 +20,25 @@ HIGHEST_PRICE = 4  # times what a place is worth: more drowns the objective
 MOST_EVICTED, EVICTION = 3, 30.0  # members that a move drives out, and the factor on their weights
 PROMOTION = 0.3  # the share of moves that keep a surplus group, and evict what it displaces
 TEMPERATURE = 0.3  # of a place's price
-DEAREST = 0.01 * SECOND  # a solve in a move; a dearer one gets fewer outsiders
-MOST_OUTSIDERS = 8  # for each member, in such a solve
-RENEWAL = 5  # moves before those outsiders are chosen again
+MOST_SOLVE_WORK = 0.01 * SECOND  # in a move; a solve that would take more gets fewer candidates
+MOST_CANDIDATES = 8  # for each member, in such a solve
+RENEWAL = 5  # moves before those candidates are chosen again
 
 
 class Annealing:
-    """The chain of large moves of one search."""
+    """The Markov chain of one search."""
 
     def __init__(self, search: Search) -> None:
         self.search, self.l1 = search, Reweighting(search)
         self.rng = np.random.default_rng(0)
         self._last_sizes = np.zeros(search.groups.count)  # of each group, when it was last in use
-        self._incumbent: Fit | None = None
+        self._last_best: Fit | None = None  # the search's best point, when it was last looked at
 
     def steps(self, point: Fit | None) -> Iterator[float]:
-        """For ever, pausing before each step with its work, if that is high."""
+        """Move for ever, from this point or from the start of `reweighting.py`.
+
+        It pauses before each step, and gives a forecast of its work if that is high.
+        """
         l1, moves = self.l1, 0
         x = None if point is None else l1.measured(point)
         if x is None and l1.start_work <= MOST_START_WORK:
@@ -43,37 +46,35 @@ class Annealing:
             x = l1.start()
         while True:
             yield 0.0
-            x = self._or_incumbent(x)
-            if x is None or not x.sizes.any():  # wait for the swaps to find a point
-                self.search.oracle.spend(DEAREST)
+            x = self._or_new_best(x)
+            if x is None or not x.sizes.any():  # pass the turn, until the swaps find a point
+                self.search.oracle.spend(MOST_SOLVE_WORK)
                 continue
-            l1.prices[0] = l1.prices[0] or self._worth(x)
+            l1.set_price(l1.price or self._worth(x))
             if moves % RENEWAL == 0:
-                self._choose_outsiders(x)
-                if l1.solver.solve_work > DEAREST:
-                    yield ROUNDS * l1.solver.solve_work
+                self._choose_candidates(x)
+                if l1.solve_work > MOST_SOLVE_WORK:
+                    yield ROUNDS * l1.solve_work
             x, moves = self._accepted(x, self._move(x)), moves + 1
-            l1.adjust_prices(x, PRICE_STEP, min(l1.span(x), HIGHEST_PRICE * self._worth(x)))
+            l1.adjust_prices(
+                x, PRICE_STEP, min(l1.possible_gain(x), HIGHEST_PRICE * self._worth(x))
+            )
 
-    def _or_incumbent(self, x: Relaxed | None) -> Relaxed | None:
+    def _or_new_best(self, x: Relaxed | None) -> Relaxed | None:
         """Go over to a new best point of the search, if it is better than the chain's own."""
         best = self.search.best
-        if best is None or not best.feasible or best is self._incumbent:
+        if best is None or not best.feasible or best is self._last_best:
             return x
-        self._incumbent = best
+        self._last_best = best
         if x is None or best.value < x.fit.value + len(x.surplus) * self._worth(x):
             return self.l1.measured(best)
         return x
 
     def _move(self, x: Relaxed) -> Relaxed | None:
+        """The proposal: reweight from random weights, and refit. None if the support stays."""
         self.search.oracle.spend(5 * PASSES * len(x.sizes))
         prices, evicted = self._random_prices(x)
-        sizes = np.where(self._last_sizes > 0, self._last_sizes, x.median)
-        sizes[x.members] = x.sizes[x.members]
-        noise = self.rng.lognormal(0, self.rng.random(), len(sizes))
-        weights = noise / (sizes + EPSILON * x.median)
-        weights[evicted] *= EVICTION
-        y = x
+        weights, y = self._random_weights(x, evicted), x
         for _ in range(ROUNDS):
             if (found := self.l1.solve(prices * weights)) is None:
                 return None
@@ -83,6 +84,15 @@ class Annealing:
             reweighted = np.setdiff1d(y.members, evicted)
             weights[reweighted] = 1 / (y.sizes[reweighted] + EPSILON * x.median)
         return None if y.has_members_of(x) else self.l1.refitted(y)
+
+    def _random_weights(self, x: Relaxed, evicted: Indices) -> Floats:
+        """About one over the size that each group has, or would have."""
+        sizes = np.where(self._last_sizes > 0, self._last_sizes, x.median)
+        sizes[x.members] = x.sizes[x.members]
+        noise = self.rng.lognormal(0, self.rng.random(), len(sizes))
+        weights = noise / (sizes + EPSILON * x.median)
+        weights[evicted] *= EVICTION
+        return weights
 
     def _random_prices(self, x: Relaxed) -> tuple[Floats, Indices]:
         """Each group's price in one move, and the members to drive out. Some members go free."""
@@ -100,44 +110,40 @@ class Annealing:
         """A member that shrinks when this one is made to grow; likelier the more it does."""
         weights = np.where(x.sizes > 0, 0.0, EVICTION**2)
         weights[promoted] = -1
-        if (y := self.l1.solve(weights * self.l1.prices[0] / x.median)) is None:
+        if (y := self.l1.solve(weights * self.l1.price / x.median)) is None:
             return x.surplus[:0]
         odds = (1 - y.sizes[x.members] / x.sizes[x.members]).clip(0) ** 2
         return self.rng.choice(x.members, 1, p=odds / odds.sum()) if odds.any() else x.surplus[:0]
 
     def _accepted(self, x: Relaxed, y: Relaxed | None) -> Relaxed:
-        """Metropolis's rule, on the loss plus the penalties."""
+        """Metropolis's rule, on the loss plus the penalties, at a constant temperature."""
         if y is None or not y.sizes.any():
             return x
         self._last_sizes[y.members] = y.sizes[y.members]
         old, new = (p.fit.value + self.l1.penalties(p, x.median).sum() for p in (x, y))
-        price = min(self.l1.prices[0], self._worth(x)) + TEMPERATURE * x.fit.fixed_cost / len(
-            x.members
-        )
-        temperature = TEMPERATURE * price
+        of_fixed_costs = TEMPERATURE * x.fit.fixed_cost / len(x.members)
+        temperature = TEMPERATURE * (min(self.l1.price, self._worth(x)) + of_fixed_costs)
         return y if new - old <= temperature * self.rng.exponential() else x
 
     def _worth(self, x: Relaxed) -> float:
         """About what one place in the support is worth: everything, until some point is known."""
         search = self.search
-        return self.l1.span(x) / (search.rules.sparsity if search.value < np.inf else 1)
+        return self.l1.possible_gain(x) / (search.rules.sparsity if search.value < np.inf else 1)
 
-    def _choose_outsiders(self, x: Relaxed) -> None:
-        """All, if that is cheap. Else as many as are, drawn from the most promising."""
+    def _choose_candidates(self, x: Relaxed) -> None:
+        """All, if a solve on all is cheap. Else as many as keep it so, drawn from the steepest."""
         search = self.search
-        if search.full_relaxation.solve_work <= DEAREST:
+        if search.full_relaxation.solve_work <= MOST_SOLVE_WORK:
             return
         if not (fit := search.fit_merged(x.members.tolist(), x.fit)).usable:
             return
-        odds = group_scores(search, projected_gradient(search, fit)) * self.rng.exponential(
-            size=len(x.sizes)
-        )
-        count = MOST_OUTSIDERS * len(x.members)
+        scores = group_scores(search, projected_gradient(search, fit))
+        odds = scores * self.rng.exponential(size=len(x.sizes)) * (x.sizes == 0)
+        count = MOST_CANDIDATES * len(x.members)
         while True:
-            groups = np.union1d(x.members, largest(odds * (x.sizes == 0), count))
-            columns = search.groups.columns(groups)
-            self.l1.solver = solver = search.oracle.weighted_l1(columns, search.groups.labels)
+            columns = search.groups.columns(np.union1d(x.members, largest(odds, count)))
+            solver = search.oracle.weighted_l1(columns, search.groups.labels)
             work = solver.solve_work + solver.first_solve_work / (RENEWAL * ROUNDS)
-            if work <= DEAREST or count <= len(x.members):
-                return
+            if work <= MOST_SOLVE_WORK or count <= len(x.members):
+                return self.l1.use(solver)
             count //= 2

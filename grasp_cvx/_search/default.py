@@ -1,7 +1,12 @@
-"""The default search: a greedy start, the simple methods that it must not lose to, and then a tabu
-search and the relaxation's large moves, in turns.
+"""The default search, in this order:
 
-The budget decides only when this sequence ends, so more effort is never worse.
+1. GraSP in scaled columns (`start.py`);
+2. a descent by swaps, the first steps of the tabu search;
+3. the simple methods that it must never lose to (`baselines.py`);
+4. the tabu search (`tabu`) and reweighted l1 moves (`annealing.py`), in turns.
+
+Each method is a generator that pauses between its steps. The budget decides only where this
+sequence ends, so more effort is never worse.
 """
 
 from collections.abc import Iterator
@@ -11,56 +16,60 @@ import numpy as np
 from grasp_cvx._search.annealing import Annealing
 from grasp_cvx._search.baselines import baselines
 from grasp_cvx._search.budget import Budget
-from grasp_cvx._search.forward import fill
+from grasp_cvx._search.fill import fill
 from grasp_cvx._search.protocol import SECOND, Fit
-from grasp_cvx._search.start import pursue
+from grasp_cvx._search.start import scaled_grasp
 from grasp_cvx._search.state import Finding, Search
 from grasp_cvx._search.tabu.search import TabuSearch
 
-FIRST_DESCENT = 0.1 * SECOND  # the most work for the swaps that come before all else
-FAVOUR = 3  # times as much work for the kind of move that gained last; squared, if swaps go on
+FIRST_DESCENT = 0.1 * SECOND  # the most work for step 2
+FAVOR = 3  # times as much work for the method that gained last; squared, if swaps gain again
 
 
 class DefaultSearch:
-    """Runs the parts in order, and tells the budget and the observer of each gain."""
+    """Runs the methods, and tells the budget and the observer of each gain."""
 
     def __init__(self, search: Search, budget: Budget) -> None:
         self.search, self.budget = search, budget
         self._recorded: Fit | None = None  # the last best point that the observer was told of
         self._filled: Fit | None = None  # the last one that no single group could improve
-        self._swaps_gained = False  # in the first descent
+        self._descent_gained = False
 
     def run(self, x: Fit, start: Fit | None, runs_baselines: bool) -> None:
-        """With `runs_baselines`, the simple methods are part of the start."""
+        """From the first estimate `x`, which comes from the user's `start` if there is one.
+
+        With `runs_baselines`, steps 2 and 3 count as the start, which the budget never cuts short.
+        """
         search = self.search
         # Next to a start, as along a path, the exact swaps of a quadratic do the same for less.
         room = search.rules.sparsity - len(search.used(x))
         if start is not None and x.feasible and search.oracle.is_quadratic and room <= 1:
             search.record(x, (), search.groups.of(x.columns))
         else:
-            pursue(search, x)
+            scaled_grasp(search, x)
         self._recorded = search.best
-        self._note_gain()
+        self._after_step()
         if not runs_baselines:
             self.budget.end_start()
-        swaps = TabuSearch(search).steps()
-        large_moves = Annealing(search).steps(start if search.any_feasible else None)
-        self._follow(self._descent(swaps), not runs_baselines)
-        self._follow(baselines(search), not runs_baselines)
-        self.budget.end_start()
-        self._follow(self._in_turns(swaps, large_moves), True)
 
-    def _follow(self, steps: Iterator[None], is_budgeted: bool) -> None:
+        swaps = _tabu_steps(search)
+        l1_moves = Annealing(search).steps(start if search.any_feasible else None)
+        self._follow(self._descent(swaps))
+        self._follow(baselines(search))
+        self.budget.end_start()
+        self._follow(self._in_turns(swaps, l1_moves))
+
+    def _follow(self, steps: Iterator[None]) -> None:
         """Take these steps, until they or the budget end, or the best point is known."""
         search = self.search
         while search.finding is Finding.NOTHING:
             if search.is_at_sign_bound:
                 search.finding = Finding.UNLIMITED
-            elif is_budgeted and self.budget.is_spent:
+            elif self.budget.is_spent:
                 return
             else:
                 has_ended = next(steps, StopIteration) is StopIteration
-                self._note_gain()
+                self._after_step()
                 if has_ended:
                     return
 
@@ -71,33 +80,35 @@ class DefaultSearch:
         while search.best is not before and search.oracle.work < end:
             before = search.best
             next(swaps)
-            self._swaps_gained |= before is not None and search.value < before.value < np.inf
+            self._descent_gained |= before is not None and search.value < before.value < np.inf
             yield
 
-    def _in_turns(self, swaps: Iterator[None], large_moves: Iterator[float]) -> Iterator[None]:
-        """Share the work out, with more for the kind of move that made the last gains.
+    def _in_turns(self, swaps: Iterator[None], l1_moves: Iterator[float]) -> Iterator[None]:
+        """Give the swaps `ratio` times the work of the l1 moves, more for whichever gained last.
 
-        `large_moves` names the price of its next step, which waits for the swaps' share of that.
+        `credit` is the work that the swaps have done beyond that share. `l1_moves` forecasts the
+        work of its next step, and an expensive one waits until there is credit for part of it.
         """
         search, oracle = self.search, self.search.oracle
-        lead, ratio = 0.0, FAVOUR if self._swaps_gained else 1.0  # of the swaps over large moves
-        price = next(large_moves)
+        credit, ratio = 0.0, FAVOR if self._descent_gained else 1.0
+        forecast = next(l1_moves)
         while True:
-            began, value, is_large = oracle.work, search.value, lead >= price / FAVOUR
-            if is_large:
-                price = next(large_moves)
+            began, value = oracle.work, search.value
+            if credit >= forecast / FAVOR:
+                forecast = next(l1_moves)
+                credit -= ratio * (oracle.work - began)
+                ratio = 1 / FAVOR if search.value < value else ratio
             else:
                 next(swaps)
-            lead += (oracle.work - began) * (-ratio if is_large else 1)
-            if search.value < value:
-                ratio = 1 / FAVOUR if is_large else min(max(ratio, 1) * FAVOUR, FAVOUR**2)
+                credit += oracle.work - began
+                ratio = min(max(ratio, 1) * FAVOR, FAVOR**2) if search.value < value else ratio
             yield
 
-    def _note_gain(self) -> None:
+    def _after_step(self) -> None:
         """A new best point is filled up, and ends an iteration."""
         search, old = self.search, self._recorded
         if search.value == np.inf and not search.any_feasible:
-            self.budget.note_gain()  # with no point to return, only the limit on all work applies
+            self.budget.note_gain()  # with no point to return, it must not give up as stalled
         if search.best is not self._filled:
             fill(search)
             self._filled = search.best
@@ -106,3 +117,8 @@ class DefaultSearch:
             self.budget.note_gain()
             before, after = search.groups.of(old.columns), search.groups.of(new.columns)
             search.record(new, after - before, after | before)
+
+
+def _tabu_steps(search: Search) -> Iterator[None]:
+    """The tabu search, which is set up only when its first step is wanted."""
+    yield from TabuSearch(search).steps()

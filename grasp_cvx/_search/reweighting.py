@@ -3,11 +3,11 @@
 In a network or a truss nothing gains until a whole path is there, so single swaps see nothing.
 The relaxation changes many entries at once. It solves
 
-    minimise f(z) + sum(price[g] * size_g(z) / (last_size[g] + floor)),
+    minimise f(z) + sum(price[g] * size[g] / (last_size[g] + epsilon)),
 
-where `size_g` is group g's largest entry in its own units, so that each group in use pays about its
+where `size[g]` is group g's largest entry in its own unit, so that each group in use pays about its
 price. Each limit has a price, as in Lagrangian relaxation: it rises while the limit is broken, and
-falls while it is not. A group pays the prices of all the limits that count it, and its fee.
+falls while it is not. A group pays the prices of all the limits that count it, and its fixed cost.
 """
 
 from dataclasses import replace
@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest
-from grasp_cvx._search.protocol import SECOND, Box, Fit
+from grasp_cvx._search.protocol import SECOND, Box, Fit, WeightedL1
+from grasp_cvx._search.pruning import prune
 from grasp_cvx._search.slopes import PASSES
-from grasp_cvx._search.start import prune
 from grasp_cvx._search.state import Search
 
 ZERO = 1e-5  # of the largest size: an interior-point method leaves zeros about this large
@@ -28,7 +28,7 @@ GROWTH = 1.7  # of the price in each round of the start
 USUAL_ROUNDS, MOST_ROUNDS = 12, 36  # of the start
 ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
 MOST_START_WORK = 3 * SECOND  # most of the default's budget
-DEAR = 0.1 * SECOND  # a round of the start
+EXPENSIVE = 0.1 * SECOND  # a round of the start
 FEW_FITS = 5  # about as many as column generation takes to find a feasible point
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
 
@@ -58,23 +58,39 @@ class Reweighting:
 
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
-        self.solver = search.full_relaxation
-        self.prices = np.zeros(len(self.rules.capacity))  # the overall limit's comes first
-        self._lowest = np.inf  # of the losses seen
+        self._solver = search.full_relaxation
+        self._prices = np.zeros(len(self.rules.capacity))  # the overall limit's comes first
+        self._lowest_loss = np.inf
+
+    @property
+    def solve_work(self) -> float:
+        return self._solver.solve_work
 
     @property
     def start_work(self) -> float:
-        return self.solver.first_solve_work + USUAL_ROUNDS * self.solver.solve_work
+        return self._solver.first_solve_work + USUAL_ROUNDS * self._solver.solve_work
+
+    @property
+    def price(self) -> float:
+        """Of the overall limit."""
+        return float(self._prices[0])
 
     @property
     def group_prices(self) -> Floats:
-        return self.prices @ self.rules.counts + self.rules.fixed_costs
+        return self._prices @ self.rules.counts + self.rules.fixed_costs
+
+    def set_price(self, price: float) -> None:
+        self._prices[0] = price
+
+    def use(self, solver: WeightedL1) -> None:
+        """Solve on this solver's columns from now on."""
+        self._solver = solver
 
     def start(self) -> Relaxed | None:
-        """Follow the relaxation to the rules, and offer the search its last points, pruned."""
+        """Reweight until the rules hold, and offer the search the last two points, pruned."""
         search = self.search
         points = self._at_fixed_price() if search.any_feasible else self._at_rising_prices()
-        for x in points[:-3:-1]:
+        for x in reversed(points[-2:]):
             if not search.any_feasible or not len(x.surplus):
                 prune(search, search.fit_merged(x.members.tolist(), x.fit))
         return (self.refitted(points[-1]) or points[-1]) if points else None
@@ -87,10 +103,10 @@ class Reweighting:
             points.append(x)
             if len(points) > ROUNDS:
                 break
-            # Outsiders seldom come back, so a dear solve leaves them out.
-            box = self.rules.box_on(self.solver.columns, (), x.members)
+            # Groups that have left seldom come back, so an expensive solve leaves them out.
+            box = self.rules.box_on(self._solver.columns, (), x.members)
             weights = 1 / (x.sizes + EPSILON * x.median)
-            x = self.solve(weights, box if self.solver.solve_work > DEAR else None)
+            x = self.solve(weights, box if self.solve_work > EXPENSIVE else None)
         return points
 
     def _at_rising_prices(self) -> list[Relaxed]:
@@ -98,18 +114,18 @@ class Reweighting:
         if (x := self.solve(np.zeros(self.rules.groups.count))) is None:
             return []
         points, end = [x], self.search.oracle.work + MOST_START_WORK / 2
-        self.prices[0] = FIRST_PRICE * self.span(x) / max(len(x.members), 1)
-        while self.prices[0] <= self.span(x) and len(points) <= MOST_ROUNDS:
+        self.set_price(FIRST_PRICE * self.possible_gain(x) / max(len(x.members), 1))
+        while self.price <= self.possible_gain(x) and len(points) <= MOST_ROUNDS:
             if not len(x.surplus) and not (self.rules.has_fixed_costs and len(points) <= ROUNDS):
                 break
-            # An outsider is weighted as a median member is, so that it may still come in.
+            # A group at zero is weighted as a median member is, so that it may still come in.
             sizes = np.where(x.sizes > 0, x.sizes, x.median)
             y = self.solve(self.group_prices / (sizes + EPSILON * x.median))
             if y is None or not y.sizes.any():
                 break
             is_far = len(y.surplus) > self.rules.sparsity or len(y.members) >= len(x.members)
             points.append(x := y)
-            self.adjust_prices(x, GROWTH**2 if is_far else GROWTH, self.span(x))
+            self.adjust_prices(x, GROWTH**2 if is_far else GROWTH, self.possible_gain(x))
             if self.search.oracle.work > end:
                 break
         return points
@@ -119,10 +135,10 @@ class Reweighting:
         search = self.search
         search.check_limits()
         search.oracle.spend(BOOKKEEPING + 3 * PASSES * len(weights))
-        box = box or self.rules.box(self.solver.columns, ())
-        if (fit := self.solver.solve(weights, box)) is None:
+        box = box or self.rules.box(self._solver.columns, ())
+        if (fit := self._solver.solve(weights, box)) is None:
             return None
-        self._lowest = min(self._lowest, fit.loss)
+        self._lowest_loss = min(self._lowest_loss, fit.loss)
         return self.measured(fit)
 
     def measured(self, fit: Fit) -> Relaxed:
@@ -137,12 +153,15 @@ class Reweighting:
         return Relaxed(fit, sizes, np.array(sorted(set(members.tolist()) - allowed), np.intp))
 
     def refitted(self, x: Relaxed) -> Relaxed | None:
-        """The best point on the same groups, with only the surplus paying. A gain is offered."""
+        """The best point on the same groups, with only the surplus paying.
+
+        If no surplus is left and the point looks like the best so far, the search fits its support.
+        """
         search, rules = self.search, self.rules
         support = rules.choices(np.setdiff1d(x.members, x.surplus), x.fit).tolist()
         weights = np.zeros(len(x.sizes))
         weights[x.surplus] = self.penalties(x, x.median) / x.sizes[x.surplus] / 2  # their slopes
-        y = self.solve(weights, rules.box_on(self.solver.columns, support, x.surplus))
+        y = self.solve(weights, rules.box_on(self._solver.columns, support, x.surplus))
         if y is None or len(y.surplus):
             return y
         if y.fit.value < search.value - ZERO * abs(y.fit.value):
@@ -154,15 +173,16 @@ class Reweighting:
         return self.group_prices[x.surplus] * np.sqrt(x.sizes[x.surplus] / unit)
 
     def adjust_prices(self, x: Relaxed, factor: float, highest: float) -> None:
-        broken = self.rules.counts @ (1.0 * (x.sizes > 0)) > self.rules.capacity
-        broken[0] |= len(x.surplus) > 0 and not broken.any()  # by a minimum size
-        raised = np.maximum(self.prices * factor, self.prices.max() / 10)  # a zero must rise too
-        self.prices = np.where(broken, raised, self.prices / factor).clip(0, highest)
+        """Multiply the prices of the limits that `x` breaks by this factor; divide the others."""
+        is_broken = self.rules.counts @ (1.0 * (x.sizes > 0)) > self.rules.capacity
+        is_broken[0] |= len(x.surplus) > 0 and not is_broken.any()  # by a minimum size
+        raised = np.maximum(self._prices * factor, self._prices.max() / 10)  # a zero must rise too
+        self._prices = np.where(is_broken, raised, self._prices / factor).clip(0, highest)
 
-    def span(self, x: Relaxed) -> float:
-        """About the most that there is to gain."""
-        if self._lowest < self.search.value < np.inf:
-            return self.search.value - self._lowest
+    def possible_gain(self, x: Relaxed) -> float:
+        """About how far the best value is above the optimum with no limit."""
+        if self._lowest_loss < self.search.value < np.inf:
+            return self.search.value - self._lowest_loss
         return abs(x.fit.value) or 1.0
 
 

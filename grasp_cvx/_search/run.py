@@ -12,7 +12,7 @@ from grasp_cvx._search.forward import forward
 from grasp_cvx._search.grasp import grasp, largest_allowed
 from grasp_cvx._search.proof import Proof
 from grasp_cvx._search.protocol import SECOND, Fit, Stop
-from grasp_cvx._search.start import prune
+from grasp_cvx._search.pruning import prune
 from grasp_cvx._search.state import Finding, Search
 from grasp_cvx._search.steps import OneStep
 from grasp_cvx._search.zeros import without_numerical_zeros

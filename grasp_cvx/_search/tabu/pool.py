@@ -1,6 +1,4 @@
-"""Rank moves among a few promising groups, and look at all the others only now and then."""
-
-from collections.abc import Callable
+"""A candidate list: rank moves among a few promising groups, and among all only now and then."""
 
 import numpy as np
 
@@ -14,89 +12,90 @@ from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._search.tabu.exact import ExactModel
 from grasp_cvx._search.tabu.neighborhood import Neighborhood
 
-SIZE = 150  # outsiders in the pool, and two more for each member
+SIZE = 150  # candidates in the pool, and two more for each member
 LIFETIME = 5.0  # times the work of choosing the pool: how long it serves
 MOST_SWAPS = 3_000_000  # to rank at once; beyond this the gradient chooses the pool
-DEAREST = 0.1 * SECOND  # a ranking; a dearer pool gets fewer outsiders
+MOST_RANKING_WORK = 0.1 * SECOND  # a pool that would take more gets fewer candidates
 
 
 class Pool:
-    def __init__(self, search: Search) -> None:
-        self.search = search
-        self.columns: Indices | None = None
-        self._holds = np.zeros(len(search.groups.labels), bool)
-        self._expires = 0.0  # on the count of work
-        self.exact: ExactModel | None = None
+    """The columns that moves are ranked among, until it is time to choose them again."""
+
+    def __init__(self, search: Search, exact: ExactModel | None) -> None:
+        self.search, self.oracle, self.exact = search, search.oracle, exact
+        self._columns: Indices | None = None
+        self._is_in_pool = np.zeros(len(search.groups.labels), bool)
         self._chosen_at: Fit | None = None
+        self._expires = 0.0  # on the count of work
 
     def neighborhood(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
-        search, oracle, members = self.search, self.search.oracle, as_array(support)
-        groups = search.rules.groups_of(members)
-        own = search.groups.columns(groups)
-
-        def among(columns: Indices | None) -> Neighborhood:
-            if x.primal_dual is None and self.exact is not None:  # an estimate
-                model = self.exact.around(x, own, columns)
-            else:
-                model = oracle.quadratic(x, own, columns, smoothing)
-            return Neighborhood(
-                search,
-                SwapModel(search, model, groups),
-                members,
-                search.rules.fixed_costs * (x.tier == 0),
-            )
-
-        if oracle.work < self._expires and self._holds[x.columns].all():
-            found = among(self.columns)
-            # A best point is left uphill only when a pool that was chosen there shows no gain.
-            if x is not search.best or x is self._chosen_at or found.changes.min() < -x.error:
+        """The moves from `x`, whose support this is."""
+        if self.oracle.work < self._expires and self._is_in_pool[x.columns].all():
+            found = self._among(self._columns, x, support, smoothing)
+            # The best point is left uphill only when a pool that was chosen there shows no gain.
+            if x is not self.search.best or x is self._chosen_at or found.changes.min() < -x.error:
                 return found
-        return self._renewed(x, among, own, SIZE + 2 * len(members))
+        return self._with_new_pool(x, support, smoothing)
 
-    def _renewed(
-        self, x: Fit, among: Callable[[Indices | None], Neighborhood], own: Indices, size: int
-    ) -> Neighborhood:
-        """Rank all groups, or as many as is affordable, and keep the best as the pool."""
-        search, oracle = self.search, self.search.oracle
-        began, self._chosen_at = oracle.work, x
-        whole = oracle.quadratic_work(own, None)
-        is_affordable = (
-            len(self._holds) * len(own) <= MOST_SWAPS or whole <= DEAREST or x.primal_dual is None
-        )
-        found = among(None) if is_affordable else None
-        if found is None:
-            self._fill(x, steepest(search, x, 2 * size), own)
-        elif oracle.has_exact_norms and search.groups.count <= 2 * size:
-            return found
+    def _with_new_pool(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
+        """Choose the pool by ranking all moves, or by the gradient if that is too much work."""
+        search, oracle, began = self.search, self.oracle, self.oracle.work
+        own, size, self._chosen_at = self._own(support), SIZE + 2 * len(support), x
+        work_for_all = oracle.quadratic_work(own, None)
+        has_few_swaps = len(self._is_in_pool) * len(own) <= MOST_SWAPS
+        if has_few_swaps or work_for_all <= MOST_RANKING_WORK or _is_estimate(x):
+            found = self._among(None, x, support, smoothing)
+            if oracle.has_exact_norms and search.groups.count <= 2 * size:  # no pool is needed
+                return found
+            self._choose(x, found.entering[_best_for_each_place(found.changes[:, :-1], size)], own)
+            if oracle.has_exact_norms:
+                # Columns that are written out may take longer than all of a structured matrix.
+                is_quicker = oracle.quadratic_work(own, self._columns) < work_for_all
+                self._expires = oracle.work + LIFETIME * (oracle.work - began) * is_quicker
+                return found
         else:
-            self._fill(x, found.entering[_best_for_each_place(found.changes[:, :-1], size)], own)
-        if found is not None and oracle.has_exact_norms:
-            # Columns that are written out may take more room than the whole of a structured matrix.
-            is_worthwhile = oracle.quadratic_work(own, self.columns) < whole
-        else:
-            found, is_worthwhile = among(self.columns), True
-        self._expires = oracle.work + LIFETIME * (oracle.work - began) * is_worthwhile
+            self._choose(x, steepest(search, x, 2 * size), own)
+        found = self._among(self._columns, x, support, smoothing)  # so far there was only a guide
+        self._expires = oracle.work + LIFETIME * (oracle.work - began)
         return found
 
-    def _fill(self, x: Fit, promising: Indices, own: Indices) -> None:
-        """With the members, and as many of the first promising groups as the price allows."""
+    def _among(
+        self, pool: Indices | None, x: Fit, support: Support, smoothing: float
+    ) -> Neighborhood:
+        """The moves that stay within these columns; with None, all moves."""
+        search, members, own = self.search, as_array(support), self._own(support)
+        if _is_estimate(x) and self.exact is not None:
+            quadratic = self.exact.around(x, own, pool)
+        else:
+            quadratic = self.oracle.quadratic(x, own, pool, smoothing)
+        model = SwapModel(search, quadratic, search.rules.groups_of(members))
+        return Neighborhood(search, model, members, search.rules.fixed_costs * (x.tier == 0))
+
+    def _choose(self, x: Fit, promising: Indices, own: Indices) -> None:
+        """The members of `x` and of the best point, and as many of these groups as work allows."""
         groups, best = self.search.groups, self.search.best or x
         members = groups.of(x.columns) | groups.of(best.columns)
         while True:
-            self.columns = groups.columns(members | set(promising.tolist()))
-            price = self.search.oracle.quadratic_work(own, self.columns)
-            if price <= DEAREST or len(promising) <= 2 * len(members):
+            self._columns = groups.columns(members | set(promising.tolist()))
+            work = self.oracle.quadratic_work(own, self._columns)
+            if work <= MOST_RANKING_WORK or len(promising) <= 2 * len(members):
                 break
             promising = promising[: len(promising) // 2]
-        self._holds[:] = False
-        self._holds[self.columns] = True
+        self._is_in_pool[:] = False
+        self._is_in_pool[self._columns] = True
+
+    def _own(self, support: Support) -> Indices:
+        return self.search.groups.columns(self.search.rules.groups_of(support))
+
+
+def _is_estimate(x: Fit) -> bool:
+    """Whether it comes from the exact model, and not from the oracle."""
+    return x.primal_dual is None
 
 
 def _best_for_each_place(changes: Floats, count: int) -> Indices:
-    """The best entrants overall may all be near copies of one, so each place gets some too."""
-    each = (ranked(-row, count // (2 * len(changes)) + 1) for row in changes)
-    lists = [ranked(-changes.min(axis=0), 2 * count // 3), *each]
-    order = np.argsort(
-        np.concatenate([np.linspace(0, 1, len(part)) for part in lists]), kind="stable"
-    )
-    return np.concatenate(lists)[order]  # the best of each list first
+    """About `count` candidates. The best overall may be near copies, so each member gets some."""
+    by_member = (ranked(-row, count // (2 * len(changes)) + 1) for row in changes)
+    lists = [ranked(-changes.min(axis=0), 2 * count // 3), *by_member]
+    place_in_list = np.concatenate([np.linspace(0, 1, len(each)) for each in lists])
+    return np.concatenate(lists)[np.argsort(place_in_list, kind="stable")]

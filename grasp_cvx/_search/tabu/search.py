@@ -1,40 +1,43 @@
-"""The one local search: a tabu walk over allowed supports, restarted around the best one.
+"""Tabu search over the allowed supports, with restarts around the best one.
 
-Each step ranks all moves on a quadratic model, fits the best few, and takes the best of those even
-if it is a step up.
+A *step* ranks all moves on a quadratic model, fits the best few, and goes to the best of those,
+even if that is uphill. A *round* takes steps until they stop gaining. Its best support is then
+recombined with the overall best, and the next round starts from a perturbation of that.
 """
 
 from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.pruning import prune
 from grasp_cvx._search.rules import Support
-from grasp_cvx._search.start import prune
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.tabu.exact import ExactModel
+from grasp_cvx._search.tabu.neighborhood import Neighborhood
 from grasp_cvx._search.tabu.pairs import Move
 from grasp_cvx._search.tabu.pool import Pool
+from grasp_cvx._search.tabu.tabu_list import TabuList
 
-TENURE = 4, 12  # a leaver may not come back for a number of steps in this range
-TRIALS = 3  # fits in a step
-CANDIDATES = 15  # moves to look through for those that are new
+TRIALS = 3  # new fits in a step; twice as many if none of those gives a move
+MOVES = 15  # to look through in a step, for those that are not visited yet
 ROUND = 20  # steps without gain before a restart
 KEPT = 0.3, 0.85  # a restart keeps a share of the best support in this range ...
 NUDGE = 0.6  # ... but every third gives up at most this power of its size
-SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # one for each round, in turn
-MOST_VISITED = 200_000  # supports to remember
+SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # of the quadratic model, one for each round in turn
 
 
 class TabuSearch:
+    """The tabu search of one `Search`, which keeps any best point that a fit here finds."""
+
     def __init__(self, search: Search) -> None:
-        self.search, self.pool = search, Pool(search)
-        self.rng = np.random.default_rng(0)
-        self.tabu_until = np.zeros(search.groups.count)
-        self.visited: set[int] = set()  # hashes of the supports that the walk has stood on
-        self.newcomers: Support = frozenset()  # of the last step; they stay for the next
-        self.rounds = self.step_count = 0
+        self.search, self.rng = search, np.random.default_rng(0)
+        self.tabu = TabuList(search.rules, self.rng)
+        self.exact = ExactModel.of(search)
+        self.pool = Pool(search, self.exact)
+        self.restarts = 0
 
     @property
     def best(self) -> Fit:
@@ -42,120 +45,141 @@ class TabuSearch:
         return self.search.best
 
     def steps(self) -> Iterator[None]:
-        """Walk for ever, with a pause after each step."""
-        x, self.pool.exact = self.best, ExactModel.of(self.search)
+        """Search for ever, with a pause after each step."""
+        x = self.best
         while True:
-            lowest = yield from self._round(x)
+            best_of_round = yield from self._round(x)
             before = self.best
-            self._cross(lowest)
+            self._recombine(best_of_round)
             x = self.best if self.best.beats(before) else (yield from self._restart())
 
     def _round(self, x: Fit) -> Generator[None, None, Fit]:
-        """Walk until the gains dry up, or until the walk is back at the support that it left."""
-        lowest, idle, left = x, 0, None if x is self.best else self.best
+        """Step on from `x`. Returns the round's best point."""
+        best_of_round, idle = x, 0
+        perturbed = None if x is self.best else self.best  # the point that a restart came from
         while idle < ROUND:
-            y, best = self._step(x, may_return=left is self.best), self.best
+            y, best = self._step(x, perturbed), self.best
             yield
-            if self.best is not best:  # another kind of move has done better meanwhile
+            if self.best is not best:  # another method has done better during the pause
                 y = self.best
             if y is None:
                 break
-            if y is left:
+            if y is perturbed:  # back where the last round has searched
                 return y
             x = y
-            lowest, idle = (x, 0) if x.beats(lowest) else (lowest, idle + 1)
-        return lowest
+            best_of_round, idle = (x, 0) if x.beats(best_of_round) else (best_of_round, idle + 1)
+        return best_of_round
 
-    def _step(self, x: Fit, may_return: bool = False, settling: bool = False) -> Fit | None:
-        """The best of a few neighbours, if there is any. `settling` takes only swaps that gain."""
-        search, support, record = self.search, self.search.support(x), self.best
-        # While there is room for several, the order in which they come hardly matters.
-        trials = (
-            TRIALS
-            if len(support) >= search.rules.sparsity - 1
-            or search.rules.has_fixed_costs
-            or not search.groups.singletons
-            else 1
-        )
-        chosen, taken = None, support
-        for number, move in enumerate(self._moves(x, support, settling)):
-            if may_return and not number and move.support == search.support(record):
-                return record
-            if hash(move.support) in self.visited:
-                continue
-            if chosen is not None and (
-                trials <= 0 or chosen.rank <= (x.tier, x.merit + move.change + x.error)
-            ):
-                break
-            is_new = not search.is_cached(move.support)
-            trial, trials = self._trial(move.support, x), trials - is_new
-            if not trial.usable or search.support(trial) == support:  # the entrant stayed at zero
-                self._make_tabu(move.support - support)
-            elif chosen is None or trial.beats(chosen):
-                chosen, taken = trial, move.support
-            if self.best is not record or trials <= -TRIALS:
-                break
-        if chosen is None or (settling and not chosen.beats(x)):
+    def _step(self, x: Fit, perturbed: Fit | None) -> Fit | None:
+        """Go to the best of a few neighbours. None if there is none."""
+        support = self.search.support(x)
+        moves = self._moves(self._neighborhood(x, support))
+        if perturbed is self.best and moves and moves[0].support == self.search.support(self.best):
+            return self.best
+        size_of_best = len(self.search.used(self.best))
+        if (found := self._best_neighbor(x, support, moves)) is None:
             return None
-        if len(self.visited) > MOST_VISITED:
-            self.visited.clear()
-        if len(taken) >= len(search.used(record)):  # smaller ones lie on the way to many others
-            self.visited.add(hash(taken))
-        self._make_tabu(support - taken)
-        self.newcomers = taken - support
-        return chosen
+        self._go(support, found.support, size_of_best)
+        return found.fit
 
-    def _trial(self, support: Support, x: Fit) -> Fit:
-        """On a quadratic, only a support that may be the best so far is fitted."""
-        search, exact = self.search, self.pool.exact
-        estimate = exact.estimate(support) if exact else None
+    def _improving_swap(self, x: Fit) -> Fit | None:
+        """The same among the swaps that gain."""
+        support = self.search.support(x)
+        neighborhood = self._neighborhood(x, support)
+        neighborhood.changes[-1] = neighborhood.changes[:, -1] = np.inf
+        neighborhood.changes[neighborhood.changes > 0] = np.inf
+        size_of_best = len(self.search.used(self.best))
+        found = self._best_neighbor(x, support, self._moves(neighborhood))
+        if found is None or not found.fit.beats(x):
+            return None
+        self._go(support, found.support, size_of_best)
+        return found.fit
+
+    def _neighborhood(self, x: Fit, support: Support) -> Neighborhood:
+        self.search.check_limits()
+        self.tabu.tick()
+        if x is self.best and support:
+            self.tabu.visit(support)
+        return self.pool.neighborhood(x, support, SMOOTHINGS[self.restarts % len(SMOOTHINGS)])
+
+    def _moves(self, neighborhood: Neighborhood) -> list[Move]:
+        return list(neighborhood.best(MOVES, self.tabu.may_not_enter, self.tabu.may_not_leave))
+
+    def _best_neighbor(self, x: Fit, support: Support, moves: list[Move]) -> "Neighbor | None":
+        """Fit the moves in order, until enough are fitted or the rest are predicted to be worse."""
+        search, best_before = self.search, self.best
+        found, trials_left = None, self._trials(support)
+        for move in (move for move in moves if not self.tabu.was_visited(move.support)):
+            predicted = x.tier, x.merit + move.change + x.error
+            if found is not None and (trials_left <= 0 or found.fit.rank <= predicted):
+                break
+            trials_left -= not search.is_cached(move.support)
+            fit = self._fit(move.support, x)
+            if not fit.usable or search.support(fit) == support:  # what entered stayed at zero
+                self.tabu.forbid(move.support - support)
+            elif found is None or fit.beats(found.fit):
+                found = Neighbor(move.support, fit)
+            if self.best is not best_before or trials_left <= -TRIALS:
+                break
+        return found
+
+    def _trials(self, support: Support) -> int:
+        """While there is room for several more columns, their order hardly matters."""
+        rules = self.search.rules
+        is_filling = len(support) < rules.sparsity - 1 and not rules.has_fixed_costs
+        return 1 if is_filling and rules.groups.singletons else TRIALS
+
+    def _fit(self, support: Support, near: Fit) -> Fit:
+        """On a quadratic, only a support that may be the best so far is really fitted."""
+        search = self.search
+        estimate = self.exact.estimate(support) if self.exact else None
         if estimate is None or estimate.merit < search.value - self.best.error:
-            return search.fit(support, x, search.value)
+            return search.fit(support, near, cutoff=search.value)
         return estimate
 
-    def _moves(self, x: Fit, support: Support, settling: bool) -> Iterator[Move]:
-        self.search.check_limits()
-        self.step_count += 1
-        neighborhood = self.pool.neighborhood(x, support, SMOOTHINGS[self.rounds % len(SMOOTHINGS)])
-        if x is self.best and support:
-            self.visited.add(hash(support))
-        if settling:
-            neighborhood.changes[-1] = neighborhood.changes[:, -1] = np.inf
-            neighborhood.changes[neighborhood.changes > 0] = np.inf
-        return neighborhood.best(CANDIDATES, self.tabu_until > self.step_count, self.newcomers)
+    def _go(self, old: Support, new: Support, size_of_best: int) -> None:
+        if len(new) >= size_of_best:  # smaller supports lie on the way to many others
+            self.tabu.visit(new)
+        self.tabu.note_move(old, new)
 
-    def _cross(self, other: Fit) -> None:
-        """Merge a round's best support with the overall best and prune, as GraSP does."""
+    def _recombine(self, other: Fit) -> None:
+        """Merge this support with the best one and prune, as GraSP does."""
         search = self.search
         if other is not self.best:
             both = search.groups.of(self.best.columns) | search.groups.of(other.columns)
             prune(search, search.fit_merged(both, self.best))
 
     def _restart(self) -> Generator[None, None, Fit]:
-        """Give up a random part of the best support, or as much of that as feasibility allows."""
-        search, best = self.search, self.best
-        self.rounds += 1
-        self.tabu_until[:], self.newcomers = 0, frozenset()
-        members = self.rng.permutation(as_array(search.support(best))).tolist()
-        if nudge := self.rounds % 3 == 1:
-            leaving = int(len(members) ** self.rng.uniform(0, NUDGE))
-        else:
-            leaving = len(members) - int(self.rng.uniform(*KEPT) * len(members))
-        while members:
-            x = search.fit(members[leaving:], best, search.value)
-            if x.tier <= best.tier or (x.usable and leaving == 1):
-                self._make_tabu(frozenset(members[:leaving]), delay=leaving)
-                # If the rest first close ranks, the free places may go to another region.
-                while nudge and (y := self._step(x, settling=True)):
-                    x = y
-                    yield
-                return x
-            if not (leaving := leaving // 2):
-                break
-        return best
+        """Drop a random part of the best support: usually a large one, sometimes a small one."""
+        self.restarts += 1
+        self.tabu.release()
+        members = self.rng.permutation(as_array(self.search.support(self.best))).tolist()
+        if self.restarts % 3 != 1:
+            kept = int(self.rng.uniform(*KEPT) * len(members))
+            return self._without(members, len(members) - kept) or self.best
+        if (x := self._without(members, int(len(members) ** self.rng.uniform(0, NUDGE)))) is None:
+            return self.best
+        # If the others first adapt to the loss, the free places may go to another region.
+        while y := self._improving_swap(x):
+            x = y
+            yield
+        return x
 
-    def _make_tabu(self, choices: Support, delay: int = 0) -> None:
-        groups = self.search.rules.groups_of(choices)
-        steps = self.rng.integers(*TENURE, len(groups))
-        most = max(self.search.groups.count // 4, 1)  # so that a tiny model has moves left
-        self.tabu_until[groups] = self.step_count + delay + np.minimum(steps, most + steps % 2)
+    def _without(self, members: list[int], count: int) -> Fit | None:
+        """The fit without the first `count` members, or without fewer if that is infeasible."""
+        search, best = self.search, self.best
+        while members:
+            x = search.fit(members[count:], best, cutoff=search.value)
+            if x.tier <= best.tier or (x.usable and count == 1):
+                self.tabu.forbid(frozenset(members[:count]), extra_tenure=count)
+                return x
+            if not (count := count // 2):
+                break
+        return None
+
+
+class Neighbor(NamedTuple):
+    """A support that a move leads to, and its fit."""
+
+    support: Support
+    fit: Fit

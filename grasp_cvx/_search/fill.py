@@ -1,0 +1,65 @@
+"""Leave no place in the best support empty that a single group could take with a gain."""
+
+import numpy as np
+
+from grasp_cvx._arrays import Indices, largest
+from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.rules import Support
+from grasp_cvx._search.slopes import descent, group_scores
+from grasp_cvx._search.state import Search
+from grasp_cvx._search.swap_model import SwapModel
+
+CLEAR = 1e-6  # of the loss: a smaller gain may be an error of the fits
+FIRST_TRIALS = 4  # that gain nothing, before a quadratic model is asked which columns can move
+
+
+def fill(search: Search) -> None:
+    """Add groups to the best point for as long as one has room, and gains by itself.
+
+    Under fixed costs nearly all would lower the loss and few would pay, so that is left to swaps.
+    """
+    if search.rules.has_fixed_costs:
+        return
+    while search.best is not None and search.best.feasible and _add_one(search, search.best):
+        pass
+
+
+def _add_one(search: Search, x: Fit) -> bool:
+    """A group can gain only if the loss falls along it under every set of optimal multipliers.
+
+    Each trial that gains nothing gives another such set, and so rules out more than itself.
+    """
+    rules, support = search.rules, search.support(x)
+    members, everything = rules.groups_of(support), np.arange(search.groups.count)
+    if len(members) >= rules.sparsity or search.is_at_sign_bound:
+        return False
+    may_gain = rules.additions(members, everything) & ~np.isin(everything, members)
+    scores, target = group_scores(search, descent(search, x)), x.loss - CLEAR * abs(x.loss)
+    for tried, group in enumerate(largest(scores * may_gain, len(scores)).tolist()):
+        if tried == FIRST_TRIALS and search.groups.singletons:
+            may_gain[_locked_groups(search, x, members)] = False
+        for choice in rules.sides(group) if may_gain[group] else ():
+            if not _may_reach(search, support | {choice}, target):
+                continue
+            trial = search.fit(support | {choice}, x)
+            if trial.beats(x) and trial.loss < target:
+                return True
+            if trial.feasible and not x.beats(trial):
+                may_gain &= group_scores(search, descent(search, trial)) > 0
+    return False
+
+
+def _locked_groups(search: Search, x: Fit, members: Indices) -> Indices:
+    """The candidates that an equality does not let enter alone."""
+    model = SwapModel(search, search.quadratic(x, members, None), members)
+    return model.group_of(model.candidates[model.is_locked[model.candidates]])
+
+
+def _may_reach(search: Search, support: Support, target: float) -> bool:
+    """False if a warm simplex solve, where that is quicker than a fit, stays above the target."""
+    relaxation = search.full_relaxation
+    if relaxation.solve_work >= search.oracle.mean_fit_work:
+        return True
+    box = search.rules.box_on(relaxation.columns, support)
+    found = relaxation.solve(np.zeros(search.groups.count), box)
+    return found is not None and not found.loss >= target
