@@ -48,7 +48,7 @@ CLAIMS = {
     ),
     "precision_matrix": lambda v: np.array_equal(v["result"].x != 0, v["truth"] != 0),
     "robust_regression": lambda v: v["errors"]["l1 loss"] < 0.1 < v["errors"]["squared loss"],
-    "sparse_svm": lambda v: v["limited"][3][0] < v["penalized"][3][0] / 2,
+    "sparse_svm": lambda v: v["limited"][3][0] < v["penalised"][3][0] / 2,
     "step_by_step": lambda v: np.array_equal(v["result"].x != 0, v["data"].x != 0),
 }
 
@@ -96,7 +96,7 @@ def test_the_lasso_on_a_working_set_is_the_lasso():
     x, _ = methods["fit_penalised"](data.A, data.y, 0.05, 1.0, (np.zeros(80), 0.0), most=80)
     whole = LogisticRegression(C=1 / 7.5, l1_ratio=1, solver="saga", tol=1e-8, max_iter=10_000)
     np.testing.assert_allclose(x, whole.fit(data.A, data.y).coef_[0], atol=5e-3)
-    assert np.count_nonzero(methods["penalized"](data.A, data.y, 4, 0.8)[0]) == 4
+    assert np.count_nonzero(methods["penalised"](data.A, data.y, 4, 0.8)[0]) == 4
 
 
 def test_the_real_data_script_reads_both_formats(monkeypatch, capsys):

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
-from grasp_cvx._fit.linalg import kkt as system
 from grasp_cvx._fit.linalg.hessians import hessian_columns, hessian_diagonal, term_hessian
+from grasp_cvx._fit.linalg.kkt import KKTSystem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.segmented import LogSumExp, PNorms
 from grasp_cvx._model.functions.separable import Squares
@@ -156,5 +156,5 @@ def test_sparse_systems_agree_with_dense_ones(seed, equalities, full):
     N, E = sp.csr_array(B.T @ B + sp.eye_array(150 + full)), normal(equalities, 150 + full)
     a, b = normal(150 + full, seed=seed), normal(equalities, seed=seed)
     whole = np.block([[N.toarray(), E.T], [E, np.zeros((equalities,) * 2)]])
-    found = np.concatenate(system.System(N, E, 0 * a).solve(a, b))
+    found = np.concatenate(KKTSystem(N, E, 0 * a).solve(a, b))
     np.testing.assert_allclose(found, np.linalg.solve(whole, np.append(a, b)), atol=1e-8)

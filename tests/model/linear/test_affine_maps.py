@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx._arrays import dense
-from grasp_cvx._model.linear import affine
 from grasp_cvx._model.read.reader import AffineReader
 
 
@@ -75,7 +74,7 @@ def test_map_agrees_with_cvxpy(operations, small_blocks, seed):
     z, dual = rng.standard_normal(reader.width), rng.standard_normal((len(M), 2))
     columns = np.flatnonzero(rng.random(reader.width) < 0.3)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(affine, "SMALL_BLOCK", 50_000 * small_blocks)
+        patch.setattr("grasp_cvx._arrays.SMALL_BLOCK", 50_000 * small_blocks)
         read = reader.map(expression).widened(reader.width)
         pairs = [
             (read.at(z), M @ z + offset),

@@ -76,7 +76,7 @@ MODELS = {
     slack_variables: "slack_variables",
     squared_slacks: "slack_variables",
     epigraphs: "epigraphs",
-    tilt: "tilt",
+    tilt: "quantile_losses",
     implied_cones: "implied_cones",
     bounds: "bounds",
     quadratic_block: "quadratic_block",
