@@ -1,11 +1,14 @@
 """The tolerances that decide what counts as feasible, minimal, zero or far away.
 
-Each is relative to one of these sizes, so that none depends on the user's units:
+They are relative to these sizes, so that they do not depend on the user's units:
 
 - a column's *unit* is an estimate of the size of its entry in a solution (`_model/scale`);
 - a row's *size* is that of the numbers added up in it;
 - the objective's *magnitude* at a point is the sum of its terms' sizes, with outliers clipped;
-- its *sensitivity* is what it would change by if the entries changed by their own size.
+- its *sensitivity* is what it would change by if the entries changed by their own size;
+- its *scale* combines those two (`_fit/verify/sizes.py`).
+
+`PROMISED` alone is absolute. A *typical* size is an upper quartile (`_arrays.typical`).
 """
 
 import sys

@@ -119,7 +119,7 @@ def _backward_pass(job: Job, entries: list[Attempt]) -> str | None:
     """Improve each entry from the one after it. Returns any interruption."""
     for i in reversed(range(len(entries) - 1)):
         if (start := entries[i + 1].point) is not None:
-            plan = replace(job.plan(BACKWARD), runs_baselines=False)  # the entry has met them
+            plan = replace(job.plan(BACKWARD), finishes_baselines=False)  # the entry has met them
             entries[i] = _better(entries[i], job.search(entries[i].sparsity, start, plan))
             if interruption := _interruption(entries[i]):
                 return interruption

@@ -14,7 +14,7 @@ from grasp_cvx._fit.linalg.orthogonal import orthogonalized
 from grasp_cvx._fit.newton.backend import NewtonBackend
 from grasp_cvx._fit.newton.stopping import CutOff
 from grasp_cvx._fit.verify.feasibility import is_projectable, worst_violation
-from grasp_cvx._fit.verify.optimality import Candidate, Verified, verify, verify_feasibility
+from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.cones import Cone
@@ -117,8 +117,8 @@ class Backends:
         found = self._with_rescaling(backend, rotated, np.zeros(rotated.width), np.inf)
         if not isinstance(found, Verified):
             return None
-        candidate = Candidate(T @ found.z, found.multipliers[: len(problem.terms)])
-        verified = verify(problem, candidate, self.work)
+        raw = RawSolution(T @ found.z, found.multipliers[: len(problem.terms)])
+        verified = verify(problem, raw, self.work)
         return verified if verified.is_feasible else None
 
     def _with_rescaling(
@@ -150,7 +150,7 @@ class Backends:
 
     def _solve(
         self, backend: Backend, problem: Problem, guess: Floats, cutoff: float
-    ) -> Candidate | CutOff | None:
+    ) -> RawSolution | CutOff | None:
         """One solve. Only the first conic solver's refusal of a model is the user's concern."""
         try:
             found = backend.solve(problem, guess, cutoff)
@@ -160,7 +160,7 @@ class Backends:
             if backend is self._conic[0]:
                 raise
             return None
-        return None if isinstance(found, Candidate) and not np.isfinite(found.z).all() else found
+        return None if isinstance(found, RawSolution) and not np.isfinite(found.z).all() else found
 
     def _at_origin(self, problem: Problem) -> Verified | None:
         """A problem without columns needs no backend: its multipliers are its gradients."""
@@ -171,7 +171,7 @@ class Backends:
         for term, u in zip(problem.terms, point.arguments, strict=True):
             factor = 1.0 if term.outer_rows is None else multipliers[0][term.outer_rows]
             multipliers.append(factor * term.function.gradient(u))
-        return verify(problem, Candidate(z, multipliers), self.work)
+        return verify(problem, RawSolution(z, multipliers), self.work)
 
 
 def _is_loose(point: Verified) -> bool:

@@ -49,7 +49,7 @@ class Fitter:
         self._finished: tuple[Fit, Fit] | None = None  # the last fit that was cut off, and its end
 
         problem = model.problem
-        self.scale: Floats = model.scale
+        self.inverse_unit: Floats = model.inverse_unit
         self.first_other, self.sign_bound = model.sparse, model.sign_bound
         self.is_convex, self.has_domains = model.is_convex, model.has_domains
         self.has_exact_norms = all(term.has_exact_norms for term in problem.terms)
@@ -143,7 +143,9 @@ class Fitter:
         model = self.model
         forms = [model.problem, model.unreduced] if model.has_substitutions else [model.problem]
         columns, labels = columns[columns < model.sparse], labels[: model.sparse]
-        options = (WeightedL1(form, columns, labels, self.scale, self.backends) for form in forms)
+        options = (
+            WeightedL1(form, columns, labels, self.inverse_unit, self.backends) for form in forms
+        )
         return min(options, key=lambda option: option.solve_work)
 
     def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
@@ -163,7 +165,7 @@ class Fitter:
         return self._ridge.weights
 
     def gradient_without_ridge(self, fit: Fit) -> Floats:
-        z, multipliers = np.zeros(len(self.scale)), self.derivatives.multipliers(fit)
+        z, multipliers = np.zeros(len(self.inverse_unit)), self.derivatives.multipliers(fit)
         z[fit.columns] = fit.coefficients
         return self._ridge.gradient_without(z, self.gradient(fit), multipliers)
 
@@ -177,7 +179,7 @@ class Fitter:
 
     @property
     def _is_sparse(self) -> Mask:
-        return np.arange(len(self.scale)) < self.model.sparse
+        return np.arange(len(self.inverse_unit)) < self.model.sparse
 
     # The point that is returned.
 

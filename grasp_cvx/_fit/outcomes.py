@@ -1,14 +1,18 @@
 """Solve one restricted problem, and name the outcome that the evidence supports.
 
-    MINIMAL         a feasible point, with a certified bound near its value
-    CUT_OFF         a certified bound above the cutoff
-    INFEASIBLE      a certified bound above zero on the violation of the constraints (phase one)
-    OUTSIDE_DOMAIN  a term that is infinite at all points, as `-log(0)` is
-    UNBOUNDED       a feasible ray along which the objective falls for ever
-    INACCURATE      a feasible point, and none of the above
-    FAILED          nothing
+    outcome         evidence                                                    `Fit.bound`
+    MINIMAL         a feasible point, with a certified bound near its value     that bound
+    INACCURATE      a feasible point, and no such bound                         any certified one
+    CUT_OFF         a certified bound above the cutoff                          that bound
+    INFEASIBLE      a certified bound above zero on the violation (phase one)   inf
+    OUTSIDE_DOMAIN  a term that is infinite at all points, as `-log(0)` is,     inf
+                    or constraints that leave a relative entropy no finite one
+    UNBOUNDED       a feasible ray along which the objective falls for ever     -inf
+    NOT_CONVEX      a negative eigenvalue of the objective's Hessian            -inf
+    FAILED          none                                                        -inf
 
-No solver's status decides any of them.
+No solver's status decides any of them. A fit outside a domain whose stand-in finds no point is
+`FAILED` too, but keeps its infinite bound.
 """
 
 from dataclasses import replace
@@ -24,7 +28,7 @@ from grasp_cvx._fit.derivatives.terms import PrimalDual
 from grasp_cvx._fit.footprint import check_columns
 from grasp_cvx._fit.newton.stopping import CutOff
 from grasp_cvx._fit.restriction import Restriction
-from grasp_cvx._fit.verify.optimality import Candidate, Verified, verify, verify_feasibility
+from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
 from grasp_cvx._fit.verify.unbounded import in_growing_boxes
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.form.problem import Problem
@@ -128,7 +132,7 @@ class RestrictedSolver:
                 return restriction.fit(Outcome.MINIMAL, whole, problem, point)
             if nearest.bound > 0:
                 fit = restriction.fit(Outcome.INFEASIBLE, stage, relaxed, nearest)
-                return replace(fit, bound=np.inf, is_first_phase=stage is not stages[-1])
+                return replace(fit, bound=np.inf, is_domain_distance=stage is not stages[-1])
         return None
 
     def _last_resort(
@@ -148,7 +152,7 @@ class RestrictedSolver:
         if is_unbounded:
             return Fit(Outcome.UNBOUNDED, restriction.columns, start, -np.inf)
         if last is not None:  # its bound holds only in the box, so verify it again
-            best = better(best, verify(problem, Candidate(last.z, last.multipliers), self.work))
+            best = better(best, verify(problem, RawSolution(last.z, last.multipliers), self.work))
         if best is None or not best.is_feasible:
             return Fit(Outcome.FAILED, restriction.columns, start)
         outcome = Outcome.MINIMAL if best.is_minimal else Outcome.INACCURATE
@@ -179,7 +183,7 @@ class RestrictedSolver:
         if (nearest := self.backends.minimize(problem, start)) is None:
             return Fit(Outcome.FAILED, restriction.columns, start, bound=np.inf)
         fit = restriction.fit(Outcome.OUTSIDE_DOMAIN, distance, problem, nearest)
-        return replace(fit, bound=np.inf, is_first_phase=True)
+        return replace(fit, bound=np.inf, is_domain_distance=True)
 
 
 def _cut_off(restriction: Restriction, whole: Problem, problem: Problem, found: CutOff) -> Fit:

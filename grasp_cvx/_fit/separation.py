@@ -31,7 +31,7 @@ def keeps_falling(fitter: Fitter, fit: Fit) -> bool:
 
 def _rays(model: Model, fit: Fit) -> tuple[Floats, Floats]:
     values = np.where(model.is_auxiliary[fit.columns], 0.0, fit.coefficients)
-    sizes = np.abs(values) * model.scale[fit.columns]
+    sizes = np.abs(values) * model.inverse_unit[fit.columns]
     return values, values * (sizes == sizes.max(initial=0))
 
 

@@ -57,7 +57,7 @@ def _step_work(shape: Shape) -> float:
     passes = CALL * (1 + shape.terms) / 2
     passes += ENTRY * (2 * shape.entries + 40 * (shape.rows + shape.bounds))
     passes += TRANSCENDENTAL * min(shape.exponential, shape.rows)
-    hessian = 2 * FLOP * shape.products + 5 * SPARSE_FLOP * shape.scattered
+    hessian = 2 * FLOP * shape.products + 5 * SPARSE_FLOP * shape.sparse_products
     hessian += 10 * ENTRY * shape.entries
     step = _sparse_step_work if shape.is_sparse else _dense_step_work
     return step(shape, passes, hessian)
@@ -66,7 +66,7 @@ def _step_work(shape: Shape) -> float:
 def _sparse_step_work(shape: Shape, passes: float, hessian: float) -> float:
     width, side = shape.width, shape.width + shape.equalities
     row_length = shape.products / max(shape.entries, 1)
-    neighbors = min(row_length + shape.scattered / width, width)  # of a column, in the Hessian
+    neighbors = min(row_length + shape.sparse_products / width, width)  # of a column in the Hessian
     fill = min(width * neighbors * (SPARSE_FLOP * neighbors + 0.1), FLOP * side**3)
     return passes + hessian + 20 * CALL + SPARSE_PIVOT * side + fill
 
@@ -78,7 +78,7 @@ def _dense_step_work(shape: Shape, passes: float, hessian: float) -> float:
     if_dense = FLOP * width**2 * smooth_rows
     hessian = min(if_dense, hessian + if_dense * shape.is_coupled / 10)
     factorization = FLOP * (width**2 * rows + side**3 / 2) + 8 * ENTRY * (side**2 + rows * width)
-    return passes + hessian + factorization + 8 * CALL * (shape.scattered > 0)
+    return passes + hessian + factorization + 8 * CALL * (shape.sparse_products > 0)
 
 
 def _coupling(problem: Problem) -> float:
@@ -128,8 +128,8 @@ class Work:
     def add_fit(self, whole: Problem, problem: Problem) -> None:
         """Restricting the model, and checking the answer."""
         indexed = sum(t.matrix.size for t in problem.terms if sp.issparse(t.matrix))
-        restriction = restriction_work(whole, problem.width, problem.size + 4 * indexed)
+        restriction = restriction_work(whole, problem.width, problem.data_size + 4 * indexed)
         self.add(CALL * (3 + len(problem.terms)) + restriction)
 
     def add_gradient(self, problem: Problem, count: int = 1) -> None:
-        self.add(count * (CALL + ENTRY * (problem.size + 20 * problem.width)))
+        self.add(count * (CALL + ENTRY * (problem.data_size + 20 * problem.width)))

@@ -14,7 +14,7 @@ from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._model.read.source import Source
-from grasp_cvx._model.scale.rows import row_sizes
+from grasp_cvx._model.scale.rows import constraint_scales
 from grasp_cvx._model.scale.units import guess_units
 from grasp_cvx._model.simplify.bounds import bounds
 from grasp_cvx._model.simplify.center import center, intercepts
@@ -41,10 +41,12 @@ MOST_ROUNDS = 8  # of one reduction; each may uncover more of its kind
 class Model:
     """The user's model as a `Problem`, and the way back from its solutions to the user's objects.
 
-    The first `sparse` columns are the sparse variable's, and the rest are in every fit. So are
-    those of the first that `kept` marks. `scale` makes entries comparable: it is one over a
-    column's unit, or 0 if the column has no effect. `sizes` has those of the constraints' rows, by
-    term.
+    The first `sparse` columns are the sparse variable's. The *free* columns are in every fit: all
+    later ones, and those of the sparse variable that `kept` marks.
+
+    `inverse_unit` is one over each column's unit, or 0 if the column has no effect. The search
+    compares entries by it. `problem.unit` is the unit cut to the column's bounds, for the solvers.
+    `constraint_scales[i]` is the size of each constraint row of term `i`.
     """
 
     def __init__(self, source: Source, kept: Mask) -> None:
@@ -52,7 +54,7 @@ class Model:
         self._as_written, self._row_count = source.read()
         draft, self._inverses = _simplified(self._as_written)
         free = np.concatenate([kept, np.ones(draft.width - draft.sparse, bool)])
-        self._draft, self._origin = center(draft, free)
+        self._draft, self._uncenter = center(draft, free)
         self._used = np.flatnonzero(~draft.unused)
         self.sparse = draft.sparse
         self.is_auxiliary = self._used >= source.width  # columns that the user has no name for
@@ -60,11 +62,11 @@ class Model:
         problem, self._row_ids = assemble(self._draft)
         unit, has_effect = guess_units(problem, self._used.searchsorted(intercepts(draft, free)))
         largest = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
-        self.scale = (has_effect & (largest > 0)) / unit
+        self.inverse_unit = (has_effect & (largest > 0)) / unit
         unit = np.where(largest > 0, np.minimum(unit, largest), unit)
-        self.sizes = row_sizes(problem, unit)
+        self.constraint_scales = constraint_scales(problem, unit)
         self.problem = self._without_rounding(replace(problem, unit=unit))
-        self.phase_one = PhaseOne(self._draft, self.problem, self._row_ids, self.sizes)
+        self.phase_one = PhaseOne(self._draft, self.problem, self._row_ids, self.constraint_scales)
 
     def _without_rounding(self, problem: Problem) -> Problem:
         """Let zero meet the constraints that it violates by a mere rounding error.
@@ -77,12 +79,14 @@ class Model:
             return np.where((violation > 0) & (violation <= noise), 0.0, violation)
 
         terms = []
-        for term, size in zip(problem.terms, self.sizes, strict=True):
-            if term.hard is not None and term.function.is_separable:
+        for term, size in zip(problem.terms, self.constraint_scales, strict=True):
+            if term.constraint_rows is not None and term.function.is_separable:
                 side = np.sign(term.offset) if isinstance(term.function, Equalities) else 1.0
-                term = replace(term, offset=side * cleaned(side * term.offset, size * term.hard))
+                term = replace(
+                    term, offset=side * cleaned(side * term.offset, size * term.constraint_rows)
+                )
             terms.append(term)
-        size = ratio(1.0, self.scale)
+        size = ratio(1.0, self.inverse_unit)
         lower, upper = cleaned(problem.lower, size), -cleaned(-problem.upper, size)
         return replace(problem, terms=tuple(terms), lower=lower, upper=upper)
 
@@ -108,7 +112,7 @@ class Model:
     @cached_property
     def has_constraints(self) -> bool:
         """Whether there are any but bounds."""
-        return any(term.hard is not None for term in self.problem.terms)
+        return any(term.constraint_rows is not None for term in self.problem.terms)
 
     @cached_property
     def has_domains(self) -> bool:
@@ -173,8 +177,8 @@ class Model:
         """The inverse of `entries`, with NaN for the columns that are left to a fit."""
         z = np.full(self.problem.width, np.nan)
         z[: self.sparse] = np.concatenate([(x / factor).real for factor in self.source.parts])
-        if self._origin is not None:
-            z[(self._origin.sparse.sum(axis=1) + self._origin.offset)[self._used] != 0] = np.nan
+        if self._uncenter is not None:
+            z[(self._uncenter.sparse.sum(axis=1) + self._uncenter.offset)[self._used] != 0] = np.nan
         return z
 
     def assign(
@@ -194,7 +198,7 @@ class Model:
     def _point(self, columns: Indices, values: Floats) -> Floats:
         z = np.zeros(self._draft.width)
         z[self._used[columns]] = values
-        return z if self._origin is None else z + self._origin.at(z)
+        return z if self._uncenter is None else z + self._uncenter.at(z)
 
 
 def _simplified(draft: Draft) -> tuple[Draft, list[Inverse]]:

@@ -2,12 +2,14 @@
 
     run            runs one variant, and then any proof
     grasp          Algorithm 1 of the paper; `steps` and `forward` are the other simple variants
-    default        the default: `start`, `baselines`, then `tabu` and `annealing` within a `budget`
+    default        `scaled_grasp` and `baselines`, then `tabu` and `annealing` within a `budget`
     proof          branch and bound, with the bounds in `relaxations`
     state          what all of them share: the fits so far, and the best point
     rules, groups  which supports are allowed
 
+*The paper* is Bahmani, Raj and Boufounos, "Greedy Sparsity-Constrained Optimization", JMLR 2013.
+
 A *group* is a set of columns that enter and leave a support together, by default a single one. A
 *fit* is the solution of the convex problem on one support. The groups of a support are its
-*members*, and all others are *candidates*.
+*members*, and all others are *candidates*. A *start* is a point that a search is given.
 """

@@ -1,8 +1,12 @@
-"""Simulated annealing, whose move is reweighted l1 with random weights.
+"""Simulated annealing at a constant temperature, whose move is reweighted l1 with random weights.
 
-A move drives a few members out, puts a price on some of the others, and lets the relaxation of
-`reweighting.py` find what replaces them. The chain's point may break the rules, at a penalty. Only
-points within the rules are offered to the search.
+`reweighting.py` replaces each limit by a *price*, which every group in use pays. A move drives a
+few members out, exempts some others from the price, and lets that relaxation find what replaces
+them. The chain's point may break the rules. Its *surplus*, the groups that would have to go, then
+pays a penalty. Only points within the rules are offered to the search.
+
+The temperature does not fall, as the chain cannot know how long it will run. It follows what one
+place in the support is *worth*: the gain that is still possible, over the number of places.
 """
 
 from collections.abc import Iterator
@@ -11,7 +15,13 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest
 from grasp_cvx._search.protocol import SECOND, Fit
-from grasp_cvx._search.reweighting import EPSILON, MOST_START_WORK, ROUNDS, Relaxed, Reweighting
+from grasp_cvx._search.reweighting import (
+    EPSILON,
+    MOST_FIRST_POINT_WORK,
+    ROUNDS,
+    Relaxed,
+    Reweighting,
+)
 from grasp_cvx._search.slopes import PASSES, group_scores, projected_gradient
 from grasp_cvx._search.state import Search
 
@@ -20,6 +30,8 @@ HIGHEST_PRICE = 4  # times what a place is worth: more drowns the objective
 MOST_EVICTED, EVICTION = 3, 30.0  # members that a move drives out, and the factor on their weights
 PROMOTION = 0.3  # the share of moves that keep a surplus group, and evict what it displaces
 TEMPERATURE = 0.3  # of a place's price
+FIXED_COST_SHARE = 0.3  # of a member's mean fixed cost, which counts towards that price
+
 MOST_SOLVE_WORK = 0.01 * SECOND  # in a move; a solve that would take more gets fewer candidates
 MOST_CANDIDATES = 8  # for each member, in such a solve
 RENEWAL = 5  # moves before those candidates are chosen again
@@ -35,15 +47,15 @@ class Annealing:
         self._last_best: Fit | None = None  # the search's best point, when it was last looked at
 
     def steps(self, point: Fit | None) -> Iterator[float]:
-        """Move for ever, from this point or from the start of `reweighting.py`.
+        """Move for ever, from this point or from the first one of `reweighting.py`.
 
         It pauses before each step, and gives a forecast of its work if that is high.
         """
         l1, moves = self.l1, 0
         x = None if point is None else l1.measured(point)
-        if x is None and l1.start_work <= MOST_START_WORK:
-            yield l1.start_work
-            x = l1.start()
+        if x is None and l1.first_point_work <= MOST_FIRST_POINT_WORK:
+            yield l1.first_point_work
+            x = l1.first_point()
         while True:
             yield 0.0
             x = self._or_new_best(x)
@@ -95,7 +107,7 @@ class Annealing:
         return weights
 
     def _random_prices(self, x: Relaxed) -> tuple[Floats, Indices]:
-        """Each group's price in one move, and the members to drive out. Some members go free."""
+        """Each group's price in one move, and the members to drive out. Some pay nothing."""
         rng, pays = self.rng, np.ones(len(x.sizes), bool)
         pays[x.members] = rng.random(len(x.members)) < rng.random()
         pays[x.surplus] = True
@@ -121,7 +133,7 @@ class Annealing:
             return x
         self._last_sizes[y.members] = y.sizes[y.members]
         old, new = (p.fit.value + self.l1.penalties(p, x.median).sum() for p in (x, y))
-        of_fixed_costs = TEMPERATURE * x.fit.fixed_cost / len(x.members)
+        of_fixed_costs = FIXED_COST_SHARE * x.fit.fixed_cost / len(x.members)
         temperature = TEMPERATURE * (min(self.l1.price, self._worth(x)) + of_fixed_costs)
         return y if new - old <= temperature * self.rng.exponential() else x
 

@@ -1,10 +1,12 @@
 """When the default search ends.
 
-The start is never cut short. After it, the search goes on until either
+Its *construction* phase, which finds a first good point, is never cut short. After it, the search
+goes on until either
 
 - it has *stalled*: the work since its last gain is more than `PATIENCE` fits, plus the work that it
   took to get to that gain; or
-- it is *exhausted*: it has done `MOST_WORK` in all, or half its start's work again if that is more.
+- it is *exhausted*: it has done `MOST_WORK` in all, or half the construction's work again if that
+  is more.
 
 `effort` multiplies both allowances. All is counted in work, and not on a clock, so the same call
 always ends at the same step.
@@ -18,36 +20,36 @@ MOST_WORK = 4 * SECOND
 
 
 class Budget:
-    """The work that a search may do. It is made before the start, and told of two events."""
+    """The work that a search may do. It is made before the search, and told of two events."""
 
     def __init__(self, oracle: Oracle, effort: float) -> None:
         self._oracle, self.effort = oracle, effort
         # The oracle's count of work at three moments:
         self._created = oracle.work
-        self._start_ended: float | None = None
+        self._constructed: float | None = None
         self._last_gain = 0.0
 
-    def end_start(self) -> None:
-        """The start is over. Searches that share a budget have only one start."""
-        if self._start_ended is None:
-            self._start_ended = self._last_gain = self._oracle.work
+    def end_construction(self) -> None:
+        """Searches that share a budget have only one construction phase, the first's."""
+        if self._constructed is None:
+            self._constructed = self._last_gain = self._oracle.work
 
     def note_gain(self) -> None:
         self._last_gain = self._oracle.work
 
     @property
     def is_spent(self) -> bool:
-        start_ended = self._start_ended
-        return start_ended is not None and (
-            self._has_stalled(start_ended) or self._is_exhausted(start_ended)
+        constructed = self._constructed
+        return constructed is not None and (
+            self._has_stalled(constructed) or self._is_exhausted(constructed)
         )
 
-    def _has_stalled(self, start_ended: float) -> bool:
+    def _has_stalled(self, constructed: float) -> bool:
         patience = max(PATIENCE * self._oracle.mean_fit_work, LEAST_PATIENCE)
-        allowed = patience + self._last_gain - start_ended
+        allowed = patience + self._last_gain - constructed
         return self._oracle.work - self._last_gain > self.effort * allowed
 
-    def _is_exhausted(self, start_ended: float) -> bool:
-        of_start = start_ended - self._created
-        allowed = max(MOST_WORK - of_start, of_start / 2)
-        return self._oracle.work - start_ended > self.effort * allowed
+    def _is_exhausted(self, constructed: float) -> bool:
+        of_construction = constructed - self._created
+        allowed = max(MOST_WORK - of_construction, of_construction / 2)
+        return self._oracle.work - constructed > self.effort * allowed

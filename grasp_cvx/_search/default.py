@@ -1,12 +1,13 @@
 """The default search, in this order:
 
-1. GraSP in scaled columns (`start.py`);
+1. GraSP in scaled columns (`scaled_grasp.py`), unless a start leaves it next to nothing to do;
 2. a descent by swaps, the first steps of the tabu search;
 3. the simple methods that it must never lose to (`baselines.py`);
 4. the tabu search (`tabu`) and reweighted l1 moves (`annealing.py`), in turns.
 
-Each method is a generator that pauses between its steps. The budget decides only where this
-sequence ends, so more effort is never worse.
+Each method is a generator that pauses between its steps. In each pause, `fill.py` adds to a new
+best point any group that has room and gains. The budget decides only where this sequence ends, so
+more effort is never worse.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from grasp_cvx._search.baselines import baselines
 from grasp_cvx._search.budget import Budget
 from grasp_cvx._search.fill import fill
 from grasp_cvx._search.protocol import SECOND, Fit
-from grasp_cvx._search.start import scaled_grasp
+from grasp_cvx._search.scaled_grasp import scaled_grasp
 from grasp_cvx._search.state import Finding, Search
 from grasp_cvx._search.tabu.search import TabuSearch
 
@@ -35,10 +36,11 @@ class DefaultSearch:
         self._filled: Fit | None = None  # the last one that no single group could improve
         self._descent_gained = False
 
-    def run(self, x: Fit, start: Fit | None, runs_baselines: bool) -> None:
+    def run(self, x: Fit, start: Fit | None, finishes_baselines: bool) -> None:
         """From the first estimate `x`, which comes from the user's `start` if there is one.
 
-        With `runs_baselines`, steps 2 and 3 count as the start, which the budget never cuts short.
+        Step 1 is the construction phase, which the budget never cuts short. With
+        `finishes_baselines`, so are steps 2 and 3.
         """
         search = self.search
         # Next to a start, as along a path, the exact swaps of a quadratic do the same for less.
@@ -49,14 +51,14 @@ class DefaultSearch:
             scaled_grasp(search, x)
         self._recorded = search.best
         self._after_step()
-        if not runs_baselines:
-            self.budget.end_start()
+        if not finishes_baselines:
+            self.budget.end_construction()
 
         swaps = _tabu_steps(search)
         l1_moves = Annealing(search).steps(start if search.any_feasible else None)
         self._follow(self._descent(swaps))
         self._follow(baselines(search))
-        self.budget.end_start()
+        self.budget.end_construction()
         self._follow(self._in_turns(swaps, l1_moves))
 
     def _follow(self, steps: Iterator[None]) -> None:

@@ -29,6 +29,7 @@ class Outcome(Enum):
     INACCURATE = auto()  # feasible, but no backend could show that it is the best
     FEASIBLE = auto()  # a point that was given, and not fitted
     CUT_OFF = auto()  # not finished, as it is worse than a cutoff; the loss is an estimate
+    ESTIMATE = auto()  # not fitted at all: the minimum of a quadratic model
     OUTSIDE_DOMAIN = auto()  # the objective is infinite; the loss is that of a finite stand-in
     INFEASIBLE = auto()  # the loss is the least violation of the constraints
     UNBOUNDED = auto()
@@ -38,7 +39,7 @@ class Outcome(Enum):
 
 POINTS = Outcome.MINIMAL, Outcome.INACCURATE, Outcome.FEASIBLE
 # Losses compare only within a tier, and a lower tier is better.
-TIERS = dict.fromkeys((*POINTS, Outcome.CUT_OFF), 0) | {
+TIERS = dict.fromkeys((*POINTS, Outcome.CUT_OFF, Outcome.ESTIMATE), 0) | {
     Outcome.OUTSIDE_DOMAIN: 1,
     Outcome.INFEASIBLE: 2,
 }
@@ -51,6 +52,12 @@ class Fit:
     `loss` is the objective or, if no point on these columns is feasible, the least violation of the
     constraints. All derivatives are those of `loss`, so the moves that lower the objective also
     look for a feasible support.
+
+        merit    loss + fixed_cost
+        value    the merit of a feasible point, and else infinite
+        tier     what the loss is: 0 the objective, 1 its stand-in outside its domain,
+                 2 the violation, 3 the distance from a domain, 4 nothing
+        rank     (tier, merit), by which any two fits compare; lower is better
     """
 
     outcome: Outcome
@@ -61,7 +68,7 @@ class Fit:
     primal_dual: Any = None  # what the oracle needs for derivatives; the search never looks inside
     size: int = 100  # about how many numbers it holds
     bound: float = -np.inf  # certified: no feasible point on these columns has a lower objective
-    is_first_phase: bool = False  # the loss measures how far the point is from a domain
+    is_domain_distance: bool = False  # the loss measures how far the point is from a domain
     fixed_cost: float = 0.0  # the cost of its groups; neither `loss` nor `bound` has that in it
 
     @property
@@ -79,17 +86,14 @@ class Fit:
 
     @property
     def tier(self) -> int:
-        """What the loss measures: 0 for the objective, and more the further it is from that."""
-        return 3 if self.is_first_phase else TIERS.get(self.outcome, 4)
+        return 3 if self.is_domain_distance else TIERS.get(self.outcome, 4)
 
     @property
     def merit(self) -> float:
-        """What compares fits within one tier."""
         return self.loss + self.fixed_cost
 
     @property
     def rank(self) -> tuple[int, float]:
-        """What compares any fits. Lower is better."""
         return self.tier, self.merit
 
     def beats(self, other: Fit) -> bool:
@@ -164,7 +168,7 @@ class Penalty(NamedTuple):
 class WeightedL1(Protocol):
     """Minimises the objective plus `weights @ sizes`, on some columns of the sparse variable.
 
-    A group's size is the largest `scale * abs(z)` among its columns.
+    A group's size is the largest `inverse_unit * abs(z)` among its columns.
     """
 
     columns: Indices
@@ -178,7 +182,7 @@ class WeightedL1(Protocol):
 class Oracle(Protocol):
     """All that a search knows of the model. `_fit/fitter.py` implements it."""
 
-    scale: Floats  # one over each column's unit, which makes entries comparable; 0 with no effect
+    inverse_unit: Floats  # makes the entries comparable; 0 in a column that has no effect
     first_other: int  # the first column that is not the sparse variable's
     sign_bound: float  # a value that no fit can go below; minus infinity if none is known
     is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit

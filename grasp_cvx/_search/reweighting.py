@@ -1,4 +1,4 @@
-"""A start from the convex relaxation, by reweighted l1 (Candes, Wakin and Boyd, 2008).
+"""Supports from the convex relaxation, by reweighted l1 (Candes, Wakin and Boyd, 2008).
 
 In a network or a truss nothing gains until a whole path is there, so single swaps see nothing.
 The relaxation changes many entries at once. It solves
@@ -24,11 +24,11 @@ from grasp_cvx._search.state import Search
 ZERO = 1e-5  # of the largest size: an interior-point method leaves zeros about this large
 EPSILON = 0.05  # of the median size: added to each, so that no weight is infinite
 FIRST_PRICE = 0.01  # of what there is to gain, shared among the groups in use
-GROWTH = 1.7  # of the price in each round of the start
-USUAL_ROUNDS, MOST_ROUNDS = 12, 36  # of the start
+GROWTH = 1.7  # of the price in each round of `first_point`
+USUAL_ROUNDS, MOST_ROUNDS = 12, 36  # of those
 ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
-MOST_START_WORK = 3 * SECOND  # most of the default's budget
-EXPENSIVE = 0.1 * SECOND  # a round of the start
+MOST_FIRST_POINT_WORK = 3 * SECOND  # most of the default's budget
+EXPENSIVE = 0.1 * SECOND  # such a round
 FEW_FITS = 5  # about as many as column generation takes to find a feasible point
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
 
@@ -67,7 +67,7 @@ class Reweighting:
         return self._solver.solve_work
 
     @property
-    def start_work(self) -> float:
+    def first_point_work(self) -> float:
         return self._solver.first_solve_work + USUAL_ROUNDS * self._solver.solve_work
 
     @property
@@ -86,7 +86,7 @@ class Reweighting:
         """Solve on this solver's columns from now on."""
         self._solver = solver
 
-    def start(self) -> Relaxed | None:
+    def first_point(self) -> Relaxed | None:
         """Reweight until the rules hold, and offer the search the last two points, pruned."""
         search = self.search
         points = self._at_fixed_price() if search.any_feasible else self._at_rising_prices()
@@ -113,7 +113,7 @@ class Reweighting:
         """From the optimum with no limit, until the rules hold or nothing would be left."""
         if (x := self.solve(np.zeros(self.rules.groups.count))) is None:
             return []
-        points, end = [x], self.search.oracle.work + MOST_START_WORK / 2
+        points, end = [x], self.search.oracle.work + MOST_FIRST_POINT_WORK / 2
         self.set_price(FIRST_PRICE * self.possible_gain(x) / max(len(x.members), 1))
         while self.price <= self.possible_gain(x) and len(points) <= MOST_ROUNDS:
             if not len(x.surplus) and not (self.rules.has_fixed_costs and len(points) <= ROUNDS):
@@ -143,7 +143,7 @@ class Reweighting:
 
     def measured(self, fit: Fit) -> Relaxed:
         """The point with its groups' sizes. One under half its minimum size counts as surplus."""
-        rules, scale = self.rules, self.search.oracle.scale[fit.columns]
+        rules, scale = self.rules, self.search.oracle.inverse_unit[fit.columns]
         sizes = rules.groups.maxima(np.nan_to_num(np.abs(fit.coefficients)) * scale, fit.columns)
         sizes *= sizes > ZERO * sizes.max()
         least = rules.groups.totals(rules.min_size[fit.columns] * scale, fit.columns)
@@ -187,9 +187,9 @@ class Reweighting:
 
 
 def reweighted_l1(search: Search) -> None:
-    """The start by itself, unless one solve would take seconds."""
-    if search.full_relaxation.first_solve_work <= MOST_START_WORK:
-        Reweighting(search).start()
+    """`Reweighting.first_point` by itself, unless one solve would take seconds."""
+    if search.full_relaxation.first_solve_work <= MOST_FIRST_POINT_WORK:
+        Reweighting(search).first_point()
 
 
 def is_quick(search: Search) -> bool:

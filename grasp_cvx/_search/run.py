@@ -28,7 +28,7 @@ class Plan:
     variant: str
     step: float | None
     budget: Budget
-    runs_baselines: bool  # whether the simple methods run to their end, whatever the budget
+    finishes_baselines: bool  # whether the simple methods run to their end, whatever the budget
 
 
 def run_proof(search: Search, gap: float, postponed: Plan | None) -> str:
@@ -95,7 +95,7 @@ def explore(search: Search, plan: Plan, start: Fit | None) -> None:
         grasp(search, x, debias=plan.variant == "debiased")
     # A greedy rule that ends with no feasible point gets help, since it has nothing to lose.
     if plan.variant == "refined" or search.value == np.inf:
-        DefaultSearch(search, plan.budget).run(x, start, plan.runs_baselines)
+        DefaultSearch(search, plan.budget).run(x, start, plan.finishes_baselines)
 
 
 def _first_estimate(search: Search, variant: str, start: Fit) -> Fit:

@@ -38,10 +38,10 @@ class Finding(Enum):
 class Step(NamedTuple):
     """What led to an iterate, in the paper's notation. The sets are of columns."""
 
-    Z: Indices
-    T: Indices
-    z: Floats | None = None  # over all columns
-    b: Fit | None = None
+    Z: Indices  # the candidate directions
+    T: Indices  # the merged support
+    z: Floats | None = None  # the gradient, over all columns
+    b: Fit | None = None  # the minimiser on T, before pruning
 
 
 class Observer(Protocol):
@@ -69,7 +69,7 @@ class Search:
     deadline: float  # on the clock of time.perf_counter
     any_feasible: bool = False  # there is no objective, so the first feasible point will do
     best: Fit | None = None  # of the points that obey the rules
-    bound: float = -np.inf  # no such point has a lower loss; only a proof raises it
+    bound: float = -np.inf  # no such point has a lower value; only a proof raises it
     is_proving: bool = False
     iterations: int = 0
     has_cycled: bool = False  # the paper's loop came back to an iterate before its last
@@ -83,7 +83,7 @@ class Search:
     @cached_property
     def units(self) -> Floats:
         """Each column's unit, or 0 if it has no effect."""
-        return ratio(1.0, self.oracle.scale)
+        return ratio(1.0, self.oracle.inverse_unit)
 
     @property
     def value(self) -> float:
@@ -158,7 +158,7 @@ class Search:
         best = self.best
         if (
             best is None
-            or (fit.beats(best) and fit.outcome is not Outcome.CUT_OFF)
+            or (fit.beats(best) and fit.outcome not in (Outcome.CUT_OFF, Outcome.ESTIMATE))
             or (fit.value < best.value and np.array_equal(fit.columns, best.columns))
         ):
             self.best = fit
@@ -206,13 +206,13 @@ class Search:
 
     def scaled_sizes(self, fit: Fit) -> Floats:
         """The norm of each group's entries, with each column in its own unit."""
-        scaled = np.nan_to_num(fit.coefficients * self.oracle.scale[fit.columns])
+        scaled = np.nan_to_num(fit.coefficients * self.oracle.inverse_unit[fit.columns])
         return np.sqrt(self.groups.totals(scaled**2, fit.columns))
 
     def used(self, fit: Fit) -> Indices:
         """The groups that have more than a numerical zero in the fit."""
         labels, sizes = self.groups.labels[fit.columns], np.abs(fit.coefficients)
-        scaled = sizes * self.oracle.scale[fit.columns] * (labels != FREE)
+        scaled = sizes * self.oracle.inverse_unit[fit.columns] * (labels != FREE)
         is_used = scaled > NUMERICAL_ZERO * scaled.max(initial=0)
         if self.rules.has_min_sizes:  # an entry of its minimum size is no zero, however small
             least = self.rules.min_size[fit.columns]

@@ -56,7 +56,7 @@ class SwapModel:
 
         table, labels = search.groups.table(members), search.groups.labels[model.columns]
         self.blocks = np.where(table >= 0, model.columns[own].searchsorted(table), -1)  # by member
-        is_candidate = (labels != FREE) & (search.oracle.scale[model.columns] > 0)
+        is_candidate = (labels != FREE) & (search.oracle.inverse_unit[model.columns] > 0)
         is_candidate[own] = False
         self.candidates = np.flatnonzero(is_candidate)  # positions in the model's columns
 

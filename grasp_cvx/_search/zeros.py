@@ -15,7 +15,7 @@ SMALL = 1e-4  # of the largest scaled size: a solver's zero may be this large wh
 
 def without_numerical_zeros(search: Search, fit: Fit) -> Fit:
     """Remove tiny groups, and then tiny entries, wherever a refit shows that nothing is lost."""
-    scale, labels = search.oracle.scale, search.groups.labels
+    scale, labels = search.oracle.inverse_unit, search.groups.labels
     of_groups = np.append(search.scaled_sizes(fit), 0)  # the last is for the free columns
     thresholds = [level * of_groups.max() for level in (SMALL, NUMERICAL_ZERO)]
     for threshold in thresholds:

@@ -48,6 +48,14 @@ def test_fits_agree():
     assert solved_by.count("NEWTON") >= 0.9 * len(solved_by)
 
 
+@pytest.mark.parametrize("name", [*SMOOTH, *NONSMOOTH])
+def test_each_loss_has_the_same_minimum_in_both_backends(name):
+    fitters = [fitter_for(*build([name], 0), solver=solver) for solver in (None, "CLARABEL")]
+    ours, theirs = (f.fit(columns_of(f, {0, 3, 4}), None) for f in fitters)
+    assert ours.outcome is theirs.outcome is Outcome.MINIMAL
+    assert ours.value == pytest.approx(theirs.value, rel=2e-6, abs=1e-6)
+
+
 @given(smooth_terms, seeds, st.sets(st.integers(0, P - 1), max_size=5))
 def test_gradients_agree(names, seed, support):
     fitters = [fitter_for(*build(names, seed), solver=solver) for solver in (None, "CLARABEL")]

@@ -11,7 +11,7 @@ from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.conic.form import ConeForm
 from grasp_cvx._fit.conic.solvers import KNOWN_LAYOUT, Compiled, compile_for, run_solver
 from grasp_cvx._fit.footprint import cone_bytes
-from grasp_cvx._fit.verify.optimality import Candidate
+from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.work import COMPILATION, STEPS, Work, conic_work
 from grasp_cvx._memory import fits
 from grasp_cvx._model.form.problem import Problem
@@ -41,8 +41,11 @@ class ConicBackend:
         self.last_status = ""
         self._templates: dict[Hashable, Template] = {}
 
-    def solve(self, problem: Problem, guess: Floats, cutoff: float) -> Candidate | None:
-        """`guess` is zero, or an earlier solution of the same problem, which sets the units."""
+    def solve(self, problem: Problem, guess: Floats, cutoff: float) -> RawSolution | None:
+        """`guess` is zero, or an earlier solution of the same problem, which sets the rows' scales.
+
+        A conic solver cannot stop at a `cutoff`, so that is ignored.
+        """
         if self.name == "CLARABEL" and not fits(sum(map(cone_bytes, problem.terms))):
             self.last_status = "too large"
             return None
@@ -50,6 +53,7 @@ class ConicBackend:
         matrix, offset = form.link()
         numbers = matrix.data, offset, form.linear
         if form.scaling.overflows or not all(np.isfinite(part).all() for part in numbers):
+            self.last_status = "overflow"
             return None
         self.work.add(work := conic_work(problem.own_shape))
         linear = form.linear
@@ -75,7 +79,7 @@ class ConicBackend:
                 "Choose another solver, or solver=None."
             )
         # The link's multiplier is minus the gradient in `v`.
-        return form.candidate(
+        return form.raw_solution(
             np.ravel(solution.primal_vars[template.z.id])[: problem.width], -np.ravel(dual)
         )
 

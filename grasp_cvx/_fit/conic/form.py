@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.conic.parts import Built, bounds_part, part_of
 from grasp_cvx._fit.conic.scaling import Scaling
-from grasp_cvx._fit.verify.optimality import Candidate
+from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 
@@ -60,11 +60,11 @@ class ConeForm:
         built = [part.build(u) for part, u in inputs if not part.is_inner]
         return sum(cost for cost, _ in built), [c for _, constraints in built for c in constraints]
 
-    def candidate(self, z: Floats, y: Floats) -> Candidate:
+    def raw_solution(self, z: Floats, y: Floats) -> RawSolution:
         """Undo the scaling of a solver's `z`, and of its multipliers `y` for `v`."""
         y, pairs = self.scaling.objective * y, zip(self.parts, self._slices(), strict=True)
         *of_terms, _of_bounds = (part.multipliers(y[rows]) for part, rows in pairs)
-        return Candidate(z * self.problem.unit, of_terms)
+        return RawSolution(z * self.problem.unit, of_terms)
 
     def _slices(self) -> list[slice]:
         """Where each part's rows are in `v`."""

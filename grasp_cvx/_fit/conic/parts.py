@@ -51,6 +51,7 @@ def part_of(term: Term, scaling: Scaling) -> Part:
         return _scaled(term, scale, term.offset, "zeros", lambda v: (0.0, [v == 0]))
     if isinstance(function, PiecewiseLinear):
         if term.outer_rows is not None:
+            # w * pos(u) == outer * pos(u / (outer / w)), so `v` is in its outer row's scale.
             outer = scaling.outer[term.outer_rows]
             return _atom(term, CvxpyForm(cp.pos, outer, outer / function.weights), scaling)
         is_outer = scaling.problem.is_composite and term is scaling.problem.terms[0]
@@ -77,7 +78,7 @@ def _atom(term: Term, form: CvxpyForm, scaling: Scaling) -> Part:
     function, exact = term.function, term.offset - form.shift
     offset = exact
     if isinstance(function, Huber) and term.is_objective:  # far out it is linear
-        far = CLIPPED * scaling.sizes[term] + function.width
+        far = CLIPPED * scaling.argument_sizes[term] + function.width
         offset = exact.clip(-far, far)
     if term.outer_rows is None:
         weights = form.weights / scaling.objective
@@ -93,22 +94,37 @@ def _atom(term: Term, form: CvxpyForm, scaling: Scaling) -> Part:
         entries = form.build(v)
         return weights @ cp.reshape(entries, (entries.size,), order="C"), []
 
-    key = type(function).__name__, getattr(function, "p", None), form.key, weights_key
+    key = type(function).__name__, form.key, weights_key
     return _exact_where(_scaled(term, form.scale, offset, key, build), term, offset != exact)
 
 
 def _linear_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Part:
-    """A constraint is scaled to size one, and a loss to weight one.
-
-    A kink that is far away is brought nearer, which changes nothing near the solution.
-    """
-    is_hard, row_scales = function.is_hard, scaling.row_scales[term]
-    of_constraint = np.where(row_scales > 0, np.maximum(row_scales, term.offset), np.inf)
-    scale = np.where(is_hard, of_constraint, scaling.objective / function.weights)
-    far = CLIPPED * np.maximum(row_scales, np.where(is_hard, 0, scale))
-    offset = term.offset.clip(-far, np.where(is_hard, np.inf, far))
-    part = _piecewise(term, function, scale, offset, np.ones(np.count_nonzero(~is_hard)))
+    """Losses and constraints that have no inner terms."""
+    row_scales, is_constraint = scaling.row_scales[term], function.is_constraint
+    as_constraints = _as_constraints(term, row_scales)
+    as_losses = _as_losses(term, row_scales, scaling.objective)
+    scale, offset = np.where(is_constraint, as_constraints, as_losses)
+    part = _piecewise(term, function, scale, offset, np.ones(np.count_nonzero(~is_constraint)))
     return _exact_where(part, term, offset != term.offset)
+
+
+def _as_constraints(term: Term, row_scales: Floats) -> tuple[Floats, Floats]:
+    """The scale that gives each row size one, and its offset, brought nearer if it is very slack.
+
+    A row without entries gets an infinite scale, which zeroes it.
+    """
+    scale = np.where(row_scales > 0, np.maximum(row_scales, term.offset), np.inf)
+    return scale, term.offset.clip(-CLIPPED * row_scales)
+
+
+def _as_losses(term: Term, row_scales: Floats, objective: float) -> tuple[Floats, Floats]:
+    """The scale that gives each row weight one, and its offset, with a far kink brought nearer.
+
+    That changes only a constant near the solution.
+    """
+    scale = objective / term.function.weights
+    far = CLIPPED * np.maximum(row_scales, scale)
+    return scale, term.offset.clip(-far, far)
 
 
 def _outer_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Part:
@@ -120,7 +136,7 @@ def _outer_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Part
             constants += np.bincount(
                 rows, np.broadcast_to(form.constants, len(rows)), len(constants)
             )
-    is_loss = ~function.is_hard
+    is_loss = ~function.is_constraint
     weights = function.weights[is_loss] * scaling.outer[is_loss] / scaling.objective
     return _piecewise(term, function, scaling.outer, term.offset + constants, weights)
 
@@ -129,16 +145,18 @@ def _piecewise(
     term: Term, function: PiecewiseLinear, scale: Floats, offset: Floats, weights: Floats
 ) -> Part:
     """`weights @ pos(v)` on the losses, and `v <= 0` on the constraints."""
-    is_hard = function.is_hard
+    is_constraint = function.is_constraint
 
     def build(v: cp.Expression) -> Built:
-        if is_hard.all():
+        if is_constraint.all():
             return 0.0, [v <= 0]
-        if not is_hard.any():
+        if not is_constraint.any():
             return weights @ cp.pos(v), []
-        return weights @ cp.pos(v[np.flatnonzero(~is_hard)]), [v[np.flatnonzero(is_hard)] <= 0]
+        return weights @ cp.pos(v[np.flatnonzero(~is_constraint)]), [
+            v[np.flatnonzero(is_constraint)] <= 0
+        ]
 
-    part = _scaled(term, scale, offset, (is_hard.tobytes(), weights.tobytes()), build)
+    part = _scaled(term, scale, offset, (is_constraint.tobytes(), weights.tobytes()), build)
     part.offset[np.isinf(scale)] = -1  # a constraint without entries, which `verify` checks
     return replace(part, multipliers=lambda y: y / scale + function.left_slope)
 
@@ -167,11 +185,11 @@ def _sum_of_squares(term: Term, scaling: Scaling) -> Part:
 
 def _cone(term: Term, cone: Cone, scaling: Scaling) -> Part:
     """A soft cone costs the distance that `v` must move along its axis, to be inside."""
-    scale = float(power_of_four(scaling.sizes[term].max()))
+    scale = float(power_of_four(scaling.argument_sizes[term].max()))
     weight = cone.weights[0] * scale / scaling.objective
 
     def build(v: cp.Expression) -> Built:
-        if cone.is_hard:
+        if cone.is_constraint:
             return 0.0, [cone.as_constraint(v)]
         distance = cp.Variable()
         return weight * distance, [cone.as_constraint(v + distance * cone.axis), distance >= 0]

@@ -63,7 +63,7 @@ def _primal_dual(whole: Problem, method: InteriorPoint) -> PrimalDual | None:
     if not np.isfinite(D).all() or not np.isfinite(point.z).all():
         return None
     states, end, inside = {}, 0, {each.term: each.u for each in point.smooth}
-    for term, y in zip(stacked.problem.terms, method.candidate().multipliers, strict=True):
+    for term, y in zip(stacked.problem.terms, method.raw_solution().multipliers, strict=True):
         state = TermState(term.rows, inside.get(term, term.matrix @ point.z + term.offset), y)
         if isinstance(term.function, PiecewiseLinear):
             rows = slice(end, end := end + len(y))

@@ -2,7 +2,7 @@
 
 With `y` the multipliers of a term and `W` its smoothed Hessian, the model has
 
-    gradient = q + sum(M.T @ y),    Hessian = sum(M.T @ W @ M).
+    gradient = linear + sum(M.T @ y),    Hessian = sum(M.T @ W @ M).
 
 An equality enters the Hessian as a heavy quadratic penalty, and an active bound as a barrier.
 """
@@ -65,7 +65,9 @@ class Derivatives:
     def kink_radius(self, fit: Fit) -> Floats | float:
         whole = fit.primal_dual.whole
         may_leave_out_kinks = any(
-            isinstance(t.function, PiecewiseLinear) and t.hard is None and sp.issparse(t.matrix)
+            isinstance(t.function, PiecewiseLinear)
+            and t.constraint_rows is None
+            and sp.issparse(t.matrix)
             for t in whole.terms
         )
         return kink_radius_of(terms_at(fit, whole)) if may_leave_out_kinks else 0.0
@@ -121,8 +123,8 @@ class Derivatives:
         """Of a quadratic model, and of ranking all the swaps on it."""
         free, width = self._large_free_block, whole.width if pool is None else len(pool)
         shape = whole.own_shape if pool is None else whole.shape(pool)
-        size = whole.size if pool is None else shape.entries + shape.rows
-        is_dense = shape.scattered <= shape.products / 2 and shape.entries <= 2 * size
+        size = whole.data_size if pool is None else shape.entries + shape.rows
+        is_dense = shape.sparse_products <= shape.products / 2 and shape.entries <= 2 * size
         work = ranking_work(size, is_dense, width - free, len(own) - free, free)
         return work + (0 if pool is None else restriction_work(whole, width, size) / POOL_USES)
 
@@ -138,7 +140,7 @@ class Derivatives:
         """Of all terms but the equalities, for a model with `rank` columns of its own."""
         if problem.is_composite:
             count = len(terms[0].u)
-            if problem.size + count * (problem.width + count) < MOST_JACOBIAN_ENTRIES:
+            if problem.data_size + count * (problem.width + count) < MOST_JACOBIAN_ENTRIES:
                 terms = [replace(terms[0], term=with_inner_terms(terms)), *terms[1:]]
         others = (each for each in terms if not isinstance(each.term.function, Equalities))
         return [self._curvature(each.term, smoothed_hessian(each, gap), rank) for each in others]
@@ -147,7 +149,7 @@ class Derivatives:
         """Each equality as a square, with the curvature `heavy` in a typical column's units."""
         parts = []
         for term in (term for term in problem.terms if isinstance(term.function, Equalities)):
-            weights = ratio(1.0, self.model.sizes[term.number][term.rows] ** 2)
+            weights = ratio(1.0, self.model.constraint_scales[term.number][term.rows] ** 2)
             factor = heavy / (typical(term.squared_norms(weights) * problem.unit**2) or 1.0)
             parts.append(Curvature(term, Hessian(factor * weights)))
         return parts

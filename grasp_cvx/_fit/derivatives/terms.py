@@ -23,9 +23,8 @@ from grasp_cvx._search.protocol import Box, Fit
 from grasp_cvx._tolerances import TINY
 
 SOFTNESS = 3e-3  # of the smoothing's gap: the `mu` of an active constraint, beside a smooth loss
-OFF_BOUNDARY = (
-    0.1  # of a typical row: where the gradient of a row on its domain's boundary is taken
-)
+OFF_BOUNDARY = 0.1  # of a typical row: how far inside its domain a row's gradient is taken
+
 MOST_DENSE_OUTER_ROWS = 50  # with more, the chain rule is quicker as a sparse product
 
 
@@ -120,7 +119,7 @@ def _off_boundary(term: Term, u: Floats, sample: Floats, unit: Floats) -> Floats
 
 
 def gradient_of(problem: Problem, terms: list[TermAtFit]) -> Floats:
-    """`q + sum(M.T @ y)`: the gradient of the Lagrangian, which is a subgradient of the loss."""
+    """`linear + sum(M.T @ y)`: the gradient of the Lagrangian, and a subgradient of the loss."""
     parts = (each.term.adjoint(each.multipliers) for each in terms if each.multipliers.any())
     return sum(parts, problem.linear.copy())
 
@@ -135,7 +134,7 @@ def kink_radius_of(terms: list[TermAtFit]) -> Floats | float:
         term = each.term
         if (
             isinstance(term.function, PiecewiseLinear)
-            and term.hard is None
+            and term.constraint_rows is None
             and each.fitted is not ALL
         ):
             radii = each.factor * term.function.weights / 2 * (each.u == 0)
@@ -166,10 +165,10 @@ def _barrier_curvatures(each: TermAtFit, function: PiecewiseLinear, gap: float) 
     if known is not None and each.fitted is ALL:
         return known
     u, mu = each.u, gap / len(each.u) + TINY
-    cap = np.where(function.is_hard, 0, each.factor * function.weights)
+    cap = np.where(function.is_constraint, 0, each.factor * function.weights)
     D = cap**2 / mu / (8 + (cap * u / mu) ** 2)
     D[u == 0] *= each.fitted is ALL  # `kink_radius_of` stands for the kinks that were left out
-    D = np.where(function.is_hard, each.multipliers**2 / (SOFTNESS * gap + TINY), D)
+    D = np.where(function.is_constraint, each.multipliers**2 / (SOFTNESS * gap + TINY), D)
     if known is not None:
         D[each.fitted] = known
     return D

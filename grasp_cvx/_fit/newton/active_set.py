@@ -24,7 +24,7 @@ from grasp_cvx._fit.newton.smooth import (
     smooth_derivatives,
 )
 from grasp_cvx._fit.newton.stacked import StackedProblem
-from grasp_cvx._fit.verify.optimality import Candidate
+from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import ROUNDING, TARGET, TINY
@@ -47,13 +47,13 @@ class NewtonStep(NamedTuple):
     active: Mask  # the inequalities that it meets exactly
 
 
-def newton(stacked: StackedProblem, z: Floats, work: Work) -> Candidate | None:
+def newton(stacked: StackedProblem, z: Floats, work: Work) -> RawSolution | None:
     """Iterate from `z`, which need not be feasible. All rows must be constraints."""
     problem, smooth = stacked.problem, stacked.smooth_at_start(z)
     ones = [1.0] * len(smooth)
     active = (stacked.M @ z + stacked.c == 0) & (stacked.c != 0)
     damping, length, is_done = 0.0, 1.0, False
-    is_free = not (len(stacked.c) or len(stacked.e)) and all(
+    is_unconstrained = not (len(stacked.c) or len(stacked.e)) and all(
         each.function.interior_direction is None for each in smooth
     )
     for count in range(MOST_NEWTON_STEPS):
@@ -69,7 +69,7 @@ def newton(stacked: StackedProblem, z: Floats, work: Work) -> Candidate | None:
         line, before = LineSearch(smooth, ones, dz), smooth
         decrease = predicted_decrease(smooth, max(float(dz @ H @ dz), -float(g @ dz)))
         longest = min(1.0, line.max_step)
-        if is_free and count > MOST_NEWTON_STEPS / 2 and count % 5:
+        if is_unconstrained and count > MOST_NEWTON_STEPS / 2 and count % 5:
             longest = max(longest, 9 * length)  # a valley so flat that the regulariser brakes
         length, smooth = line.backtrack(longest, decrease + ROUNDING * size)
         z = z + length * dz
@@ -83,7 +83,7 @@ def newton(stacked: StackedProblem, z: Floats, work: Work) -> Candidate | None:
         damping = 1.0 if length < STALLED * longest else damping / 10 * (damping > LEAST_DAMPING)
     if not is_done or step is None:
         return None
-    return stacked.candidate(z, step.y, step.nu, [each.gradient for each in smooth])
+    return stacked.raw_solution(z, step.y, step.nu, [each.gradient for each in smooth])
 
 
 def _objective_size(problem: Problem, smooth: list[SmoothTerm], g: Floats) -> float:

@@ -8,7 +8,7 @@ from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.newton.active_set import newton
 from grasp_cvx._fit.newton.stacked import StackedProblem
 from grasp_cvx._fit.newton.stopping import CutOff, interior_point
-from grasp_cvx._fit.verify.optimality import Candidate
+from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.work import COMPILATION, Work, conic_work, newton_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
@@ -34,7 +34,7 @@ class NewtonBackend:
     def __init__(self, work: Work, max_gap_growth: float = MAX_GAP_GROWTH) -> None:
         self.work, self.max_gap_growth = work, max_gap_growth
 
-    def solve(self, problem: Problem, start: Floats, cutoff: float) -> Candidate | CutOff | None:
+    def solve(self, problem: Problem, start: Floats, cutoff: float) -> RawSolution | CutOff | None:
         """None if the problem does not suit this backend, or the method fails."""
         if not suits(problem):
             return None
@@ -47,7 +47,7 @@ class NewtonBackend:
             return None
         return interior_point(stacked, start, cutoff, self.max_gap_growth, self.work)
 
-    def _solve_squared(self, problem: Problem, norm: Term, start: Floats) -> Candidate | None:
+    def _solve_squared(self, problem: Problem, norm: Term, start: Floats) -> RawSolution | None:
         """Minimise `norm(u) ** 2 / 2`, which has the same minimiser and is smooth at `u = 0`.
 
         Its multipliers are `norm(u)` times those of the norm.
@@ -55,12 +55,12 @@ class NewtonBackend:
         square = replace(norm, function=Squares(norm.function.weights / 2))
         terms = tuple(square if term is norm else term for term in problem.terms)
         found = self.solve(replace(problem, terms=terms), start, np.inf)
-        if not isinstance(found, Candidate):
+        if not isinstance(found, RawSolution):
             return None
         length = np.linalg.norm(norm.matrix @ found.z + norm.offset)
         is_exact_fit = length <= TARGET * np.linalg.norm(norm.offset)
         factor = 0.0 if is_exact_fit else 1 / length
-        return Candidate(found.z, [y * factor for y in found.multipliers])
+        return RawSolution(found.z, [y * factor for y in found.multipliers])
 
 
 def _suits_active_set(stacked: StackedProblem) -> bool:

@@ -6,8 +6,9 @@ first rows of the stacked problem. Their `low` is zero, so their multiplier is `
 A *smooth* inner term is linearised, as in any method for nonlinear constraints: its value joins
 `r[o]`, its gradient joins `M[o]`, and `lambda` times its Hessian joins `H`.
 
-A *piecewise-linear* inner row `i` is a row of the stacked problem, whose value is `cap * p`. Its
-multiplier ranges from 0 to `cap * lambda`, so `dw = cap * dlambda - dy`. With that one change, the
+A *piecewise-linear* inner row `i` is a row of the stacked problem. Its `low` is zero too, as its
+linear part was moved into the outer row when the model was read. So its value is `cap * p`, its
+multiplier ranges from 0 to `cap * lambda`, and `dw = cap * dlambda - dy`. With that one change, the
 elimination in `system.py` gives
 
     dy[i] = D[i] * (M[i] @ dz + rho[i]) + slope * dlambda,    slope = cap * (p / w) * D[i].

@@ -14,9 +14,9 @@ from grasp_cvx._fit.newton.composite import Composite
 from grasp_cvx._fit.newton.iterate import Direction, Iterate
 from grasp_cvx._fit.newton.smooth import LineSearch, predicted_decrease
 from grasp_cvx._fit.newton.stacked import StackedProblem
-from grasp_cvx._fit.newton.start import first_iterate, objective_scale
+from grasp_cvx._fit.newton.start import first_iterate, starting_scale
 from grasp_cvx._fit.newton.system import NewtonSystem
-from grasp_cvx._fit.verify.optimality import Candidate
+from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._tolerances import TINY
 
 MIN_CURVATURE = 1e-4  # of the first gap, per unit squared: what scales a column that has none
@@ -38,7 +38,7 @@ class InteriorPoint:
         self.stacked, self.composite = stacked, Composite(stacked)
         self.pair_count = float(stacked.has_pair.sum())
         smooth = stacked.smooth_at_start(z)
-        self.scale = objective_scale(stacked, z, smooth)
+        self.scale = starting_scale(stacked, z, smooth)
         gap = relative_gap * self.scale
         self.point = first_iterate(self.composite, z, smooth, gap / self.pair_count)
         self.infeasibility, self.decrement = 1.0, np.inf if smooth else 0.0
@@ -60,16 +60,18 @@ class InteriorPoint:
         system = NewtonSystem(self.composite, self.point, 0.0, self._min_diagonal)
         self._move(system, system.solve(self.stacked.has_pair * mu), CENTERING_FRACTION)
 
-    def candidate(self) -> Candidate:
+    def raw_solution(self) -> RawSolution:
         point = self.point
         of_smooth = [f * each.gradient for each, f in zip(point.smooth, point.factors, strict=True)]
-        return self.stacked.candidate(point.z, point.multipliers(self.stacked), point.nu, of_smooth)
+        return self.stacked.raw_solution(
+            point.z, point.multipliers(self.stacked), point.nu, of_smooth
+        )
 
     def _corrector_target(self, predictor: Direction, shrink: float, length: float) -> Floats:
         """Mehrotra's `sigma * mu - dq * dv`, and likewise for `p, w`, with `sigma = shrink ** 3`.
 
         The second-order term is that of a full step. It misleads if the predictor got only a short
-        `length`, and so it is scaled down.
+        `length`, and so it is scaled down. The square root is a compromise found by trial.
         """
         sigma_mu = max(shrink, MIN_SHRINK) ** 3 * self.point.gap / self.pair_count
         return self.stacked.has_pair * sigma_mu - predictor.slacks * predictor.duals * length**0.5

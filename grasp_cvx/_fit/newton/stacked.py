@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Matrix, dense
 from grasp_cvx._fit.newton.smooth import SmoothTerm
-from grasp_cvx._fit.verify.optimality import Candidate
+from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
@@ -22,9 +22,10 @@ class StackedProblem:
         subject to  E z + e == 0.
 
     `M` has shape (m, n) for n columns, and `c`, `low` and `cap` have an entry for each of its m
-    *rows*. A row's multiplier lies between `low` and `low + cap`. A constraint `r <= 0` has
-    `low = 0` and an infinite `cap`. The rows of the `piecewise` terms come first, and from
-    `first_bound` on those of the bounds.
+    *rows*. `low` and `cap` are the `left_slope` and the `weights` of `PiecewiseLinear`, so a row's
+    multiplier lies between `low` and `low + cap`. A constraint `r <= 0` has `low = 0` and an
+    infinite `cap`. The rows of the `piecewise` terms come first, and from `first_bound` on those of
+    the bounds.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -53,7 +54,9 @@ class StackedProblem:
     def smooth_at_start(self, z: Floats) -> list[SmoothTerm]:
         return [SmoothTerm.at_start(term, z, self.problem.unit) for term in self.smooth]
 
-    def candidate(self, z: Floats, y: Floats, nu: Floats, of_smooth: list[Floats]) -> Candidate:
+    def raw_solution(
+        self, z: Floats, y: Floats, nu: Floats, of_smooth: list[Floats]
+    ) -> RawSolution:
         """Hand each term its part of the multipliers of the rows, equalities and smooth terms."""
         padded = np.zeros(len(self._is_kept))
         padded[self._is_kept] = nu
@@ -67,7 +70,7 @@ class StackedProblem:
             else:
                 own = next(smooth)
             multipliers.append(own)
-        return Candidate(z, multipliers)
+        return RawSolution(z, multipliers)
 
     def _rows(self) -> tuple[Matrix, ...]:
         """`M, c, low, cap`. The bounds are the rows `lower - z <= 0` and `z - upper <= 0`."""
@@ -76,8 +79,8 @@ class StackedProblem:
             f = cast(PiecewiseLinear, term.function)
             blocks.append((self._stored(term.matrix), term.offset, f.left_slope, f.weights))
         lower, upper = self.problem.lower, self.problem.upper
-        offsets, is_free = np.concatenate([lower, -upper]), lower != upper
-        if (is_row := np.isfinite(offsets) & np.concatenate([is_free, is_free])).any():
+        offsets, can_move = np.concatenate([lower, -upper]), lower != upper
+        if (is_row := np.isfinite(offsets) & np.concatenate([can_move, can_move])).any():
             identity, c = self._identity(), offsets[is_row]
             blocks.append((_joined([-identity, identity])[is_row], c, 0 * c, c + np.inf))
         return _stacked(blocks) if blocks else (self._no_rows(), *np.zeros((3, 0)))
@@ -99,7 +102,7 @@ class StackedProblem:
         ones = np.ones(self.problem.width)
         self._is_kept = abs(self.E) @ ones > 0
         self.E, self.e = self.E[self._is_kept], self.e[self._is_kept]
-        if any(term.hard is not None for term in self.piecewise):
+        if any(term.constraint_rows is not None for term in self.piecewise):
             is_constant = np.isinf(self.cap) & (abs(self.M) @ ones == 0)
             is_constant[: self.outer_count] = False  # their inner terms move them
             self.c = np.where(is_constant, -1.0, self.c)

@@ -11,19 +11,14 @@ from grasp_cvx._fit.verify.sizes import objective_sizes_alone
 from grasp_cvx._tolerances import TINY
 
 FIRST_SLACK = 0.1  # of a constraint's size: the least slack that it starts with
-LEAST_MAGNITUDE = 100  # the objective's magnitude is at least its sensitivity over this
 
 
-def objective_scale(stacked: StackedProblem, z: Floats, smooth: list[SmoothTerm]) -> float:
-    """The size of the objective at the start, against which all duality gaps are measured."""
+def starting_scale(stacked: StackedProblem, z: Floats, smooth: list[SmoothTerm]) -> float:
+    """The size of the objective at `z`, or 1 if it has none. The first duality gap follows it."""
     problem, inside = stacked.problem, {each.term: each.u for each in smooth}
     arguments = [inside.get(t, u) for t, u in zip(problem.terms, problem.arguments(z), strict=True)]
-    magnitude, sensitivity, _ = objective_sizes_alone(
-        problem, z if z.any() else problem.unit, arguments
-    )
-    if not 0 < magnitude + sensitivity < np.inf:
-        return 1.0
-    return max(magnitude, sensitivity / LEAST_MAGNITUDE)
+    sizes = objective_sizes_alone(problem, z if z.any() else problem.unit, arguments)
+    return sizes.starting_scale if 0 < sizes.magnitude + sizes.sensitivity < np.inf else 1.0
 
 
 def first_iterate(composite: Composite, z: Floats, smooth: list[SmoothTerm], mu: float) -> Iterate:

@@ -9,17 +9,21 @@ from grasp_cvx._fit.newton.interior import InteriorPoint
 from grasp_cvx._fit.newton.smooth import STALLED
 from grasp_cvx._fit.newton.stacked import StackedProblem
 from grasp_cvx._fit.verify.certificate import certify
-from grasp_cvx._fit.verify.optimality import Candidate
+from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.verify.sizes import objective_sizes_alone
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._tolerances import LEAST_SIZE, ROUNDING, TARGET
+from grasp_cvx._tolerances import ROUNDING, TARGET
 
 MOST_STEPS = 70  # five times what a problem usually takes
-CLOSE = 1e-5  # of the first scale: at this gap the objective's scale is measured again
-NEARLY_FEASIBLE = 0.1  # of the first residuals: with more left, the Lagrangian says nothing
-ROUGH = 0.04  # of the first scale: the gap from which the Lagrangian is compared with the cutoff
-QUICK_ROUNDS = 2  # of correcting the multipliers; if they do not do, one more step is cheaper
+# The objective may be far smaller at the solution than at the start, so the method first stops at a
+# coarse gap, relative to its starting scale. There the scale is measured again, for `TARGET`.
+COARSE_GAP = 1e-5
+COARSE_INFEASIBILITY, FINAL_INFEASIBILITY = 1e-4, 1e-8  # of the first residuals, at those two gaps
+
+# The Lagrangian says little before the gap and the residuals have fallen to these shares.
+CUTOFF_GAP, CUTOFF_INFEASIBILITY = 0.04, 0.1
+CUTOFF_ROUNDS = 2  # of correcting the multipliers; if they do not do, one more step is cheaper
 
 
 class CutOff(NamedTuple):
@@ -32,14 +36,14 @@ class CutOff(NamedTuple):
 
 def interior_point(
     stacked: StackedProblem, z: Floats, cutoff: float, max_gap_growth: float, work: Work
-) -> Candidate | CutOff | None:
+) -> RawSolution | CutOff | None:
     """Iterate from `z`. None if the steps stall, or the gap grows by this factor.
 
     The gap grows without end if the problem is infeasible. After `MOST_STEPS`, the last iterate is
     returned, as `verify` may yet accept it.
     """
     method, damping = InteriorPoint(stacked, z), 0.0
-    max_gap, tolerance = max_gap_growth * method.point.gap, CLOSE * method.scale
+    max_gap, tolerance = max_gap_growth * method.point.gap, COARSE_GAP * method.scale
     for _ in range(MOST_STEPS):
         work.add_step(stacked.problem)
         length = method.step(damping)
@@ -48,35 +52,30 @@ def interior_point(
             return None
         if cutoff < np.inf and (cut_off := _cut_off(method, cutoff, work)) is not None:
             return cut_off
-        if _is_within(method, tolerance, 10 * CLOSE):
+        if _has_converged(method, tolerance, COARSE_INFEASIBILITY):
             tolerance = _final_tolerance(stacked.problem, method.point.z)
-            if _is_within(method, tolerance, 10 * TARGET):
+            if _has_converged(method, tolerance, FINAL_INFEASIBILITY):
                 break
-    return method.candidate()
+    return method.raw_solution()
 
 
-def _is_within(method: InteriorPoint, gap: float, infeasibility: float) -> bool:
+def _has_converged(method: InteriorPoint, gap: float, infeasibility: float) -> bool:
     return method.point.gap + method.decrement <= gap and method.infeasibility <= infeasibility
 
 
 def _final_tolerance(problem: Problem, z: Floats) -> float:
-    """The gap to aim for near `z`, where the objective may be far smaller than at the start.
-
-    The sensitivity keeps it above zero at an exact fit, and small beside a large constant.
-    """
-    magnitude, sensitivity, _ = objective_sizes_alone(problem, z, problem.arguments(z))
-    return TARGET * min(magnitude + LEAST_SIZE * sensitivity, 100 * sensitivity)
+    return TARGET * objective_sizes_alone(problem, z, problem.arguments(z)).stopping_scale
 
 
 def _cut_off(method: InteriorPoint, cutoff: float, work: Work) -> CutOff | None:
     """Certify that the minimum is above the cutoff, if the iterate makes that likely."""
-    if not method.infeasibility < NEARLY_FEASIBLE:
+    if not method.infeasibility < CUTOFF_INFEASIBILITY:
         return None
     excess, gap = _dual_estimate(method) - cutoff, method.point.gap
-    if not (excess > 0 and (gap < ROUGH * method.scale or excess > method.scale)):
+    if not (excess > 0 and (gap < CUTOFF_GAP * method.scale or excess > method.scale)):
         return None
-    problem, (z, multipliers) = method.stacked.problem, method.candidate()
-    found = certify(problem, z, problem.arguments(z), multipliers, method.scale, QUICK_ROUNDS)
+    problem, (z, multipliers) = method.stacked.problem, method.raw_solution()
+    found = certify(problem, z, problem.arguments(z), multipliers, method.scale, CUTOFF_ROUNDS)
     work.add_step(problem, 0.5 + found.rounds)
     if not found.bound > cutoff:
         return None

@@ -1,9 +1,9 @@
 """The Newton system of the interior-point method, reduced to the size of the support.
 
-With the variables of `Iterate`, and `g` the gradient of the linear part and the smooth terms, the
-point on the central path at `mu` solves
+With the variables of `Iterate`, and `grad` the gradient of the linear part and the smooth terms,
+the point on the central path at `mu` solves
 
-    g + M.T @ y + E.T @ nu = 0                    stationarity
+    grad + M.T @ y + E.T @ nu = 0                 stationarity
     M z + c = p - q,    E z + e = 0               primal feasibility
     q * v = mu,    p * w = mu                     complementarity
 
@@ -18,7 +18,7 @@ Primal feasibility, with `r = M z + c`, then gives each row's `dy`:
 
 What is left of stationarity, with `H` the Hessian of the smooth terms, has only n columns:
 
-    (H + M.T @ diag(D) @ M) @ dz + E.T @ nu = -(g + M.T @ y) - M.T @ (D * rho)          (3)
+    (H + M.T @ diag(D) @ M) @ dz + E.T @ nu = -(grad + M.T @ y) - M.T @ (D * rho)       (3)
                                      E @ dz = -(E z + e)
 
 `D` is the curvature of a row whose kink the barrier has smoothed. Inner terms add to some of these
@@ -42,10 +42,9 @@ class NewtonSystem:
     ) -> None:
         """`damping` is for `SmoothTerm.derivatives`, and `min_diagonal` for `KKTSystem`."""
         stacked, self.composite, self.point = composite.stacked, composite, point
-        g, self.H = smooth_derivatives(point.smooth, point.factors, stacked.problem.linear, damping)
-        self.lagrangian_gradient = g + point.multipliers(stacked) @ (
-            stacked.M.copy() if composite.count else stacked.M
-        )
+        linear = stacked.problem.linear
+        grad, self.H = smooth_derivatives(point.smooth, point.factors, linear, damping)
+        self.lagrangian_gradient = grad + point.multipliers(stacked) @ stacked.M
         self.equality_residual = stacked.E @ point.z + stacked.e
         self.D, self.inner_slopes = composite.curvatures(point)
         self.M, self.r = composite.linearized(point, self.inner_slopes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
 from grasp_cvx._fit.restriction import Restriction
-from grasp_cvx._fit.verify.optimality import Candidate, verify
+from grasp_cvx._fit.verify.optimality import RawSolution, verify
 from grasp_cvx._fit.work import WARM_PIVOTS, Work, simplex_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._search.protocol import Fit, Outcome
@@ -40,5 +40,5 @@ class WarmStarts:
         problem, of_whole = restriction.of(whole), self._simplex.multipliers(whole)
         self.work.add_fit(whole, problem)
         multipliers = [of_whole[term.number][term.rows] for term in problem.terms]
-        point = verify(problem, Candidate(found[0][columns], multipliers), self.work)
+        point = verify(problem, RawSolution(found[0][columns], multipliers), self.work)
         return restriction.fit(Outcome.MINIMAL, whole, problem, point) if point.is_minimal else None

@@ -57,7 +57,7 @@ class WeightedL1:
         inequalities = own.inequalities + len(self.columns) + epigraph_rows
         shape = shape._replace(inequalities=inequalities, is_direct=False)
         if epigraph_rows:  # they tie all blocks together
-            shape = shape._replace(is_coupled=True, scattered=shape.products)
+            shape = shape._replace(is_coupled=True, sparse_products=shape.products)
         work = min(newton_work(shape), conic_work(shape))
         return work, work
 

@@ -2,26 +2,30 @@
 
 The problem is
 
-    minimise q @ z + sum(f(M z + c) for each term)    for lower <= z <= upper.
+    minimise linear @ z + constant + sum(f(M z + c) for each term)    for lower <= z <= upper.
 
 Fenchel's inequality, `f(u) >= y @ u - f*(y)`, holds for any multipliers `y`. Adding it up gives
 
-    minimum >= sum(y @ c - f*(y)) + min(g @ z for lower <= z <= upper),    g = q + sum(M.T @ y),
+    minimum >= constant + sum(y @ c - f*(y)) + min(g @ z for lower <= z <= upper),
+    g = linear + sum(M.T @ y),
 
 where `f*` is the conjugate and `g` the gradient of the Lagrangian. The last part is finite only if
 `g` vanishes in each column that no bound holds. A backend's multipliers leave a small residual
 there, and what that costs depends on the distance to the minimum, which is not known. So the
 multipliers are corrected (`correction.py`) until the residual is a rounding error:
 
-    abs(g) <= ROUNDING * (abs(q) + sum(abs(M).T @ abs(y))),    column by column.
+    abs(g) <= ROUNDING * (abs(linear) + sum(abs(M).T @ abs(y))),    column by column.
 
-The bound is then exact for data that differ from the given ones in the 14th digit, whatever the
-columns' units, offsets and angles. Estimated sizes steer the correction, and never enter the bound.
+For rows that act together, as in a norm or a cone, `abs(y)` is the norm of their multipliers.
+
+This is a backward error: the bound is exact for data that differ from the given ones in the 14th
+digit, whatever the columns' units, offsets and angles. A problem whose minimum such a change would
+move is beyond double precision. Estimated sizes steer the correction, and never enter the bound.
 
 An inner term `h` of a composite row (see `Term`) enters the Lagrangian as `lambda * h(u)`, where
-`lambda` is the multiplier of its outer row. Its multipliers are `y = lambda * v`, and its conjugate
-part is `lambda * h*(v)`. The correction works on `v`, here called the *unscaled* multipliers,
-because their range does not depend on `lambda`. For all other terms, `v` is `y`.
+`lambda` is the multiplier of its outer row. Its multipliers are `y = lambda * s`, and its conjugate
+part is `lambda * h*(s)`. The correction works on `s`, here called the *unscaled* multipliers,
+because their range does not depend on `lambda`. For all other terms, `s` is `y`.
 """
 
 from typing import NamedTuple
@@ -89,22 +93,22 @@ def certify(
 
 
 def _unscaled(problem: Problem, multipliers: list[Floats]) -> list[Floats]:
-    """`v` from `y`, projected on the domain of each conjugate."""
+    """`s` from `y`, projected on the domain of each conjugate."""
     unscaled: list[Floats] = []
     for term, y in zip(problem.terms, multipliers, strict=True):
-        v = y if term.outer_rows is None else ratio(y, unscaled[0][term.outer_rows])
-        unscaled.append(term.function.project(v))
+        s = y if term.outer_rows is None else ratio(y, unscaled[0][term.outer_rows])
+        unscaled.append(term.function.project(s))
     return unscaled
 
 
 def _scaled(problem: Problem, unscaled: list[Floats]) -> list[Floats]:
-    """`y` from `v`."""
+    """`y` from `s`."""
     pairs = zip(problem.terms, unscaled, strict=True)
-    return [v if term.outer_rows is None else unscaled[0][term.outer_rows] * v for term, v in pairs]
+    return [s if term.outer_rows is None else unscaled[0][term.outer_rows] * s for term, s in pairs]
 
 
 def _lagrangian_gradient(problem: Problem, multipliers: list[Floats]) -> tuple[Floats, Floats]:
-    """`g = q + sum(M.T @ y)`, and the size of the numbers that are added up in each entry."""
+    """`g = linear + sum(M.T @ y)`, and the size of the numbers that are added up in each entry."""
     gradient, size = problem.linear, np.abs(problem.linear)
     for term, y in zip(problem.terms, multipliers, strict=True):
         # Rows that act together, as in a cone, share their rounding errors.
@@ -136,8 +140,8 @@ def _box_term(problem: Problem, z: Floats, gradient: Floats, size: Floats, held:
 def _dual_value(problem: Problem, unscaled: list[Floats], multipliers: list[Floats]) -> float:
     """`sum(y @ c - f*(y))` and the constant, less what rounding may have added."""
     value, size = problem.constant, 0.0
-    for term, v, y in zip(problem.terms, unscaled, multipliers, strict=True):
-        conjugate = term.function.conjugate(v)
+    for term, s, y in zip(problem.terms, unscaled, multipliers, strict=True):
+        conjugate = term.function.conjugate(s)
         if term.outer_rows is not None:
             outer = unscaled[0][term.outer_rows]
             conjugate = np.where(outer > 0, outer * conjugate, 0.0)

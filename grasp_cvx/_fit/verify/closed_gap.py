@@ -7,7 +7,7 @@ from the point and the data alone: no guessed unit enters.
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask
-from grasp_cvx._fit.verify.sizes import size_at_zero, without_outliers
+from grasp_cvx._fit.verify.sizes import unfitted_magnitude, without_outliers
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import CANCELED, OPTIMAL, ROUNDING, TARGET
 
@@ -17,33 +17,39 @@ def gap_tolerance(
 ) -> float:
     """`OPTIMAL` times the magnitude of the objective at `z`, plus the bound's rounding error.
 
-    An exact fit has no magnitude, so its tolerance is relative to the magnitude at zero. Small
+    An exact fit has no magnitude, so its tolerance is relative to the unfitted magnitude. Small
     terms alone do not make a fit exact, since the data may have a large offset. They must be
     rounding errors, or too small for the fit's certificate to tell from zero.
 
     `own_gap` is the value less that certificate's bound, and `is_other` marks the columns of the
     variables that are not sparse.
     """
-    magnitude, at_zero = abs(float(problem.linear @ z)), size_at_zero(problem, is_other)
+    # Unlike in `sizes.py`, the linear part counts by its sum: entries that cancel in it, as those
+    # of a long and a short position do, must not loosen a proof.
+    magnitude, unfitted = abs(float(problem.linear @ z)), unfitted_magnitude(problem, is_other)
     rounding = 0.0
     for term, u, y in zip(problem.terms, problem.arguments(z), multipliers, strict=True):
-        in_bound = float(np.abs(y) @ np.abs(term.offset))  # the size of its part of the bound
+        in_bound = float(np.abs(y) @ np.abs(term.offset))  # the size of `y @ c` in the bound
         rounding += ROUNDING * in_bound
         if term.is_objective:
             magnitude += without_outliers(term.function.values(u))
         else:
-            at_zero += in_bound
-    tolerance, noise = _at_exact_fit(problem, at_zero)
+            unfitted += in_bound
+    tolerance, noise = _at_exact_fit(problem, unfitted)
     is_exact_fit = magnitude <= min(tolerance, noise + 2 * own_gap)
     return tolerance if is_exact_fit else OPTIMAL * magnitude + rounding
 
 
-def _at_exact_fit(problem: Problem, at_zero: float) -> tuple[float, float]:
+def _at_exact_fit(problem: Problem, unfitted: float) -> tuple[float, float]:
     """The tolerance there, and the value that rounding errors in the residuals would leave.
 
-    Both are smaller if the model has smooth terms, which are flat at an exact fit.
+    Residuals of relative size `CANCELED` leave that much of a piecewise-linear loss, and its square
+    of a smooth one, which is flat at an exact fit. The tolerance is well above either. A loss that
+    flattens out never reaches its infimum, and adds a share of what it could lose.
     """
-    is_linear = all(term.function.is_homogeneous for term in problem.terms if term.hard is None)
+    is_linear = all(
+        term.function.is_homogeneous for term in problem.terms if term.constraint_rows is None
+    )
     tolerance, noise = (TARGET, CANCELED) if is_linear else (CANCELED, CANCELED**2)
     saturation = sum(term.saturation_range for term in problem.terms if term.is_objective)
-    return tolerance * at_zero + TARGET * saturation, noise * at_zero
+    return tolerance * unfitted + TARGET * saturation, noise * unfitted

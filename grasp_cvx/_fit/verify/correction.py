@@ -33,7 +33,7 @@ class Correction:
     """The metric at one point, and which multipliers may still move.
 
     All lists have an array for each term. The methods take and return the *unscaled* multipliers
-    `v` of `certificate.py`.
+    `s` of `certificate.py`.
     """
 
     def __init__(
@@ -62,10 +62,10 @@ class Correction:
     def has_forced_zeros(self) -> bool:
         return any(rows.any() for rows in self._is_forced)
 
-    def with_forced_zeros(self, v: list[Floats]) -> list[Floats]:
-        return [own * ~rows for own, rows in zip(v, self._is_forced, strict=True)]
+    def with_forced_zeros(self, s: list[Floats]) -> list[Floats]:
+        return [own * ~rows for own, rows in zip(s, self._is_forced, strict=True)]
 
-    def without_negligible(self, v: list[Floats]) -> list[Floats]:
+    def without_negligible(self, s: list[Floats]) -> list[Floats]:
         """The multipliers with the negligible ones at zero. From now on only those are frozen.
 
         Where the minimisers form an unbounded set, the rows that go slack along it must have
@@ -78,49 +78,49 @@ class Correction:
             for term, own in zip(terms, zero, strict=True)
         ]
         return [
-            t.function.project(own * ~rows) for t, own, rows in zip(terms, v, zero, strict=True)
+            t.function.project(own * ~rows) for t, own, rows in zip(terms, s, zero, strict=True)
         ]
 
-    def step(self, v: list[Floats], gradient: Floats, held: Mask) -> list[Floats]:
+    def step(self, s: list[Floats], gradient: Floats, held: Mask) -> list[Floats]:
         """One correction. The gradient in the columns that are `held` by a bound may stay."""
         terms = self.problem.terms
         if self.problem.is_composite:  # an outer multiplier also scales those of its inner rows
-            terms = replace(terms[0], matrix=self.problem.jacobian(v)), *terms[1:]
+            terms = replace(terms[0], matrix=self.problem.jacobian(s)), *terms[1:]
         Ws = [_masked(*pair) for pair in zip(self._metrics, self._is_movable, strict=True)]
         self._bound_metric = self._bound_metric * held
         d = solve_normal(terms, Ws, self._bound_metric, gradient * ~held)
 
         corrected = []
-        for term, W, old, is_movable in zip(terms, Ws, v, self._is_movable, strict=True):
+        for term, W, old, is_movable in zip(terms, Ws, s, self._is_movable, strict=True):
             dy = -W.times((term.matrix @ d)[:, None])[:, 0]
-            dv = dy if term.outer_rows is None else ratio(dy, v[0][term.outer_rows])
-            new, is_within_range = _projected(term.function, old, dv)
+            ds = dy if term.outer_rows is None else ratio(dy, s[0][term.outer_rows])
+            new, is_within_range = _projected(term.function, old, ds)
             is_movable &= is_within_range
             corrected.append(new)
         return corrected
 
 
-def _projected(function: Function, v: Floats, dv: Floats) -> tuple[Floats, Mask]:
-    """`v + dv` within its range, and the rows whose step the projection has left nearly whole."""
-    moved, sums = v + dv, function.segment_sums
-    moved[np.abs(moved) <= VANISHED * np.abs(v)] = 0
+def _projected(function: Function, s: Floats, ds: Floats) -> tuple[Floats, Mask]:
+    """`s + ds` within its range, and the rows whose step the projection has left nearly whole."""
+    moved, sums = s + ds, function.segment_sums
+    moved[np.abs(moved) <= VANISHED * np.abs(s)] = 0
     projected = function.project(moved)
-    lost = sums(np.abs(projected - moved)) - REGULARIZATION * sums(np.abs(v))  # less rounding
-    return projected, lost <= CUT_SHORT * sums(np.abs(dv))
+    lost = sums(np.abs(projected - moved)) - REGULARIZATION * sums(np.abs(s))  # less rounding
+    return projected, lost <= CUT_SHORT * sums(np.abs(ds))
 
 
 def _forced_to_zero(problem: Problem) -> list[Mask]:
-    """The equalities that have a free column to themselves.
+    """The equalities that have a column to themselves, with no cost and no bounds.
 
     That column's gradient is their multiplier alone, so it must be exactly zero.
     """
     forced = [np.zeros(len(term.offset), bool) for term in problem.terms]
     if any(isinstance(term.function, Equalities) for term in problem.terms):
         uses = sum((term.matrix != 0).sum(axis=0) for term in problem.terms)
-        is_free = (problem.linear == 0) & np.isinf(problem.lower) & np.isinf(problem.upper)
+        is_idle = (problem.linear == 0) & np.isinf(problem.lower) & np.isinf(problem.upper)
         for rows, term in zip(forced, problem.terms, strict=True):
             if isinstance(term.function, Equalities):
-                rows[:] = abs(term.matrix) @ (1.0 * ((uses == 1) & is_free)) > 0
+                rows[:] = abs(term.matrix) @ (1.0 * ((uses == 1) & is_idle)) > 0
     return forced
 
 

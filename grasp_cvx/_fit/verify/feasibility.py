@@ -23,7 +23,7 @@ def worst_violation(problem: Problem, z: Floats, arguments: list[Floats]) -> flo
     """The largest violation of a constraint, over its tolerance. Up to 1, the point is feasible."""
     worst = 0.0
     for term, u in zip(problem.terms, arguments, strict=True):
-        if term.hard is None:
+        if term.constraint_rows is None:
             continue
         if not np.isfinite(u).all():
             return np.inf
@@ -43,7 +43,11 @@ def is_projectable(violation: float) -> bool:
 
 
 def _tolerance(size: Floats, known: Floats) -> Floats:
-    """`size` leans on estimated units, which may tighten what is promised but not loosen it."""
+    """`FEASIBLE * size`, but at most what is promised, unless that cannot be attained.
+
+    `size` leans on estimated units, so it may tighten the promise but not loosen it. Half of the
+    promise is kept for the rounding errors of undoing the reductions.
+    """
     return np.minimum(FEASIBLE * size, np.maximum(PROMISED / 2, ATTAINABLE * known))
 
 
@@ -51,11 +55,11 @@ def _both_sizes(
     problem: Problem, term: Term, z: Floats, arguments: list[Floats]
 ) -> tuple[Floats, Floats]:
     """The rows' sizes with the entries kept away from zero by their units, and as they are."""
-    size = _row_sizes(problem, term, entry_sizes(problem, z), arguments)
-    return size, _row_sizes(problem, term, np.abs(z), arguments)
+    size = _summand_sizes(problem, term, entry_sizes(problem, z), arguments)
+    return size, _summand_sizes(problem, term, np.abs(z), arguments)
 
 
-def _row_sizes(problem: Problem, term: Term, sizes: Floats, arguments: list[Floats]) -> Floats:
+def _summand_sizes(problem: Problem, term: Term, sizes: Floats, arguments: list[Floats]) -> Floats:
     """The size of the numbers that are added up in each row, if the entries have these sizes."""
     size = abs(term.matrix) @ sizes + np.abs(term.offset)
     if term is problem.terms[0]:
@@ -81,7 +85,11 @@ def project_to_feasible(problem: Problem, z: Floats) -> Floats:
     Each round takes the least-norm step that meets the linearised constraints which have been
     violated so far. Returns `z` itself if there is nothing to do.
     """
-    terms = [t for t in problem.terms if t.hard is not None and not isinstance(t.function, Cone)]
+    terms = [
+        t
+        for t in problem.terms
+        if t.constraint_rows is not None and not isinstance(t.function, Cone)
+    ]
     active = {term: np.zeros(len(term.offset), bool) for term in terms}
     for _ in range(MOST_PROJECTIONS if terms and len(z) else 0):
         if (system := _linearized(problem, z, active)) is None:
@@ -106,7 +114,7 @@ def _linearized(
     for term, u in zip(problem.terms, arguments, strict=True):
         if term not in active or not np.isfinite(u).all():
             continue
-        size = _row_sizes(problem, term, entry_sizes(problem, z), arguments)
+        size = _summand_sizes(problem, term, entry_sizes(problem, z), arguments)
         is_equality = isinstance(term.function, Equalities)
         violated = _violations(term, u) > (EQUALITY_ERROR if is_equality else -INSIDE / 2) * size
         is_violated |= bool(violated.any())

@@ -45,8 +45,10 @@ def _barrier(function: Function, u: Floats, y: Floats, margin: Floats, mu: float
 
         W = inv(inv(D) + outer(u, u) / mu),    D = (abs(y) + mu / norm(u))**2 / mu.
 
-    `inv(D)` keeps a change `dy` small beside `y` itself. The second part keeps `u @ dy` small,
-    which is what the change adds to the duality gap. The inverse is by Sherman and Morrison.
+    `inv(D)` keeps a change `dy` small beside `y` itself. `D` is a barrier's `y**2 / mu` in an
+    active row, and `mu / u**2` in a slack one, where `y` may be zero. The second part keeps
+    `u @ dy` small, which is what the change adds to the duality gap. The inverse is by Sherman and
+    Morrison.
     """
     distance = np.sqrt(function.segment_sums(u * u)) + margin
     D = (np.abs(y) + ratio(mu, distance)) ** 2 / mu

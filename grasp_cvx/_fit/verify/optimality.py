@@ -11,13 +11,16 @@ import numpy as np
 from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.verify.certificate import certify
 from grasp_cvx._fit.verify.feasibility import is_projectable, project_to_feasible, worst_violation
-from grasp_cvx._fit.verify.sizes import ObjectiveSizes, objective_sizes, size_at_zero
+from grasp_cvx._fit.verify.sizes import ObjectiveSizes, objective_sizes, unfitted_magnitude
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._tolerances import ACCURATE, CANCELED, FEASIBLE, ROUNDING, TARGET
+from grasp_cvx._tolerances import ACCURATE, CANCELED, ROUNDING, TARGET
+
+OF_MAGNITUDE = 10 * ACCURATE  # a gap beyond this can only have passed through the sensitivity
+OF_UNFITTED = 1e-7  # what a conic solver leaves of an objective whose minimum is zero
 
 
-class Candidate(NamedTuple):
+class RawSolution(NamedTuple):
     """A backend's answer, before it is verified."""
 
     z: Floats
@@ -54,15 +57,15 @@ def verify_feasibility(problem: Problem, z: Floats) -> Verified:
     return Verified(z, arguments, value if is_feasible else np.inf, [0 * u for u in arguments])
 
 
-def verify(problem: Problem, candidate: Candidate, work: Work) -> Verified:
-    """The same, with the lower bound that the candidate's multipliers certify."""
-    point = verify_feasibility(problem, candidate.z)
+def verify(problem: Problem, raw: RawSolution, work: Work) -> Verified:
+    """The same, with the lower bound that the backend's multipliers certify."""
+    point = verify_feasibility(problem, raw.z)
     if not point.is_feasible:
         return point
-    sizes = objective_sizes(problem, point.z, point.arguments, candidate.multipliers)
-    bound, multipliers = _lower_bound(problem, point, candidate.multipliers, _scale(sizes), work)
+    sizes = objective_sizes(problem, point.z, point.arguments, raw.multipliers)
+    bound, multipliers = _lower_bound(problem, point, raw.multipliers, sizes.scale, work)
     gap = point.value - bound
-    is_minimal = _is_closed(problem, gap, sizes)
+    is_minimal = _is_minimal(problem, gap, sizes)
     error = _value_error(point.value, sizes) + (abs(gap) if is_minimal else 0.0)
     return Verified(
         point.z,
@@ -74,15 +77,6 @@ def verify(problem: Problem, candidate: Candidate, work: Work) -> Verified:
         sizes.magnitude,
         is_minimal,
     )
-
-
-def _scale(sizes: ObjectiveSizes) -> float:
-    """What the duality gap is relative to: as a rule, the objective's magnitude.
-
-    The sensitivity keeps it above zero at an exact fit, and caps it where the magnitude is mostly
-    a constant that the entries cannot change.
-    """
-    return min(sizes.magnitude + sizes.sensitivity / 10, 50 * sizes.sensitivity)
 
 
 def _lower_bound(
@@ -100,16 +94,19 @@ def _lower_bound(
     return bound, multipliers
 
 
-def _is_closed(problem: Problem, gap: float, sizes: ObjectiveSizes) -> bool:
-    """Whether this duality gap is small enough for a minimum."""
-    if not abs(gap) <= ACCURATE * _scale(sizes) + ROUNDING * sizes.magnitude:
+def _is_minimal(problem: Problem, gap: float, sizes: ObjectiveSizes) -> bool:
+    """Whether this duality gap is within `ACCURATE` of the objective's scale.
+
+    Near an exact fit, that scale comes from the sensitivity, which leans on estimated units. So a
+    gap that is not small beside the magnitude must also be small beside the unfitted magnitude,
+    if there is one. Neither of those leans on units.
+    """
+    if not abs(gap) <= ACCURATE * sizes.scale + ROUNDING * sizes.magnitude:
         return False
-    if (excess := gap - 10 * ACCURATE * sizes.magnitude) <= 0:
+    if (excess := gap - OF_MAGNITUDE * sizes.magnitude) <= 0:
         return True
-    # The gap passed only through the sensitivity, which leans on estimated units. That is right at
-    # a nearly exact fit, so check it against the objective at zero, which does not lean on them.
-    at_zero = size_at_zero(problem, np.ones(problem.width, bool))
-    return not 0 < FEASIBLE * at_zero < excess
+    unfitted = unfitted_magnitude(problem, np.ones(problem.width, bool))
+    return not 0 < OF_UNFITTED * unfitted < excess
 
 
 def _value_error(value: float, sizes: ObjectiveSizes) -> float:
@@ -118,4 +115,4 @@ def _value_error(value: float, sizes: ObjectiveSizes) -> float:
     That effect is of first order, and at an exact fit of second.
     """
     rounding = ROUNDING * (abs(value) + sizes.first_order + CANCELED * sizes.sensitivity)
-    return TARGET * min(sizes.magnitude, sizes.sensitivity) + rounding
+    return TARGET * sizes.tie_scale + rounding

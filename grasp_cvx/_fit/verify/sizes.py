@@ -1,6 +1,8 @@
 """The size of the objective at a point, which all tolerances on its value are relative to.
 
-Its value will not do: that may be zero, or a large constant. `_tolerances.py` names the two sizes.
+Its value will not do: that may be zero, or a large constant. So two sizes are measured. The
+*magnitude* adds up the terms' values, and vanishes at an exact fit. The *sensitivity* is the change
+that a move of each entry by its own size would make, and leaves out what the entries cannot change.
 """
 
 from dataclasses import replace
@@ -17,16 +19,40 @@ from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._tolerances import LEAST_SIZE
 
 OUTLIER = 100  # times the typical row's value: a row counts for no more than this in a size
-CURVATURE_SHARE = 10 * LEAST_SIZE  # of a smooth term's value at rows of full size; see below
+CURVATURE_SHARE = 0.01  # of a smooth term's value at rows of full size: see `_second_order`
 NESTING = 3  # of epigraph variables in one another, as far as it is followed
 
 
 class ObjectiveSizes(NamedTuple):
-    """The sizes of the objective at one point."""
+    """The sizes of the objective at one point, and the scales that tolerances take from them.
 
-    magnitude: float  # `abs(q) @ abs(z) + sum(abs(f(u)))`
+    Each scale is the magnitude as a rule. The factors only say from where on the sensitivity takes
+    over: as a floor near an exact fit, or as a cap where the magnitude is mostly a constant.
+    """
+
+    magnitude: float  # `abs(linear) @ abs(z) + sum(abs(f(u)))`
     sensitivity: float  # `first_order`, and some of the change to second order
-    first_order: float  # `(abs(q) + sum(abs(M).T @ abs(y))) @ abs(z)`, roughly
+    first_order: float  # `(abs(linear) + sum(abs(M).T @ abs(y))) @ abs(z)`, roughly
+
+    @property
+    def scale(self) -> float:
+        """For the duality gap that makes a point minimal, which any solver must be able to meet."""
+        return min(self.magnitude + self.sensitivity / 10, 50 * self.sensitivity)
+
+    @property
+    def stopping_scale(self) -> float:
+        """For the gap that the interior-point method aims at. It follows an exact fit further."""
+        return min(self.magnitude + 1e-3 * self.sensitivity, 100 * self.sensitivity)
+
+    @property
+    def starting_scale(self) -> float:
+        """For that method's first gap. It has no cap, as too small a gap would stall it."""
+        return max(self.magnitude, self.sensitivity / 100)
+
+    @property
+    def tie_scale(self) -> float:
+        """For the difference that two values must have. It has no floor, so no gain is lost."""
+        return min(self.magnitude, self.sensitivity)
 
 
 def entry_sizes(problem: Problem, z: Floats) -> Floats:
@@ -66,7 +92,7 @@ def objective_sizes_alone(problem: Problem, z: Floats, arguments: list[Floats]) 
 def _slopes(term: Term, y: Floats) -> Floats:
     """`abs(y)`. A piecewise-linear loss may have `y = 0` at a kink, and gets its mean slope."""
     if term.is_objective and isinstance(term.function, PiecewiseLinear):
-        return np.where(term.function.is_hard, np.abs(y), term.function.weights / 2)
+        return np.where(term.function.is_constraint, np.abs(y), term.function.weights / 2)
     return np.abs(y)
 
 
@@ -86,11 +112,12 @@ def without_outliers(values: Floats) -> float:
     return float(np.minimum(np.abs(values), OUTLIER * typical(values)).sum())
 
 
-def size_at_zero(problem: Problem, is_other: Mask) -> float:
+def unfitted_magnitude(problem: Problem, is_other: Mask) -> float:
     """The magnitude of the objective where nothing is fitted yet.
 
     The columns that `is_other` marks may stand for residuals or for an epigraph. They get the
-    least sizes that the constraints allow.
+    least sizes that the constraints allow. Each argument counts by its absolute value, so that a
+    hinge has a size even if zero happens to be on its flat side.
     """
     z: Floats = np.zeros(problem.width)
     for _ in range(NESTING):
@@ -106,9 +133,9 @@ def _least_repairs(problem: Problem, z: Floats) -> Floats:
     """The least move with which each column could repair a constraint that `z` violates, or 0."""
     least = np.full(problem.width, np.inf)
     for term, u in zip(problem.terms, problem.arguments(z), strict=True):
-        if term.hard is not None:
+        if term.constraint_rows is not None:
             table = sp.coo_array(term.matrix)
-            violated = (term.hard & (u > 0))[table.row] & (table.data != 0)
+            violated = (term.constraint_rows & (u > 0))[table.row] & (table.data != 0)
             needed = u[table.row[violated]] / np.abs(table.data[violated])
             np.minimum.at(least, table.col[violated], needed)
     return np.nan_to_num(least, posinf=0)

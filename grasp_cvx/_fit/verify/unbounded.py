@@ -1,7 +1,7 @@
 """Look for a minimum far away, or for a ray along which the objective falls for ever.
 
 A solver's "unbounded" is not taken on trust. Minima in growing boxes suggest a ray, and that ray is
-then checked afallst the problem's own data.
+then checked against the problem's own data.
 """
 
 from collections.abc import Callable
@@ -14,10 +14,13 @@ from grasp_cvx._arrays import Floats, dense, without_noise
 from grasp_cvx._fit.verify.feasibility import worst_violation
 from grasp_cvx._fit.verify.optimality import Verified
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._tolerances import ATTAINABLE, CANCELED, FAR, FEASIBLE
+from grasp_cvx._tolerances import CANCELED, FAR
 
 RADII = FAR**0.5, FAR**1.5, FAR**2.5  # of the boxes, in the columns' units
 LEVEL = 1e-4  # of its terms: a row that changes less along a computed ray is meant to stay
+FOLLOWS = 1e-4  # of a box's width: an entry that was a tenth of the last box's grows with the boxes
+STAYS = FAR**-1.5  # of a box's width: an entry that is nearer to its centre is no part of a ray
+DRIFT = 100  # tolerances: a violation that is no larger at the horizon is a rounding error
 HORIZONS = 1e40, 1e80  # multiples of the ray: beyond any data, with squares that are still numbers
 
 
@@ -36,9 +39,9 @@ def in_growing_boxes(
     center: Floats = np.zeros(problem.width).clip(problem.lower, problem.upper)
     for radius in RADII:
         half_width, unit = radius * problem.unit, problem.unit
-        if found:  # the entries that were at the last box's walls will follow them
+        if found:
             last = np.abs(found[-1].z)
-            unit = np.where(last > half_width / FAR / 10, np.maximum(last * FAR, unit), unit)
+            unit = np.where(last > FOLLOWS * half_width, np.maximum(last * FAR, unit), unit)
         if (point := minimize(replace(within(problem, radius), unit=unit))) is None:
             break
         found.append(point)
@@ -46,7 +49,7 @@ def in_growing_boxes(
         if np.all(distance < half_width / 2):  # the box does not bind
             break
         if len(found) > 1 and (fall := found[-2].value - point.value) > 0:
-            ray = (point.z - found[-2].z) * (distance > half_width / FAR**1.5)
+            ray = (point.z - found[-2].z) * (distance > STAYS * half_width)
             if descends(problem, found[0].z, _straightened(problem, ray), fall):
                 return point, True
     return found[-1] if found else None, False
@@ -61,7 +64,7 @@ def descends(problem: Problem, z: Floats, ray: Floats, fall: float) -> bool:
     values = []
     for horizon in HORIZONS:
         arguments = line.arguments(t := np.array([horizon]))
-        if worst_violation(line, t, arguments) > FEASIBLE / ATTAINABLE:
+        if worst_violation(line, t, arguments) > DRIFT:
             return False
         values.append(line.value(t, arguments))
     noise = CANCELED * abs(line.linear[0]) * HORIZONS[1]  # the terms may cancel the linear part
@@ -93,8 +96,8 @@ def _on_line(problem: Problem, z: Floats, ray: Floats) -> Problem:
     for number, term in enumerate(problem.terms):
         line = replace(term, matrix=rate(term.matrix), offset=term.matrix @ z + term.offset)
         is_outer = problem.is_composite and not number
-        if term.hard is not None and term.function.is_separable and not is_outer:
-            line.offset[term.hard] = 0  # these hold at z, so only their rates matter
+        if term.constraint_rows is not None and term.function.is_separable and not is_outer:
+            line.offset[term.constraint_rows] = 0  # these hold at z, so only their rates matter
         terms.append(line)
     free = np.full(1, np.inf)
     return Problem(tuple(terms), rate(problem.linear[None])[0], 0.0, -free, free, np.ones(1))

@@ -12,6 +12,9 @@ from grasp_cvx._model.linear.affine import AffineMap
 
 WORTH_COPYING = 1_000_000  # entries of plain data: a copy this small makes every fit quicker
 WORTH_MULTIPLYING = 10_000_000  # entries of a chain of products, which is slow to run each time
+# A matrix is stored dense if it has at most this many entries for each nonzero:
+DENSE_IF_SPARSE, DENSE_IF_PRODUCT = 3, 10  # if it came as a sparse one, and if it is dense already
+FEW_SUMMED = 0.1  # of the columns: if no more are sums of data, taking columns is a plain copy
 
 
 def assemble(draft: Draft) -> tuple[Problem, list[Indices]]:
@@ -59,12 +62,14 @@ def _matrix(affine: AffineMap) -> Matrix:
         matrix = affine.sparse.tocsc()
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        return matrix.toarray(order="F") if entries <= 3 * matrix.nnz else matrix
-    is_quick = len(affine.summed_columns) < affine.width / 10
+        return matrix.toarray(order="F") if entries <= DENSE_IF_SPARSE * matrix.nnz else matrix
+    is_quick = len(affine.summed_columns) < FEW_SUMMED * affine.width
     is_quick |= any(product.data.copies > 1 for product in affine.products)
     if entries > (WORTH_COPYING if is_quick else WORTH_MULTIPLYING):
         return affine
     matrix = np.empty(affine.shape, order="F")
     for chunk in affine.chunks():
         matrix[:, chunk] = dense(affine.columns(chunk))
-    return matrix if entries <= 10 * np.count_nonzero(matrix) else sp.csc_array(matrix)
+    return (
+        matrix if entries <= DENSE_IF_PRODUCT * np.count_nonzero(matrix) else sp.csc_array(matrix)
+    )

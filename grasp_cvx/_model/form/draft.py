@@ -17,6 +17,8 @@ from grasp_cvx._model.functions.base import Function
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
 
+SHORT_ROW = 3  # entries: as many as a penalty on single entries or on their differences has
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -92,7 +94,7 @@ def _density_class(piece: Piece) -> Hashable:
     """
     if np.isinf(piece.function.weights).all():
         return "constraints"
-    return bool(piece.map.products) or piece.map.sparse.nnz > 3 * piece.map.rows
+    return bool(piece.map.products) or piece.map.sparse.nnz > SHORT_ROW * piece.map.rows
 
 
 def _joined(alike: list[Piece], width: int) -> Piece:

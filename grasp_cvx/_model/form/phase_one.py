@@ -37,9 +37,8 @@ class PhaseOne:
         self._draft, self._problem, self._row_ids, self._sizes = draft, problem, row_ids, sizes
         self._with_domain = [p for p in draft.pieces if p.function.interior_direction is not None]
         outer_rows = [p.outer_rows for p in self._with_domain if p.outer_rows is not None]
-        self._deferred = np.concatenate(
-            [np.zeros(0, np.intp), *outer_rows]
-        )  # left to the second stage
+        # The rows that are left to the second stage.
+        self._deferred = np.concatenate([np.zeros(0, np.intp), *outer_rows])
 
     @cached_property
     def stages(self) -> tuple[Problem, ...]:
@@ -64,7 +63,8 @@ class PhaseOne:
             if term.function.interior_direction is None or term.outer_rows is not None
             else replace(
                 term,
-                offset=term.offset + MARGIN * term.function.interior_direction * self._size(term),
+                offset=term.offset
+                + MARGIN * term.function.interior_direction * self._share_of_one_column(term),
             )
             for term in self._problem.terms
         )
@@ -77,12 +77,12 @@ class PhaseOne:
             self._problem.terms, self._row_ids, self._sizes, strict=True
         ):
             if term.function.interior_direction is not None:
-                row_scale = self._size(term)
+                row_scale = self._share_of_one_column(term)
             row_scale = np.where(row_scale > 0, row_scale, np.abs(term.offset))
             size[row_ids] = row_scale if term.function.is_separable else row_scale.max()
         return np.where(size > 0, size, 1.0)
 
-    def _size(self, term: Term) -> Floats:
+    def _share_of_one_column(self, term: Term) -> Floats:
         """About how large one column makes each row."""
         size = np.hypot(term.row_scales(self._problem.unit), term.offset) / self._problem.width**0.5
         return np.where(size > 0, size, typical(size))
@@ -130,11 +130,12 @@ def _as_least_squares(pieces: list[Piece]) -> tuple[list[Piece], float]:
     """A lone `pos(sum_squares(u) - c)` without its `pos`, and the constant that this leaves.
 
     The two are above zero at the same points, and least squares is far quicker to fit and to rank.
+    Its minimum may be negative, but only the sign matters.
     """
     inner = [p for p in pieces if p.outer_rows is not None and isinstance(p.function, Squares)]
-    rows = [p for p in pieces if p not in inner]
-    if not inner or len(rows) != 1 or len(rows[0].row_ids) != 1 or rows[0].map.size:
+    others = [p for p in pieces if p not in inner]
+    if not inner or len(others) != 1 or len((outer := others[0]).row_ids) != 1 or outer.map.size:
         return pieces, 0.0
-    weight = float(rows[0].function.weights[0])
+    weight = float(outer.function.weights[0])
     squares = [Piece(Squares(weight * p.function.weights), p.map, p.row_ids) for p in inner]
-    return squares, weight * float(rows[0].map.offset[0])
+    return squares, weight * float(outer.map.offset[0])

@@ -1,6 +1,6 @@
 """A convex problem in standard form. The whole model is one, and so is each restricted problem.
 
-    minimise    q @ z + constant + sum(f(M z + c) for each term)
+    minimise    linear @ z + constant + sum(f(M z + c) for each term)
     subject to  lower <= z <= upper
 
 Constraints are terms too, with infinite weights. The entries of `z` are called *columns*, after the
@@ -32,7 +32,7 @@ from grasp_cvx._tolerances import ATTAINABLE
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The standard form, with `q` as `linear`. All its vectors have an entry for each column."""
+    """The standard form. All its vectors have an entry for each column."""
 
     terms: tuple[Term, ...]
     linear: Floats
@@ -52,7 +52,7 @@ class Problem:
 
     @cached_property
     def is_quadratic(self) -> bool:
-        """Whether the objective is, and the constraints are linear."""
+        """Whether every term of the objective is a square, and there are no inner terms."""
         return not self.is_composite and all(
             isinstance(t.function, Squares) for t in self.terms if t.is_objective
         )
@@ -82,7 +82,7 @@ class Problem:
         return None if np.ptp(objective[0].function.segment) else objective[0]
 
     @cached_property
-    def size(self) -> float:
+    def data_size(self) -> float:
         """How many numbers a pass over the data reads, or takes as long as."""
         sizes = (
             t.matrix.work if isinstance(t.matrix, AffineMap) else t.matrix.size for t in self.terms
@@ -161,7 +161,7 @@ def _argument_at(term: Term, z: Floats) -> Floats:
     Once a row's numbers are added up, nothing else could tell a rounding error from a violation.
     """
     u = term.matrix @ z + term.offset
-    if term.hard is None:
+    if term.constraint_rows is None:
         return u
     size = abs(term.matrix) @ np.abs(z) + np.abs(term.offset)
-    return without_noise(u, term.hard * ATTAINABLE * size)
+    return without_noise(u, term.constraint_rows * ATTAINABLE * size)

@@ -32,8 +32,8 @@ class Shape(NamedTuple):
     equalities: int
     entries: float  # nonzeros of the terms' matrices
     products: float  # multiplications that form their Gram matrix ...
-    scattered: float  # ... and those of them that are outside dense parts
-    exponential: int  # rows that a conic solver writes with exponential or power cones
+    sparse_products: float  # ... and those of them that are outside dense parts
+    exponential: int  # rows of smooth functions but squares and Huber, which need such cones
     semidefinite: int  # rows of the largest function or cone of a matrix
     is_direct: bool  # whether one linear system solves it
     is_coupled: bool  # whether some rows act together, which fills the Hessian
@@ -53,7 +53,7 @@ def shape_of(problem: Problem, columns: Rows) -> Shape:
     """About that of the problem's restriction to these columns, from the column counts alone."""
     lower, upper, terms = problem.lower[columns], problem.upper[columns], problem.terms
     bounds = int(np.isfinite(lower).sum() + np.isfinite(upper).sum())
-    rows, inequalities, equalities, entries, products, scattered = 0, 0, 0, 0.0, 0.0, 0.0
+    rows, inequalities, equalities, entries, products, sparse_products = 0, 0, 0, 0.0, 0.0, 0.0
     for term in terms:
         counts = term.column_counts[columns]
         nonzeros = float(counts.sum())
@@ -63,7 +63,9 @@ def shape_of(problem: Problem, columns: Rows) -> Shape:
         equalities += height * isinstance(term.function, Equalities)
         products += nonzeros**2 / max(height, len(lower), 1)
         if not isinstance(term.matrix, np.ndarray) and not _has_blocks(term):
-            scattered += float(counts @ (counts <= LEAST_FILLED * height)) ** 2 / max(height, 1)
+            sparse_products += float(counts @ (counts <= LEAST_FILLED * height)) ** 2 / max(
+                height, 1
+            )
     return Shape(
         width=len(lower),
         terms=len(terms),
@@ -73,7 +75,7 @@ def shape_of(problem: Problem, columns: Rows) -> Shape:
         equalities=equalities,
         entries=entries,
         products=products,
-        scattered=scattered,
+        sparse_products=sparse_products,
         exponential=sum(len(t.offset) for t in terms if _is_transcendental(t.function)),
         semidefinite=max((len(t.offset) for t in terms if is_semidefinite(t.function)), default=0),
         is_direct=problem.is_quadratic and not inequalities + bounds,

@@ -17,15 +17,18 @@ from grasp_cvx._model.linear.blocks import Blocks, Bordered
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """`function(matrix @ z + offset)`, with `matrix` of shape (rows, columns). It is one of:
+    """`function(matrix @ z + offset)`, with `matrix` of shape (rows, columns). A row is part of:
 
-    - a term of the objective, if its weights are finite;
-    - a constraint, if they are infinite;
-    - an *inner* term, if it has `outer_rows`. The value of each of its rows is then added to the
-      argument of that *outer* row, in the problem's first term, which is piecewise linear.
+    - the objective, if its weight is finite;
+    - a constraint, if its weight is infinite;
+    - an *inner* term, if the term has `outer_rows`. The row's value is then added to the argument
+      of that *outer* row, in the problem's first term, which is piecewise linear.
 
     Inner terms write the composite functions `g(a @ z + b + h(M z + c))`, and so every nonlinear
-    constraint. In `norm1(w) <= 2`, the outer row is `-2 <= 0`, and the inner term is `abs(w)`.
+    constraint. `sum_squares(w) <= 2` is `-2 + sum(w ** 2) <= 0`: the outer row holds the `-2`, and
+    the inner term adds the sum. Likewise `norm1(w) <= 2` is `-sum(w) - 2 + sum(2 * pos(w)) <= 0`.
+
+    Only a piecewise-linear term can have rows of the objective and constraints together.
     """
 
     function: Function
@@ -41,10 +44,10 @@ class Term:
         return self.outer_rows is None and bool(np.isfinite(self.function.weights).any())
 
     @cached_property
-    def hard(self) -> Mask | None:
+    def constraint_rows(self) -> Mask | None:
         """The rows that are constraints, if there are any."""
-        hard = np.isinf(self.function.weights)
-        return hard if hard.any() else None
+        is_constraint = np.isinf(self.function.weights)
+        return is_constraint if is_constraint.any() else None
 
     @cached_property
     def saturation_range(self) -> float:

@@ -9,7 +9,7 @@ A new smooth, separable function needs six methods:
     conjugate, project                     for the certificate,
     to_cvxpy                               for the conic backend.
 
-`separable.Logistic` is the plainest example. The other methods have defaults that suit it.
+`project` has a default, and so has all the rest. `separable.Logistic` is the plainest example.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ class CvxpyForm(NamedTuple):
         f(u) == sum(weights * build(v) + constants),    v = (u - shift) / scale.
 
     A separable function has an entry of `build(v)` for each row. Any other has fewer, and `rows`
-    then gives one row of `u` for each.
+    then gives one row of `u` for each. `build(v)` must be DCP for a `v` of unknown sign.
     """
 
     build: Callable[[cp.Expression], cp.Expression]
@@ -97,7 +97,7 @@ class Function:
         return Hessian(factor * self.second_derivative(u))
 
     def conjugate(self, y: Floats) -> Floats:
-        """A number for each row, whose sum is `f*(y) = sup(y @ u - f(u))`.
+        """A number for each row, whose sum is `f*(y) = sup(y @ u - f(u))` over the domain.
 
         `y` has been through `project`. Every certified bound rests on this, so it must be exact.
         With a weight `w`, the conjugate of `w * h` is `w * h*(y / w)`.
@@ -107,9 +107,9 @@ class Function:
         raise NotImplementedError
 
     def project(self, y: Floats) -> Floats:
-        """A point near `y` in the closure of the conjugate's domain, which is the gradient's range.
+        """A point near `y` in the closure of the conjugate's domain.
 
-        It leaves a point of that set alone. The default suits a gradient that takes all values.
+        It leaves a point of that set alone. The default suits a conjugate that is always finite.
         """
         return y
 

@@ -32,7 +32,7 @@ class Cone(Function):
         return id(self)
 
     @property
-    def is_hard(self) -> bool:
+    def is_constraint(self) -> bool:
         return bool(np.isinf(self.weights[0]))
 
     @cached_property
@@ -72,7 +72,7 @@ class Cone(Function):
         return inside
 
     def values(self, u: Floats) -> Floats:
-        return np.zeros(len(u)) if self.is_hard else self.weights * self.distance(u) / len(u)
+        return np.zeros(len(u)) if self.is_constraint else self.weights * self.distance(u) / len(u)
 
     def gradient(self, u: Floats) -> Floats:
         return np.zeros(len(u))
@@ -80,8 +80,8 @@ class Cone(Function):
     def project(self, y: Floats) -> Floats:
         """The multipliers are minus the points of the dual cone.
 
-        A finite weight would cap them too. That is left out, as it serves only to measure a
-        violation, and any other weight shows as well whether that is zero.
+        A finite weight would cap them too. The cap is skipped: only phase one has such a weight,
+        and it asks only whether the violation is zero, which does not depend on the weight.
         """
         parts = self._arguments(-y)
         if isinstance(self.constraint, cp.PSD):

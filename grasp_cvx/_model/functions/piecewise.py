@@ -26,7 +26,7 @@ class PiecewiseLinear(Function):
     left_slope: Floats
 
     @property
-    def is_hard(self) -> Mask:
+    def is_constraint(self) -> Mask:
         """The rows that are constraints."""
         return np.isinf(self.weights)
 
@@ -35,13 +35,15 @@ class PiecewiseLinear(Function):
 
     def gradient(self, u: Floats) -> Floats:
         """At a kink, the middle of the subdifferential."""
-        return self.left_slope + np.where(self.is_hard, 0, self.weights) * (np.sign(u) + 1) / 2
+        return (
+            self.left_slope + np.where(self.is_constraint, 0, self.weights) * (np.sign(u) + 1) / 2
+        )
 
     def project(self, y: Floats) -> Floats:
         return y.clip(self.left_slope, self.left_slope + self.weights)
 
     def can_drop(self, u: Floats) -> Mask:
-        return ~self.is_hard | (u <= 0)
+        return ~self.is_constraint | (u <= 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -134,7 +134,8 @@ class PNorms(Segmented):
         def by_column(V: cp.Expression) -> cp.Expression:
             return cp.hstack([cp.pnorm(V[:, j], self.p) for j in range(V.shape[1])])
 
-        return self.by_length(by_column, power_of_four(self.lengths(size, self.p)))
+        form = self.by_length(by_column, power_of_four(self.lengths(size, self.p)))
+        return form._replace(key=(form.key, self.p))
 
 
 @dataclass(frozen=True, eq=False)

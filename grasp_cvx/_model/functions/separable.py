@@ -106,7 +106,10 @@ class Exp(Function):
         return np.maximum(y, 0)
 
     def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
-        """Shifted, so that the largest exponential is of order one."""
+        """Shifted, so that the largest exponential is of order one.
+
+        The shift is a multiple of 4, so that like guesses share a compilation.
+        """
         shift = 4 * np.trunc(guess.max() / 4)
         return CvxpyForm(cp.exp, self.weights * np.exp(shift), shift=shift)
 
@@ -201,6 +204,7 @@ class Power(OnPositives):
             lambda v: cp.power(cp.pos(v), p) if p > 1 else np.sign(-p) * cp.power(v, p),
             self.weights * scale**p,
             scale,
+            key=p,
         )
 
     @property

@@ -191,9 +191,8 @@ def add_segmented(
 ) -> Indices:
     """Add a function of the map's rows, where row `i` goes into the atom's entry `segment[i]`."""
     uses, use = uses.spread(segment)
-    return canon.add_piece(
-        function(uses.weights, canon.row_count + use), affine, uses
-    )  # new labels
+    labels = canon.row_count + use  # unlike any earlier piece's, so that pieces can be joined
+    return canon.add_piece(function(uses.weights, labels), affine, uses)
 
 
 def _norm(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:

@@ -48,11 +48,13 @@ class Uses(NamedTuple):
     def spread(self, segment: Indices) -> tuple[Uses, Indices]:
         """The uses of an atom's argument, whose entry `i` goes into the atom's entry `segment[i]`.
 
-        Also returns, for each new use, the old one that it comes from.
+        With `segment = [0, 0, 1]`, a use of entry 0 becomes uses of the entries 0 and 1. Also
+        returns, for each new use, the old one that it comes from.
         """
         order, sizes = np.argsort(segment, kind="stable"), np.bincount(segment)
         counts = sizes[self.entries]
         use = np.arange(len(counts)).repeat(counts)
+        # Where a use's segment begins in `order`, less where its new uses begin in the result.
         first = (sizes.cumsum() - sizes)[self.entries] - (counts.cumsum() - counts)
         entries = order[first[use] + np.arange(len(use))]
         return Uses(entries, self.weights[use], None if self.rows is None else self.rows[use]), use
@@ -113,10 +115,12 @@ class Canonicalizer:
         self._pieces.append(Piece(function, affine.take(uses.entries), row_ids, uses.rows))
         return row_ids
 
-    def add_rows(
-        self, node: cp.Expression | AffineMap, weights: Floats | float = np.inf
-    ) -> Indices:
-        """Add `weights * pos(node)` to the objective; by default, the constraint `node <= 0`."""
+    def add_inequality(self, node: cp.Expression | AffineMap) -> Indices:
+        """Add the constraint `node <= 0`, which is a hinge with infinite weights."""
+        return self.add_hinge(node, np.inf)
+
+    def add_hinge(self, node: cp.Expression | AffineMap, weights: Floats | float) -> Indices:
+        """Add `weights * pos(node)` to the objective: as outer rows, if the node is nonlinear."""
         if not isinstance(node, AffineMap) and self.reader.is_linear(node):
             node = self.reader.map(node)
         size = node.rows if isinstance(node, AffineMap) else node.size
@@ -141,7 +145,7 @@ class Canonicalizer:
 
     def add_domain(self, affine: AffineMap) -> None:
         """Keep an atom's argument from going below zero, even by a rounding error."""
-        self.add_rows(affine.scaled(-1.0).shifted(INSIDE * np.abs(affine.offset)))
+        self.add_inequality(affine.scaled(-1.0).shifted(INSIDE * np.abs(affine.offset)))
 
     def affine(self, node: cp.Expression) -> AffineMap:
         """An atom's argument as a map. A nonlinear one is replaced by a variable that bounds it.
@@ -151,7 +155,7 @@ class Canonicalizer:
         if self.reader.is_linear(node):
             return self.reader.map(node)
         bound = cp.Variable(node.shape)
-        self.add_rows(node - bound if node.is_convex() else bound - node)
+        self.add_inequality(node - bound if node.is_convex() else bound - node)
         return self.reader.map(bound)
 
     def _new_row_ids(self, count: int) -> Indices:

@@ -37,7 +37,7 @@ def constrain(canon: Canonicalizer, constraint: cp.Constraint) -> list[Dual]:
     if isinstance(constraint, Equality | cp.Zero):
         return [_whole(canon.add_zeros(canon.affine(constraint.expr)))]
     if isinstance(constraint, Inequality) and (ball := _ball(*constraint.args)) is not None:
-        return [_whole(canon.add_rows(ball))]
+        return [_whole(canon.add_inequality(ball))]
     if kind in ("Inequality", "NonPos", "NonNeg"):
         return [_at_most_zero(canon, -constraint.expr if kind == "NonNeg" else constraint.expr)]
     if isinstance(constraint, cp.SOC):
@@ -75,17 +75,17 @@ def _at_most_zero(canon: Canonicalizer, node: cp.Expression) -> Dual:
     row of its own. Any other becomes an outer row with inner terms.
     """
     if canon.reader.is_linear(node):
-        return _whole(canon.add_rows(node))
+        return _whole(canon.add_inequality(node))
     parts = list(canon.reader.summands(node, sp.eye_array(node.size, format="csr")))
     (atom, weights), *others = sorted(parts, key=lambda part: canon.reader.is_linear(part[0]))
     table, found = sp.csc_array(weights), max_arguments(atom)
     alone = all(canon.reader.is_linear(part) for part, _ in others)
     if found is None or not alone or np.any(np.diff(table.indptr) != 1):
-        return _whole(canon.add_rows(node))
+        return _whole(canon.add_inequality(node))
     numbers, segment = found
     uses, entry = Uses(table.indices, np.abs(table.data), None).spread(segment)
     rest = [sp.csr_array(share.T)[entry] @ flat(part) for part, share in others]
-    row_ids = canon.add_rows(sum(rest, cp.multiply(uses.weights, numbers[uses.entries])))
+    row_ids = canon.add_inequality(sum(rest, cp.multiply(uses.weights, numbers[uses.entries])))
     return Dual(row_ids, entry)
 
 
@@ -94,7 +94,7 @@ def _second_order(canon: Canonicalizer, cone: cp.SOC) -> list[Dual]:
     bound, vectors = cone.args
     labels = np.arange(vectors.size).reshape(vectors.shape)
     labels = labels.reshape(1, -1) if vectors.ndim < 2 else labels if cone.axis else labels.T
-    outer_rows = canon.add_rows(canon.affine(bound).scaled(-1.0))
+    outer_rows = canon.add_inequality(canon.affine(bound).scaled(-1.0))
     ones, outer_row = np.ones(vectors.size), outer_rows.repeat(labels.shape[1])
     uses = Uses(labels.ravel(), ones, outer_row)
     row_ids = canon.add_piece(

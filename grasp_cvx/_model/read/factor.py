@@ -16,6 +16,7 @@ from grasp_cvx._tolerances import ROUNDING
 RANK = 1e-13  # of the diagonal: a pivot below this is what rounding leaves of zero
 SMALL_PIVOT = 1e-3  # of the diagonal: such a pivot may be zero, and is left for last
 FIRST_SHIFT = 1e-3  # of the diagonal: the first try at making an indefinite matrix definite
+SHIFT_GROWTH = 8  # with each failed try: few factorisations, and a shift of the right order
 SEMIDEFINITE = 1e-7  # of the diagonal: a negative part below this is rounding, in single precision
 
 
@@ -40,7 +41,7 @@ def square_root(matrix: Matrix) -> tuple[Matrix, Floats | None]:
     # 3. It is indefinite: shift the diagonal until it is not.
     scale, shift = np.sqrt(np.where(diagonal != 0, np.abs(diagonal), peak)), FIRST_SHIFT
     while (factor := _scaled_root(matrix, scale, shift)) is None:
-        shift *= 8
+        shift *= SHIFT_GROWTH
     return factor, shift * scale**2
 
 

@@ -46,7 +46,12 @@ def broadcast(operand: cp.Expression, shape: tuple[int, ...]) -> list[Operator]:
 
 
 def value_of(constant: cp.Expression) -> Matrix:
-    """A constant's value in floats, without a copy where it is that already."""
+    """A constant's value in floats, without a copy where it is that already.
+
+    CVXPY also calls `x ** 0` constant, but gives it no value until `x` has one. Any will do.
+    """
+    if constant.args and (variables := constant.variables()):
+        constant = constant.tree_copy({id(v): cp.Constant(np.ones(v.shape)) for v in variables})
     value = constant.value
     value = value.real if np.iscomplexobj(value) else value  # what is left of it by now is real
     if sp.issparse(value) and value.ndim <= 2:
@@ -130,11 +135,10 @@ def _cumsum(node: cp.Expression) -> Operation:
 
 def _by_jacobian(node: cp.Expression) -> Operation:
     """Let CVXPY differentiate this one node (`kron`, `conv`, `trace` ...)."""
-    (operand,) = (arg for arg in node.args if not arg.is_constant())
+    operand = min(node.args, key=lambda arg: (arg.is_constant(), not arg.variables()))
     operand_variable = cp.Variable(operand.shape, value=np.zeros(operand.shape))
-    gradient = node.copy([operand_variable if arg is operand else arg for arg in node.args]).grad[
-        operand_variable
-    ]
+    args = [operand_variable if arg is operand else arg for arg in node.args]
+    gradient = node.copy(args).grad[operand_variable]
     jacobian = sp.csr_array(gradient.T if sp.issparse(gradient) else np.atleast_2d(gradient).T)
     # CVXPY flattens in Fortran order.
     rows, columns = (_labels(shape[::-1]).T.ravel() for shape in (node.shape, operand.shape))

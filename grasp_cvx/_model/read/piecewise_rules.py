@@ -65,7 +65,7 @@ def _positive_parts(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> No
     if uses.rows is not None or canon.reader.is_linear(node):
         canon.add_piece(PiecewiseLinear(uses.weights, 0 * uses.weights), canon.affine(node), uses)
     elif len(uses.entries):
-        canon.add_rows(flat(node)[uses.entries], uses.weights)
+        canon.add_hinge(flat(node)[uses.entries], uses.weights)
 
 
 def _absolute_values(canon: Canonicalizer, arg: cp.Expression, uses: Uses) -> None:
@@ -97,7 +97,7 @@ def _max_of_entries(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> No
     """By an epigraph variable: the least `t` with `t >= u[i]` for all `i`."""
     numbers, segment = max_arguments(node)  # type: ignore[misc]
     bound = cp.Variable(node.size)
-    canon.add_rows(numbers - bound[segment])
+    canon.add_inequality(numbers - bound[segment])
     canon.add(bound, uses._replace(weights=np.abs(uses.weights)))
 
 

@@ -7,14 +7,18 @@ from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 
+DEGREES = 1, 4  # the range of a function's measured growth; beyond it, that is no power of `u`
 
-def row_sizes(problem: Problem, unit: Floats) -> list[Floats]:
+
+def constraint_scales(problem: Problem, unit: Floats) -> list[Floats]:
     """How large each row of the constraints gets; 0 for the terms of the objective.
 
     An outer row also gets the change in its inner rows' values, to first order.
     """
     sizes = [
-        term.row_scales(unit) if not term.is_objective or term.hard is not None else 0 * term.offset
+        term.row_scales(unit)
+        if not term.is_objective or term.constraint_rows is not None
+        else 0 * term.offset
         for term in problem.terms
     ]
     for term, size in zip(problem.terms, sizes, strict=True):
@@ -54,7 +58,7 @@ def slacks_at_zero(problem: Problem) -> list[Floats]:
         if term.outer_rows is not None:
             one = sample_argument(term, np.ones(len(slack)))
             at_one, at_two = (np.abs(term.function.values(k * one)) for k in (1, 2))
-            degree = np.log2(ratio(at_two, at_one)).clip(1, 4)
+            degree = np.log2(ratio(at_two, at_one)).clip(*DEGREES)
             limit = np.nan_to_num(ratio(slacks[0][term.outer_rows], at_one) ** (1 / degree))
             slack[:] = np.maximum(slack, term.function.natural_scale or limit)
     return slacks

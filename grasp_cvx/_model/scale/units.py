@@ -4,12 +4,15 @@ Solvers need that for scaling, and the search to compare columns. The estimate i
 the user rescales a variable or a row, it follows. It never enters a bound, and a fit corrects it
 where the solution shows it to be wrong.
 
-The evidence is taken in order of its strength, and a column keeps the first unit that it gets:
+The evidence is taken in order of its strength. Each step fills in the units that are still missing:
 
 1. the data of the objective, and then of the nonlinear constraints: `A @ x` must match `b`;
 2. the linear constraints that zero violates, and the rows shared with columns that have a unit;
 3. the constraints and bounds that zero meets, which may well be slack;
 4. the norms of the columns alone; and last of all, 1.
+
+Only bounds change a unit that is known. If step 3 is needed, it cuts each to its column's nearest
+bound; and none ends below a bound that keeps its column away from zero.
 """
 
 import numpy as np
@@ -79,7 +82,9 @@ def _from_data(
 ) -> tuple[Floats, list[Floats]]:
     """Step 1: `unit = size * relative`, the largest over the terms; and each term's `relative`.
 
-    `relative` says how the term's columns compare, and `size` how far its rows have to move.
+    `relative` says how the term's columns compare, and `size` how far its rows have to move. For
+    `sum_squares(A @ x - b)`, they are one over the root mean square of each column of `A`, and the
+    typical entry of `b`. The size is raised if the linear part or a constraint asks for more.
     """
     # A piecewise-linear loss has part of its slope in `linear`, which then says nothing of size.
     is_piecewise = any(isinstance(t.function, PiecewiseLinear) and t.offset.any() for t in losses)
@@ -88,9 +93,11 @@ def _from_data(
     for terms, linear in ((losses, problem.linear * (not is_piecewise)), (inner, 0 * unit)):
         unknown = unit == 0
         for term in terms:
-            relative, height = _relative_units(term, intercepts)
-            size = max(_target_size(term), _size_against(term, typical(linear * relative), height))
-            relative, needed = _fitted_to_constraints(constraints, relative * unknown)
+            relative, rows_per_column = _relative_units(term, intercepts)
+            size = max(
+                _target_size(term), _size_against(term, typical(linear * relative), rows_per_column)
+            )
+            relative, needed = _clipped_by_constraints(constraints, relative * unknown)
             unit = np.maximum(unit, max(size, needed) * relative)
             relative_units.append(relative)
     return unit, relative_units
@@ -119,8 +126,8 @@ def _relative_units(term: Term, intercepts: Indices) -> tuple[Floats, float]:
         squares = np.where(squares > REDUNDANT * whole, squares, whole)
         squares[intercepts] = whole[intercepts]
     used = max(np.count_nonzero(whole), 1)
-    height = term.matrix.nnz / used if sp.issparse(term.matrix) else len(metric)
-    return ratio(height**0.5, np.sqrt(squares)), height
+    rows_per_column = term.matrix.nnz / used if sp.issparse(term.matrix) else len(metric)
+    return ratio(rows_per_column**0.5, np.sqrt(squares)), rows_per_column
 
 
 def _centered_norms(
@@ -141,21 +148,24 @@ def _target_size(term: Term) -> float:
     return max(typical(np.sqrt(_row_metric(term)) * term.offset), term.function.natural_scale)
 
 
-def _size_against(term: Term, linear_slope: float, height: float) -> float:
+def _size_against(term: Term, linear_slope: float, rows_per_column: float) -> float:
     """The size of the rows at which the term's slope balances that of the linear part, or 0.
 
-    The slope is taken to grow as `slope(1) * size ** degree`, as in `sum_squares(A @ x) - q @ x`.
+    It solves `slope(1) * size ** degree == linear_slope`, with the degree measured between the
+    sizes 1 and 2. For `sum_squares(A @ x) - q @ x`, the degree is 1.
     """
     if not linear_slope or term.function.natural_scale:
         return 0.0
     u = sample_argument(term, ratio(1.0, np.sqrt(_row_metric(term))))
-    at_one, at_two = (np.abs(term.function.gradient(k * u)) @ u * height / len(u) for k in (1, 2))
+    at_one, at_two = (
+        np.abs(term.function.gradient(k * u)) @ u * rows_per_column / len(u) for k in (1, 2)
+    )
     if at_one and LEAST_DEGREE < abs(degree := np.log2(at_two / at_one)) < np.inf:
         return float((linear_slope / at_one) ** (1 / degree))
     return 0.0
 
 
-def _fitted_to_constraints(constraints: list[Term], relative: Floats) -> tuple[Floats, float]:
+def _clipped_by_constraints(constraints: list[Term], relative: Floats) -> tuple[Floats, float]:
     """The relative units, and the multiple of them that repairs the constraints that zero violates.
 
     A column that is tiny in the loss has a huge relative unit, and would seem to repair them alone.

@@ -14,6 +14,7 @@ from grasp_cvx._model.simplify.substitute import substitute, without_columns
 
 MOST_LEFT = 300  # free columns; to make more than these dense costs more than it saves
 MOST_WEIGHTED = 4_000  # rows; a weighted matching takes quadratic time, so more get a plain one
+COST_STEPS = 16  # for each factor of two between pivots, in the whole-number costs of the matching
 MOST_GROWTH = 1e8  # of a recursion's rounding errors: beyond this, half the digits are gone
 
 
@@ -23,13 +24,13 @@ def defined_variables(draft: Draft) -> Reduced:
     if piece is None or not draft.removable.any():
         return None
     explicit = piece.map.explicit_if_small()
-    free = np.flatnonzero(draft.removable & ~explicit.product_columns)
-    system = sp.csr_array(explicit.sparse[:, free])
+    columns = np.flatnonzero(draft.removable & ~explicit.product_columns)
+    system = sp.csr_array(explicit.sparse[:, columns])
     system.eliminate_zeros()
     for rows, chosen in _pivots(system, int(draft.removable.sum())):
-        if (solve := _inverse(system[rows][:, chosen])) is not None:
+        if (solve := _solver_for(system[rows][:, chosen])) is not None:
             return eliminate(
-                draft, Piece(piece.function, explicit, piece.row_ids), rows, free[chosen], solve
+                draft, Piece(piece.function, explicit, piece.row_ids), rows, columns[chosen], solve
             )
     return None
 
@@ -39,9 +40,10 @@ def eliminate(
 ) -> tuple[Draft, Inverse]:
     """Solve these rows of a piece, as equalities, for these columns.
 
-    With the rows written as `B t + R z + c == 0`, `solve` applies `inv(B)`, and `t = -inv(B) (R z +
-    c)`. Stationarity in `t` gives their multipliers back: `y = -inv(B).T @ (the rest's gradient in
-    t)`.
+    With the rows written as `B t + R z + c == 0`, `solve` applies `inv(B)`. Stationarity in `t`
+    gives the rows' multipliers back:
+
+        t = -inv(B) (R z + c),    y = -inv(B).T @ (the gradient of the rest in t).
     """
     meaning = without_columns(piece.map.take(rows), columns).scaled(-1.0).then(solve)
     row_ids = piece.row_ids[rows]
@@ -58,7 +60,7 @@ def eliminate(
     return reduced, inverse
 
 
-def _pivots(system: sp.csr_array, free: int) -> Iterator[tuple[Indices, Indices]]:
+def _pivots(system: sp.csr_array, removable_count: int) -> Iterator[tuple[Indices, Indices]]:
     """Candidates for the rows to solve, with a column for each, from the simplest on.
 
     First come the singleton rows, then the singleton columns, and then a bipartite matching.
@@ -73,7 +75,7 @@ def _pivots(system: sp.csr_array, free: int) -> Iterator[tuple[Indices, Indices]
             yield table.row[first], table.col[first]
     if table.nnz:
         rows, columns = _matching(table, in_row)
-        if free - len(columns) <= MOST_LEFT:
+        if removable_count - len(columns) <= MOST_LEFT:
             yield rows, columns
 
 
@@ -82,7 +84,7 @@ def _matching(table: sp.coo_array, in_row: Indices) -> tuple[Indices, Indices]:
     height, width = table.shape
     peak = dense(abs(table).max(axis=1)).ravel()
     # Whole numbers, so that rounding breaks no tie.
-    cost = 1 + np.rint(16 * np.log2(in_row * peak[table.row] / np.abs(table.data)))
+    cost = 1 + np.rint(COST_STEPS * np.log2(in_row * peak[table.row] / np.abs(table.data)))
     if height > MOST_WEIGHTED:
         is_large = np.abs(table.data) >= peak[table.row]
         large = sp.csr_array(
@@ -96,16 +98,20 @@ def _matching(table: sp.coo_array, in_row: Indices) -> tuple[Indices, Indices]:
     return rows[columns < width], columns[columns < width]
 
 
-def _inverse(block: Matrix) -> Operator | None:
-    """The operator that solves with the block, unless the block is singular or nearly so."""
+def _solver_for(block: Matrix) -> Operator | None:
+    """The operator that solves with the block, unless the block is singular or nearly so.
+
+    Two solves with generic right-hand sides estimate how much it magnifies rounding errors. The
+    second is a step of the power method, whose growth no choice of units can hide.
+    """
     size, pivots = block.shape[0], block.diagonal()
     if block.nnz == size:
         return Operator(selection(np.arange(size), size, 1 / pivots))
+    signed = [generic_vector(size, seed) - 1.5 for seed in (0, 1)]  # from [1, 2) to both signs
     try:
         solve = InverseOperator(block)
-        first = np.abs(solve.forward(pivots * (generic_vector(size) - 1.5)))
-        # A step of the power method, whose growth no choice of units can hide in a singular block.
-        second = np.abs(solve.forward((abs(block) @ first) * (generic_vector(size, seed=1) - 1.5)))
+        first = np.abs(solve.forward(pivots * signed[0]))
+        second = np.abs(solve.forward((abs(block) @ first) * signed[1]))
     except RuntimeError:
         return None
     growth = max(first.max(), second.max() / first.max())

@@ -25,7 +25,7 @@ def quantile_losses(draft: Draft) -> Reduced:
 def _slopes_of_linear_part(draft: Draft, piece: Piece) -> Floats | None:
     """`s = share * weights` with `linear == M.T @ s`, for one share between -1 and 0; or None."""
     function = piece.function
-    is_loss = isinstance(function, PiecewiseLinear) and not function.is_hard.any()
+    is_loss = isinstance(function, PiecewiseLinear) and not function.is_constraint.any()
     if not is_loss or piece.outer_rows is not None:
         return None
     direction, largest = piece.map.adjoint(function.weights), np.abs(draft.linear).argmax()

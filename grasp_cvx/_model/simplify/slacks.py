@@ -152,7 +152,8 @@ def _is_one_column(affine: AffineMap) -> Mask:
 def _one_at_a_time(bounds: AffineMap, column: Indices) -> Mask:
     """Whether at most one lower bound of each slack can exceed its first, as with 0, `r` and `-r`.
 
-    For the bounds `a`, `b` and `c`, that holds if `b + c - 2 a` is a constant, and at most zero.
+    For the bounds `a`, `b` and `c`, that holds if `b + c - 2 a` is a constant, and at most zero:
+    then `(b - a) + (c - a) <= 0`, so the two cannot both be positive.
     """
     valid = np.ones(bounds.width, bool)
     third = 2 + np.flatnonzero(column[2:] == column[:-2])

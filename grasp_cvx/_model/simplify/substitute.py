@@ -30,9 +30,8 @@ def substitute(draft: Draft, columns: Indices, meaning: AffineMap) -> tuple[Draf
         unused=unused,
     )
     outer_rows = draft.outer_rows
-    return reduced.with_pieces(
-        *(_rewritten(p, restore, columns, outer_rows) for p in draft.pieces)
-    ), restore
+    pieces = [_rewritten(piece, restore, columns, outer_rows) for piece in draft.pieces]
+    return reduced.with_pieces(*pieces), restore
 
 
 def _others(columns: Indices, width: int) -> AffineMap:
@@ -66,14 +65,14 @@ def _canceled_rows(old: AffineMap, restore: AffineMap, new: AffineMap) -> Mask:
 
     One point in general position finds the suspects. A column in small units could hide there
     behind the noise of the others, so a random sum of the suspects is then checked in each column.
+    Raises `Inexact` if that sum is not zero.
     """
     point = generic_vector(old.width)
-    image, inner = new @ point, restore @ point
-    terms = np.abs(old @ (inner * generic_vector(old.width, seed=1))) + abs(old.sparse) @ np.abs(
-        inner
-    )
-    suspects = np.abs(image) <= CANCELED * terms
-    weights = ratio(generic_vector(old.rows) * suspects, terms)
+    restored = restore @ point
+    scrambled = restored * generic_vector(old.width, seed=1)  # so that nothing cancels
+    magnitude = np.abs(old @ scrambled) + abs(old.sparse) @ np.abs(restored)
+    suspects = np.abs(new @ point) <= CANCELED * magnitude
+    weights = ratio(generic_vector(old.rows) * suspects, magnitude)
     if weights.any() and restore.combination(old.adjoint(weights)).any():
         raise Inexact
     return suspects

@@ -89,7 +89,9 @@ class General:
     ) -> State:
         """Raise the bound by column generation, until it passes `cutoff` or the rounds run out.
 
-        Each fit is on a working set of the open groups, which those that would gain then join.
+        Each fit is on a working set of the open groups, which those that would gain then join. A
+        fit uses up a round only if it gives a finite bound, and only part of one if its loss shows
+        that the bound may yet reach the cutoff.
         """
         search, room = self.search, self.rules.sparsity - len(chosen)
         working, best = self._first_working_set(is_open, near), State(near, -np.inf)
@@ -188,7 +190,11 @@ class General:
     def _from_multipliers(
         self, fit: Fit, penalty: Penalty, chosen: Support, is_open: Mask
     ) -> tuple[float, Floats]:
-        """The bound, and each open group's gain net of its fixed cost."""
+        """The bound, and each open group's gain net of its fixed cost.
+
+        The plane lies under `h` in the columns outside the fit as well, because the fit's
+        multipliers are dual feasible for every row, whichever columns it has.
+        """
         rules, groups, x = self.rules, self.rules.groups, fit.coefficients
         most, at_fit = self._gains(fit, penalty, chosen)
         # The plane's constant: the fit's certified bound, less the penalty, the ridge and `s @ x`.

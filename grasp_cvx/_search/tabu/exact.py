@@ -31,13 +31,10 @@ class ExactModel:
         if oracle.quadratic_work(x.columns, None) > MOST_MODEL_WORK:
             return None
         exact = ExactModel(search, x)
-        return exact if len(exact.slope) == len(oracle.scale) else None
+        return exact if len(exact.slope) == len(oracle.inverse_unit) else None
 
     def estimate(self, support: Support) -> Fit | None:
-        """The minimum on a support, or None if a bound is in the way.
-
-        It is not verified, so it has the outcome that keeps it from becoming the best point.
-        """
+        """The minimum on a support, or None if a bound is in the way. It is not verified."""
         rules = self.search.rules
         columns = rules.groups.columns(rules.groups_of(support))
         z = -inverse(self._hessian(columns)[columns]) @ self.slope[columns]
@@ -45,7 +42,7 @@ class ExactModel:
         if np.any((z < lower) | (z > upper)):
             return None
         loss = self.constant + float(self.slope[columns] @ z) / 2
-        return Fit(Outcome.CUT_OFF, columns, z, loss, fixed_cost=rules.fixed_cost(support))
+        return Fit(Outcome.ESTIMATE, columns, z, loss, fixed_cost=rules.fixed_cost(support))
 
     def around(self, x: Fit, own: Indices, pool: Indices | None) -> Quadratic:
         """What the oracle's `quadratic` would give at an estimate."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, ranked
 from grasp_cvx._search.groups import as_array
-from grasp_cvx._search.protocol import SECOND, Fit
+from grasp_cvx._search.protocol import SECOND, Fit, Outcome
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import steepest
 from grasp_cvx._search.state import Search
@@ -43,7 +43,7 @@ class Pool:
         own, size, self._chosen_at = self._own(support), SIZE + 2 * len(support), x
         work_for_all = oracle.quadratic_work(own, None)
         has_few_swaps = len(self._is_in_pool) * len(own) <= MOST_SWAPS
-        if has_few_swaps or work_for_all <= MOST_RANKING_WORK or _is_estimate(x):
+        if has_few_swaps or work_for_all <= MOST_RANKING_WORK or x.outcome is Outcome.ESTIMATE:
             found = self._among(None, x, support, smoothing)
             if oracle.has_exact_norms and search.groups.count <= 2 * size:  # no pool is needed
                 return found
@@ -64,7 +64,7 @@ class Pool:
     ) -> Neighborhood:
         """The moves that stay within these columns; with None, all moves."""
         search, members, own = self.search, as_array(support), self._own(support)
-        if _is_estimate(x) and self.exact is not None:
+        if x.outcome is Outcome.ESTIMATE and self.exact is not None:
             quadratic = self.exact.around(x, own, pool)
         else:
             quadratic = self.oracle.quadratic(x, own, pool, smoothing)
@@ -86,11 +86,6 @@ class Pool:
 
     def _own(self, support: Support) -> Indices:
         return self.search.groups.columns(self.search.rules.groups_of(support))
-
-
-def _is_estimate(x: Fit) -> bool:
-    """Whether it comes from the exact model, and not from the oracle."""
-    return x.primal_dual is None
 
 
 def _best_for_each_place(changes: Floats, count: int) -> Indices:

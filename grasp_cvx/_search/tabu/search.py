@@ -1,8 +1,11 @@
 """Tabu search over the allowed supports, with restarts around the best one.
 
 A *step* ranks all moves on a quadratic model, fits the best few, and goes to the best of those,
-even if that is uphill. A *round* takes steps until they stop gaining. Its best support is then
-recombined with the overall best, and the next round starts from a perturbation of that.
+even if that is uphill. A fit that cannot beat the best point is cut off, and compares by its
+estimated loss. There is no aspiration criterion: a tabu move is never fitted.
+
+A *round* takes steps until they stop gaining. Its best support is then recombined with the overall
+best, and the next round starts from a perturbation of that.
 """
 
 from collections.abc import Generator, Iterator

@@ -79,4 +79,5 @@ def test_the_cvxpy_form_has_the_same_value(function, size):
     form = function.to_cvxpy(np.full(4, float(size)), u)
     entries = np.ravel(form.build(cp.Constant((u - form.shift) / form.scale)).value)
     value = np.sum(form.weights * entries + form.constants)
+    assert form.build(cp.Variable(4)).is_convex()
     assert value == pytest.approx(function.values(u).sum(), rel=1e-6)

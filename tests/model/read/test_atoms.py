@@ -219,3 +219,21 @@ def test_an_attribute_of_another_variable(attribute):
     X, Z = cp.Variable((2, 2)), cp.Variable((2, 2), **{attribute: True})
     goal = normal(2, 2) + (1j * normal(2, 2, seed=1) if Z.is_complex() else 0)
     assert_agrees(cp.sum_squares(X - TARGET) + cp.sum_squares(Z - X - goal), X)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        lambda x, c: (x**0) @ c,
+        lambda x, c: c @ x**0,
+        lambda x, c: cp.sum(x**0 * 2),
+        lambda x, c: cp.sum(c / x**0),
+        lambda x, c: cp.sum(cp.convolve(c, x**0)),
+        lambda x, c: (x**0) @ x,
+    ],
+)
+def test_a_zeroth_power_is_a_vector_of_ones(spelling):
+    x, c = cp.Variable(3), np.array([2, -3, 0.4])
+    loss = cp.sum_squares(x - c)
+    found = solve(loss + spelling(x, c), x, sparsity=3).value
+    assert found == pytest.approx(cp.Problem(cp.Minimize(loss + spelling(x, c))).solve("CLARABEL"))

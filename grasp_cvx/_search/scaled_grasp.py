@@ -1,4 +1,4 @@
-"""The default search's start: GraSP, in a form that does not depend on the columns' units.
+"""The default search's first step: GraSP, in a form that does not depend on the columns' units.
 
 The directions are the steepest in each column's own unit, and `pruning.py` has the last step.
 """
