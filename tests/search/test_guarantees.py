@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import enumerated_under_rules, normal, on_supports, plain, solved
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import nnls
 
@@ -35,12 +35,13 @@ def model(seed, p):
 
 
 @given(SEEDS)
+@example(2231)  # on which GraSP alone is worse
 @settings(max_examples=12)
 def test_never_worse_than_forward_selection(seed):
     """Even with no budget for anything else."""
     loss, _, constraints = model(seed, 40)
     forward = solve(loss, sparsity=8, constraints=constraints, variant="forward")
-    with patch.object(Budget, "is_spent", True):
+    with patch.object(Budget, "_has_stalled", return_value=True):
         assert solve(loss, sparsity=8, constraints=constraints).value <= forward.value * (1 + 1e-6)
 
 
