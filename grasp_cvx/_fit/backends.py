@@ -23,7 +23,7 @@ from grasp_cvx._tolerances import ACCURATE, FAR
 AS_FALLBACK = {"SCS": {"max_iters": 2_000}}  # what two better solvers failed on may take it ages
 TRIAL = 10  # misses after which a built-in backend that mostly misses is no longer asked
 EARLY_EXIT = 1e3  # growth of the duality gap that suggests an infeasible problem
-MOST_RESCALINGS = 4  # each may correct the units by a factor of 10,000
+MOST_SOLVES = 4  # by one backend, each in the units of the last one's solution
 
 Backend: TypeAlias = NewtonBackend | ConicBackend
 Answer: TypeAlias = Verified | CutOff | None  # None if no feasible point was found
@@ -55,7 +55,11 @@ class Backends:
     def answers(
         self, problem: Problem, start: Floats, cutoff: float, may_be_infeasible: bool
     ) -> Iterator[Answer]:
-        """The best answer so far, after each backend. They end when one is minimal or cut off."""
+        """The best answer so far, after each backend. They end when one is minimal or cut off.
+
+        On a problem that `may_be_infeasible`, the built-in backend first runs with an early exit,
+        so that the caller can turn to phase one soon. If that finds a point, it runs again in full.
+        """
         best, order = None, self._order()
         if may_be_infeasible and order[0] is self._newton:
             order.insert(0, self._early_exit)
@@ -125,28 +129,34 @@ class Backends:
         self, backend: Backend, problem: Problem, start: Floats, cutoff: float
     ) -> Answer:
         """Solve, and again in the units of that solution if the estimated ones may be at fault."""
-        is_conic = isinstance(backend, ConicBackend)
-        best, guess = None, 0 * start if is_conic else start
-        for solves in range(MOST_RESCALINGS):
-            found, is_first = self._solve(backend, problem, guess, cutoff), solves == 0
-            if isinstance(found, CutOff):
-                return found
-            if found is None and is_first and backend is self._newton and guess.any():
-                guess = np.zeros(len(guess)).clip(problem.lower, problem.upper)
-                continue  # the start may be so far out that the loss is flat there
-            if found is None:
-                break
+        best, found = None, self._first_solve(backend, problem, start, cutoff)
+        for solves in range(1, MOST_SOLVES + 1):
+            if not isinstance(found, RawSolution):
+                return found or best
             point = verify(problem, found, self.work)
             best = better(best, point if point.is_feasible else None)
             largest = float(np.max(np.abs(point.z) / problem.unit, initial=0))  # in its unit
-            is_too_small = is_first and 0 < largest < 1 / FAR and _is_loose(point)
             # A conic solver's first form is scaled with no knowledge of the solution.
-            may_improve = not point.is_minimal and (largest >= FAR or (is_first and is_conic))
-            if not (is_too_small or may_improve):
+            was_blind = solves == 1 and isinstance(backend, ConicBackend)
+            if point.is_minimal or solves == MOST_SOLVES or not (largest >= FAR or was_blind):
                 break
             unit = np.maximum(np.abs(point.z), problem.unit * min(largest or 1, 1))
-            problem, guess = replace(problem, unit=unit), point.z
+            problem = replace(problem, unit=unit)
+            found = self._solve(backend, problem, point.z, cutoff)
         return best
+
+    def _first_solve(
+        self, backend: Backend, problem: Problem, start: Floats, cutoff: float
+    ) -> RawSolution | CutOff | None:
+        """Only the built-in backend has a use for the start, and if that fails it tries zero."""
+        if isinstance(backend, ConicBackend):
+            return self._solve(backend, problem, 0 * start, cutoff)
+        found = self._solve(backend, problem, start, cutoff)
+        if found is None and backend is self._newton and start.any():
+            # The start may be so far out that the loss is flat there.
+            zero = np.zeros(len(start)).clip(problem.lower, problem.upper)
+            return self._solve(backend, problem, zero, cutoff)
+        return found
 
     def _solve(
         self, backend: Backend, problem: Problem, guess: Floats, cutoff: float
@@ -174,15 +184,8 @@ class Backends:
         return verify(problem, RawSolution(z, multipliers), self.work)
 
 
-def _is_loose(point: Verified) -> bool:
-    """Whether the gap is large beside the magnitude, which no estimated unit enters."""
-    return point.value - point.bound + point.error > ACCURATE * point.magnitude
-
-
 def better(one: Verified | None, other: Verified | None) -> Verified | None:
-    """A minimal point before any other; then the more accurate, or the lower."""
+    """A minimal point before any other; then the lower, with its error counted against it."""
     if one is None or other is None:
         return one or other
-    if one.is_minimal and other.is_minimal:
-        return min(one, other, key=lambda point: point.error)
     return min(one, other, key=lambda point: (not point.is_minimal, point.value + point.error))

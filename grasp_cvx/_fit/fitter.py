@@ -89,8 +89,7 @@ class Fitter:
         self, columns: Indices, near: Fit | None, cutoff: float = np.inf, box: Box | None = None
     ) -> Fit:
         start = np.zeros(len(columns)) if near is None else np.nan_to_num(near.on(columns))
-        expects_infeasible = near is not None and near.outcome is Outcome.INFEASIBLE
-        return self._counted(Restriction(columns, box), start, cutoff, expects_infeasible)
+        return self._counted(Restriction(columns, box), start, cutoff)
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         problem = self.model.problem
@@ -98,16 +97,14 @@ class Fitter:
             return Fit(Outcome.FAILED, columns, values)
         values = np.where(self.model.is_auxiliary[columns], np.nan, values)
         is_unknown, restriction = np.isnan(values), Restriction(columns, values=values)
-        fit = self._solver.solve(restriction, np.zeros(is_unknown.sum()), np.inf, False)
+        fit = self._solver.solve(restriction, np.zeros(is_unknown.sum()), np.inf)
         values[is_unknown] = fit.coefficients
         outcome = Outcome.FEASIBLE if fit.feasible else fit.outcome
         return replace(fit, outcome=outcome, coefficients=values)
 
-    def _counted(
-        self, restriction: Restriction, start: Floats, cutoff: float, expects_infeasible: bool
-    ) -> Fit:
+    def _counted(self, restriction: Restriction, start: Floats, cutoff: float) -> Fit:
         began = self.work
-        fit = self._solver.solve(restriction, start, cutoff, expects_infeasible)
+        fit = self._solver.solve(restriction, start, cutoff)
         self._fit_work += self.work - began
         self.outcomes[fit.outcome] += 1
         return fit
@@ -154,7 +151,7 @@ class Fitter:
         if not has_l1 and self._warm_starts and (fit := self._warm_starts.fit(restriction)):
             return fit
         start = np.zeros(len(columns)) if near is None else near.on(columns)
-        return self._counted(restriction, start, np.inf, False)
+        return self._counted(restriction, start, np.inf)
 
     @cached_property
     def program(self) -> Program | None:

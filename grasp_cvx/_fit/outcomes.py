@@ -46,10 +46,7 @@ class RestrictedSolver:
     def __init__(self, model: Model, backends: Backends, work: Work) -> None:
         self.model, self.backends, self.work = model, backends, work
 
-    def solve(
-        self, restriction: Restriction, start: Floats, cutoff: float, expects_infeasible: bool
-    ) -> Fit:
-        """If the problem is expected to be infeasible, phase one comes first, to save time."""
+    def solve(self, restriction: Restriction, start: Floats, cutoff: float) -> Fit:
         whole = self.model.problem
         check_columns(self.model, restriction.columns, self.backends.is_named)
         problem = restriction.of(whole)
@@ -57,12 +54,12 @@ class RestrictedSolver:
         start = start.clip(problem.lower, problem.upper)
 
         if infinite := domain.always_infinite(problem):
-            return self._outside_domain(restriction, infinite, start, expects_infeasible)
-        fit = self._minimize(restriction, whole, problem, start, cutoff, expects_infeasible)
+            return self._outside_domain(restriction, infinite, start)
+        fit = self._minimize(restriction, whole, problem, start, cutoff)
         if fit.outcome is Outcome.INFEASIBLE and domain.implied_equalities(problem)[1]:
             # The domain of a relative entropy may be to blame, and not the user's constraints.
             infinite = [t for t in problem.terms if isinstance(t.function, RelativeEntropy)]
-            return self._outside_domain(restriction, infinite, start, expects_infeasible)
+            return self._outside_domain(restriction, infinite, start)
         return fit
 
     def _minimize(
@@ -72,11 +69,11 @@ class RestrictedSolver:
         problem: Problem,
         start: Floats,
         cutoff: float,
-        expects_infeasible: bool,
     ) -> Fit:
         """Try the backends on `problem`, which is the restriction of `whole`.
 
-        Phase one runs at most once: before them, or when the first has found no feasible point.
+        Phase one runs at most once: when a backend has found no feasible point, or before them
+        all if there is nothing else to minimise.
         """
         if not self.model.is_convex:
             if (convex := convex_form(problem)) is None:
@@ -88,15 +85,15 @@ class RestrictedSolver:
         phase_one = partial(self._phase_one, restriction, whole, problem, implied, start)
 
         has_constraints = self.model.has_constraints or restriction.penalty is not None
-        is_in_doubt = has_constraints or self.model.has_domains  # whether it is feasible
-        if is_in_doubt and (expects_infeasible or not self.model.has_objective):
-            is_in_doubt = False
+        may_need_phase_one = has_constraints or self.model.has_domains
+        if may_need_phase_one and not self._has_objective(restriction):
+            may_need_phase_one = False
             if fit := phase_one():
                 return fit
         answer = None
-        for answer in self.backends.answers(problem, start, cutoff, is_in_doubt):
-            if answer is None and is_in_doubt:
-                is_in_doubt = False
+        for answer in self.backends.answers(problem, start, cutoff, may_need_phase_one):
+            if answer is None and may_need_phase_one:
+                may_need_phase_one = False
                 if fit := phase_one():
                     return fit
 
@@ -105,6 +102,10 @@ class RestrictedSolver:
         if answer is not None and answer.is_minimal:
             return restriction.fit(Outcome.MINIMAL, whole, problem, answer)
         return self._last_resort(restriction, whole, problem, start, answer)
+
+    def _has_objective(self, restriction: Restriction) -> bool:
+        penalty = restriction.penalty
+        return self.model.has_objective or (penalty is not None and bool(penalty.l1.any()))
 
     def _phase_one(
         self,
@@ -126,7 +127,7 @@ class RestrictedSolver:
             if (nearest := self.backends.minimize(relaxed, start)) is None:
                 continue
             if (point := verify_feasibility(problem, nearest.z)).is_feasible:
-                if self.model.has_objective:
+                if self._has_objective(restriction):
                     return None
                 point = point._replace(bound=point.value)
                 return restriction.fit(Outcome.MINIMAL, whole, problem, point)
@@ -158,13 +159,7 @@ class RestrictedSolver:
         outcome = Outcome.MINIMAL if best.is_minimal else Outcome.INACCURATE
         return restriction.fit(outcome, whole, problem, best)
 
-    def _outside_domain(
-        self,
-        restriction: Restriction,
-        infinite: list[Term],
-        start: Floats,
-        expects_infeasible: bool,
-    ) -> Fit:
+    def _outside_domain(self, restriction: Restriction, infinite: list[Term], start: Floats) -> Fit:
         """Solve a finite stand-in, whose gradient shows the search which columns are missing.
 
         That is the objective with its domains widened, if only its own terms are `infinite`. Else,
@@ -173,7 +168,7 @@ class RestrictedSolver:
         if all(term.outer_rows is None for term in infinite):
             widened = self.model.phase_one.widened
             problem = restriction.of(widened)
-            fit = self._minimize(restriction, widened, problem, start, np.inf, expects_infeasible)
+            fit = self._minimize(restriction, widened, problem, start, np.inf)
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.NOT_CONVEX):
                 return fit
             if fit.feasible:

@@ -30,7 +30,6 @@ HIGHEST_PRICE = 4  # times what a place is worth: more drowns the objective
 MOST_EVICTED, EVICTION = 3, 30.0  # members that a move drives out, and the factor on their weights
 PROMOTION = 0.3  # the share of moves that keep a surplus group, and evict what it displaces
 TEMPERATURE = 0.3  # of a place's price
-FIXED_COST_SHARE = 0.3  # of a member's mean fixed cost, which counts towards that price
 
 MOST_SOLVE_WORK = 0.01 * SECOND  # in a move; a solve that would take more gets fewer candidates
 MOST_CANDIDATES = 8  # for each member, in such a solve
@@ -133,8 +132,7 @@ class Annealing:
             return x
         self._last_sizes[y.members] = y.sizes[y.members]
         old, new = (p.fit.value + self.l1.penalties(p, x.median).sum() for p in (x, y))
-        of_fixed_costs = FIXED_COST_SHARE * x.fit.fixed_cost / len(x.members)
-        temperature = TEMPERATURE * (min(self.l1.price, self._worth(x)) + of_fixed_costs)
+        temperature = TEMPERATURE * min(self.l1.price, self._worth(x))
         return y if new - old <= temperature * self.rng.exponential() else x
 
     def _worth(self, x: Relaxed) -> float:

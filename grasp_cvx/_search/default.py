@@ -1,6 +1,6 @@
 """The default search, in this order:
 
-1. GraSP in scaled columns (`scaled_grasp.py`), unless a start leaves it next to nothing to do;
+1. GraSP in scaled columns (`scaled_grasp.py`);
 2. a descent by swaps, the first steps of the tabu search;
 3. the simple methods that it must never lose to (`baselines.py`);
 4. the tabu search (`tabu`) and reweighted l1 moves (`annealing.py`), in turns.
@@ -43,12 +43,7 @@ class DefaultSearch:
         `finishes_baselines`, so are steps 2 and 3.
         """
         search = self.search
-        # Next to a start, as along a path, the exact swaps of a quadratic do the same for less.
-        room = search.rules.sparsity - len(search.used(x))
-        if start is not None and x.feasible and search.oracle.is_quadratic and room <= 1:
-            search.record(x, (), search.groups.of(x.columns))
-        else:
-            scaled_grasp(search, x)
+        scaled_grasp(search, x)
         self._recorded = search.best
         self._after_step()
         if not finishes_baselines:

@@ -28,7 +28,6 @@ GROWTH = 1.7  # of the price in each round of `first_point`
 USUAL_ROUNDS, MOST_ROUNDS = 12, 36  # of those
 ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
 MOST_FIRST_POINT_WORK = 3 * SECOND  # most of the default's budget
-EXPENSIVE = 0.1 * SECOND  # such a round
 FEW_FITS = 5  # about as many as column generation takes to find a feasible point
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
 
@@ -103,10 +102,7 @@ class Reweighting:
             points.append(x)
             if len(points) > ROUNDS:
                 break
-            # Groups that have left seldom come back, so an expensive solve leaves them out.
-            box = self.rules.box_on(self._solver.columns, (), x.members)
-            weights = 1 / (x.sizes + EPSILON * x.median)
-            x = self.solve(weights, box if self.solve_work > EXPENSIVE else None)
+            x = self.solve(1 / (x.sizes + EPSILON * x.median))
         return points
 
     def _at_rising_prices(self) -> list[Relaxed]:

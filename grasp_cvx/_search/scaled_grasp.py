@@ -11,10 +11,9 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import steepest
 from grasp_cvx._search.state import Search
 
-SLOW = 1e-3  # of all that was gained so far: an iteration that gains less is the last
-LONG, SLOW_IF_LONG = 0.5 * SECOND, 0.03  # after this much work, the other moves must get a turn
+# After this much work, an iteration is the last if it gains less than this share of all gains.
+LONG, SLOW = 0.5 * SECOND, 0.03
 FEW = 3  # new members: an iteration that brings no more is the last, as single swaps cost less
-REAL_GAIN = 0.05  # of a violation: a smaller fall may be one of an endless series
 
 
 def scaled_grasp(search: Search, x: Fit) -> None:
@@ -41,8 +40,8 @@ def scaled_grasp(search: Search, x: Fit) -> None:
 
         gain = x.merit - pruned.merit if pruned.tier == x.tier else np.inf
         total_gain += gain if gain < np.inf else 0
-        slow = SLOW if search.oracle.work < began + LONG else SLOW_IF_LONG
-        if gain < slow * total_gain or _has_settled(search, support, pruned):
+        is_slow = search.oracle.work > began + LONG and gain < SLOW * total_gain
+        if is_slow or _has_settled(search, support, pruned):
             return
         x = pruned
 
@@ -64,6 +63,6 @@ def feasible_superset(search: Search, b: Fit) -> Fit:
         if not len(joining := steepest(search, b, max(len(groups), 2))):
             break
         last, b = b, search.fit_merged(groups | set(joining.tolist()), b)
-        has_gained = b.rank < (last.tier, (1 - REAL_GAIN) * last.loss)
+        has_gained = b.beats(last)
         groups = frozenset(search.used(b).tolist()) if has_gained else search.groups.of(b.columns)
     return b

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Mask, Matrix, selection
+from grasp_cvx._arrays import Floats, Matrix, selection
 from grasp_cvx._fit.conic.scaling import Scaling
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
@@ -75,11 +75,10 @@ def bounds_part(problem: Problem) -> Part:
 
 def _atom(term: Term, form: CvxpyForm, scaling: Scaling) -> Part:
     """Any function that has a `CvxpyForm`."""
-    function, exact = term.function, term.offset - form.shift
-    offset = exact
+    function, offset = term.function, term.offset - form.shift
     if isinstance(function, Huber) and term.is_objective:  # far out it is linear
         far = CLIPPED * scaling.argument_sizes[term] + function.width
-        offset = exact.clip(-far, far)
+        offset = offset.clip(-far, far)
     if term.outer_rows is None:
         weights = form.weights / scaling.objective
         weights_key: Hashable = weights.tobytes()
@@ -95,7 +94,7 @@ def _atom(term: Term, form: CvxpyForm, scaling: Scaling) -> Part:
         return weights @ cp.reshape(entries, (entries.size,), order="C"), []
 
     key = type(function).__name__, form.key, weights_key
-    return _exact_where(_scaled(term, form.scale, offset, key, build), term, offset != exact)
+    return _scaled(term, form.scale, offset, key, build)
 
 
 def _linear_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Part:
@@ -104,8 +103,7 @@ def _linear_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Par
     as_constraints = _as_constraints(term, row_scales)
     as_losses = _as_losses(term, row_scales, scaling.objective)
     scale, offset = np.where(is_constraint, as_constraints, as_losses)
-    part = _piecewise(term, function, scale, offset, np.ones(np.count_nonzero(~is_constraint)))
-    return _exact_where(part, term, offset != term.offset)
+    return _piecewise(term, function, scale, offset, np.ones(np.count_nonzero(~is_constraint)))
 
 
 def _as_constraints(term: Term, row_scales: Floats) -> tuple[Floats, Floats]:
@@ -208,11 +206,3 @@ def _scaled(
     factor = np.broadcast_to(1 / scale, len(offset))
     matrix, is_inner = term.matrix * factor[:, None], term.outer_rows is not None
     return Part(key, matrix, offset * factor, build, lambda y: y * factor, is_inner)
-
-
-def _exact_where(part: Part, term: Term, is_clipped: Mask) -> Part:
-    """A row that was brought nearer has a known slope, in which any error would be magnified."""
-    if not is_clipped.any():
-        return part
-    slopes = term.function.gradient(term.offset)
-    return replace(part, multipliers=lambda y: np.where(is_clipped, slopes, part.multipliers(y)))

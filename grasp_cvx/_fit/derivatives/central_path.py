@@ -59,7 +59,7 @@ def _needs_smoothing(whole: Problem) -> bool:
 def _primal_dual(whole: Problem, method: InteriorPoint) -> PrimalDual | None:
     """The method's point, term by term, with its curvatures. None if it has overflowed."""
     stacked, point = method.stacked, method.point
-    D, inner_slopes = method.composite.curvatures(point)
+    D, _ = method.composite.curvatures(point)
     if not np.isfinite(D).all() or not np.isfinite(point.z).all():
         return None
     states, end, inside = {}, 0, {each.term: each.u for each in point.smooth}
@@ -67,7 +67,7 @@ def _primal_dual(whole: Problem, method: InteriorPoint) -> PrimalDual | None:
         state = TermState(term.rows, inside.get(term, term.matrix @ point.z + term.offset), y)
         if isinstance(term.function, PiecewiseLinear):
             rows = slice(end, end := end + len(y))
-            state = state._replace(curvatures=D[rows], inner_slopes=inner_slopes[rows])
+            state = state._replace(curvatures=D[rows])
         states[term.number] = state
     bounds, y = stacked.M[end:], point.multipliers(stacked)
     return PrimalDual(whole, states, None, method.scale, (y[end:] @ bounds, D[end:] @ bounds**2))

@@ -8,7 +8,6 @@ An equality enters the Hessian as a heavy quadratic penalty, and an active bound
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +21,6 @@ from grasp_cvx._fit.derivatives.terms import (
     kink_radius_of,
     smoothed_hessian,
     terms_at,
-    with_inner_terms,
 )
 from grasp_cvx._fit.work import Work, ranking_work, restriction_work
 from grasp_cvx._model.form.problem import Problem
@@ -38,7 +36,6 @@ from grasp_cvx._tolerances import NUMERICAL_ZERO, TINY
 
 EQUALITY_WEIGHT = 1e6  # times the loss's own curvature: that of an equality's penalty
 FLAT = 1e-9  # of the loss's magnitude, per unit squared: the curvature credited to a linear loss
-MOST_JACOBIAN_ENTRIES = 4_000_000  # of the dense derivatives of nonlinear constraints
 POOL_USES = 10  # about how many models are made on one pool
 
 
@@ -97,7 +94,7 @@ class Derivatives:
 
         terms = terms_at(fit, problem, pool)
         gradient, flat = gradient_of(problem, terms), FLAT * gap / problem.unit**2
-        curvatures = self._curvatures(problem, terms, gap, len(own))
+        curvatures = self._curvatures(terms, gap, len(own))
         diagonal = sum((part.diagonal for part in curvatures), np.zeros(problem.width))
         heavy = EQUALITY_WEIGHT * (typical(diagonal * problem.unit**2) or gap)
         penalties = self._equality_penalties(problem, heavy)
@@ -134,14 +131,12 @@ class Derivatives:
         free = self.model.problem.width - self.model.sparse
         return free if free > MOST_DENSE else 0
 
-    def _curvatures(
-        self, problem: Problem, terms: list[TermAtFit], gap: float, rank: int
-    ) -> list[Curvature]:
-        """Of all terms but the equalities, for a model with `rank` columns of its own."""
-        if problem.is_composite:
-            count = len(terms[0].u)
-            if problem.data_size + count * (problem.width + count) < MOST_JACOBIAN_ENTRIES:
-                terms = [replace(terms[0], term=with_inner_terms(terms)), *terms[1:]]
+    def _curvatures(self, terms: list[TermAtFit], gap: float, rank: int) -> list[Curvature]:
+        """Of all terms but the equalities, for a model with `rank` columns of its own.
+
+        An inner term has its own curvature, as in the Lagrangian. Its gradient is left out of its
+        outer row's, which would be dense.
+        """
         others = (each for each in terms if not isinstance(each.term.function, Equalities))
         return [self._curvature(each.term, smoothed_hessian(each, gap), rank) for each in others]
 

@@ -4,12 +4,12 @@ A restricted problem leaves out the rows that have no entry in its columns. They
 and their multipliers are their gradients.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from grasp_cvx._arrays import ALL, Floats, Indices, Rows, selection, typical
+from grasp_cvx._arrays import ALL, Floats, Indices, Rows, typical
 from grasp_cvx._fit.newton.smooth import Factor
 from grasp_cvx._fit.verify.optimality import Verified
 from grasp_cvx._model.form.problem import Problem
@@ -17,15 +17,12 @@ from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.base import Hessian
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
-from grasp_cvx._model.functions.segmented import Norms
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._search.protocol import Box, Fit
 from grasp_cvx._tolerances import TINY
 
 SOFTNESS = 3e-3  # of the smoothing's gap: the `mu` of an active constraint, beside a smooth loss
 OFF_BOUNDARY = 0.1  # of a typical row: how far inside its domain a row's gradient is taken
-
-MOST_DENSE_OUTER_ROWS = 50  # with more, the chain rule is quicker as a sparse product
 
 
 class TermState(NamedTuple):
@@ -34,8 +31,7 @@ class TermState(NamedTuple):
     rows: Rows
     u: Floats
     multipliers: Floats
-    curvatures: Floats | None = None  # on the central path: `D` of its piecewise-linear rows ...
-    inner_slopes: Floats | None = None  # ... and their `slope`, as in `newton/composite.py`
+    curvatures: Floats | None = None  # on the central path: `D` of its piecewise-linear rows
 
 
 class PrimalDual(NamedTuple):
@@ -150,9 +146,7 @@ def smoothed_hessian(each: TermAtFit, gap: float) -> Hessian:
         return Hessian(np.full(len(u), np.abs(each.multipliers).sum() / (np.abs(u).sum() + TINY)))
     if isinstance(function, PiecewiseLinear):
         return Hessian(_barrier_curvatures(each, function, gap))
-    exact = function.hessian(u, each.factor)
-    # A norm is flat along `u` itself. Its diagonal part is the Hessian of a quadratic above it.
-    return Hessian(exact.diagonal) if isinstance(function, Norms) else exact
+    return function.hessian(u, each.factor)
 
 
 def _barrier_curvatures(each: TermAtFit, function: PiecewiseLinear, gap: float) -> Floats:
@@ -172,19 +166,3 @@ def _barrier_curvatures(each: TermAtFit, function: PiecewiseLinear, gap: float) 
     if known is not None:
         D[each.fitted] = known
     return D
-
-
-def with_inner_terms(terms: list[TermAtFit]) -> Term:
-    """The first term, with the Jacobian of its outer rows as its matrix."""
-    first = terms[0].term
-    count = len(first.offset)
-    jacobian = first.adjoint(np.eye(count)).T.copy()
-    for each in terms:
-        if each.term.outer_rows is not None:
-            slopes = each.term.function.gradient(each.u)
-            if each.state is not None and each.state.inner_slopes is not None:
-                slopes[each.fitted] = each.state.inner_slopes
-            chain_rule = selection(each.term.outer_rows, count, slopes)
-            is_large = count > MOST_DENSE_OUTER_ROWS
-            jacobian += each.term.adjoint(chain_rule if is_large else chain_rule.toarray()).T
-    return replace(first, matrix=jacobian)

@@ -37,7 +37,7 @@ class KKTSystem:
         columns = diagonal**-0.5
         self._scale = np.concatenate([columns, (E**2 @ columns**2 + TINY) ** -0.5])
         ridge = np.full(len(self._scale), -REGULARIZATION)
-        ridge[: self._width] = REGULARIZATION * (1000 if suits_cholesky else 1)
+        ridge[: self._width] = REGULARIZATION
         factorize = _dense_factors if isinstance(N, np.ndarray) else _sparse_factors
         self._solve = factorize(N, E, self._scale, ridge)
 

@@ -52,11 +52,8 @@ def newton(stacked: StackedProblem, z: Floats, work: Work) -> RawSolution | None
     problem, smooth = stacked.problem, stacked.smooth_at_start(z)
     ones = [1.0] * len(smooth)
     active = (stacked.M @ z + stacked.c == 0) & (stacked.c != 0)
-    damping, length, is_done = 0.0, 1.0, False
-    is_unconstrained = not (len(stacked.c) or len(stacked.e)) and all(
-        each.function.interior_direction is None for each in smooth
-    )
-    for count in range(MOST_NEWTON_STEPS):
+    damping, is_done = 0.0, False
+    for _ in range(MOST_NEWTON_STEPS):
         work.add_step(problem)
         g, H = smooth_derivatives(smooth, ones, problem.linear, damping)
         size = _objective_size(problem, smooth, g)
@@ -69,8 +66,6 @@ def newton(stacked: StackedProblem, z: Floats, work: Work) -> RawSolution | None
         line, before = LineSearch(smooth, ones, dz), smooth
         decrease = predicted_decrease(smooth, max(float(dz @ H @ dz), -float(g @ dz)))
         longest = min(1.0, line.max_step)
-        if is_unconstrained and count > MOST_NEWTON_STEPS / 2 and count % 5:
-            longest = max(longest, 9 * length)  # a valley so flat that the regulariser brakes
         length, smooth = line.backtrack(longest, decrease + ROUNDING * size)
         z = z + length * dz
 
@@ -116,9 +111,6 @@ def _constrained_step(
         entering, leaving = (violation > ROUNDING) & ~active, step.y < 0
         if not entering.any() and not leaving.any():
             return step
-        # All violated bounds enter. Other rows may depend on each other, so only the worst does.
-        others = slice(stacked.first_bound)
-        entering[others] &= violation[others] >= violation[others].max(initial=0)
         active = active ^ (entering | leaving)
         work.add_step(stacked.problem, 0.5)
     return None

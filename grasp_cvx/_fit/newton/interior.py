@@ -20,9 +20,8 @@ from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._tolerances import TINY
 
 MIN_CURVATURE = 1e-4  # of the first gap, per unit squared: what scales a column that has none
-MIN_SHRINK = 0.01  # of the gap: a predictor that gets further is trusted only this far
-MARGINS = 0.001, 0.05  # of the way to the boundary: the least and the most that a step leaves
-CENTERING_FRACTION = 0.9  # of the way to the boundary, for a step towards the central path
+STEP_FRACTION = 0.99  # of the way to the boundary, for a step towards the optimum ...
+CENTERING_FRACTION = 0.9  # ... and for one towards the central path
 
 
 class InteriorPoint:
@@ -51,9 +50,7 @@ class InteriorPoint:
         primal, dual = (min(length, 1) for length in self._max_steps(predictor))
         shrink = self._gap_after(predictor, primal, dual) / self.point.gap
         corrector = system.solve(self._corrector_target(predictor, shrink, min(primal, dual)))
-        # The better the predictor did, the nearer the step may go to the boundary.
-        margin = min(max(shrink, MARGINS[0]), MARGINS[1])
-        return self._move(system, corrector, fraction=1 - margin)
+        return self._move(system, corrector, STEP_FRACTION)
 
     def center(self, mu: float) -> None:
         """One Newton step towards the point of the central path at `mu`."""
@@ -73,7 +70,7 @@ class InteriorPoint:
         The second-order term is that of a full step. It misleads if the predictor got only a short
         `length`, and so it is scaled down. The square root is a compromise found by trial.
         """
-        sigma_mu = max(shrink, MIN_SHRINK) ** 3 * self.point.gap / self.pair_count
+        sigma_mu = shrink**3 * self.point.gap / self.pair_count
         return self.stacked.has_pair * sigma_mu - predictor.slacks * predictor.duals * length**0.5
 
     def _gap_after(self, direction: Direction, primal: float, dual: float) -> float:

@@ -24,8 +24,7 @@ class StackedProblem:
     `M` has shape (m, n) for n columns, and `c`, `low` and `cap` have an entry for each of its m
     *rows*. `low` and `cap` are the `left_slope` and the `weights` of `PiecewiseLinear`, so a row's
     multiplier lies between `low` and `low + cap`. A constraint `r <= 0` has `low = 0` and an
-    infinite `cap`. The rows of the `piecewise` terms come first, and from `first_bound` on those of
-    the bounds.
+    infinite `cap`. The rows of the `piecewise` terms come first, and then those of the bounds.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -34,7 +33,6 @@ class StackedProblem:
         self.smooth = [
             t for t in problem.terms if not isinstance(t.function, PiecewiseLinear | Equalities)
         ]
-        self.first_bound = sum(len(term.offset) for term in self.piecewise)
         self.outer_count = len(problem.terms[0].offset) if problem.is_composite else 0
         self.M, self.c, self.low, self.cap = self._rows()
         self.E, self.e = self._equalities()

@@ -12,8 +12,6 @@ from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.linear.affine import AffineMap
 
-WORTHWHILE = 0.1  # of the diagonal: a smaller gain in the ridge does not pay for its extra rounds
-
 
 class Ridge(NamedTuple):
     """Weights with which the objective less `weights @ z**2` is still convex."""
@@ -31,7 +29,7 @@ class Ridge(NamedTuple):
         written = sum(parts, np.zeros(problem.width))
         if (hidden := hidden_ridge(problem, is_sparse, work)) is not None:
             diagonal = np.sum([t.squared_norms(t.function.weights) for t in squares], axis=0)
-            if np.mean(ratio(hidden - written, diagonal)[is_sparse]) > WORTHWHILE:
+            if np.mean(ratio(hidden - written, diagonal)[is_sparse]) > 0:
                 return cls(hidden, {term: np.ones(len(term.offset), bool) for term in squares})
         return cls(written, rows)
 

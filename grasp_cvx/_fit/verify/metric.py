@@ -29,15 +29,11 @@ def metric(
         u = u + function.distance(u) * function.axis
         if isinstance(function.constraint, cp.PSD):
             return _semidefinite_barrier(u, function.constraint.args[0].shape[-1], margin, mu)
-    barrier = _barrier(function, u, y, margin, mu)
     if function.is_homogeneous:
-        return barrier
+        return _barrier(function, u, y, margin, mu)
     # The Hessian is taken a little inside the domain, as it may be infinite on the boundary.
     inward = 1.0 if function.interior_direction is None else function.interior_direction
-    W = function.hessian(u + ACTIVE * margin * inward, factor)
-    # Where a smooth function is linear, as `huber` is far out, it is treated as a slack row.
-    is_flat = (W.diagonal == 0) & (W.product is None)
-    return W._replace(diagonal=W.diagonal + is_flat * ACTIVE * barrier.diagonal)
+    return function.hessian(u + ACTIVE * margin * inward, factor)
 
 
 def _barrier(function: Function, u: Floats, y: Floats, margin: Floats, mu: float) -> Hessian:

@@ -27,11 +27,9 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import improving
 from grasp_cvx._search.state import Search
 
-FEW = 50  # open groups: one fit on all is cheaper than two on some
 BATCH = 20  # groups that join the working set at a time, or as many as it has
 LEAST_INDICATOR = 1e-4  # of a group in the perspective relaxation, so that its ridge stays finite
 ROOT_ROUNDS, NODE_ROUNDS = 60, 1  # of work on a bound that will not close its node
-HOPEFUL = 0.25  # what a round counts for while the bound may yet reach the cutoff
 HUGE = 1e300  # stands for an infinite gain in a ranking
 
 
@@ -90,8 +88,7 @@ class General:
         """Raise the bound by column generation, until it passes `cutoff` or the rounds run out.
 
         Each fit is on a working set of the open groups, which those that would gain then join. A
-        fit uses up a round only if it gives a finite bound, and only part of one if its loss shows
-        that the bound may yet reach the cutoff.
+        fit uses up a round only if it gives a finite bound.
         """
         search, room = self.search, self.rules.sparsity - len(chosen)
         working, best = self._first_working_set(is_open, near), State(near, -np.inf)
@@ -113,12 +110,12 @@ class General:
             joining = largest(np.where(missing, np.minimum(gains, HUGE), 0), batch)
             if not len(joining) and not penalty.ridge.any():  # the next fit would be the same
                 break
-            rounds -= HOPEFUL if fit.loss >= cutoff else np.isfinite(value)
+            rounds -= np.isfinite(value)
             working[joining], near = True, self._with_joining(fit, joining)
         return best
 
     def _first_working_set(self, is_open: Mask, near: Fit | None) -> Mask:
-        if near is None or self.search.oracle.has_domains or is_open.sum() <= FEW:
+        if near is None or self.search.oracle.has_domains:
             return is_open.copy()
         working = np.zeros(len(is_open), bool)
         working[self.search.used(near)] = True
