@@ -47,7 +47,10 @@ class Neighborhood:
             self.changes += self._paid - self.saved[:, None]
 
     def best(self, count: int, may_not_enter: Mask, may_not_leave: Support) -> Iterator[Move]:
-        """The `count` best moves, the best first, that involve none of these groups and choices."""
+        """The `count` best moves, the best first, that involve none of these groups and choices.
+
+        A pair may replace any member, as few moves are left where equalities lock the columns.
+        """
         changes = self.changes.copy()
         changes[:, :-1][:, may_not_enter[self.entering]] = np.inf
         changes[:-1][[choice in may_not_leave for choice in self.members.tolist()]] = np.inf

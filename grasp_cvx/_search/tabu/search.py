@@ -20,7 +20,6 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.tabu.exact import ExactModel
 from grasp_cvx._search.tabu.neighborhood import Neighborhood
-from grasp_cvx._search.tabu.pairs import Move
 from grasp_cvx._search.tabu.pool import Pool
 from grasp_cvx._search.tabu.tabu_list import TabuList
 
@@ -30,6 +29,13 @@ ROUND = 20  # steps without gain before a restart
 KEPT = 0.3, 0.85  # a restart keeps a share of the best support in this range ...
 NUDGE = 0.6  # ... but every third gives up at most this power of its size
 SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # of the quadratic model, one for each round in turn
+
+
+class Neighbor(NamedTuple):
+    """A support that a move leads to, and its fit."""
+
+    support: Support
+    fit: Fit
 
 
 class TabuSearch:
@@ -59,30 +65,24 @@ class TabuSearch:
     def _round(self, x: Fit) -> Generator[None, None, Fit]:
         """Step on from `x`. Returns the round's best point."""
         best_of_round, idle = x, 0
-        perturbed = None if x is self.best else self.best  # the point that a restart came from
         while idle < ROUND:
-            y, best = self._step(x, perturbed), self.best
+            y, best = self._step(x), self.best
             yield
             if self.best is not best:  # another method has done better during the pause
                 y = self.best
             if y is None:
                 break
-            if y is perturbed:  # back where the last round has searched
-                return y
             x = y
             best_of_round, idle = (x, 0) if x.beats(best_of_round) else (best_of_round, idle + 1)
         return best_of_round
 
-    def _step(self, x: Fit, perturbed: Fit | None) -> Fit | None:
+    def _step(self, x: Fit) -> Fit | None:
         """Go to the best of a few neighbours. None if there is none."""
         support = self.search.support(x)
-        moves = self._moves(self._neighborhood(x, support))
-        if perturbed is self.best and moves and moves[0].support == self.search.support(self.best):
-            return self.best
-        size_of_best = len(self.search.used(self.best))
-        if (found := self._best_neighbor(x, support, moves)) is None:
+        found = self._best_neighbor(x, support, self._neighborhood(x, support))
+        if found is None:
             return None
-        self._go(support, found.support, size_of_best)
+        self.tabu.note_move(support, found.support)
         return found.fit
 
     def _improving_swap(self, x: Fit) -> Fit | None:
@@ -91,11 +91,10 @@ class TabuSearch:
         neighborhood = self._neighborhood(x, support)
         neighborhood.changes[-1] = neighborhood.changes[:, -1] = np.inf
         neighborhood.changes[neighborhood.changes > 0] = np.inf
-        size_of_best = len(self.search.used(self.best))
-        found = self._best_neighbor(x, support, self._moves(neighborhood))
+        found = self._best_neighbor(x, support, neighborhood)
         if found is None or not found.fit.beats(x):
             return None
-        self._go(support, found.support, size_of_best)
+        self.tabu.note_move(support, found.support)
         return found.fit
 
     def _neighborhood(self, x: Fit, support: Support) -> Neighborhood:
@@ -105,13 +104,13 @@ class TabuSearch:
             self.tabu.visit(support)
         return self.pool.neighborhood(x, support, SMOOTHINGS[self.restarts % len(SMOOTHINGS)])
 
-    def _moves(self, neighborhood: Neighborhood) -> list[Move]:
-        return list(neighborhood.best(MOVES, self.tabu.may_not_enter, self.tabu.may_not_leave))
-
-    def _best_neighbor(self, x: Fit, support: Support, moves: list[Move]) -> "Neighbor | None":
+    def _best_neighbor(
+        self, x: Fit, support: Support, neighborhood: Neighborhood
+    ) -> Neighbor | None:
         """Fit the moves in order, until enough are fitted or the rest are predicted to be worse."""
         search, best_before = self.search, self.best
-        found, trials_left = None, self._trials(support)
+        moves = list(neighborhood.best(MOVES, self.tabu.may_not_enter, self.tabu.may_not_leave))
+        found, trials_left = None, TRIALS
         for move in (move for move in moves if not self.tabu.was_visited(move.support)):
             predicted = x.tier, x.merit + move.change + x.error
             if found is not None and (trials_left <= 0 or found.fit.rank <= predicted):
@@ -126,12 +125,6 @@ class TabuSearch:
                 break
         return found
 
-    def _trials(self, support: Support) -> int:
-        """While there is room for several more columns, their order hardly matters."""
-        rules = self.search.rules
-        is_filling = len(support) < rules.sparsity - 1 and not rules.has_fixed_costs
-        return 1 if is_filling and rules.groups.singletons else TRIALS
-
     def _fit(self, support: Support, near: Fit) -> Fit:
         """On a quadratic, only a support that may be the best so far is really fitted."""
         search = self.search
@@ -139,11 +132,6 @@ class TabuSearch:
         if estimate is None or estimate.merit < search.value - self.best.error:
             return search.fit(support, near, cutoff=search.value)
         return estimate
-
-    def _go(self, old: Support, new: Support, size_of_best: int) -> None:
-        if len(new) >= size_of_best:  # smaller supports lie on the way to many others
-            self.tabu.visit(new)
-        self.tabu.note_move(old, new)
 
     def _recombine(self, other: Fit) -> None:
         """Merge this support with the best one and prune, as GraSP does."""
@@ -174,15 +162,8 @@ class TabuSearch:
         while members:
             x = search.fit(members[count:], best, cutoff=search.value)
             if x.tier <= best.tier or (x.usable and count == 1):
-                self.tabu.forbid(frozenset(members[:count]), extra_tenure=count)
+                self.tabu.forbid(frozenset(members[:count]))
                 return x
             if not (count := count // 2):
                 break
         return None
-
-
-class Neighbor(NamedTuple):
-    """A support that a move leads to, and its fit."""
-
-    support: Support
-    fit: Fit

@@ -26,15 +26,16 @@ class TabuList:
         """A step begins."""
         self._now += 1
 
-    def forbid(self, choices: Support, extra_tenure: int = 0) -> None:
+    def forbid(self, choices: Support) -> None:
         """Keep these out of the support for some steps."""
         groups = self._rules.groups_of(choices)
         tenures = self._rng.integers(*TENURE, len(groups))
         longest = max(len(self._tabu_until) // 4, 1)  # so that a tiny model has moves left
         tenures = np.minimum(tenures, longest + tenures % 2)
-        self._tabu_until[groups] = self._now + extra_tenure + tenures
+        self._tabu_until[groups] = self._now + tenures
 
     def note_move(self, old: Support, new: Support) -> None:
+        self.visit(new)
         self.forbid(old - new)
         self.may_not_leave = new - old
 
