@@ -20,8 +20,8 @@ from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._tolerances import TINY
 
 MIN_CURVATURE = 1e-4  # of the first gap, per unit squared: what scales a column that has none
-STEP_FRACTION = 0.99  # of the way to the boundary, for a step towards the optimum ...
-CENTERING_FRACTION = 0.9  # ... and for one towards the central path
+MARGINS = 0.001, 0.05  # of the way to the boundary: the least and the most that a step leaves
+CENTERING_FRACTION = 0.9  # of the way to the boundary, for a step towards the central path
 
 
 class InteriorPoint:
@@ -50,7 +50,10 @@ class InteriorPoint:
         primal, dual = (min(length, 1) for length in self._max_steps(predictor))
         shrink = self._gap_after(predictor, primal, dual) / self.point.gap
         corrector = system.solve(self._corrector_target(predictor, shrink, min(primal, dual)))
-        return self._move(system, corrector, STEP_FRACTION)
+        # The better the predictor did, the nearer the step may go to the boundary. With a fixed
+        # margin the method can stall beside `log_sum_exp`.
+        margin = min(max(shrink, MARGINS[0]), MARGINS[1])
+        return self._move(system, corrector, fraction=1 - margin)
 
     def center(self, mu: float) -> None:
         """One Newton step towards the point of the central path at `mu`."""
