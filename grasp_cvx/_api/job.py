@@ -110,7 +110,7 @@ class Job:
             self.cache,
             options.max_iter or (PAPERS_ITERATIONS if endless else np.inf),
             self.began + (np.inf if options.time_limit is None else options.time_limit),
-            any_feasible=not (self.model.has_objective or self.rules.has_fixed_costs),
+            has_no_objective=not (self.model.has_objective or self.rules.has_fixed_costs),
         )
         return Attempt(sparsity, search, history, "converged")
 

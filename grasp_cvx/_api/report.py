@@ -107,7 +107,7 @@ def unread(source: Source) -> Result:
 def _message(job: Job, attempt: Attempt) -> str:
     if attempt.status != "converged":
         return MESSAGES[attempt.status]
-    if attempt.search.any_feasible:
+    if attempt.search.has_no_objective:
         return "The point is feasible, and there is no objective to improve."
     ending = ENDINGS.get(job.options.variant, CYCLED if attempt.search.has_cycled else SETTLED)
     return FINDINGS.get(attempt.search.finding, ending)

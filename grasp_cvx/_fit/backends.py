@@ -58,7 +58,7 @@ class Backends:
         """The best answer so far, after each backend. They end when one is minimal or cut off.
 
         On a problem that `may_be_infeasible`, the built-in backend first runs with an early exit,
-        so that the caller can turn to phase one soon. If that finds a point, it runs again in full.
+        so that the caller can turn to phase one soon. If the caller goes on, it runs again in full.
         """
         best, order = None, self._order()
         if may_be_infeasible and order[0] is self._newton:
@@ -99,7 +99,7 @@ class Backends:
         return [self._newton, *self._conic]
 
     def _attempt(self, backend: Backend, problem: Problem, start: Floats, cutoff: float) -> Answer:
-        """One backend's answer; from orthonormal columns, if that is more accurate."""
+        """One backend's answer. Unless its gap is small, orthonormal columns are tried as well."""
         has_soft_cone = any(isinstance(t.function, Cone) and t.is_objective for t in problem.terms)
         if not problem.width and not has_soft_cone:
             return self._at_origin(problem)

@@ -7,6 +7,7 @@
 
 All four use `functions` (the convex functions `f`) and `linear` (the maps `M z + c`).
 
-Only `read` relies on the undocumented side of CVXPY's expression trees (`args`, `copy`, the node
-classes, the canonicalisers). `tests/model/read/test_cvxpy_assumptions.py` pins what it assumes.
+`read` relies on the undocumented side of CVXPY's expression trees (`args`, `copy`, the node
+classes, the canonicalisers), and so do the few lines elsewhere that read a cone's `args`.
+`tests/model/read/test_cvxpy_assumptions.py` pins what they assume.
 """

@@ -1,12 +1,12 @@
-"""Simulated annealing at a constant temperature, whose move is reweighted l1 with random weights.
+"""Simulated annealing with no cooling schedule, whose move is reweighted l1 with random weights.
 
 `reweighting.py` replaces each limit by a *price*, which every group in use pays. A move drives a
 few members out, exempts some others from the price, and lets that relaxation find what replaces
 them. The chain's point may break the rules. Its *surplus*, the groups that would have to go, then
 pays a penalty. Only points within the rules are offered to the search.
 
-The temperature does not fall, as the chain cannot know how long it will run. It follows what one
-place in the support is *worth*: the gain that is still possible, over the number of places.
+The chain cannot know how long it will run. So its temperature follows the price, or what one place
+in the support is *worth* if that is less: the gain that is still possible, over the sparsity.
 """
 
 from collections.abc import Iterator
@@ -127,7 +127,7 @@ class Annealing:
         return self.rng.choice(x.members, 1, p=odds / odds.sum()) if odds.any() else x.surplus[:0]
 
     def _accepted(self, x: Relaxed, y: Relaxed | None) -> Relaxed:
-        """Metropolis's rule, on the loss plus the penalties, at a constant temperature."""
+        """Metropolis's rule, on the loss plus the penalties."""
         if y is None or not y.sizes.any():
             return x
         self._last_sizes[y.members] = y.sizes[y.members]

@@ -29,7 +29,7 @@ def without_limit(search: Search) -> Iterator[None]:
     """
     oracle, cache = search.oracle, search.cache
     fit = cache.unlimited.fit or search.best
-    if fit is None or not fit.usable or search.any_feasible or not oracle.is_convex:
+    if fit is None or not fit.usable or search.has_no_objective or not oracle.is_convex:
         return
     allowed = FEW_FITS * oracle.mean_fit_work + NEGLIGIBLE
     groups = search.groups.of(fit.columns)

@@ -5,7 +5,7 @@
 3. the simple methods that it must never lose to (`baselines.py`);
 4. the tabu search (`tabu`) and reweighted l1 moves (`annealing.py`), in turns.
 
-Each method is a generator that pauses between its steps. In each pause, `fill.py` adds to a new
+The last three are generators that pause after each move. In each pause, `fill.py` adds to a new
 best point any group that has room and gains. The budget decides only where this sequence ends, so
 more effort is never worse.
 """
@@ -40,7 +40,7 @@ class DefaultSearch:
         """From the first estimate `x`, which comes from the user's `start` if there is one.
 
         Step 1 is the construction phase, which the budget never cuts short. With
-        `finishes_baselines`, so are steps 2 and 3.
+        `finishes_baselines`, that phase includes steps 2 and 3.
         """
         search = self.search
         scaled_grasp(search, x)
@@ -50,7 +50,7 @@ class DefaultSearch:
             self.budget.end_construction()
 
         swaps = _tabu_steps(search)
-        l1_moves = Annealing(search).steps(start if search.any_feasible else None)
+        l1_moves = Annealing(search).steps(start if search.has_no_objective else None)
         self._follow(self._descent(swaps))
         self._follow(baselines(search))
         self.budget.end_construction()
@@ -104,7 +104,7 @@ class DefaultSearch:
     def _after_step(self) -> None:
         """A new best point is filled up, and ends an iteration."""
         search, old = self.search, self._recorded
-        if search.value == np.inf and not search.any_feasible:
+        if search.value == np.inf and not search.has_no_objective:
             self.budget.note_gain()  # with no point to return, it must not give up as stalled
         if search.best is not self._filled:
             fill(search)

@@ -59,7 +59,7 @@ class Proof:
         search, nothing = self.search, Step(np.zeros(0, np.intp), np.zeros(0, np.intp))
         self._push(search.oracle.sign_bound, frozenset(), (), Bound(-np.inf))
         for visited in count():
-            if search.any_feasible and search.value < np.inf:
+            if search.has_no_objective and search.value < np.inf:
                 return
             if not (self.waiting or self.stack):
                 return self._update_bound()

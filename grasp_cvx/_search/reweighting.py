@@ -88,14 +88,14 @@ class Reweighting:
     def first_point(self) -> Relaxed | None:
         """Reweight until the rules hold, and offer the search the last two points, pruned."""
         search = self.search
-        points = self._at_fixed_price() if search.any_feasible else self._at_rising_prices()
+        points = self._without_objective() if search.has_no_objective else self._at_rising_prices()
         for x in reversed(points[-2:]):
-            if not search.any_feasible or not len(x.surplus):
+            if not search.has_no_objective or not len(x.surplus):
                 prune(search, search.fit_merged(x.members.tolist(), x.fit))
         return (self.refitted(points[-1]) or points[-1]) if points else None
 
-    def _at_fixed_price(self) -> list[Relaxed]:
-        """With no objective: the least l1 norm, and then its reweightings."""
+    def _without_objective(self) -> list[Relaxed]:
+        """The least l1 norm, and then its reweightings."""
         x = self.solve(np.ones(self.rules.groups.count))
         points: list[Relaxed] = []
         while x is not None and not (points and x.has_members_of(points[-1])):
@@ -164,9 +164,9 @@ class Reweighting:
             search.fit(rules.choices(y.members, y.fit).tolist(), y.fit)
         return y
 
-    def penalties(self, x: Relaxed, unit: float) -> Floats:
-        """`price * sqrt(size / unit)` for each surplus group: a small one is nearly gone."""
-        return self.group_prices[x.surplus] * np.sqrt(x.sizes[x.surplus] / unit)
+    def penalties(self, x: Relaxed, median: float) -> Floats:
+        """`price * sqrt(size / median)` for each surplus group: a small one is nearly gone."""
+        return self.group_prices[x.surplus] * np.sqrt(x.sizes[x.surplus] / median)
 
     def adjust_prices(self, x: Relaxed, factor: float, highest: float) -> None:
         """Multiply the prices of the limits that `x` breaks by this factor; divide the others."""

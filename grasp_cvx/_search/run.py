@@ -77,7 +77,7 @@ def explore(search: Search, plan: Plan, start: Fit | None) -> None:
     rules = search.rules
     everything = range(search.groups.count if rules.sparsity else 0)
     x = search.fit(()) if start is None else _first_estimate(search, plan.variant, start)
-    prefers_fewer = rules.has_min_sizes or rules.has_fixed_costs or search.any_feasible
+    prefers_fewer = rules.has_min_sizes or rules.has_fixed_costs or search.has_no_objective
     if not everything or (not prefers_fewer and rules.allows(everything)):
         search.finding = Finding.NO_CHOICE
         search.record(search.fit(everything, x), everything, everything)

@@ -20,7 +20,7 @@ def scaled_grasp(search: Search, x: Fit) -> None:
     """Iterate from `x`, which obeys the rules, for as long as that pays."""
     rules, total_gain, began = search.rules, 0.0, search.oracle.work
     width = 2 * rules.sparsity
-    if rules.sparsity == search.groups.count and search.any_feasible:
+    if rules.sparsity == search.groups.count and search.has_no_objective:
         width = 2  # any number will do, so let `feasible_superset` find it
     while width:
         support = search.groups.of(x.columns)

@@ -67,7 +67,7 @@ class Search:
     cache: FitCache
     max_iter: float
     deadline: float  # on the clock of time.perf_counter
-    any_feasible: bool = False  # there is no objective, so the first feasible point will do
+    has_no_objective: bool = False  # so the first feasible point will do
     best: Fit | None = None  # of the points that obey the rules
     bound: float = -np.inf  # no such point has a lower value; only a proof raises it
     is_proving: bool = False
@@ -187,7 +187,7 @@ class Search:
             return
         self.oracle.set_deadline(self.deadline)
         self.observer.progress(self)
-        if self.any_feasible and self.best.feasible:
+        if self.has_no_objective and self.best.feasible:
             raise Stop("converged")
         if self.iterations >= self.max_iter:
             raise Stop("max_iter")

@@ -6,12 +6,13 @@ from unittest.mock import patch
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import normal, on_supports, regression, solved
+from helpers import fitter_for, normal, on_supports, regression, solved
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
 from grasp_cvx._search import default
+from grasp_cvx._search.protocol import Box, Outcome, Penalty
 from grasp_cvx.datasets import make_linear
 
 P = 6
@@ -112,3 +113,13 @@ def test_opening_costs_of_depots():
 def test_bad_costs(options, error, words):
     with pytest.raises(error, match=words):
         solve(cp.sum_squares(cp.Variable(3) - 1), **options)
+
+
+@pytest.mark.usefixtures("unguarded")
+def test_the_costs_are_minimised_in_the_relaxation_of_a_model_with_no_objective():
+    x, costs = cp.Variable(6, bounds=[0, 1]), 1 + np.arange(6.0)
+    rows = [np.abs(normal(3, 6)) @ x >= 1]
+    fitter, zeros = fitter_for(cp.Minimize(0 * cp.sum(x)), x, rows), np.zeros(6)
+    fit = fitter.penalized(np.arange(6), None, Box(zeros, zeros + 1), Penalty(zeros, costs, zeros))
+    assert fit.outcome is Outcome.MINIMAL
+    assert fit.loss == pytest.approx(cp.Problem(cp.Minimize(costs @ x), rows).solve("CLARABEL"))

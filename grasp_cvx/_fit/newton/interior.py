@@ -27,9 +27,10 @@ CENTERING_FRACTION = 0.9  # of the way to the boundary, for a step towards the c
 class InteriorPoint:
     """One run of the method: its current `point`, and how far that is from a solution.
 
-    `point.gap` measures complementarity. `infeasibility` is the share of the first residuals that
-    is left. `decrement` is `dz @ H @ dz` for the last step, which is about twice what the smooth
-    terms could still lose. `scale` is the size of the objective at the start.
+    `point.gap` measures complementarity. `infeasibility` is the product of `1 - length` over the
+    steps, which is the share of the linear residuals that is left. `decrement` is `dz @ H @ dz` for
+    the last step, which is about twice what the smooth terms could still lose. `scale` is the size
+    of the objective at the start.
     """
 
     def __init__(self, stacked: StackedProblem, z: Floats, relative_gap: float = 1.0) -> None:
@@ -50,8 +51,8 @@ class InteriorPoint:
         primal, dual = (min(length, 1) for length in self._max_steps(predictor))
         shrink = self._gap_after(predictor, primal, dual) / self.point.gap
         corrector = system.solve(self._corrector_target(predictor, shrink, min(primal, dual)))
-        # The better the predictor did, the nearer the step may go to the boundary. With a fixed
-        # margin the method can stall beside `log_sum_exp`.
+        # The better the predictor did, the nearer the step may go to the boundary. A fixed
+        # margin can be many times slower, as it is on a large Cox model.
         margin = min(max(shrink, MARGINS[0]), MARGINS[1])
         return self._move(system, corrector, fraction=1 - margin)
 

@@ -15,6 +15,7 @@ class Iterate(NamedTuple):
     Each row is split as `r = p - q`, with `q, p >= 0`. Its multiplier `y` is at the distances
     `v = y - low` and `w = cap - v` from the two ends of its range. The complementary pairs are
     `(q, v)` and `(p, w)`. A constraint has no second pair: there `p = 0` and `w = 1` throughout.
+    In an inner row, the range is `cap` times its outer row's multiplier (`composite.py`).
     """
 
     z: Floats  # (n,)

@@ -21,7 +21,8 @@ MOST_STEPS = 70  # five times what a problem usually takes
 COARSE_GAP = 1e-5
 COARSE_INFEASIBILITY, FINAL_INFEASIBILITY = 1e-4, 1e-8  # of the first residuals, at those two gaps
 
-# The Lagrangian says little before the gap and the residuals have fallen to these shares.
+# The Lagrangian says little before the gap and the residuals have fallen to these shares. The gap
+# may be larger if the Lagrangian is above the cutoff by the objective's whole scale.
 CUTOFF_GAP, CUTOFF_INFEASIBILITY = 0.04, 0.1
 CUTOFF_ROUNDS = 2  # of correcting the multipliers; if they do not do, one more step is cheaper
 
@@ -37,7 +38,7 @@ class CutOff(NamedTuple):
 def interior_point(
     stacked: StackedProblem, z: Floats, cutoff: float, max_gap_growth: float, work: Work
 ) -> RawSolution | CutOff | None:
-    """Iterate from `z`. None if the steps stall, or the gap grows by this factor.
+    """Iterate from `z`. None if a step has no length, or the gap grows by this factor.
 
     The gap grows without end if the problem is infeasible. After `MOST_STEPS`, the last iterate is
     returned, as `verify` may yet accept it.

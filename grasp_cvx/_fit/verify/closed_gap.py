@@ -1,7 +1,8 @@
 """How far a bound may be below a point's value, with the gap still counting as closed.
 
 A relative gap says nothing where the value is near zero, so some tolerance is needed. It follows
-from the point and the data alone: no guessed unit enters.
+from the point and the data alone: no guessed unit enters. This one is for the whole problem's gap;
+`optimality.py` judges that of a single fit.
 """
 
 import numpy as np

@@ -22,12 +22,18 @@ OUTLIER = 100  # times the typical row's value: a row counts for no more than th
 CURVATURE_SHARE = 0.01  # of a smooth term's value at rows of full size: see `_second_order`
 NESTING = 3  # of epigraph variables in one another, as far as it is followed
 
+# Multiples of the sensitivity. A conic solver's error is relative to the size of the entries, so
+# even an exact fit must be allowed a share of it. The built-in backend can go much further.
+FLOOR, CAP = 0.1, 50
+STOPPING_FLOOR, STOPPING_CAP = 1e-3, 100
+MOST_SENSITIVITY = 100  # times the scale at the start, which may be an exact fit too
+
 
 class ObjectiveSizes(NamedTuple):
     """The sizes of the objective at one point, and the scales that tolerances take from them.
 
-    Each scale is the magnitude as a rule. The factors only say from where on the sensitivity takes
-    over: as a floor near an exact fit, or as a cap where the magnitude is mostly a constant.
+    Each scale is the magnitude as a rule. The sensitivity takes over as a floor near an exact fit,
+    and as a cap where the magnitude is mostly a constant.
     """
 
     magnitude: float  # `abs(linear) @ abs(z) + sum(abs(f(u)))`
@@ -36,18 +42,20 @@ class ObjectiveSizes(NamedTuple):
 
     @property
     def scale(self) -> float:
-        """For the duality gap that makes a point minimal, which any solver must be able to meet."""
-        return min(self.magnitude + self.sensitivity / 10, 50 * self.sensitivity)
+        """For the duality gap that makes a point minimal."""
+        return min(self.magnitude + FLOOR * self.sensitivity, CAP * self.sensitivity)
 
     @property
     def stopping_scale(self) -> float:
-        """For the gap that the interior-point method aims at. It follows an exact fit further."""
-        return min(self.magnitude + 1e-3 * self.sensitivity, 100 * self.sensitivity)
+        """For the gap that the interior-point method aims at."""
+        return min(
+            self.magnitude + STOPPING_FLOOR * self.sensitivity, STOPPING_CAP * self.sensitivity
+        )
 
     @property
     def starting_scale(self) -> float:
         """For that method's first gap. It has no cap, as too small a gap would stall it."""
-        return max(self.magnitude, self.sensitivity / 100)
+        return max(self.magnitude, self.sensitivity / MOST_SENSITIVITY)
 
     @property
     def tie_scale(self) -> float:

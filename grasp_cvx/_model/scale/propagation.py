@@ -81,6 +81,8 @@ def curtis_reid(constraints: list[Term], unit: Floats) -> Floats:
     minimises, over the unknown units and the row sizes,
 
         sum((log(abs(M[i, j])) + log(unit[j]) - log(size[i])) ** 2 for each nonzero).
+
+    Dense constraints are left out, as no path through them is long.
     """
     blocks = [term.matrix for term in constraints if sp.issparse(term.matrix)]
     if unit.all() or not blocks:

@@ -11,8 +11,7 @@ The evidence is taken in order of its strength. Each step fills in the units tha
 3. the constraints and bounds that zero meets, which may well be slack;
 4. the norms of the columns alone; and last of all, 1.
 
-Only bounds change a unit that is known. If step 3 is needed, it cuts each to its column's nearest
-bound; and none ends below a bound that keeps its column away from zero.
+Last, no unit is left below a bound that keeps its column away from zero.
 """
 
 import numpy as np
@@ -187,12 +186,10 @@ def _from_slack_constraints(problem: Problem, unit: Floats) -> Floats:
     if unit.all():
         return unit
     bounds = np.abs([problem.lower, problem.upper])
-    nearest_bound = np.where(bounds > 0, bounds, np.inf).min(axis=0)
-    unit = np.where(unit > 0, unit, propagate(problem, unit, slacks_at_zero(problem)))
-    unit = np.where(
-        unit > 0, np.minimum(unit, nearest_bound), np.nan_to_num(nearest_bound, posinf=0)
-    )
-    return propagate(problem, unit)
+    by_rows = propagate(problem, unit, slacks_at_zero(problem))
+    sizes = np.vstack([bounds, by_rows])
+    tightest = np.nan_to_num(np.where(sizes > 0, sizes, np.inf).min(axis=0), posinf=0)
+    return propagate(problem, np.where(unit > 0, unit, tightest))
 
 
 def _from_column_norms(problem: Problem, unit: Floats, relative_units: list[Floats]) -> Floats:

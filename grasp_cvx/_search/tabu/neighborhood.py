@@ -47,9 +47,9 @@ class Neighborhood:
             self.changes += self._paid - self.saved[:, None]
 
     def best(self, count: int, may_not_enter: Mask, may_not_leave: Support) -> Iterator[Move]:
-        """The `count` best moves, the best first, that involve none of these groups and choices.
+        """The `count` best moves that are not tabu, the best first.
 
-        A pair may replace any member, as few moves are left where equalities lock the columns.
+        `may_not_leave` does not hold for pairs, as equalities leave few other moves.
         """
         changes = self.changes.copy()
         changes[:, :-1][:, may_not_enter[self.entering]] = np.inf

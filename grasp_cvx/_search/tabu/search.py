@@ -2,7 +2,7 @@
 
 A *step* ranks all moves on a quadratic model, fits the best few, and goes to the best of those,
 even if that is uphill. A fit that cannot beat the best point is cut off, and compares by its
-estimated loss. There is no aspiration criterion: a tabu move is never fitted.
+estimated loss. So there is no aspiration criterion: a tabu move is not tried.
 
 A *round* takes steps until they stop gaining. Its best support is then recombined with the overall
 best, and the next round starts from a perturbation of that.

@@ -74,8 +74,9 @@ def test_the_derivatives_are_those_of_the_values(function, seed):
 
 @pytest.mark.parametrize("function", CURVED, ids=lambda f: type(f).__name__)
 @pytest.mark.parametrize("size", [1, 50])
-def test_the_cvxpy_form_has_the_same_value(function, size):
-    u = inside_domain(function, size)
+@pytest.mark.parametrize("stretch", [1, 12])
+def test_the_cvxpy_form_has_the_same_value(function, size, stretch):
+    u = stretch * inside_domain(function, size)
     form = function.to_cvxpy(np.full(4, float(size)), u)
     entries = np.ravel(form.build(cp.Constant((u - form.shift) / form.scale)).value)
     value = np.sum(form.weights * entries + form.constants)

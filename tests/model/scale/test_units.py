@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import enumerated, market, normal, regression
+from helpers import enumerated, fitter_for, market, normal, regression
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -149,3 +149,13 @@ def test_rounding_errors_in_the_data():
     assert result.x == pytest.approx([0, -2, 0])
     projection = np.diag([-7e-16, 1, 1])
     assert solve(cp.quad_form(x - target, projection), sparsity=1).value == pytest.approx(0.25)
+
+
+def test_an_unrelated_variable_leaves_the_units_alone():
+    x, t = cp.Variable(4), cp.Variable(2)
+    loss = cp.norm1(normal(9, 4) @ x - normal(9, seed=1))
+    alone, beside = (
+        fitter_for(objective, x, [x >= -1e-9]).model.problem.unit[:4]
+        for objective in (loss, loss + cp.sum_squares(t))
+    )
+    assert beside == pytest.approx(alone)
