@@ -20,6 +20,6 @@ __all__ = [
     "sparsest",
     "theory",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _register_method()
