@@ -176,13 +176,14 @@ def test_a_column_of_timestamps():
     )
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(8))
 def test_weights_are_repeated_rows_even_with_more_columns_than_rows(seed):
+    """At the least effort, as more rows are more work, and would end a budget at another step."""
     rng = np.random.default_rng(seed)
     wide, target, weights = rng.random((12, 30)), rng.random(12), rng.integers(1, 5, 12)
     rows = rng.permutation(np.arange(12).repeat(weights))
-    weighted = SparseRegressor(5).fit(wide, target, weights)
-    repeated = SparseRegressor(5).fit(wide[rows], target[rows])
+    weighted = SparseRegressor(5, effort=1e-9).fit(wide, target, weights)
+    repeated = SparseRegressor(5, effort=1e-9).fit(wide[rows], target[rows])
     assert weighted.support_.tolist() == repeated.support_.tolist()
 
 
