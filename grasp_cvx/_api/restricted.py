@@ -72,7 +72,7 @@ class RestrictedProblem:
         chosen = mask_of("support", support, self._variable.shape)
         is_free[: model.sparse] = np.tile(chosen, len(model.source.parts))
         with guarded():
-            nearest = np.zeros(problem.width).clip(problem.lower, problem.upper)
+            nearest = problem.nearest_to_zero
             if nearest[~is_free].any() or np.any(problem.lower > problem.upper):
                 return self._beyond_bounds(nearest * is_free, nearest)
             return self._point(self._fitter.fit(np.flatnonzero(is_free), None))

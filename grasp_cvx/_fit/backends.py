@@ -154,8 +154,7 @@ class Backends:
         found = self._solve(backend, problem, start, cutoff)
         if found is None and backend is self._newton and start.any():
             # The start may be so far out that the loss is flat there.
-            zero = np.zeros(len(start)).clip(problem.lower, problem.upper)
-            return self._solve(backend, problem, zero, cutoff)
+            return self._solve(backend, problem, problem.nearest_to_zero, cutoff)
         return found
 
     def _solve(

@@ -23,7 +23,7 @@ from grasp_cvx._fit.relaxed.warm_start import WarmStarts
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.verify.closed_gap import gap_tolerance
-from grasp_cvx._fit.work import Work, conic_work, newton_work
+from grasp_cvx._fit.work import Work, quickest_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.functions.separable import Squares
@@ -71,8 +71,7 @@ class Fitter:
         return self._fit_work / max(self.outcomes.total(), 1)
 
     def fit_work(self, columns: Indices) -> float:
-        shape = self.model.problem.shape(columns)
-        return min(newton_work(shape), conic_work(shape))
+        return quickest_work(self.model.problem.shape(columns))
 
     def quadratic_work(self, own: Indices, pool: Indices | None) -> float:
         return self.derivatives.quadratic_work(self.model.problem, own, pool)

@@ -22,7 +22,7 @@ def nearer_minimizer(problem: Problem, fit: Fit, backends: Backends) -> Fit:
     largest, nearer = np.abs(fit.coefficients / problem.unit).max(initial=0), None
     for radius in (radius for radius in RADII if FAR * radius < largest):
         boxed = within(problem, radius)
-        nearer = backends.minimize(boxed, np.zeros(boxed.width).clip(boxed.lower, boxed.upper))
+        nearer = backends.minimize(boxed, boxed.nearest_to_zero)
         if nearer is not None and nearer.value <= fit.loss + nearer.error:
             break
     if nearer is None or nearer.value > fit.loss + max(fit.error, nearer.error):

@@ -46,6 +46,11 @@ def conic_work(shape: Shape) -> float:
     return 30 * CALL + STEPS * (each + cones)
 
 
+def quickest_work(shape: Shape) -> float:
+    """Of one solve by whichever of those two is quicker."""
+    return min(newton_work(shape), conic_work(shape))
+
+
 def simplex_work(shape: Shape, pivots: float) -> float:
     """Of one solve by HiGHS that takes this many pivots."""
     each = 10 + 0.02 * shape.rows + 3 * ENTRY * shape.entries

@@ -15,9 +15,7 @@ from grasp_cvx._model.functions.separable import Huber, Squares
 from grasp_cvx._tolerances import LEAST_SIZE
 
 LINEAR_SHARE = 0.1  # of the linear part's size, which units estimate far worse than the terms'
-MOST_INNER = (
-    1000**0.5
-)  # times an outer row's constant: the most that its inner sum is credited with
+MOST_INNER = 1000**0.5  # times an outer row's constant: the cap on the size of its inner sum
 LEAST_RESIDUAL = 0.01  # of the rows' size: the residuals of an exact fit would give no scale
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from grasp_cvx._arrays import Floats, dense, ratio, without_noise
-from grasp_cvx._fit.work import SPARSE_FLOP, conic_work, newton_work
+from grasp_cvx._fit.work import SPARSE_FLOP, quickest_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
@@ -28,7 +28,7 @@ def orthogonalized(problem: Problem) -> tuple[Problem, Floats] | None:
     """
     rows, width, shape = sum(len(t.offset) for t in problem.terms), problem.width, problem.own_shape
     work = SPARSE_FLOP * rows * width * (width + 100)  # pivoting forbids fast products
-    if not 0 < work <= MOST_SOLVES * min(newton_work(shape), conic_work(shape)):
+    if not 0 < work <= MOST_SOLVES * quickest_work(shape):
         return None
     if (T := _basis(problem)) is None:
         return None

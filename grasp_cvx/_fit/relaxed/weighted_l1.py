@@ -17,7 +17,7 @@ from grasp_cvx._fit import domain
 from grasp_cvx._fit.backends import Backends
 from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
 from grasp_cvx._fit.restriction import Restriction, with_l1
-from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, conic_work, newton_work, simplex_work
+from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, quickest_work, simplex_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
@@ -58,7 +58,7 @@ class WeightedL1:
         shape = shape._replace(inequalities=inequalities, is_direct=False)
         if epigraph_rows:  # they tie all blocks together
             shape = shape._replace(is_coupled=True, sparse_products=shape.products)
-        work = min(newton_work(shape), conic_work(shape))
+        work = quickest_work(shape)
         return work, work
 
     def solve(self, weights: Floats, box: Box) -> Fit | None:

@@ -26,7 +26,7 @@ HORIZONS = 1e40, 1e80  # multiples of the ray: beyond any data, with squares tha
 
 def within(problem: Problem, radius: float) -> Problem:
     """The problem in a box of this many units, around the point nearest to zero in its bounds."""
-    center, room = np.zeros(problem.width).clip(problem.lower, problem.upper), radius * problem.unit
+    center, room = problem.nearest_to_zero, radius * problem.unit
     lower = np.maximum(problem.lower, center - room)
     return replace(problem, lower=lower, upper=np.minimum(problem.upper, center + room))
 
@@ -36,7 +36,7 @@ def in_growing_boxes(
 ) -> tuple[Verified | None, bool]:
     """Minimise in ever larger boxes. Returns the last minimum, and whether a ray is unbounded."""
     found: list[Verified] = []
-    center: Floats = np.zeros(problem.width).clip(problem.lower, problem.upper)
+    center = problem.nearest_to_zero
     for radius in RADII:
         half_width, unit = radius * problem.unit, problem.unit
         if found:

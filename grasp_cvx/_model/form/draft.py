@@ -77,6 +77,10 @@ class Draft:
         """The gradient of the Lagrangian, given the multiplier of each row by its id."""
         return sum((p.map.adjoint(multipliers[p.row_ids]) for p in self.pieces), self.linear)
 
+    def pieces_without(self, row_ids: Indices) -> list[Piece]:
+        """The pieces, less the rows with these ids."""
+        return [piece.take(~np.isin(piece.row_ids, row_ids)) for piece in self.pieces]
+
     def with_pieces(self, *pieces: Piece) -> Draft:
         """With these pieces instead, the alike ones joined and the empty ones dropped."""
         kinds: dict[Hashable, list[Piece]] = {}

@@ -45,6 +45,11 @@ class Problem:
     def width(self) -> int:
         return len(self.linear)
 
+    @property
+    def nearest_to_zero(self) -> Floats:
+        """The point within the bounds that is nearest to zero."""
+        return np.zeros(self.width).clip(self.lower, self.upper)
+
     @cached_property
     def is_composite(self) -> bool:
         """Whether there are inner terms. The first term then holds all their outer rows."""

@@ -1,6 +1,6 @@
 """The smooth functions of a positive definite matrix `U`, whose entries are the rows of `u`."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from math import isqrt
 
@@ -47,22 +47,14 @@ class OnMatrices(Function):
         return 1 / max(-eigvalsh(self.matrix(direction), self.matrix(u))[0], TINY)
 
     def values(self, u: Floats) -> Floats:
-        try:
-            value = self.value(np.linalg.cholesky(self.matrix(u)))
-        except np.linalg.LinAlgError:
-            value = np.inf
-        return self.weights * value / len(u)
+        return self._by_row(self.value, u)
 
     def value(self, root: Floats) -> float:
         """The value at `root @ root.T`."""
         raise NotImplementedError
 
     def conjugate(self, y: Floats) -> Floats:
-        try:
-            value = self.conjugate_value(np.linalg.cholesky(self.matrix(-y / self.weights)))
-        except np.linalg.LinAlgError:
-            value = np.inf
-        return self.weights * value / len(y)
+        return self._by_row(self.conjugate_value, -y / self.weights)
 
     def conjugate_value(self, root: Floats) -> float:
         """The conjugate at `-root @ root.T`."""
@@ -94,6 +86,14 @@ class OnMatrices(Function):
         """`U`, as a CVXPY expression."""
         square = cp.reshape(v, (self.side, self.side), order="C")
         return (square + square.T) / 2
+
+    def _by_row(self, of_root: Callable[[Floats], float], u: Floats) -> Floats:
+        """A function of the Cholesky factor of `U`, shared among the rows; infinite with none."""
+        try:
+            value = of_root(np.linalg.cholesky(self.matrix(u)))
+        except np.linalg.LinAlgError:
+            value = np.inf
+        return self.weights * value / len(u)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ def eliminate(
     """
     meaning = without_columns(piece.map.take(rows), columns).scaled(-1.0).then(solve)
     row_ids = piece.row_ids[rows]
-    rest = draft.with_pieces(*(p.take(~np.isin(p.row_ids, row_ids)) for p in draft.pieces))
+    rest = draft.with_pieces(*draft.pieces_without(row_ids))
     reduced, restore = substitute(rest, columns, meaning)
 
     def inverse(solution: Solution) -> None:

@@ -38,7 +38,7 @@ def quadratic_block(draft: Draft) -> Reduced:
     if (solve := _kkt_inverse(sp.csc_array(conditions.columns(columns)))) is None:
         return None
     best = without_columns(conditions, columns).scaled(-1.0).then(solve)  # `z -> (t, y)`
-    rest = draft.with_pieces(*(p.take(~np.isin(p.row_ids, row_ids)) for p in draft.pieces))
+    rest = draft.with_pieces(*draft.pieces_without(row_ids))
     reduced, restore = substitute(rest, columns, best.take(np.arange(len(columns))))
 
     def inverse(solution: Solution) -> None:

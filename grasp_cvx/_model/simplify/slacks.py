@@ -107,8 +107,7 @@ def _linear_slacks(draft: Draft, piece: Piece, bounds: Nonzeros, uses: Nonzeros)
             outer_rows = outer_row[column[some]] if is_inner else None
             rows = row[some]
             hinges.append(Piece(function, piece.map.take(rows), piece.row_ids[rows], outer_rows))
-    moved = piece.row_ids[row[~is_first]]
-    rest = (p.take(~np.isin(p.row_ids, moved)) for p in draft.pieces)
+    rest = draft.pieces_without(piece.row_ids[row[~is_first]])
     count = is_first.sum()
     solve = Operator(selection(np.arange(count), count, -1 / coefficient[is_first]))
     reduced, inverse = eliminate(
@@ -182,7 +181,7 @@ def _squared_slacks(draft: Draft, piece: Piece, is_slack: Mask, squared: Floats)
     gone = piece.row_ids[bounds.row[has_one_a]]
     row, column, value = bounds.take(has_one_a & is_a)
     hinges = Piece(Power(squared[column] / value**2, 2.0), piece.map.take(row), piece.row_ids[row])
-    rest = draft.with_pieces(*(p.take(~np.isin(p.row_ids, gone)) for p in draft.pieces), hinges)
+    rest = draft.with_pieces(*draft.pieces_without(gone), hinges)
     reduced = substitute(rest, column, AffineMap.constant(np.zeros(len(row)), draft.width))[0]
 
     def restore_slacks(solution: Solution) -> None:

@@ -41,9 +41,8 @@ FUNCTIONS = [
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda f: type(f).__name__)
 @given(seed=st.integers(0, 9999))
 def test_fenchels_inequality_is_tight_at_the_gradient(function, seed):
-    u, noise = normal(2, 4, seed=seed)
-    if function.interior_direction is not None:
-        u = np.abs(u) / 9 + function.interior_direction * (1 + np.abs(u))
+    u, noise = inside_domain(function, seed), normal(2, 4, seed=seed)[1]
+
     value, y = function.values(u).sum(), function.gradient(u)
     assert function.project(y) == pytest.approx(y)
     assert y @ u - function.conjugate(y).sum() == pytest.approx(value, abs=1e-12)
