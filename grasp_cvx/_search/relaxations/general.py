@@ -26,6 +26,7 @@ from grasp_cvx._search.relaxations.bound import Bound
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import improving
 from grasp_cvx._search.state import Search
+from grasp_cvx._tolerances import FAR
 
 BATCH = 20  # groups that join the working set at a time, or as many as it has
 LEAST_INDICATOR = 1e-4  # of a group in the perspective relaxation, so that its ridge stays finite
@@ -38,6 +39,7 @@ class State(NamedTuple):
 
     fit: Fit | None  # without its multipliers, to save memory
     value: float
+    paid: Floats  # by group: the part of an open group's fixed cost that `value` holds
     left: int = 0  # how many groups are chosen or open, which only falls down the tree
 
 
@@ -62,9 +64,12 @@ class General:
         is_relaxed = (self.rules.groups.labels >= 0) & (not search.oracle.has_domains)
         self.ridge = search.oracle.ridge * is_relaxed
         self.big_m = np.maximum(-self.rules.lower, self.rules.upper)  # the largest `abs(z)`
-        self.is_boxed = is_relaxed & (self.ridge == 0) & np.isfinite(self.big_m) & (self.big_m > 0)
+        # A bound that stands for infinity would magnify the fits' errors, and bound nothing.
+        is_near = (self.big_m > 0) & (self.big_m <= FAR * search.units)
+        self.is_boxed = is_relaxed & (self.ridge == 0) & is_near
         # Whether the bound may rise when a group is chosen, and not only when one is excluded.
         self.uses_room = bool(self.ridge.any() or self.is_boxed.any())
+        self._nothing_paid = np.zeros(self.rules.groups.count)
 
     def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
         search, rules, left = self.search, self.rules, len(chosen) + int(is_open.sum())
@@ -74,8 +79,10 @@ class General:
             state = parent  # its problem is the same
         else:
             state = self._raised(chosen, is_open, parent.fit, cutoff, NODE_ROUNDS)
-        found = Bound(state.value, state._replace(left=left))
-        if state.fit is None or state.value >= cutoff:
+        # The caller adds the whole fixed cost of each group that was chosen since that fit.
+        value = state.value - float(state.paid[rules.groups_of(chosen)].sum())
+        found = Bound(value, state._replace(left=left))
+        if state.fit is None or value >= cutoff:
             return found
         used = [group for group in search.largest_first(state.fit).tolist() if is_open[group]]
         if rules.allows([*chosen, *used]):
@@ -91,20 +98,23 @@ class General:
         fit uses up a round only if it gives a finite bound.
         """
         search, room = self.search, self.rules.sparsity - len(chosen)
-        working, best = self._first_working_set(is_open, near), State(near, -np.inf)
+        working = self._first_working_set(is_open, near)
+        best = State(near, -np.inf, self._nothing_paid)
         while rounds >= 0 and best.value < cutoff:
             search.check_limits()
             fit, penalty = self._fit(chosen, working, is_open, near)
             missing, batch = is_open & ~working, max(BATCH, working.sum())
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.OUTSIDE_DOMAIN):
                 if not len(joining := improving(search, fit, batch, np.flatnonzero(missing))):
-                    return State(None, np.inf)
+                    return State(None, np.inf, self._nothing_paid)
                 working[joining], near = True, fit
                 continue
             if fit.outcome is not Outcome.MINIMAL:
                 break
-            value, gains = self._from_multipliers(fit, penalty, chosen, is_open)
-            best = State(replace(fit, primal_dual=None), max(best.value, value))
+            value, gains, paid = self._from_multipliers(fit, penalty, chosen, is_open)
+            if value > best.value:
+                best = best._replace(value=value, paid=paid)
+            best = best._replace(fit=replace(fit, primal_dual=None))
             if self.uses_room and working.sum() >= room:  # only the largest gains count
                 missing &= gains > np.partition(gains[working], -room)[-room]
             joining = largest(np.where(missing, np.minimum(gains, HUGE), 0), batch)
@@ -186,8 +196,8 @@ class General:
 
     def _from_multipliers(
         self, fit: Fit, penalty: Penalty, chosen: Support, is_open: Mask
-    ) -> tuple[float, Floats]:
-        """The bound, and each open group's gain net of its fixed cost.
+    ) -> tuple[float, Floats, Floats]:
+        """The bound, each open group's gain net of its fixed cost, and what that took off the gain.
 
         The plane lies under `h` in the columns outside the fit as well, because the fit's
         multipliers are dual feasible for every row, whichever columns it has.
@@ -197,9 +207,11 @@ class General:
         # The plane's constant: the fit's certified bound, less the penalty, the ridge and `s @ x`.
         penalty_value = penalty.ridge @ x**2 + penalty.l1 @ np.abs(x)
         constant = fit.bound - float(penalty_value - at_fit[fit.columns].sum())
-        gains = np.where(is_open, np.maximum(groups.totals(most) - rules.fixed_costs, 0), 0)
+        gross = np.where(is_open, groups.totals(most), 0).clip(0)
+        paid = np.minimum(gross, rules.fixed_costs) if rules.has_fixed_costs else self._nothing_paid
+        gains = gross - paid
         taken, room = groups.columns(rules.groups_of(chosen)), rules.sparsity - len(chosen)
-        return constant - float(most[taken].sum() + np.sort(gains)[-room:].sum()), gains
+        return constant - float(most[taken].sum() + np.sort(gains)[-room:].sum()), gains, paid
 
     def _gains(self, fit: Fit, penalty: Penalty, chosen: Support) -> tuple[Floats, Floats]:
         """Each column's `-(s * u + ridge * u**2)`: at its best `u`, and at the fit's."""
