@@ -166,8 +166,8 @@ def group_labels(groups: Any, shape: tuple[int, ...]) -> Indices:
 def mask_of(name: str, given: Any, shape: tuple[int, ...]) -> Mask:
     """Flat indices, or a mask that broadcasts to `shape`, as a flat mask."""
     size, array = int(np.prod(shape)), as_numpy(name, [] if given is None else given)
-    if array.dtype == bool:
-        return _stretched(f"{name} is a mask", array, shape)
+    if is_mask(array, size):
+        return _stretched(f"{name} is a mask", array.astype(bool), shape)
     if array.size and (array.dtype.kind not in "iu" or array.ndim > 1):
         raise TypeError(
             f"{name} must be a boolean mask, or a flat list of indices as in `support`."
@@ -177,6 +177,17 @@ def mask_of(name: str, given: Any, shape: tuple[int, ...]) -> Mask:
     mask = np.zeros(size, bool)
     mask[array.astype(np.intp)] = True
     return mask
+
+
+def is_mask(array: np.ndarray, size: int) -> bool:
+    """Whether it holds booleans; or a 0 or a 1 for each entry, as `pandas.get_dummies` may give.
+
+    Nobody lists an index twice, so a repeat tells such integers from the indices 0 and 1.
+    """
+    if array.dtype.kind not in "iu":
+        return array.dtype == bool
+    values = np.unique(array)
+    return array.size == size > len(values) and bool(np.isin(values, (0, 1)).all())
 
 
 def _stretched(what: str, array: np.ndarray, shape: tuple[int, ...]) -> Any:

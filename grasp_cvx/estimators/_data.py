@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._api.arguments import as_numpy
-from grasp_cvx._api.selections import group_labels, mask_of
+from grasp_cvx._api.selections import group_labels, is_mask, mask_of
 from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, ratio
 from grasp_cvx._tolerances import ROUNDING
 
@@ -61,9 +61,10 @@ def feature_groups(groups: Any, names: list[Any] | None, count: int) -> Indices:
 
 
 def kept_features(keep: Any, names: list[Any] | None, count: int) -> Mask:
-    if getattr(keep, "dtype", None) == bool:  # noqa: E721, a dtype only compares equal to it
-        keep = _by_position("keep", keep, names, count)
+    given = keep
     keep = as_numpy("keep", [keep] if isinstance(keep, str) else [] if keep is None else keep)
+    if is_mask(keep, count):
+        keep = as_numpy("keep", _by_position("keep", given, names, count))
     if any(isinstance(item, str) for item in keep.flat):
         places = {name: j for j, name in enumerate(names or ())}
         if unknown := [item for item in keep.ravel().tolist() if item not in places]:
