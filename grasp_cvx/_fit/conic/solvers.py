@@ -4,12 +4,14 @@ import threading
 import time
 from collections.abc import Mapping
 from copy import deepcopy
+from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 from cvxpy.reductions.solution import Solution, failure_solution
 
+from grasp_cvx._fit.highs import on_own_thread
 from grasp_cvx._search.protocol import Stop
 
 FALLBACK_ORDER = ("CLARABEL", "ECOS", "SCS")
@@ -101,8 +103,9 @@ def _attempt(compiled: Compiled, solver: str, options: dict[str, Any]) -> Soluti
     if solver == "CLARABEL" and not data["dims"].psd:
         # Clarabel's own choice for larger problems is up to four times slower on our tall blocks.
         options.setdefault("direct_solve_method", "qdldl")
+    solve = partial(chain.solve_via_data, problem, dict(data), False, verbose, options)
     try:
-        raw = chain.solve_via_data(problem, dict(data), False, verbose, options)
+        raw = on_own_thread(solve) if solver == "HIGHS" else solve()
     except cp.SolverError:
         return failure_solution(cp.SOLVER_ERROR)
     if _was_interrupted(solver, raw):

@@ -9,13 +9,15 @@ Only the weights and the bounds change between solves, so the simplex method nee
 """
 
 import time
+from functools import cached_property
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Mask, typical
-from grasp_cvx._fit.work import Work, simplex_work
+from grasp_cvx._fit.highs import Refused, accepted, count_of, on_own_thread, quiet_highs
+from grasp_cvx._fit.work import COLD_PIVOTS, Work, simplex_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 
@@ -47,34 +49,44 @@ class Simplex:
         A = sp.hstack([M, -M[:, self._split], slacks @ sp.diags_array(slack_unit)], format="csr")
         A = sp.diags_array(1 / size) @ A
         self._cost = np.concatenate([linear, -linear[self._split], slack_cost * slack_unit])
-        self._highs = _loaded(sp.csc_array(A), np.where(is_equality, -c / size, -np.inf), -c / size)
+        self._rows = sp.csc_array(A), np.where(is_equality, -c / size, -np.inf), -c / size
         self._row_sizes, self._cost_size = size, 1.0
         self._bounds = np.zeros((2, A.shape[1]))
 
+    @cached_property
+    def _highs(self) -> highspy.Highs:
+        return _loaded(*self._rows)
+
     def solve(self, weights: Floats, lower: Floats, upper: Floats) -> tuple[Floats, float] | None:
         """The minimiser with `weights @ abs(z)` added, and its objective without that term."""
-        highs, unit, width = self._highs, self.problem.unit, self.problem.width
-        self._set_bounds(lower / unit, upper / unit)
-        cost = self._cost.copy()
-        cost[:width] += weights * unit
-        cost[width : width + len(self._split)] += (weights * unit)[self._split]
-        if not np.isfinite(cost).all():  # HiGHS would loop for ever, past all its limits
+        unit, width = self.problem.unit, self.problem.width
+        try:
+            self._set_bounds(lower / unit, upper / unit)
+            self._set_costs(weights * unit)
+        except Refused:
+            self.work.add(simplex_work(self.problem.own_shape, 0))
             return None
-        self._cost_size = typical(cost) or 1.0  # as the solver's tolerances are absolute
-        highs.changeColsCost(
-            len(cost), np.arange(len(cost), dtype=np.int32), cost / self._cost_size
-        )
-        left = max(self.work.deadline - time.perf_counter(), 0.0)
-        highs.setOptionValue("time_limit", highs.getRunTime() + left)  # its clock runs on
-        highs.run()
-        pivots = highs.getInfoValue("simplex_iteration_count")[1]
-        self.work.add(simplex_work(self.problem.own_shape, pivots))
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        if not self._run():
             return None
-        v = np.array(highs.getSolution().col_value)
+        v = np.array(self._highs.getSolution().col_value)
         z = v[:width].copy()
         z[self._split] -= v[width : width + len(self._split)]
         return z * unit, float(self._cost @ v) + self._constant
+
+    def _run(self) -> bool:
+        """Whether HiGHS found a minimiser and its multipliers."""
+        highs, shape = self._highs, self.problem.own_shape
+        left = max(self.work.deadline - time.perf_counter(), 0.0)
+        accepted(highs.setOptionValue("time_limit", highs.getRunTime() + left))  # its clock runs on
+        status = on_own_thread(highs.run)
+        pivots = count_of(highs, "simplex_iteration_count")
+        self.work.add(simplex_work(shape, COLD_PIVOTS * shape.rows if pivots is None else pivots))
+        if status == highspy.HighsStatus.kError:
+            highs.clearSolver()  # or the next run would start from the basis that failed
+            return False
+        is_optimal = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        solution = highs.getSolution()
+        return bool(is_optimal and solution.value_valid and solution.dual_valid)
 
     def multipliers(self, whole: Problem) -> list[Floats]:
         """Of the last solve, for all rows of the problem that this one is a restriction of."""
@@ -86,6 +98,17 @@ class Simplex:
             multipliers[term.number][term.rows] = own + low
         return multipliers
 
+    def _set_costs(self, weights: Floats) -> None:
+        cost = self._cost + np.pad(
+            np.append(weights, weights[self._split]),
+            (0, len(self._cost) - len(weights) - len(self._split)),
+        )
+        if not np.isfinite(cost).all():  # HiGHS would loop for ever, past all its limits
+            raise Refused
+        self._cost_size = typical(cost) or 1.0  # as the solver's tolerances are absolute
+        columns = np.arange(len(cost), dtype=np.int32)
+        accepted(self._highs.changeColsCost(len(cost), columns, cost / self._cost_size))
+
     def _set_bounds(self, lower: Floats, upper: Floats) -> None:
         split, width = self._split, len(lower)
         bounds = np.zeros(self._bounds.shape)
@@ -94,7 +117,7 @@ class Simplex:
         bounds[:, split] = bounds[:, split].clip(0)
         bounds[:, width : width + len(split)] = np.maximum([-upper[split], -lower[split]], 0)
         changed = np.flatnonzero((bounds != self._bounds).any(axis=0)).astype(np.int32)
-        self._highs.changeColsBounds(len(changed), changed, bounds[0, changed], bounds[1, changed])
+        accepted(self._highs.changeColsBounds(len(changed), changed, *bounds[:, changed].copy()))
         self._bounds = bounds
 
 
@@ -135,13 +158,14 @@ def _linear_part(problem: Problem) -> tuple[Floats, float]:
 
 
 def _loaded(A: sp.csc_array, row_lower: Floats, row_upper: Floats) -> highspy.Highs:
-    lp, highs = highspy.HighsLp(), highspy.Highs()
+    lp = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = A.shape
     lp.col_cost_ = lp.col_lower_ = lp.col_upper_ = np.zeros(A.shape[1])
     lp.row_lower_, lp.row_upper_ = row_lower.tolist(), row_upper.tolist()
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("simplex_strategy", 0)  # primal after new costs, dual after new bounds
-    highs.setOptionValue("simplex_iteration_limit", MOST_PIVOTS * sum(A.shape))
-    highs.passModel(lp)
+    highs = quiet_highs(
+        simplex_strategy=0,  # primal after new costs, dual after new bounds
+        simplex_iteration_limit=min(MOST_PIVOTS * sum(A.shape), highspy.kHighsIInf),
+    )
+    accepted(highs.passModel(lp))
     return highs

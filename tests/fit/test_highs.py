@@ -1,0 +1,61 @@
+"""What the library reads from HiGHS, and what it leaves behind."""
+
+import subprocess
+import sys
+
+import cvxpy as cp
+import highspy
+import numpy as np
+import pytest
+from helpers import enumerated, normal
+
+from grasp_cvx import solve
+from grasp_cvx._fit import highs
+from grasp_cvx._fit.work import Work
+
+BESIDE_THE_USERS_HIGHS = """
+import cvxpy as cp, numpy as np, grasp_cvx
+rng, x, z = np.random.default_rng(0), cp.Variable(9), cp.Variable(2, integer=True)
+loss = cp.norm1(rng.normal(size=(25, 9)) @ x - rng.normal(size=25))
+values = []
+for solver in (None, "HIGHS", None):
+    values.append(grasp_cvx.solve(loss, sparsity=4, gap=1e-6, solver=solver).value)
+    assert cp.Problem(cp.Maximize(cp.sum(z)), [z <= 1.5]).solve(solver="HIGHS", threads=3) == 2
+assert np.ptp(values) < 1e-5
+"""
+
+
+def test_the_users_highs_keeps_its_own_threads_and_nothing_is_printed():
+    done = subprocess.run([sys.executable, "-c", BESIDE_THE_USERS_HIGHS], capture_output=True)
+    assert (done.returncode, done.stdout) == (0, b""), done.stderr.decode()
+
+
+def test_a_count_is_unset_before_a_run():
+    assert highs.count_of(highs.quiet_highs(), "simplex_iteration_count") is None
+
+
+def test_a_refused_option_is_noticed():
+    with pytest.raises(highs.Refused):
+        highs.quiet_highs(simplex_iteration_limit=-1)
+
+
+def test_failed_runs_cost_work_and_change_no_answer(monkeypatch):
+    class Failing(highspy.Highs):
+        def run(self):
+            runs.append(self)
+            return highspy.HighsStatus.kError
+
+        def getInfoValue(self, name):
+            return highspy.HighsStatus.kWarning, -(10**9)
+
+    runs, charges, add = [], [], Work.add
+    monkeypatch.setattr(highspy, "Highs", Failing)
+    monkeypatch.setattr(
+        Work, "add", lambda work, amount: charges.append(amount) or add(work, amount)
+    )
+    x = cp.Variable(9)
+    loss = cp.norm1(normal(25, 9) @ x - normal(25, seed=1))
+    result = solve(loss, sparsity=3, gap=1e-6)
+    assert runs
+    assert np.min(charges) >= 0
+    assert result.value == pytest.approx(enumerated(loss, x, 3), rel=1e-6)
