@@ -11,6 +11,7 @@ import numpy as np
 from grasp_cvx._arrays import dense
 from grasp_cvx._fit.conic.solvers import is_installed
 from grasp_cvx._model.read.advice import why_not_affine
+from grasp_cvx._model.read.identity import identity, variables_in
 from grasp_cvx._search.run import VARIANTS
 from grasp_cvx.result import Iteration, Result
 
@@ -137,7 +138,7 @@ def problem(objective: Any, constraints: Any) -> tuple[cp.Minimize | cp.Maximize
 
 def sparse_variable(variable: Any, parts: list[Any]) -> cp.Expression:
     """The variable or expression to make sparse; `parts` are the objective and constraints."""
-    variables = list({v.id: v for part in parts for v in part.variables()}.values())
+    variables = variables_in(parts)
     names = ", ".join(f"{v.name()} of shape {v.shape}" for v in variables[:5]) or "none"
     if variable is None:
         likely = variables if len(variables) == 1 else [v for v in variables if v.size > 1]
@@ -158,8 +159,8 @@ def sparse_variable(variable: Any, parts: list[Any]) -> cp.Expression:
             f"and w - held are; this one is {variable.curvature.lower()}. "
             + why_not_affine(variable)
         )
-    known = {v.id for v in variables}
-    if strangers := [v.name() for v in variable.variables() if v.id not in known]:
+    known = set(map(identity, variables))
+    if strangers := [v.name() for v in variables_in([variable]) if identity(v) not in known]:
         raise ValueError(
             f"The variable {strangers[0]} is not in the model, which has {names}. "
             "Pass one of those."

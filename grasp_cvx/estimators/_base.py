@@ -110,7 +110,9 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
         factor = standardiser(data.X, self._weights(data), self.fit_intercept)
         factor = np.broadcast_to(factor, w.shape[::-1]).T
         coef = cp.multiply(factor, w)
-        intercept = cp.Variable(outputs) if self.fit_intercept else cp.Constant(np.zeros(outputs))
+        intercept = cp.Constant(np.zeros(outputs))
+        if self.fit_intercept:
+            intercept = cp.Variable(outputs, name="intercept")
         row = cp.reshape(intercept, (1, *outputs), order="C")
         objective = self._mean_loss(data, data.X @ coef + np.ones((samples, 1)) @ row)
         if alpha := nonnegative("alpha", self.alpha):

@@ -1,6 +1,6 @@
 """Turn the affine parts of an expression tree into maps of the model's flat vector."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import reduce
 from operator import add
 
@@ -11,6 +11,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 
 from grasp_cvx._arrays import Matrix, dense, selection
 from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._model.read.identity import identity
 from grasp_cvx._model.read.linear_rules import (
     broadcast,
     is_linear_atom,
@@ -28,7 +29,7 @@ class AffineReader:
         # Both are keyed by id(); each entry holds its node, so that the id is not reused.
         self._maps: dict[int, tuple[cp.Expression, AffineMap]] = {}
         self._linear: dict[int, tuple[cp.Expression, bool]] = {}
-        self._meanings: dict[int, AffineMap] = {}  # by the variable's own id
+        self._meanings: dict[Hashable, AffineMap] = {}  # by the variable's identity
 
     def map(self, node: cp.Expression) -> AffineMap:
         if id(node) not in self._maps:
@@ -40,7 +41,7 @@ class AffineReader:
     ) -> cp.Variable:
         """A variable that takes no columns, but is read as this map."""
         variable = cp.Variable(shape, **attributes)
-        self._meanings[variable.id] = meaning
+        self._meanings[identity(variable)] = meaning
         return variable
 
     def is_linear(self, node: cp.Expression) -> bool:
@@ -75,14 +76,14 @@ class AffineReader:
 
     def _read(self, node: cp.Expression) -> AffineMap:
         if isinstance(node, cp.Variable):
-            if node.id not in self._meanings:
+            if identity(node) not in self._meanings:
                 self.variables.append(node)
                 self.width += node.size
                 index = np.arange(self.width - node.size, self.width)
-                self._meanings[node.id] = AffineMap(
+                self._meanings[identity(node)] = AffineMap(
                     selection(index, self.width), np.zeros(node.size)
                 )
-            return self._meanings[node.id]
+            return self._meanings[identity(node)]
         if is_constant(node):
             return AffineMap.constant(dense(value_of(node)).ravel(), self.width)
         if isinstance(node, AddExpression):

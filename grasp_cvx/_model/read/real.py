@@ -1,5 +1,6 @@
 """Write a complex model with real variables and real data."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import cvxpy as cp
@@ -9,18 +10,19 @@ from cvxpy.constraints import Equality
 from cvxpy.reductions.complex2real.complex2real import Complex2Real
 
 from grasp_cvx._model.read.checks import walk
+from grasp_cvx._model.read.identity import identity
 
 
 class RealForm:
     """Each complex variable becomes two real ones; CVXPY's own reduction does the rest."""
 
     def __init__(self, variables: list[cp.Variable]) -> None:
-        self.parts: dict[int, list[tuple[cp.Variable, complex]]] = {}  # with their factors
+        self.parts: dict[Hashable, list[tuple[cp.Variable, complex]]] = {}  # with their factors
         self.constraints: list[cp.Constraint] = []
-        self._wholes: dict[int, cp.Expression] = {}
+        self._wholes: dict[Hashable, cp.Expression] = {}
         for variable in variables:
             if not variable.is_complex():
-                self.parts[variable.id] = [(variable, 1.0)]
+                self.parts[identity(variable)] = [(variable, 1.0)]
                 continue
             hermitian = variable.attributes["hermitian"]
             real = cp.Variable(variable.shape, symmetric=hermitian)
@@ -30,8 +32,8 @@ class RealForm:
             if hermitian:
                 rows, columns = np.triu_indices(variable.shape[0])
                 self.constraints.append((imaginary + imaginary.T)[rows, columns] == 0)
-            self.parts[variable.id] = parts
-            self._wholes[variable.id] = hermitian_wrap(whole) if hermitian else whole
+            self.parts[identity(variable)] = parts
+            self._wholes[identity(variable)] = hermitian_wrap(whole) if hermitian else whole
 
     def expression(self, node: cp.Expression) -> cp.Expression:
         """A scalar whose value is real."""
@@ -54,7 +56,7 @@ class RealForm:
 
     def _replaced(self, node: Any) -> Any:
         if isinstance(node, cp.Variable):
-            return self._wholes.get(node.id, node)
+            return self._wholes.get(identity(node), node)
         if isinstance(node, cp.Parameter):
             return cp.Constant(node.value)
         args = [self._replaced(arg) for arg in node.args]

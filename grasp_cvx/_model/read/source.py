@@ -1,6 +1,6 @@
 """The user's objects: read into a draft once, and given their values at the end."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +13,7 @@ from grasp_cvx._model.read import checks
 from grasp_cvx._model.read.atom_rules import rule_for
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Uses
 from grasp_cvx._model.read.constraint_rules import Dual, constrain
+from grasp_cvx._model.read.identity import identity, reserve_ids, variables_in
 from grasp_cvx._model.read.real import RealForm
 
 
@@ -36,14 +37,17 @@ class Source:
     ) -> None:
         self.objective, self.constraints = objective, constraints
         self.sign = 1 if isinstance(objective, cp.Minimize) else -1
+        reserve_ids([objective, *constraints, sparse])
         self.variable, ties = sparse, []
         if not isinstance(sparse, cp.Variable):
             self.variable = cp.Variable(sparse.shape, complex=sparse.is_complex())
             ties = [self.variable == sparse]
         roots = [objective, *constraints, *ties]
         checks.check_parameters(roots)
-        found = [node for node in checks.walk(roots) if isinstance(node, cp.Variable)]
-        self.variables = list({v.id: v for v in (self.variable, *found)}.values())
+        self.variables = variables_in([self.variable, *roots])
+        self._copies = [
+            v for v in checks.walk([self.variable, *roots]) if isinstance(v, cp.Variable)
+        ]
         for variable in self.variables:
             checks.check_variable(variable)
         self._finite = [checks.without_infinite_bounds(c) for c in (*constraints, *ties)]
@@ -52,21 +56,21 @@ class Source:
         checks.check_size(checks.walk([objective, *self.finite_constraints]))
         checks.check_convex(objective, self.finite_constraints)
         self._real = RealForm(self.variables)
-        self._leaves = [part for v in self.variables for part, _ in self._real.parts[v.id]]
+        self._leaves = [part for v in self.variables for part, _ in self._real.parts[identity(v)]]
         self.width = sum(leaf.size for leaf in self._leaves)  # of the user's own variables
-        self._maps: dict[int, AffineMap] = {}
+        self._maps: dict[Hashable, AffineMap] = {}
         self._origins: dict[int, str] = {}
         self._duals: list[list[tuple[list[Dual], complex]]] = []
 
     @property
     def parts(self) -> list[complex]:
         """What each run of the sparse variable's columns is multiplied by: 1, 1j, or both."""
-        return [factor for _, factor in self._real.parts[self.variable.id]]
+        return [factor for _, factor in self._real.parts[identity(self.variable)]]
 
     def read(self) -> tuple[Draft, int]:
         """The draft, and how many row ids it has."""
         canon = Canonicalizer(rule_for)
-        maps = {leaf.id: canon.reader.map(leaf) for leaf in self._leaves}
+        maps = {identity(leaf): canon.reader.map(leaf) for leaf in self._leaves}
         canon.origins[0] = "the objective"
         objective = self._real.expression(self.objective.expr)
         canon.add(objective, Uses(np.zeros(1, np.intp), np.array([float(self.sign)]), None))
@@ -92,7 +96,7 @@ class Source:
 
     def assign(self, z: Floats | None, multipliers: Floats | None) -> None:
         """Write a point and its multipliers, or the lack of them, into the user's objects."""
-        for variable in self.variables:
+        for variable in self._copies:
             # `.value =` would refuse a rounding error in an attribute.
             variable.save_value(None if z is None else self._value(variable, z))
         for place, constraint in enumerate(self.constraints):
@@ -125,8 +129,9 @@ class Source:
                     yield violation, constraint
 
     def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
-        parts = self._real.parts[variable.id]
-        value = np.reshape(sum(k * self._maps[part.id].at(z) for part, k in parts), variable.shape)
+        parts = self._real.parts[identity(variable)]
+        flat = sum(factor * self._maps[identity(part)].at(z) for part, factor in parts)
+        value = np.reshape(flat, variable.shape)
         if is_symmetric(variable):
             value = (value + value.swapaxes(-1, -2).conj()) / 2
         if variable.is_nonneg() or variable.is_nonpos():
