@@ -13,6 +13,10 @@ They are relative to these sizes, so that they do not depend on the user's units
 
 import sys
 
+import numpy as np
+
+from grasp_cvx._arrays import Floats
+
 MACHINE_EPSILON = sys.float_info.epsilon
 ROUNDING = 1e-14  # of a sum's terms: what floating point leaves of a sum that should vanish
 CANCELED = 1e-12  # likewise, where the terms have been through a few products or a factorisation
@@ -30,3 +34,13 @@ OPTIMAL = 5e-6  # of the objective's magnitude: the gap of a proof that counts a
 NUMERICAL_ZERO = 1e-6  # of the largest scaled entry: what a solver leaves in place of zero
 LEAST_SIZE = 1e-3  # of its unit: the size credited to an entry near zero, so sizes never vanish
 FAR = 1e3  # of its unit: an entry, a bound or a kink beyond this says that the unit is wrong
+
+
+def allowed_violation(size: Floats, known: Floats) -> Floats:
+    """`FEASIBLE * size`, but at most what is promised, unless that cannot be attained.
+
+    Both are sizes of the rows. `size` has each entry at `LEAST_SIZE` units or more, and `known` at
+    `FAR` units or less, so estimated units may tighten the promise but never loosen it. Half of the
+    promise is kept for the rounding errors of undoing the reductions.
+    """
+    return np.minimum(FEASIBLE * size, np.maximum(PROMISED / 2, ATTAINABLE * known))

@@ -15,6 +15,7 @@ from grasp_cvx._api.selections import Selections, mask_of
 from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.slopes import descent
+from grasp_cvx._tolerances import allowed_violation
 from grasp_cvx._warnings import warn
 
 
@@ -82,9 +83,12 @@ class RestrictedProblem:
         model, problem = self._model, self._model.problem
         z = model.columns_of(arguments.point("x", x, self._variable))
         with guarded():
-            if np.any((z < problem.lower) | (z > problem.upper)):
-                return self._beyond_bounds(z, z.clip(problem.lower, problem.upper))
-            return self._point(self._fitter.evaluate(np.flatnonzero(z), z[z != 0]))
+            nearest = z.clip(problem.lower, problem.upper)
+            allowed = allowed_violation(problem.entry_sizes(z), problem.capped_sizes(z))
+            if np.any(np.abs(z - nearest) > allowed):
+                return self._beyond_bounds(z, nearest)
+            columns = np.flatnonzero(nearest)
+            return self._point(self._fitter.evaluate(columns, nearest[columns]))
 
     def _beyond_bounds(self, z: Floats, nearest: Floats) -> Point:
         """The violation is half the squared distance to the nearest point within the bounds."""

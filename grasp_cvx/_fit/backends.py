@@ -18,7 +18,7 @@ from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, veri
 from grasp_cvx._fit.work import Work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.cones import Cone
-from grasp_cvx._tolerances import ACCURATE, FAR
+from grasp_cvx._tolerances import ACCURATE, FAR, LEAST_SIZE
 
 AS_FALLBACK = {"SCS": {"max_iters": 2_000}}  # what two better solvers failed on may take it ages
 TRIAL = 10  # misses after which a built-in backend that mostly misses is no longer asked
@@ -130,17 +130,23 @@ class Backends:
     ) -> Answer:
         """Solve, and again in the units of that solution if the estimated ones may be at fault."""
         best, found = None, self._first_solve(backend, problem, start, cutoff)
+        first_unit = problem.unit  # larger ones must not loosen the tolerances
         for solves in range(1, MOST_SOLVES + 1):
             if not isinstance(found, RawSolution):
                 return found or best
-            point = verify(problem, found, self.work)
+            judged = problem
+            if solves > 1:
+                judged = replace(problem, unit=np.minimum(problem.unit, first_unit))
+            point = verify(judged, found, self.work)
             best = better(best, point if point.is_feasible else None)
             largest = float(np.max(np.abs(point.z) / problem.unit, initial=0))  # in its unit
             # A conic solver's first form is scaled with no knowledge of the solution.
             was_blind = solves == 1 and isinstance(backend, ConicBackend)
             if point.is_minimal or solves == MOST_SOLVES or not (largest >= FAR or was_blind):
                 break
-            unit = np.maximum(np.abs(point.z), problem.unit * min(largest or 1, 1))
+            # A solver's errors follow the units, so an infeasible point asks for smaller ones.
+            shrinkage = min(largest or 1, 1) if point.is_feasible else LEAST_SIZE
+            unit = np.maximum(np.abs(point.z), problem.unit * shrinkage)
             problem = replace(problem, unit=unit)
             found = self._solve(backend, problem, point.z, cutoff)
         return best

@@ -11,7 +11,7 @@ from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.functions.segmented import RelativeEntropy
 from grasp_cvx._model.functions.spectral import OnMatrices
-from grasp_cvx._tolerances import ROUNDING
+from grasp_cvx._tolerances import FEASIBLE, ROUNDING
 
 
 def always_infinite(problem: Problem) -> list[Term]:
@@ -61,8 +61,7 @@ def implied_equalities(problem: Problem) -> tuple[Problem, list[Term]]:
     for term in problem.terms:
         is_entropy = isinstance(term.function, RelativeEntropy)
         if is_entropy and (y_is_zero := _never_positive(problem, term)[1::2]).any():
-            x = _take(term, 2 * np.flatnonzero(y_is_zero))
-            equalities.append(replace(x, function=Equalities(x.offset + np.inf), outer_rows=None))
+            equalities.append(_vanishing(term, y_is_zero))
             term = _take(term, np.flatnonzero(~y_is_zero.repeat(2)))
         if len(term.offset):
             terms.append(term)
@@ -72,6 +71,27 @@ def implied_equalities(problem: Problem) -> tuple[Problem, list[Term]]:
 def with_implied_equalities(problem: Problem) -> Problem:
     """The problem with those equalities in place of their pairs."""
     return with_equalities(*implied_equalities(problem))
+
+
+def with_vanishing_pairs(problem: Problem, z: Floats) -> Problem:
+    """The problem with `x == 0` in each pair whose `y` is zero at `z`, to a solver's accuracy.
+
+    Constraints, and not only bounds, can leave `y` no other value. Rounding may then take it to
+    exactly zero, where any other `x` makes the pair infinite.
+    """
+    equalities = []
+    for term in problem.terms:
+        if isinstance(term.function, RelativeEntropy):
+            is_zero = term.matrix @ z + term.offset <= FEASIBLE * term.row_scales(problem.unit)
+            if is_zero[1::2].any():
+                equalities.append(_vanishing(term, is_zero[1::2]))
+    return with_equalities(problem, equalities)
+
+
+def _vanishing(entropy: Term, pairs: Mask) -> Term:
+    """The equalities `x == 0` in these pairs."""
+    x = _take(entropy, 2 * np.flatnonzero(pairs))
+    return replace(x, function=Equalities(x.offset + np.inf), outer_rows=None)
 
 
 def with_equalities(problem: Problem, equalities: list[Term]) -> Problem:

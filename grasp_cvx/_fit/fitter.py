@@ -16,7 +16,7 @@ from grasp_cvx._fit.derivatives.central_path import on_central_path
 from grasp_cvx._fit.derivatives.derivatives import Derivatives
 from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
-from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible
+from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
 from grasp_cvx._fit.relaxed.program import program_of
 from grasp_cvx._fit.relaxed.ridge import Ridge
 from grasp_cvx._fit.relaxed.warm_start import WarmStarts
@@ -189,7 +189,7 @@ class Fitter:
         if fit.outcome is not Outcome.FEASIBLE and self.model.is_convex:
             with suppress(Stop):
                 fit = nearer_minimizer(problem, fit, self.backends)
-        return strictly_feasible(problem, fit)
+        return with_exact_zeros(problem, strictly_feasible(problem, fit))
 
     def tolerance(self, fit: Fit) -> float:
         problem, of_whole = self.problem_of(fit), self.derivatives.multipliers(fit)

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from grasp_cvx._fit.backends import Backends
+from grasp_cvx._fit.domain import with_vanishing_pairs
 from grasp_cvx._fit.verify.feasibility import project_to_feasible
 from grasp_cvx._fit.verify.optimality import verify_feasibility
 from grasp_cvx._fit.verify.unbounded import RADII, within
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._search.protocol import Fit
-from grasp_cvx._tolerances import FAR
+from grasp_cvx._tolerances import ACCURATE, FAR, NUMERICAL_ZERO
 
 
 def nearer_minimizer(problem: Problem, fit: Fit, backends: Backends) -> Fit:
@@ -28,6 +29,24 @@ def nearer_minimizer(problem: Problem, fit: Fit, backends: Backends) -> Fit:
     if nearer is None or nearer.value > fit.loss + max(fit.error, nearer.error):
         return fit
     return replace(fit, coefficients=nearer.z, loss=nearer.value)
+
+
+def with_exact_zeros(problem: Problem, fit: Fit) -> Fit:
+    """The point with zeros where it has only a solver's errors, unless that makes it worse.
+
+    That is all of it, if the minimum is at the origin; or an `x` in `x * log(x / y)`.
+    """
+    z = fit.coefficients
+    if np.all(np.abs(z) <= NUMERICAL_ZERO * problem.unit):
+        origin = verify_feasibility(problem, 0 * z)
+        if origin.value <= fit.loss:
+            return replace(fit, coefficients=origin.z, loss=origin.value)
+    pinned = with_vanishing_pairs(problem, z)
+    if pinned is problem:
+        return fit
+    point = verify_feasibility(problem, z.clip(pinned.lower, pinned.upper))
+    is_as_good = point.value <= fit.loss + max(fit.error, ACCURATE * abs(fit.loss))
+    return replace(fit, coefficients=point.z, loss=point.value) if is_as_good else fit
 
 
 def strictly_feasible(problem: Problem, fit: Fit) -> Fit:

@@ -141,9 +141,10 @@ def test_attributes_are_honoured(attributes):
     assert result.value == pytest.approx(enumerated(loss, x, 2), rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*stayed inaccurate")  # the infimum is not attained
 def test_a_free_matrix_keeps_its_attribute():
     x, L = cp.Variable(6), cp.Variable((6, 6), PSD=True)
-    loss = cp.sum_squares(L + cp.diag(x) - A[:6]) + cp.trace(L)
+    loss = cp.sum_squares(L + cp.diag(x) - A[:6])
     result = solve(loss, x, sparsity=2)
     assert np.array_equal(L.value, L.value.T)
     assert np.linalg.eigvalsh(L.value).min() > -1e-6

@@ -18,7 +18,6 @@ from grasp_cvx._arrays import Floats, Mask, ratio
 from grasp_cvx._fit.linalg.kkt import REGULARIZATION
 from grasp_cvx._fit.linalg.normal import solve_normal
 from grasp_cvx._fit.verify.metric import ACTIVE, metric
-from grasp_cvx._fit.verify.sizes import entry_sizes
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.base import Function, Hessian
 from grasp_cvx._model.functions.piecewise import Equalities
@@ -40,7 +39,7 @@ class Correction:
         self, problem: Problem, z: Floats, arguments: list[Floats], y: list[Floats], scale: float
     ) -> None:
         """At the point `z`, with its arguments and multipliers. `scale` is the objective's size."""
-        self.problem, sizes = problem, entry_sizes(problem, z)
+        self.problem, sizes = problem, problem.entry_sizes(z)
         mu = ACTIVE * scale / max(sum(map(len, arguments)), 1) + TINY
         self._metrics: list[Hessian] = []
         self._is_negligible: list[Mask] = []

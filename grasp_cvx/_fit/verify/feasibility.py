@@ -5,13 +5,12 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Mask, Matrix, dense, ratio
 from grasp_cvx._fit.linalg.kkt import KKTSystem
-from grasp_cvx._fit.verify.sizes import entry_sizes
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.linear.blocks import MOST_DENSE
-from grasp_cvx._tolerances import ATTAINABLE, FEASIBLE, INSIDE, PROMISED, ROUNDING
+from grasp_cvx._tolerances import FEASIBLE, INSIDE, ROUNDING, allowed_violation
 
 PROJECTABLE = 1e-4  # of a row's size: a larger violation is no solver's rounding
 PARALLEL = 1e-8  # rows at a smaller angle are one row, or the projection would move the point far
@@ -30,9 +29,11 @@ def worst_violation(problem: Problem, z: Floats, arguments: list[Floats]) -> flo
         if isinstance(term.function, Cone):
             size, known = (each.max() for each in _both_sizes(problem, term, z, arguments))
             if size:
-                worst = max(worst, float(term.function.distance(u) / _tolerance(size, known)))
+                worst = max(
+                    worst, float(term.function.distance(u) / allowed_violation(size, known))
+                )
         elif (violations := _violations(term, u)).max() > 0:
-            tolerance = _tolerance(*_both_sizes(problem, term, z, arguments))
+            tolerance = allowed_violation(*_both_sizes(problem, term, z, arguments))
             worst = max(worst, float(ratio(violations, tolerance).max()))
     return worst
 
@@ -42,21 +43,12 @@ def is_projectable(violation: float) -> bool:
     return violation < PROJECTABLE / FEASIBLE
 
 
-def _tolerance(size: Floats, known: Floats) -> Floats:
-    """`FEASIBLE * size`, but at most what is promised, unless that cannot be attained.
-
-    `size` leans on estimated units, so it may tighten the promise but not loosen it. Half of the
-    promise is kept for the rounding errors of undoing the reductions.
-    """
-    return np.minimum(FEASIBLE * size, np.maximum(PROMISED / 2, ATTAINABLE * known))
-
-
 def _both_sizes(
     problem: Problem, term: Term, z: Floats, arguments: list[Floats]
 ) -> tuple[Floats, Floats]:
-    """The rows' sizes with the entries kept away from zero by their units, and as they are."""
-    size = _summand_sizes(problem, term, entry_sizes(problem, z), arguments)
-    return size, _summand_sizes(problem, term, np.abs(z), arguments)
+    """The rows' sizes with the entries kept away from zero, and with them kept from far away."""
+    size = _summand_sizes(problem, term, problem.entry_sizes(z), arguments)
+    return size, _summand_sizes(problem, term, problem.capped_sizes(z), arguments)
 
 
 def _summand_sizes(problem: Problem, term: Term, sizes: Floats, arguments: list[Floats]) -> Floats:
@@ -114,7 +106,7 @@ def _linearized(
     for term, u in zip(problem.terms, arguments, strict=True):
         if term not in active or not np.isfinite(u).all():
             continue
-        size = _summand_sizes(problem, term, entry_sizes(problem, z), arguments)
+        size = _summand_sizes(problem, term, problem.entry_sizes(z), arguments)
         is_equality = isinstance(term.function, Equalities)
         violated = _violations(term, u) > (EQUALITY_ERROR if is_equality else -INSIDE / 2) * size
         is_violated |= bool(violated.any())
@@ -126,7 +118,7 @@ def _linearized(
 
 def _freedom(problem: Problem, z: Floats) -> Floats:
     """The scale of each entry's move: its own size, or less if a bound is nearer than that."""
-    sizes, to_bound = entry_sizes(problem, z), np.minimum(z - problem.lower, problem.upper - z)
+    sizes, to_bound = problem.entry_sizes(z), np.minimum(z - problem.lower, problem.upper - z)
     return sizes * np.sqrt(np.minimum(to_bound / sizes, 1))
 
 

@@ -63,11 +63,6 @@ class ObjectiveSizes(NamedTuple):
         return min(self.magnitude, self.sensitivity)
 
 
-def entry_sizes(problem: Problem, z: Floats) -> Floats:
-    """`abs(z)`, kept away from zero."""
-    return np.maximum(np.abs(z), LEAST_SIZE * problem.unit)
-
-
 def objective_sizes(
     problem: Problem, z: Floats, arguments: list[Floats], multipliers: list[Floats]
 ) -> ObjectiveSizes:
@@ -75,7 +70,7 @@ def objective_sizes(
 
     The constraints count through their multipliers, as moving them would move the minimum.
     """
-    sizes = entry_sizes(problem, z)
+    sizes = problem.entry_sizes(z)
     magnitude = float(np.abs(problem.linear) @ np.abs(z))
     first_order = of_linear_part = float(np.abs(problem.linear) @ sizes)
     second_order = 0.0

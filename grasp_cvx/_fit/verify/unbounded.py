@@ -64,7 +64,7 @@ def descends(problem: Problem, z: Floats, ray: Floats, fall: float) -> bool:
     values = []
     for horizon in HORIZONS:
         arguments = line.arguments(t := np.array([horizon]))
-        if worst_violation(line, t, arguments) > DRIFT:
+        if worst_violation(replace(line, unit=t), t, arguments) > DRIFT:
             return False
         values.append(line.value(t, arguments))
     noise = CANCELED * abs(line.linear[0]) * HORIZONS[1]  # the terms may cancel the linear part

@@ -27,7 +27,7 @@ from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.segmented import Norms
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._tolerances import ATTAINABLE
+from grasp_cvx._tolerances import FAR, LEAST_SIZE, allowed_violation
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +102,17 @@ class Problem:
     def own_shape(self) -> Shape:
         return shape_of(self, ALL)
 
+    def entry_sizes(self, z: Floats) -> Floats:
+        """`abs(z)`, kept away from zero."""
+        return np.maximum(np.abs(z), LEAST_SIZE * self.unit)
+
+    def capped_sizes(self, z: Floats) -> Floats:
+        """`abs(z)`, up to `FAR` units: what a tolerance of feasibility may grow with.
+
+        Without the cap, a point could meet any constraint by running far enough out.
+        """
+        return np.minimum(np.abs(z), FAR * np.maximum(self.unit, np.abs(self.nearest_to_zero)))
+
     def restrict(self, columns: Indices) -> Problem:
         """The problem with all other columns held at zero.
 
@@ -127,7 +138,8 @@ class Problem:
         unknown = np.flatnonzero(np.isnan(values))
         known = np.nan_to_num(values)
         terms = (
-            replace(t, matrix=t.columns(unknown), offset=_argument_at(t, known)) for t in self.terms
+            replace(t, matrix=t.columns(unknown), offset=self._argument_at(t, known))
+            for t in self.terms
         )
         parts = self.lower[unknown], self.upper[unknown], self.unit[unknown]
         return Problem(
@@ -159,14 +171,14 @@ class Problem:
         values = sum(term.function.values(u).sum() for term, u in pairs if term.is_objective)
         return float(values + self.linear @ z + self.constant)
 
+    def _argument_at(self, term: Term, z: Floats) -> Floats:
+        """`M z + c`, with an exact 0 for each constraint that is tight to within its tolerance.
 
-def _argument_at(term: Term, z: Floats) -> Floats:
-    """`M z + c`, with an exact 0 for each constraint that is tight to within `ATTAINABLE`.
-
-    Once a row's numbers are added up, nothing else could tell a rounding error from a violation.
-    """
-    u = term.matrix @ z + term.offset
-    if term.constraint_rows is None:
-        return u
-    size = abs(term.matrix) @ np.abs(z) + np.abs(term.offset)
-    return without_noise(u, term.constraint_rows * ATTAINABLE * size)
+        Once a row's numbers are added up, nothing else could tell an error from a violation.
+        """
+        u = term.matrix @ z + term.offset
+        if term.constraint_rows is None:
+            return u
+        size = abs(term.matrix) @ (self.entry_sizes(z) * (z != 0)) + np.abs(term.offset)
+        known = abs(term.matrix) @ self.capped_sizes(z) + np.abs(term.offset)
+        return without_noise(u, term.constraint_rows * allowed_violation(size, known))
