@@ -64,6 +64,7 @@ class Attempt:
     search: Search
     history: History
     status: str
+    least_size: float | None = None  # for `sparsest`, whose value and bound count nonzeros
 
     @property
     def point(self) -> Fit | None:
@@ -154,14 +155,15 @@ class Job:
         search = attempt.search
         if gap is None or attempt.status == "unbounded":
             return
-        search.bound = (
-            min(self.model.sign_bound, search.value) if self._can_begin(attempt) else np.inf
-        )
+        search.bound = min(search.sign_bound, search.value) if self._can_begin(attempt) else np.inf
         if attempt.status not in INTERRUPTED and search.bound < np.inf:
             attempt.status = run_proof(search, gap, postponed)
             attempt.history.progress(search, force=True)
-        if search.gap <= gap:
-            attempt.status = "optimal"
+
+    def size(self, point: Fit) -> int:
+        """How many entries or groups count towards the sparsity."""
+        nonzero = point.columns[np.flatnonzero(point.coefficients)]
+        return self.forced + len(self.rules.groups.of(nonzero))
 
     def _can_begin(self, attempt: Attempt) -> bool:
         rules = attempt.search.rules

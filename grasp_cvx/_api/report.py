@@ -1,6 +1,7 @@
 """Turn the end of a search into a `Result`: write the point back, and explain."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -63,7 +64,8 @@ def check(job: Job, attempt: Attempt) -> None:
 
 def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
     """The result of a checked attempt, and its warnings. The user's objects get its point."""
-    source, point, search = job.model.source, attempt.point, attempt.search
+    source, point = job.model.source, attempt.point
+    bound = attempt.search.bound
     if point is None:
         status, message = _why_no_point(job, attempt)
         source.assign(None, None)
@@ -73,7 +75,9 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         job.fitter.assign(point)
         x, value = np.array(source.variable.value), source.value(otherwise=source.sign * point.loss)
         value += source.sign * job.selections.cost_of(x.ravel())
-        gap = _settle_gap(job, attempt, source.sign * value)
+        if attempt.least_size is not None:
+            value, bound = float(job.size(point)), attempt.least_size
+        gap = _settle_gap(job, attempt, source.sign * value, bound)
         status = PUBLIC_STATUS.get(attempt.status, attempt.status)
         message = _message(job, attempt) + _which_iterate(job, attempt, point)
         if failures := job.fitter.outcomes[Outcome.FAILED]:
@@ -88,7 +92,7 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         solver=", ".join(job.fitter.backends.names),
         iterations=len(attempt.history.records),
         history=tuple(attempt.history.records),
-        bound=source.sign * min(search.bound, source.sign * value),
+        bound=source.sign * min(bound, source.sign * value),
         gap=gap,
     )
     return result, warnings
@@ -134,17 +138,15 @@ def _check_rules(job: Job, attempt: Attempt, point: Fit) -> None:
         )
 
 
-def _settle_gap(job: Job, attempt: Attempt, value: float) -> float:
-    """The gap to the value that CVXPY gives, which alone decides whether that is `optimal`."""
-    search = attempt.search
-    if job.options.gap is None or search.bound == -np.inf:
+def _settle_gap(job: Job, attempt: Attempt, value: float, bound: float) -> float:
+    """The gap to the value that is reported, which alone decides whether that is `optimal`."""
+    if job.options.gap is None or bound == -np.inf:
         return np.inf
-    distance = value - search.bound
-    gap = 0.0 if distance <= search.tolerance else distance / abs(value) if value else np.inf
+    distance = value - bound
+    is_closed = distance <= attempt.search.tolerance
+    gap = 0.0 if is_closed else distance / abs(value) if value else np.inf
     if gap <= job.options.gap:
         attempt.status = "optimal"
-    elif attempt.status == "optimal":
-        attempt.status = "converged"
     return gap
 
 
@@ -162,7 +164,7 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, message: str) -> Iterator[st
     if attempt.status in ("interrupted", "diverged"):
         yield message
     is_separable = False
-    with attempt.search.if_there_is_time():
+    with suppress(KeyboardInterrupt), attempt.search.if_there_is_time():
         is_separable = keeps_falling(job.fitter, point)
     if is_separable:
         yield SEPARABLE
@@ -184,7 +186,7 @@ def _check_solvers(job: Job, attempt: Attempt) -> None:
     if not job.fitter.outcomes[Outcome.FAILED] or attempt.status not in ("converged", "max_iter"):
         return
     # With nothing to choose, one fit is the whole answer; else any but the empty one will do.
-    least = rules.sparsity if rules.sparsity in (0, rules.groups.count) else 1
+    least = rules.sparsity if attempt.search.finding is Finding.NO_CHOICE else 1
     fits = job.cache.fits.items()
     if best is not None and not any(
         fit.usable for (support, _), fit in fits if len(support) >= least
@@ -213,7 +215,7 @@ def _why_no_point(job: Job, attempt: Attempt) -> tuple[str, str]:
     if attempt.status in INTERRUPTED:
         return "no_feasible_support", f"{MESSAGES[attempt.status]} {NO_POINT_YET}"
     is_empty = bool(np.any(rules.lower > rules.upper))
-    with search.if_there_is_time():
+    with suppress(KeyboardInterrupt), search.if_there_is_time():
         is_empty = is_empty or is_infeasible(search)
     if is_empty:
         return (

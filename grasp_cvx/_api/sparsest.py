@@ -13,7 +13,6 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import GLANCE, INTERRUPTED, Attempt, Job, begin, guarded
 from grasp_cvx._api.report import finish, unread
 from grasp_cvx._search.baselines import greedy_selection
-from grasp_cvx._search.protocol import Fit
 from grasp_cvx._search.reweighting import is_quick, reweighted_l1
 from grasp_cvx._search.run import explore
 from grasp_cvx._search.state import Search
@@ -74,17 +73,10 @@ def sparsest(
         if options.gap is not None:
             best, bound = _prove(job, best, options.gap, records)
         best.history.records = records
-        result = finish(job, best)
-    if best.point is None:
-        return result
-    size = _size(job, best.point)
+        result = finish(job, replace(best, least_size=bound))
     if result.status == "converged":
         result = replace(result, message=NO_FEWER)
-    return replace(result, value=float(size), bound=bound, gap=(size - bound) / max(size, 1))
-
-
-def _size(job: Job, point: Fit) -> int:
-    return job.forced + len(job.rules.groups.of(point.columns[np.flatnonzero(point.coefficients)]))
+    return result
 
 
 def _descend(job: Job, records: list[Iteration]) -> Attempt:
@@ -104,7 +96,7 @@ def _descend(job: Job, records: list[Iteration]) -> Attempt:
 
     methods.append(default)
     while methods and best.point is not None and best.status not in INTERRUPTED:
-        if (size := _size(job, best.point)) == job.forced:
+        if (size := job.size(best.point)) == job.forced:
             break
         trial = job.attempt(size - 1, methods[0])
         records.extend(trial.history.records)
@@ -121,7 +113,7 @@ def _prove(job: Job, best: Attempt, gap: float, records: list[Iteration]) -> tup
     if best.point is None and best.search.rules.sparsity == job.rules.groups.count:
         job.prove(best, 0.0)  # the other rules may leave no support at all
     bound = job.forced
-    while best.point is not None and bound < (needed := ceil(_size(job, best.point) * (1 - gap))):
+    while best.point is not None and bound < (needed := ceil(job.size(best.point) * (1 - gap))):
         if best.status in INTERRUPTED:
             return best, float(bound)
         trial = job.search(size := (bound + needed) // 2, best.point, job.plan(GLANCE))
@@ -133,4 +125,4 @@ def _prove(job: Job, best: Attempt, gap: float, records: list[Iteration]) -> tup
             bound = size + 1
         else:
             return replace(best, status=trial.status), float(bound)
-    return replace(best, status="optimal" if best.point is not None else best.status), float(bound)
+    return best, float(bound)

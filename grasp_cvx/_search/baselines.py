@@ -33,6 +33,9 @@ def without_limit(search: Search) -> Iterator[None]:
         return
     allowed = FEW_FITS * oracle.mean_fit_work + NEGLIGIBLE
     groups = search.groups.of(fit.columns)
+    fit = search.fit_merged(groups, fit)  # the best point may be held at its minimum sizes
+    if not fit.usable:
+        return
     while len(joining := improving(search, fit, max(len(groups), FIRST_BATCH))):
         groups, spent, began = groups | set(joining.tolist()), cache.unlimited.work, oracle.work
         if spent + oracle.fit_work(search.groups.columns(groups)) > allowed:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grasp_cvx._arrays import Indices, largest
+from grasp_cvx._arrays import Indices, ranked
 from grasp_cvx._search.protocol import Fit
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import descent, group_scores
@@ -27,7 +27,8 @@ def fill(search: Search) -> None:
 def _add_one(search: Search, x: Fit) -> bool:
     """A group can gain only if the loss falls along it under every set of optimal multipliers.
 
-    Each trial that gains nothing gives another such set, and so rules out more than itself.
+    Each trial that gains nothing gives another such set, and so rules out more than itself. On the
+    boundary of a domain, as at `sqrt(0)`, there are no multipliers, and slopes rule nothing out.
     """
     rules, support = search.rules, search.support(x)
     members, everything = rules.groups_of(support), np.arange(search.groups.count)
@@ -35,8 +36,12 @@ def _add_one(search: Search, x: Fit) -> bool:
         return False
     may_gain = rules.additions(members, everything) & ~np.isin(everything, members)
     scores, target = group_scores(search, descent(search, x)), x.loss - CLEAR * abs(x.loss)
-    for tried, group in enumerate(largest(scores * may_gain, len(scores)).tolist()):
-        if tried == FIRST_TRIALS and search.groups.singletons:
+    trusts_slopes = not search.oracle.has_domains
+    if trusts_slopes:
+        may_gain &= scores > 0
+    order = ranked(np.where(may_gain, scores, -np.inf), len(scores))
+    for tried, group in enumerate(order.tolist()):
+        if trusts_slopes and tried == FIRST_TRIALS and search.groups.singletons:
             may_gain[_locked_groups(search, x, members)] = False
         for choice in rules.sides(group) if may_gain[group] else ():
             if not _may_reach(search, support | {choice}, target):
@@ -44,7 +49,7 @@ def _add_one(search: Search, x: Fit) -> bool:
             trial = search.fit(support | {choice}, x)
             if trial.beats(x) and trial.loss < target:
                 return True
-            if trial.feasible and not x.beats(trial):
+            if trusts_slopes and trial.feasible and not x.beats(trial):
                 may_gain &= group_scores(search, descent(search, trial)) > 0
     return False
 

@@ -57,7 +57,7 @@ class Proof:
     def steps(self) -> Iterator[None]:
         """Visit the nodes, with a pause before each."""
         search, nothing = self.search, Step(np.zeros(0, np.intp), np.zeros(0, np.intp))
-        self._push(search.oracle.sign_bound, frozenset(), (), Bound(-np.inf))
+        self._push(search.sign_bound, frozenset(), (), Bound(-np.inf))
         for visited in count():
             if search.has_no_objective and search.value < np.inf:
                 return

@@ -65,10 +65,13 @@ def run(search: Search, method: Callable[[Search], None]) -> str:
     if status == "unbounded":
         search.best = None
     elif search.best is not None and search.best.feasible:
-        with search.if_there_is_time():
-            search.best = without_numerical_zeros(search, search.best)
-        with search.if_there_is_time():
-            search.best = search.oracle.polished(search.best)
+        try:
+            with search.if_there_is_time():
+                search.best = without_numerical_zeros(search, search.best)
+            with search.if_there_is_time():
+                search.best = search.oracle.polished(search.best)
+        except KeyboardInterrupt:
+            status = "interrupted"
     return status
 
 

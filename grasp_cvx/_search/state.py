@@ -16,7 +16,7 @@ from grasp_cvx._arrays import Floats, Indices, ranked, ratio
 from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.groups import FREE, Groups
-from grasp_cvx._search.protocol import Fit, Oracle, Outcome, Quadratic, Stop, WeightedL1
+from grasp_cvx._search.protocol import SECOND, Fit, Oracle, Outcome, Quadratic, Stop, WeightedL1
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import NUMERICAL_ZERO, OPTIMAL
 
@@ -119,9 +119,14 @@ class Search:
         return self.cache.full_relaxation
 
     @property
+    def sign_bound(self) -> float:
+        """What no value can be below, whatever its support."""
+        return self.oracle.sign_bound + self.rules.forced_cost
+
+    @property
     def is_at_sign_bound(self) -> bool:
         """Whether the best value is as low as the objective can be with no limit at all."""
-        excess = self.value - self.oracle.sign_bound
+        excess = self.value - self.sign_bound
         return self.best is not None and excess <= self.best.error and excess <= self.tolerance
 
     def fit(self, support: Iterable[int], near: Fit | None = None, cutoff: float = np.inf) -> Fit:
@@ -192,6 +197,11 @@ class Search:
         if self.iterations >= self.max_iter:
             raise Stop("max_iter")
         if time.perf_counter() > self.deadline:
+            raise Stop("time_limit")
+
+    def check_time_for(self, work: float) -> None:
+        """Raise `Stop` now, rather than begin a step that cannot be cut and would end too late."""
+        if time.perf_counter() + work / SECOND > self.deadline + GRACE:
             raise Stop("time_limit")
 
     @contextmanager

@@ -25,6 +25,7 @@ from grasp_cvx._search.groups import FREE
 from grasp_cvx._search.protocol import Quadratic
 from grasp_cvx._search.state import Search
 
+PRODUCT = 1e-4  # the work for each multiplication in forming `K` and `R`
 LOCKED = 300  # times the loss's own curvature: a column with more is held by an equality
 COLLINEAR = 1e-10  # of the loss's curvature: what rounding leaves of a column that the members span
 DROWNED = 6e-14  # of the curvature with the equalities: the rounding error of that sum
@@ -42,6 +43,7 @@ class SwapModel:
     ) -> None:
         """`ridge`, relative to each member's own curvature, draws the members towards zero."""
         self.rules, self.model, own = search.rules, model, model.own
+        search.check_time_for(PRODUCT * len(own) ** 2 * (len(own) + len(model.columns)))
         self._H = H = model.hessian(own)  # of shape (columns, own)
         shrinkage = ridge * model.loss_diagonal[own]
         K = inverse(H[own] + np.diag(model.barrier_hessian + shrinkage))
