@@ -1,11 +1,13 @@
-"""Small random models that combine losses, constraints, rules, spellings and units.
+"""Random models that combine losses, constraints, rules, spellings and units.
 
-`draw(seed)` fixes the model. It can then be written plainly, for a reference by enumeration, or
-with slack variables and in odd units, for the library.
+`draw(seed)` and `draw_under_rules(seed)` fix a model. It can then be written plainly, for a
+reference by enumeration, or with slack variables and in odd units, for the library.
+`random_calls.py` adds an entry point and its options.
 """
 
 from dataclasses import dataclass
-from itertools import combinations, product
+from functools import cached_property
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -17,10 +19,10 @@ P = 5
 class Spelling:
     """Writes one model. `x` is in the plain units, and `variable` in the odd ones."""
 
-    def __init__(self, seed, is_odd):
+    def __init__(self, seed, is_odd, size):
         self.rng, self.is_odd, self.constraints = np.random.default_rng([1, seed]), is_odd, []
-        self.units = self.unit(P)
-        self.variable = cp.Variable(P)
+        self.units = self.unit(size)
+        self.variable = cp.Variable(size)
         self.x = cp.multiply(1 / self.units, self.variable)
         self.intercept = self.extra()
 
@@ -78,6 +80,15 @@ CONSTRAINTS = {
     "ball": lambda write, row: write.at_most(cp.norm1(write.x - row / 4), 1.5),
     "domain": lambda write, row: write.at_most(-1, cp.log(row @ write.x - 0.2)),
 }
+ONE_SIDED = {
+    "floor": lambda write, row: write.at_most(-0.3, write.x),
+    "ceiling": lambda write, row: write.at_most(write.x, 0.4),
+}
+COUNTED = {  # what is sparse, from the variable and the present holdings
+    "variable": lambda x, held: x,
+    "trades": lambda x, held: x - held,
+    "both": lambda x, held: cp.hstack([x, x - held]),
+}
 
 
 @dataclass
@@ -85,59 +96,108 @@ class RandomModel:
     seed: int
     losses: list  # of (name, A, b)
     constraints: list  # of (name, row)
-    sparsity: int
+    sparsity: int | None
     rules: dict
+    counted: str = "variable"
+    size: int = P
+    loss_limit: float | None = None  # if given, the loss is a constraint, and the count is the aim
+
+    @property
+    def entries(self):
+        return self.size * (2 if self.counted == "both" else 1)
 
     def write(self, is_odd):
         """The spelling, the loss in the plain units, and the keywords of `solve`."""
-        write = Spelling(self.seed, is_odd)
+        write = Spelling(self.seed, is_odd, self.size)
         loss = sum(
             LOSSES[name](write, write.named(A @ write.x + write.intercept - b))
             for name, A, b in self.losses
         )
         for name, row in self.constraints:
-            CONSTRAINTS[name](write, row)
+            (CONSTRAINTS | ONE_SIDED)[name](write, row)
+        if self.loss_limit is not None:
+            write.at_most(loss, self.loss_limit)
+            loss = cp.Constant(0)
+        held = np.resize([0.5, 0, 0.3], self.size)
+        write.sparse = COUNTED[self.counted](write.variable, held * write.units)
+        write.sparse_units = np.resize(write.units, self.entries)
         keywords = self.rules | {"sparsity": self.sparsity, "constraints": write.constraints}
         if "min_nonzero" in keywords:
-            keywords["min_nonzero"] = keywords["min_nonzero"] * write.units
+            keywords["min_nonzero"] = keywords["min_nonzero"] * write.sparse_units
         return write, loss, keywords
+
+    @cached_property
+    def is_kept(self):
+        return np.isin(np.arange(self.entries), self.rules.get("keep", []))
+
+    @cached_property
+    def labels(self):
+        return self.rules.get("groups", np.arange(self.entries))
+
+    def count(self, nonzero):
+        return len(set(self.labels[nonzero & ~self.is_kept]))
+
+    def cost(self, nonzero):
+        if self.loss_limit is not None:
+            return self.count(nonzero)
+        costs = np.broadcast_to(self.rules.get("nonzero_cost", 0.0), self.entries)
+        paying = np.flatnonzero(nonzero & ~self.is_kept)
+        return sum({self.labels[j]: costs[j] for j in paying}.values())
 
     def allows(self, nonzero):
         """Whether a mask of the nonzeros obeys the rules that count."""
-        labels, kept = self.rules.get("groups", np.arange(P)), self.rules.get("keep", [])
-        counted = {labels[j] for j in np.flatnonzero(nonzero) if j not in kept}
-        return len(counted) <= self.sparsity and all(
-            nonzero[where].sum() <= most for where, most in self.rules.get("limits", [])
+        on = nonzero | self.is_kept
+        return (self.sparsity is None or self.count(nonzero) <= self.sparsity) and all(
+            len(set(self.labels[where][on[where]])) <= most
+            for where, most in self.rules.get("limits", [])
         )
 
-    def optimum(self):
-        """By plain CVXPY on every allowed support, with every choice of signs."""
+    def patterns(self):
+        """Each allowed support, as 0 or 1 for each entry; or as its signs, under `min_nonzero`."""
+        has_sign = ~self.is_kept * ("min_nonzero" in self.rules)
+        for taken in product([False, True], repeat=self.labels.max() + 1):
+            on = np.array(taken)[self.labels] | self.is_kept
+            if self.allows(on):
+                pairs = zip(on, has_sign, strict=True)
+                yield from product(*([1, -1] if a and b else [int(a)] for a, b in pairs))
+
+    @cached_property
+    def values(self):
+        """The least loss plus the costs for each pattern, by plain CVXPY."""
         write, loss, _ = self.write(is_odd=False)
-        least, (off, sign, floor) = self.rules.get("min_nonzero"), map(cp.Parameter, [P] * 3)
-        held = [cp.multiply(off, write.x) == 0, cp.multiply(sign, write.x) >= floor]
-        problem, best = cp.Problem(cp.Minimize(loss), write.constraints + held), np.inf
-        for support in (c for size in range(P + 1) for c in combinations(range(P), size)):
-            on = np.isin(np.arange(P), support)
-            if not self.allows(on):
-                continue
-            for sides in product([1, -1] if least else [0], repeat=len(support)):
-                off.value, sign.value = 1.0 * ~on, 1.0 * np.bincount(on.nonzero()[0], sides, P)
-                floor.value = np.where(sign.value != 0, least or 0, -1.0)
-                try:
-                    best = min(best, solved(problem))
-                except cp.SolverError:
-                    best = min(best, solved(problem, "SCS", eps=1e-9))
-        return best
+        off, sign, floor = (cp.Parameter(self.entries) for _ in range(3))
+        held = [cp.multiply(off, write.sparse) == 0, cp.multiply(sign, write.sparse) >= floor]
+        problem, values = cp.Problem(cp.Minimize(loss), write.constraints + held), {}
+        least = self.rules.get("min_nonzero", 0) * ~self.is_kept
+        for pattern in set(self.patterns()):
+            on = np.array(pattern) != 0
+            off.value, sign.value = 1.0 * ~on, 1.0 * np.array(pattern) * (least > 0)
+            floor.value = np.where(sign.value != 0, least, -1.0)
+            try:
+                value = solved(problem)
+            except cp.SolverError:
+                value = solved(problem, "SCS", eps=1e-9)
+            values[pattern] = value + self.cost(on)
+        return values
+
+    def optimum(self, admits=lambda pattern: True):
+        values = (value for pattern, value in self.values.items() if admits(np.array(pattern)))
+        return min(values, default=np.inf)
+
+
+def _losses(rng, size):
+    truth, losses = rng.standard_normal(size) * (rng.random(size) < 0.6), []
+    for name in rng.choice(list(LOSSES), rng.integers(1, 3)):
+        A = rng.standard_normal((rng.choice([8, 14]) + 2 * max(size - P, 0), size))
+        if rng.random() < 0.3:  # a column that is, or nearly is, another one or the intercept
+            A[:, 0] = (A[:, 1] if rng.random() < 0.5 else 1) + rng.choice([0, 0.01]) * A[:, 0]
+        losses.append((name, A, (A @ truth + rng.standard_normal(len(A))) / 3))
+    return losses
 
 
 def draw(seed):
     rng = np.random.default_rng([0, seed])
-    truth, losses = rng.standard_normal(P) * (rng.random(P) < 0.6), []
-    for name in rng.choice(list(LOSSES), rng.integers(1, 3)):
-        A = rng.standard_normal((rng.choice([8, 14]), P))
-        if rng.random() < 0.3:  # a column that is, or nearly is, another one or the intercept
-            A[:, 0] = (A[:, 1] if rng.random() < 0.5 else 1) + rng.choice([0, 0.01]) * A[:, 0]
-        losses.append((name, A, (A @ truth + rng.standard_normal(len(A))) / 3))
+    losses = _losses(rng, P)
     names = rng.choice(list(CONSTRAINTS), rng.integers(0, 3), replace=False)
     rules = [
         {},
@@ -147,3 +207,30 @@ def draw(seed):
     ][rng.integers(4)]
     constraints = [(name, rng.standard_normal(P)) for name in names]
     return RandomModel(seed, losses, constraints, int(rng.integers(1, 3)), rules)
+
+
+def draw_under_rules(seed, may_cost=True, needs_sparsity=False):
+    """Any mix of the rules, with as many entries as enumeration allows, so that bounds prune."""
+    rng = np.random.default_rng([2, seed])
+    counted = rng.choice(["variable", "variable", "trades", "both"])
+    has_min_sizes, has_sparsity = rng.random() < 0.35, needs_sparsity or rng.random() < 0.5
+    entries = {(0, 0): 8, (0, 1): 12, (1, 0): 5, (1, 1): 7}[has_min_sizes, has_sparsity]
+    size = entries // 2 if counted == "both" else entries
+    entries = size * (2 if counted == "both" else 1)
+    rules = {"min_nonzero": rng.uniform(0.1, 0.5)} if has_min_sizes else {}
+    if not has_min_sizes and rng.random() < 0.25:
+        rules["groups"] = (np.arange(entries) - 2).clip(0)
+    if rng.random() < 0.2:
+        rules["keep"] = [entries - 1]
+    if may_cost and rng.random() < 0.55:
+        costs = rng.uniform(0.02, 0.4, entries if rng.random() < 0.5 else 1)
+        rules["nonzero_cost"] = np.resize(costs, entries)[rules.get("groups", slice(None))]
+    if rng.random() < 0.4 or not (has_sparsity or rules.keys() - {"groups", "keep"}):
+        rules["limits"] = [(np.arange(3, entries, 2), 1), (np.arange(entries // 2, entries), 2)]
+    names = rng.choice([*CONSTRAINTS, *ONE_SIDED, *ONE_SIDED], rng.integers(0, 3), replace=False)
+    constraints = [(name, rng.standard_normal(size)) for name in names]
+    losses = _losses(rng, size)
+    if rng.random() < 0.25:  # quadratics have bounds of their own
+        losses = [("squares", *losses[0][1:])]
+    sparsity = 3 if has_sparsity else None
+    return RandomModel(seed, losses, constraints, sparsity, rules, counted, size)
