@@ -180,10 +180,9 @@ def test_wide_sparse_data_is_never_densified(smooth):
     x = cp.Variable(p + 2, nonneg=not smooth)
     residual = M @ x - M[:, :2] @ [3.0, 2.0]
     loss = cp.sum_squares(residual) if smooth else cp.norm1(residual) + 1e-3 * cp.norm1(x)
-    result, peak = peak_bytes(
-        lambda: solve(loss + 1e-3 * cp.sum_squares(x), sparsity=2, effort=0.2)
-    )
+    result, peak = peak_bytes(lambda: solve(loss + 1e-3 * cp.sum_squares(x), sparsity=2))
     assert result.support.tolist() == [0, 1]
+    # Ranking all swaps holds some fifty vectors of length p. A dense copy would be 400 of them.
     assert peak < 8 * n * p / 3
 
 

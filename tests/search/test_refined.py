@@ -16,7 +16,7 @@ def correlated(seed, p=11):
     return regression(25, p, 6, rho=0.9, noise=1, seed=seed)
 
 
-@settings(max_examples=4)
+@settings(max_examples=10)
 @given(seeds)
 def test_best_subset_regression(seed):
     A, b = correlated(seed, 15)
@@ -71,9 +71,8 @@ def test_units_change_nothing_where_the_search_is_not_exhaustive():
     moved = (A + 10) * 10 ** np.random.default_rng(0).uniform(-3, 3, 3_000)
     x, c = cp.Variable(3_000), cp.Variable()
     for loss in (cp.sum_squares, lambda r: cp.sum(cp.huber(r))):
-        # Taking the offsets out is work too, so the two budgets may end at different steps.
-        plain, scaled = (solve(loss(M @ x + c - b), x, sparsity=12, effort=0.3) for M in (A, moved))
-        assert min(plain.iterations, scaled.iterations) >= 4
+        plain, scaled = (solve(loss(M @ x + c - b), x, sparsity=12) for M in (A, moved))
+        assert np.array_equal(plain.support, scaled.support)
         for one, other in zip(plain.history, scaled.history, strict=False):
             assert np.array_equal(one.support, other.support)
 

@@ -59,7 +59,7 @@ def test_differences_of_a_long_signal_are_never_written_out(order):
     signal = jumps.cumsum() if order == 1 else jumps.cumsum().cumsum() / 100
     y = signal + 0.1 * normal(6_000)
     with columns_written() as counts:
-        result = solve(cp.sum_squares(z - y), cp.diff(z, order), sparsity=2, effort=0.5)
+        result = solve(cp.sum_squares(z - y), cp.diff(z, order), sparsity=2, effort=0.2)
     assert result.value <= np.sum((signal - y) ** 2)
     assert sum(counts) < 4_000
 
