@@ -6,8 +6,8 @@ import numpy as np
 
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._model.model import Model
-from grasp_cvx._search.protocol import Fit
 from grasp_cvx._search.state import Search, Step
+from grasp_cvx._types import Fit
 from grasp_cvx.result import Iteration
 
 QUIET = 2.0  # seconds without a line after which a verbose search says that it is still at work
@@ -52,7 +52,7 @@ class History:
         if self.options.verbose and (force or time.perf_counter() > self._printed + QUIET):
             sign = self.model.source.sign
             value = f"value {sign * search.value:<14.8g} "
-            if search.is_proving:
+            if search.settings.gap is not None:
                 bound = f"bound {sign * search.bound:<14.8g} "
                 self._print(f"proving        {value}{bound}gap {search.gap:<9.2e}")
             else:

@@ -1,9 +1,9 @@
 """One call of an entry point: the model, read once, and the searches that run on it."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -19,16 +19,12 @@ from grasp_cvx._fit.conic.solvers import COMPILING
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.read.source import Source
-from grasp_cvx._search.budget import Budget
 from grasp_cvx._search.cache import FitCache
-from grasp_cvx._search.protocol import Fit, Outcome
-from grasp_cvx._search.run import Plan, explore, run, run_proof
-from grasp_cvx._search.state import NotConvex, Search
+from grasp_cvx._search.run import Run
+from grasp_cvx._search.state import NotConvex, Search, Settings
+from grasp_cvx._types import Fit, Outcome
 
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
-TIGHT_GAP = 1e-4  # the search alone could hardly do better than a proof to this gap
-GLANCE = 0.02  # of the effort, for the search that comes before such a proof
-INTERRUPTED = "interrupted", "stopped", "time_limit"  # by Ctrl-C, the callback, or the clock
 
 
 @contextmanager
@@ -56,25 +52,23 @@ def read_model(source: Source, kept: Mask) -> Model:
         return Model(source, np.tile(kept, len(source.parts)))
 
 
-@dataclass
-class Attempt:
-    """One search at one sparsity, and how it ended."""
+class Attempt(Run):
+    """A run, with the sparsity as the user gave it, and with its history."""
 
-    sparsity: int | None
-    search: Search
-    history: History
-    status: str
-    least_size: float | None = None  # for `sparsest`, whose value and bound count nonzeros
-
-    @property
-    def point(self) -> Fit | None:
-        """The best point, if there is a feasible one."""
-        best = self.search.best
-        return best if best is not None and best.feasible else None
+    def __init__(
+        self,
+        sparsity: int | None,
+        search: Search,
+        history: History,
+        start: Fit | None,
+        is_warm: bool,
+    ) -> None:
+        super().__init__(search, start, replaces_zero=is_warm)
+        self.sparsity, self.history = sparsity, history
 
 
 class Job:
-    """The model, rules and fitter of one call. `search`, `prove` and `solve` run on them."""
+    """The model, rules and fitter of one call, and the searches that run on them."""
 
     def __init__(
         self, source: Source, selections: Selections, start: Any, options: Options, began: float
@@ -91,83 +85,61 @@ class Job:
         self.rules, self.forced = selections.rules(model)
         self.fitter = Fitter(model, options.solver, options.solver_options)
         self.cache, self.start = FitCache(), None
+        if np.any(self.rules.lower > self.rules.upper):
+            self.cache.unlimited.bound = np.inf
         if start is not None:
             z = model.columns_of(start)
             self.start = Fit(Outcome.FEASIBLE, np.flatnonzero(z), z[z != 0])
 
-    def prepare(self, sparsity: int | None) -> Attempt:
-        """A search that has not begun."""
+    def prepare(self, sparsity: int | None, warm_start: Fit | None = None) -> Attempt:
+        """A search that has not begun, from the user's start or from another search's point."""
         options, history = self.options, History(self.model, self.options, self.began)
-        room = (
-            self.rules.sparsity
-            if sparsity is None
-            else min(sparsity - self.forced, self.rules.sparsity)
+        room = self.rules.sparsity
+        if sparsity is not None:
+            room = min(room, sparsity - self.forced)
+        may_go_on_for_ever = options.variant not in ("refined", "forward")
+        settings = Settings(
+            options.variant,
+            options.step,
+            max_iter=options.max_iter or (PAPERS_ITERATIONS if may_go_on_for_ever else np.inf),
+            deadline=self.began + (np.inf if options.time_limit is None else options.time_limit),
         )
-        endless = options.variant not in ("refined", "forward")
         search = Search(
-            self.fitter,
-            replace(self.rules, sparsity=room),
-            history,
-            self.cache,
-            options.max_iter or (PAPERS_ITERATIONS if endless else np.inf),
-            self.began + (np.inf if options.time_limit is None else options.time_limit),
-            has_no_objective=not (self.model.has_objective or self.rules.has_fixed_costs),
+            self.fitter, replace(self.rules, sparsity=room), history, self.cache, settings
         )
-        return Attempt(sparsity, search, history, "converged")
-
-    def plan(self, share: float = 1.0) -> Plan:
-        """For a search with this share of the effort that was asked for."""
-        options = self.options
-        # An endless effort is for the search that matters; those on the way to it must end.
-        effort = share * (options.effort if share == 1 or options.effort < np.inf else 1)
-        return Plan(options.variant, options.step, Budget(self.fitter, effort), options.effort >= 1)
-
-    def search(self, sparsity: int | None, start: Fit | None, plan: Plan | None = None) -> Attempt:
-        return self.attempt(sparsity, lambda search: explore(search, plan or self.plan(), start))
-
-    def attempt(self, sparsity: int | None, method: Callable[[Search], None]) -> Attempt:
-        attempt = self.prepare(sparsity)
-        if self._can_begin(attempt):
-            try:
-                attempt.status = run(attempt.search, method)
-            except NotConvex as error:
-                (columns,), model = error.args, self.model
-                entries = np.unique(columns[columns < model.sparse] % model.source.variable.size)
-                raise cp.DCPError(
-                    f"The objective is not convex on the support {entries.tolist()}: a matrix in "
-                    "psd_wrap is not positive semidefinite there. Lower the sparsity, or add a "
-                    "ridge term."
-                ) from None
-        return attempt
+        if room < 0:  # the bounds keep more entries away from zero than may be
+            search.raise_bound(np.inf)
+        return Attempt(sparsity, search, history, warm_start or self.start, warm_start is not None)
 
     def solve(self, sparsity: int | None) -> Attempt:
-        """A proof to a tight gap finds the optimum by itself, so it need not wait for a search."""
-        options = self.options
-        is_tight = options.gap is not None and options.gap <= TIGHT_GAP
-        is_default = options.variant == "refined" and options.effort == 1 and not options.max_iter
-        postponed = self.plan() if is_tight and is_default else None
-        attempt = self.search(sparsity, self.start, self.plan(GLANCE if postponed else 1.0))
-        self.prove(attempt, options.gap, postponed)
+        attempt = self.prepare(sparsity)
+        attempt.search.settings = replace(attempt.search.settings, gap=self.options.gap)
+        self.improve(attempt, self.options.effort)
+        self.prove(attempt)
         return attempt
 
-    def prove(self, attempt: Attempt, gap: float | None, postponed: Plan | None = None) -> None:
+    def improve(self, attempt: Attempt, effort: float, keeps_guarantees: bool = True) -> None:
+        with self._naming_support():
+            attempt.improve(effort, keeps_guarantees and self.options.effort >= 1)
+
+    def prove(self, attempt: Attempt) -> None:
         """Go on, if a gap is asked for, until it is proven or the search is interrupted."""
-        search = attempt.search
-        if gap is None or attempt.status == "unbounded":
-            return
-        search.bound = min(search.sign_bound, search.value) if self._can_begin(attempt) else np.inf
-        if attempt.status not in INTERRUPTED and search.bound < np.inf:
-            attempt.status = run_proof(search, gap, postponed)
-            attempt.history.progress(search, force=True)
+        if self.options.gap is not None:
+            attempt.prove(self.options.gap)
+            attempt.history.progress(attempt.search, force=True)
 
-    def size(self, point: Fit) -> int:
-        """How many entries or groups count towards the sparsity."""
-        nonzero = point.columns[np.flatnonzero(point.coefficients)]
-        return self.forced + len(self.rules.groups.of(nonzero))
-
-    def _can_begin(self, attempt: Attempt) -> bool:
-        rules = attempt.search.rules
-        return rules.sparsity >= 0 and not np.any(rules.lower > rules.upper)
+    @contextmanager
+    def _naming_support(self) -> Iterator[None]:
+        try:
+            yield
+        except NotConvex as error:
+            (columns,), model = error.args, self.model
+            entries = np.unique(columns[columns < model.sparse] % model.source.variable.size)
+            raise cp.DCPError(
+                f"The objective is not convex on the support {entries.tolist()}: a matrix in "
+                "psd_wrap is not positive semidefinite there. Lower the sparsity, or add a "
+                "ridge term."
+            ) from None
 
     def _check_model(self) -> None:
         model, options = self.model, self.options

@@ -1,7 +1,6 @@
 """`solve_path`: one model at many sparsities."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from grasp_cvx._api import arguments
 from grasp_cvx._api.arguments import Options
-from grasp_cvx._api.job import INTERRUPTED, Attempt, Job, begin, guarded
+from grasp_cvx._api.job import Attempt, Job, begin, guarded
 from grasp_cvx._api.report import check, conclude, unread
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Iteration, Path, Result
@@ -92,69 +91,74 @@ def finish_path(job: Job, asked: tuple[int, ...], entries: dict[int, Attempt]) -
 
 def search_path(job: Job, asked: tuple[int, ...], verbose: bool) -> dict[int, Attempt]:
     """The best attempt for each sparsity."""
-    ascending = sorted(set(asked))
     entries: list[Attempt] = []
-    for s in _shown(ascending, "sparsities", verbose):
+    for s in _shown(sorted(set(asked)), "sparsities", verbose):
         entries.append(_onward(job, s, entries[-1] if entries else None))
-    interruption = _interruption(entries[-1])
-    if not interruption and job.options.variant == "refined":
-        interruption = _backward_pass(job, entries)
-    if not interruption and job.options.effort == np.inf:
-        interruption = _endless_passes(job, entries)
+    if job.options.variant == "refined":
+        _backward_pass(job, entries)
+    if job.options.effort == np.inf:
+        _endless_passes(job, entries)
     for entry in _shown(entries, "proofs", verbose) if job.options.gap is not None else ():
-        entry.status = interruption or entry.status
-        job.prove(entry, job.options.gap)
-        interruption = _interruption(entry) or interruption
+        entry.ending = _interruption(entries) or entry.ending
+        job.prove(entry)
     for before, entry in pairwise(entries):
-        if before.search.value < entry.search.value and entry.status != "unbounded":
-            entry.search.best = before.point
-    return dict(zip(ascending, entries, strict=True))
+        if before.search.value < entry.search.value and entry.ending != "unbounded":
+            entry.search.incumbent = before.point
+    return dict(zip(sorted(set(asked)), entries, strict=True))
 
 
-def _interruption(attempt: Attempt) -> str | None:
-    return attempt.status if attempt.status in INTERRUPTED else None
+def _effort(job: Job, share: float) -> float:
+    """An endless effort is for the last passes; the searches on the way to them must end."""
+    effort = job.options.effort
+    return share * (effort if effort < np.inf else 1)
 
 
-def _backward_pass(job: Job, entries: list[Attempt]) -> str | None:
-    """Improve each entry from the one after it. Returns any interruption."""
-    for i in reversed(range(len(entries) - 1)):
-        if (start := entries[i + 1].point) is not None:
-            plan = replace(job.plan(BACKWARD), finishes_baselines=False)  # the entry has met them
-            entries[i] = _better(entries[i], job.search(entries[i].sparsity, start, plan))
-            if interruption := _interruption(entries[i]):
-                return interruption
-    return None
-
-
-def _endless_passes(job: Job, entries: list[Attempt]) -> str | None:
-    """Search on at all entries with growing effort, so that they share the time."""
-    for share in GROWING:
-        for i, entry in enumerate(entries):
-            entries[i] = _better(entry, job.search(entry.sparsity, entry.point, job.plan(share)))
-            if interruption := _interruption(entries[i]):
-                return interruption
-    return None
+def _interruption(entries: list[Attempt]) -> str | None:
+    return next((entry.ending for entry in entries if entry.is_interrupted), None)
 
 
 def _onward(job: Job, sparsity: int, previous: Attempt | None) -> Attempt:
-    if previous is not None and previous.status in (*INTERRUPTED, "unbounded"):
-        return replace(job.prepare(sparsity), status=previous.status)
-    if previous is None or previous.point is None:
-        return job.search(
-            sparsity, job.start, job.plan(1.0 if job.options.effort < np.inf else ONWARD)
-        )
-    if job.options.variant == "refined":
-        return job.search(sparsity, previous.point, job.plan(ONWARD))
-    cold = job.search(sparsity, job.start)  # a greedy rule may do better from either start
-    return (
-        cold if cold.status in INTERRUPTED else _better(cold, job.search(sparsity, previous.point))
-    )
+    """The first search for an entry, from the entry before."""
+    point = None if previous is None else previous.point
+    is_warm = point is not None and job.options.variant == "refined"
+    entry = job.prepare(sparsity, point if is_warm else None)
+    if previous is not None and (previous.is_interrupted or previous.ending == "unbounded"):
+        entry.ending = previous.ending
+        return entry
+    job.improve(entry, _effort(job, ONWARD if is_warm else 1.0))
+    if point is None or is_warm or entry.is_interrupted:
+        return entry
+    warm = job.prepare(sparsity, point)  # a greedy rule may do better from either start
+    job.improve(warm, 1.0)
+    return _better(entry, warm)
+
+
+def _backward_pass(job: Job, entries: list[Attempt]) -> None:
+    """Improve each entry from the one after it."""
+    for i in reversed(range(len(entries) - 1)):
+        start = entries[i + 1].point
+        if start is not None and not entries[i].search.is_solved and not _interruption(entries):
+            trial = job.prepare(entries[i].sparsity, start)
+            job.improve(trial, _effort(job, BACKWARD), keeps_guarantees=False)  # the entry has
+            entries[i] = _better(entries[i], trial)
+
+
+def _endless_passes(job: Job, entries: list[Attempt]) -> None:
+    """Search on at all entries with growing effort, so that they share the time."""
+    for effort in GROWING:
+        for entry in entries:
+            if not _interruption(entries) and entry.ending == "converged":
+                job.improve(entry, effort)
 
 
 def _better(first: Attempt, second: Attempt) -> Attempt:
+    """Of two searches at one sparsity. It takes on the other's bound, and any interruption."""
     wins = second.point is not None and (first.point is None or second.point.beats(first.point))
-    better = second if wins or second.status == "unbounded" else first
-    return replace(better, status=second.status) if second.status in INTERRUPTED else better
+    better = second if wins or second.ending == "unbounded" else first
+    better.search.raise_bound(max(first.search.bound, second.search.bound))
+    if second.is_interrupted:
+        better.ending = second.ending
+    return better
 
 
 def _shown(items: list[Any], name: str, verbose: bool) -> Iterable[Any]:

@@ -13,9 +13,9 @@ from grasp_cvx._api.job import Job, guarded, source_of
 from grasp_cvx._api.report import INACCURATE, OTHER_SOLVER
 from grasp_cvx._api.selections import Selections, mask_of
 from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.slopes import descent
 from grasp_cvx._tolerances import allowed_violation
+from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._warnings import warn
 
 

@@ -15,10 +15,11 @@ from grasp_cvx._fit.newton.backend import NewtonBackend
 from grasp_cvx._fit.newton.stopping import CutOff
 from grasp_cvx._fit.verify.feasibility import is_projectable, worst_violation
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
-from grasp_cvx._fit.work import Work
+from grasp_cvx._fit.work import step_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._tolerances import ACCURATE, FAR, LEAST_SIZE
+from grasp_cvx._work import Work
 
 AS_FALLBACK = {"SCS": {"max_iters": 2_000}}  # what two better solvers failed on may take it ages
 TRIAL = 10  # misses after which a built-in backend that mostly misses is no longer asked
@@ -114,7 +115,7 @@ class Backends:
         return found
 
     def _in_orthonormal_columns(self, backend: Backend, problem: Problem) -> Verified | None:
-        self.work.add_step(problem)
+        self.work.add(step_work(problem))
         if (rotation := orthogonalized(problem)) is None:
             return None
         rotated, T = rotation

@@ -23,34 +23,38 @@ from grasp_cvx._fit.relaxed.warm_start import WarmStarts
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.verify.closed_gap import gap_tolerance
-from grasp_cvx._fit.work import Work, quickest_work
+from grasp_cvx._fit.work import quickest_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.model import Model
-from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty, Program, Quadratic, Stop
+from grasp_cvx._types import Box, Fit, Outcome, Penalty, Program, Quadratic
+from grasp_cvx._work import OutOfWork, Stop, Work
 
-NAMED = 4  # a named solver's fits take longer, so it gets this many times the work to spend
+NAMED_RATE = 0.25  # a named solver's fits take longer, so their work counts for less
 
 
 class Fitter:
-    """Implements `protocol.Oracle`, which documents its methods. It passes each call on."""
+    """Implements `_search.oracle.Oracle`, which documents its methods. It passes each call on."""
 
     def __init__(
         self, model: Model, solver: str | None = None, options: Mapping[str, Any] | None = None
     ) -> None:
         check_cones(model, solver)
-        self.model, self._work = model, Work()
-        self.backends = Backends(solver, options, self._work)
-        self.derivatives = Derivatives(model, self._work)
-        self._solver = RestrictedSolver(model, self.backends, self._work)
+        self.model, self.work = model, Work(NAMED_RATE if solver else 1.0)
+        self.backends = Backends(solver, options, self.work)
+        self.derivatives = Derivatives(model, self.work)
+        self._solver = RestrictedSolver(model, self.backends, self.work)
         self.outcomes: Counter[Outcome] = Counter()  # of all fits so far
         self._fit_work = 0.0  # of those fits
+        self._typical_work: dict[int, float] = {}
+        self._full_l1: WeightedL1 | None = None  # it keeps its basis from search to search
         self._finished: tuple[Fit, Fit] | None = None  # the last fit that was cut off, and its end
 
         problem = model.problem
         self.inverse_unit: Floats = model.inverse_unit
         self.first_other, self.sign_bound = model.sparse, model.sign_bound
+        self.has_objective = model.has_objective
         self.is_convex, self.has_domains = model.is_convex, model.has_domains
         self.has_exact_norms = all(term.has_exact_norms for term in problem.terms)
         self.is_quadratic = model.is_convex and all(
@@ -60,11 +64,7 @@ class Fitter:
         is_constrained = model.has_constraints or model.has_domains or has_bounds
         self.is_smooth_and_unconstrained = model.is_smooth and not is_constrained
 
-    # Work and time.
-
-    @property
-    def work(self) -> float:
-        return self._work.done / (NAMED if self.backends.is_named else 1)
+    # Work.
 
     @property
     def mean_fit_work(self) -> float:
@@ -76,11 +76,12 @@ class Fitter:
     def quadratic_work(self, own: Indices, pool: Indices | None) -> float:
         return self.derivatives.quadratic_work(self.model.problem, own, pool)
 
-    def spend(self, work: float) -> None:
-        self._work.add(work)
-
-    def set_deadline(self, deadline: float) -> None:
-        self._work.deadline = deadline
+    def typical_fit_work(self, count: int, labels: Indices) -> float:
+        if count not in self._typical_work:
+            spread = np.linspace(0, labels.max(), min(count, labels.max() + 1)).round()
+            columns = np.flatnonzero(np.isin(labels, [-1, *spread]))
+            self._typical_work[count] = self.fit_work(columns)
+        return self._typical_work[count]
 
     # Fits.
 
@@ -102,9 +103,9 @@ class Fitter:
         return replace(fit, outcome=outcome, coefficients=values)
 
     def _counted(self, restriction: Restriction, start: Floats, cutoff: float) -> Fit:
-        began = self.work
+        began = self.work.done
         fit = self._solver.solve(restriction, start, cutoff)
-        self._fit_work += self.work - began
+        self._fit_work += self.work.done - began
         self.outcomes[fit.outcome] += 1
         return fit
 
@@ -122,7 +123,7 @@ class Fitter:
     def quadratic(
         self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
     ) -> Quadratic:
-        center = on_central_path(fit, own, smoothing, self._work) or self._with_multipliers(fit)
+        center = on_central_path(fit, own, smoothing, self.work) or self._with_multipliers(fit)
         return self.derivatives.quadratic(center, own, pool, smoothing)
 
     def _with_multipliers(self, fit: Fit) -> Fit:
@@ -135,7 +136,10 @@ class Fitter:
 
     # Relaxations.
 
-    def weighted_l1(self, columns: Indices, labels: Indices) -> WeightedL1:
+    def weighted_l1(self, columns: Indices | None, labels: Indices) -> WeightedL1:
+        if columns is None:
+            self._full_l1 = self._full_l1 or self.weighted_l1(np.arange(len(labels)), labels)
+            return self._full_l1
         model = self.model
         forms = [model.problem, model.unreduced] if model.has_substitutions else [model.problem]
         columns, labels = columns[columns < model.sparse], labels[: model.sparse]
@@ -154,7 +158,7 @@ class Fitter:
 
     @cached_property
     def program(self) -> Program | None:
-        return program_of(self.model.problem, self._is_sparse, self._work)
+        return program_of(self.model.problem, self._is_sparse, self.work)
 
     @property
     def ridge(self) -> Floats:
@@ -167,11 +171,11 @@ class Fitter:
 
     @cached_property
     def _ridge(self) -> Ridge:
-        return Ridge.of(self.model.problem, self._is_sparse, self._work)
+        return Ridge.of(self.model.problem, self._is_sparse, self.work)
 
     @cached_property
     def _warm_starts(self) -> WarmStarts | None:
-        return None if self.backends.is_named else WarmStarts.of(self.model.problem, self._work)
+        return None if self.backends.is_named else WarmStarts.of(self.model.problem, self.work)
 
     @property
     def _is_sparse(self) -> Mask:
@@ -187,7 +191,7 @@ class Fitter:
     def polished(self, fit: Fit) -> Fit:
         problem = self.problem_of(fit)
         if fit.outcome is not Outcome.FEASIBLE and self.model.is_convex:
-            with suppress(Stop):
+            with suppress(Stop, OutOfWork):
                 fit = nearer_minimizer(problem, fit, self.backends)
         return with_exact_zeros(problem, strictly_feasible(problem, fit))
 

@@ -30,14 +30,15 @@ from grasp_cvx._fit.newton.stopping import CutOff
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
 from grasp_cvx._fit.verify.unbounded import in_growing_boxes
-from grasp_cvx._fit.work import Work
+from grasp_cvx._fit.work import quickest_work, setup_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.segmented import RelativeEntropy
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.model import Model
-from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._tolerances import TINY
+from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._work import Work
 
 
 class RestrictedSolver:
@@ -50,7 +51,8 @@ class RestrictedSolver:
         whole = self.model.problem
         check_columns(self.model, restriction.columns, self.backends.is_named)
         problem = restriction.of(whole)
-        self.work.add_fit(whole, problem)
+        self.work.add(setup_work(whole, problem))
+        self.work.require(quickest_work(problem.own_shape))
         start = start.clip(problem.lower, problem.upper)
 
         if infinite := domain.always_infinite(problem):

@@ -10,8 +10,8 @@ from grasp_cvx._fit.verify.feasibility import project_to_feasible
 from grasp_cvx._fit.verify.optimality import verify_feasibility
 from grasp_cvx._fit.verify.unbounded import RADII, within
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._search.protocol import Fit
 from grasp_cvx._tolerances import ACCURATE, FAR, NUMERICAL_ZERO
+from grasp_cvx._types import Fit
 
 
 def nearer_minimizer(problem: Problem, fit: Fit, backends: Backends) -> Fit:

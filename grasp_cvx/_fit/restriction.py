@@ -11,7 +11,7 @@ from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.functions.separable import Squares
-from grasp_cvx._search.protocol import Box, Fit, Outcome, Penalty
+from grasp_cvx._types import Box, Fit, Outcome, Penalty
 
 
 @dataclass(frozen=True)

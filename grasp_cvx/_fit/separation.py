@@ -6,8 +6,8 @@ from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.model import Model
-from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._tolerances import FAR
+from grasp_cvx._types import Fit, Outcome
 
 
 def keeps_falling(fitter: Fitter, fit: Fit) -> bool:

@@ -1,18 +1,15 @@
-"""Count the work that is done, so that a search can have a budget and still repeat exactly.
+"""What each operation of a fit costs, in the units of `Work`.
 
-The unit is roughly a microsecond of one core. The same formulas forecast which backend is quicker.
-They are operation counts, with coefficients that were fitted to timings. They need only be right
-to within a small factor, and no claim depends on them.
+These are operation counts, with coefficients that were fitted to timings. The same formulas
+forecast which backend is quicker. They need only be right to within a small factor, and no claim
+depends on them.
 """
-
-import time
 
 import scipy.sparse as sp
 
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.shape import Shape
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._search.protocol import Stop
 
 CALL = 110.0  # the overhead of the few dozen NumPy calls in one step
 ENTRY = 1e-3  # reading one number from memory
@@ -21,6 +18,7 @@ SPARSE_FLOP = 1e-3  # ... and of sparse ones
 COUPLED = 0.3  # for each row of a function that is not separable
 TRANSCENDENTAL = 0.06  # a row's value and derivatives, where they take exponentials or powers
 SWAP = 0.025  # ranking one swap
+CONIC_SETUP = 30 * CALL  # handing a compiled problem to a conic solver
 COMPILATION = 15_000.0  # of a problem by CVXPY
 STEPS, NEWTON_STEPS = 14, 6  # of an interior-point method, and of Newton's
 SPARSE_PIVOT = 4.0  # in a sparse factorisation, beside its multiplications
@@ -30,11 +28,15 @@ COLD_PIVOTS, WARM_PIVOTS = 3.0, 0.1  # of the simplex method for each row: at fi
 def newton_work(shape: Shape) -> float:
     """Of one solve by the built-in backend."""
     steps = 2 if shape.is_direct else STEPS if shape.inequalities + shape.bounds else NEWTON_STEPS
-    return steps * _step_work(shape)
+    return steps * _newton_step_work(shape)
 
 
 def conic_work(shape: Shape) -> float:
     """Of one solve by a sparse interior-point solver, through CVXPY."""
+    return CONIC_SETUP + STEPS * conic_step_work(shape)
+
+
+def conic_step_work(shape: Shape) -> float:
     each = (
         shape.rows
         + shape.bounds / 2
@@ -43,7 +45,7 @@ def conic_work(shape: Shape) -> float:
         + SPARSE_FLOP * shape.products
     )
     cones = 5 * min(shape.exponential, shape.rows) + FLOP * shape.semidefinite**3 / 8
-    return 30 * CALL + STEPS * (each + cones)
+    return 1 + each + cones
 
 
 def quickest_work(shape: Shape) -> float:
@@ -57,7 +59,7 @@ def simplex_work(shape: Shape, pivots: float) -> float:
     return 4 * CALL + 0.25 * (shape.rows + shape.width) + pivots * each
 
 
-def _step_work(shape: Shape) -> float:
+def _newton_step_work(shape: Shape) -> float:
     """Of one Newton step: passes over the data, forming the Hessian, and factorising it."""
     passes = CALL * (1 + shape.terms) / 2
     passes += ENTRY * (2 * shape.entries + 40 * (shape.rows + shape.bounds))
@@ -113,28 +115,18 @@ def ranking_work(size: float, is_dense: bool, width: float, own: float, free: in
     return 6 * CALL + passes + width * (SWAP * (own + 3) + 3 * FLOP * own**2) + 3 * FLOP * own**3
 
 
-class Work:
-    """The work done so far. Every step of every backend adds to it, so it checks the deadline."""
+def step_work(problem: Problem) -> float:
+    """Of a Newton step; or, on a large sparse problem, one of a conic solver."""
+    shape = problem.own_shape
+    return min(_newton_step_work(shape), conic_work(shape) / 3) + _coupling(problem)
 
-    def __init__(self) -> None:
-        self.done = 0.0
-        self.deadline = float("inf")  # on the clock of `time.perf_counter`
 
-    def add(self, amount: float) -> None:
-        self.done += amount
-        if time.perf_counter() > self.deadline:
-            raise Stop("time_limit")
+def setup_work(whole: Problem, problem: Problem) -> float:
+    """Of restricting the model, and checking the answer."""
+    indexed = sum(t.matrix.size for t in problem.terms if sp.issparse(t.matrix))
+    restriction = restriction_work(whole, problem.width, problem.data_size + 4 * indexed)
+    return CALL * (3 + len(problem.terms)) + restriction
 
-    def add_step(self, problem: Problem, count: float = 1.0) -> None:
-        """A Newton step; or, on a large sparse problem, one of a conic solver."""
-        shape = problem.own_shape
-        self.add(count * (min(_step_work(shape), conic_work(shape) / 3) + _coupling(problem)))
 
-    def add_fit(self, whole: Problem, problem: Problem) -> None:
-        """Restricting the model, and checking the answer."""
-        indexed = sum(t.matrix.size for t in problem.terms if sp.issparse(t.matrix))
-        restriction = restriction_work(whole, problem.width, problem.data_size + 4 * indexed)
-        self.add(CALL * (3 + len(problem.terms)) + restriction)
-
-    def add_gradient(self, problem: Problem, count: int = 1) -> None:
-        self.add(count * (CALL + ENTRY * (problem.data_size + 20 * problem.width)))
+def gradient_work(problem: Problem, count: int = 1) -> float:
+    return count * (CALL + ENTRY * (problem.data_size + 20 * problem.width))

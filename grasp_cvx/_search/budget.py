@@ -1,55 +1,63 @@
-"""When the default search ends.
+"""When a search ends, unless its gap closes or the user's limits end it first.
 
-Its *construction* phase, which finds a first good point, is never cut short. After it, the search
-goes on until either
+It has *stalled* when the work since its last gain is more than `PATIENCE` fits, plus the work that
+it took to get to that gain. It is *spent* when it has done the full budget. `effort` multiplies
+both, but the methods that go first may use one full budget at any effort.
 
-- it has *stalled*: the work since its last gain is more than `PATIENCE` fits, plus the work that it
-  took to get to that gain; or
-- it is *exhausted*: it has done `MOST_WORK` in all, or half the construction's work again if that
-  is more.
-
-`effort` multiplies both allowances. All is counted in work, and not on a clock, so the same call
-always ends at the same step.
+The budget decides where the sequence of steps ends, and never which step is next. So more effort is
+never worse.
 """
 
-from grasp_cvx._search.protocol import SECOND, Oracle
+from grasp_cvx._search.state import Search
+from grasp_cvx._work import SECOND
 
+FULL_BUDGET = 4 * SECOND
+LARGE_FITS = 16  # a large model's budget, in fits on GraSP's merged support: a few iterations
 PATIENCE = 250  # fits, or ...
 LEAST_PATIENCE = 0.3 * SECOND  # ... this long, if fits are cheap
-MOST_WORK = 4 * SECOND
+
+
+def full_budget(search: Search) -> float:
+    return max(FULL_BUDGET, LARGE_FITS * merged_fit_work(search))
+
+
+def merged_fit_work(search: Search) -> float:
+    """A forecast for a fit on three times as many groups as a good support has."""
+    return search.oracle.typical_fit_work(
+        3 * search.expected_size(search.incumbent), search.groups.labels
+    )
 
 
 class Budget:
-    """The work that a search may do. It is made before the search, and told of two events."""
+    """The work that one run of the loop may do, and has done."""
 
-    def __init__(self, oracle: Oracle, effort: float) -> None:
-        self._oracle, self.effort = oracle, effort
-        # The oracle's count of work at three moments:
-        self._created = oracle.work
-        self._constructed: float | None = None
-        self._last_gain = 0.0
+    def __init__(self, search: Search, effort: float) -> None:
+        self.search, self.effort = search, effort
+        self._total = 0.0
+        self._of_improvement = 0.0  # the part that is not of the methods that go first
+        self._at_last_gain = 0.0  # what that part was then
 
-    def end_construction(self) -> None:
-        """Searches that share a budget have only one construction phase, the first's."""
-        if self._constructed is None:
-            self._constructed = self._last_gain = self._oracle.work
+    def charge(self, work: float, is_first: bool) -> None:
+        self._total += work
+        if not is_first:
+            self._of_improvement += work
 
     def note_gain(self) -> None:
-        self._last_gain = self._oracle.work
+        self._at_last_gain = self._of_improvement
+
+    @property
+    def left(self) -> float:
+        """The cap on the next step. No method is exempt from it."""
+        return max(self.effort, 1) * full_budget(self.search) - self._total
 
     @property
     def is_spent(self) -> bool:
-        constructed = self._constructed
-        return constructed is not None and (
-            self._has_stalled(constructed) or self._is_exhausted(constructed)
-        )
+        """Whether to end, as soon as the guarantees are met."""
+        return self._has_stalled() or self._of_improvement > self.effort * full_budget(self.search)
 
-    def _has_stalled(self, constructed: float) -> bool:
-        patience = max(PATIENCE * self._oracle.mean_fit_work, LEAST_PATIENCE)
-        allowed = patience + self._last_gain - constructed
-        return self._oracle.work - self._last_gain > self.effort * allowed
-
-    def _is_exhausted(self, constructed: float) -> bool:
-        of_construction = constructed - self._created
-        allowed = max(MOST_WORK - of_construction, of_construction / 2)
-        return self._oracle.work - constructed > self.effort * allowed
+    def _has_stalled(self) -> bool:
+        if self.search.value == float("inf"):  # there is no point to return yet
+            return False
+        patience = max(PATIENCE * self.search.oracle.mean_fit_work, LEAST_PATIENCE)
+        idle = self._of_improvement - self._at_last_gain
+        return idle > self.effort * (patience + self._at_last_gain)

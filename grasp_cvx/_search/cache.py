@@ -1,20 +1,24 @@
 """What the searches on one model share, as they do along a path."""
 
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from math import inf
+from typing import TypeAlias
 
-from grasp_cvx._search.protocol import Fit, WeightedL1
 from grasp_cvx._search.rules import Support
+from grasp_cvx._types import Fit
 
 MOST_REMEMBERED = 1_000_000  # numbers in the fits that are kept
 
 Key: TypeAlias = tuple[Support, bool]  # and whether the fit imposed the minimum sizes
 
 
-class ColumnGeneration(NamedTuple):
-    """How far column generation has got towards the optimum with no limit, and for what work."""
+@dataclass
+class UnlimitedOptimum:
+    """How far column generation has got towards the optimum with no limit."""
 
     fit: Fit | None = None
     work: float = 0.0
+    bound: float = -inf  # certified; infinite if no point at all is feasible
 
 
 class FitCache:
@@ -22,9 +26,8 @@ class FitCache:
 
     def __init__(self) -> None:
         self.fits: dict[Key, Fit] = {}
-        self.full_relaxation: WeightedL1 | None = None
         self.forward: Fit | None = None  # the last fit of forward selection from nothing
-        self.unlimited = ColumnGeneration()
+        self.unlimited = UnlimitedOptimum()
         self._size = 0
 
     def add(self, key: Key, fit: Fit) -> None:

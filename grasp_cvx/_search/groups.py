@@ -35,6 +35,9 @@ class Groups:
         columns = self._members[self._starts[groups][:, None] + np.minimum(places, sizes - 1)]
         return np.where(places < sizes, columns, -1)
 
+    def first_columns(self, groups: Indices) -> Indices:
+        return self._members[self._starts[groups]]
+
     def members(self, groups: Iterable[int]) -> Indices:
         """The columns of these groups, sorted."""
         table = self.table(as_array(groups))

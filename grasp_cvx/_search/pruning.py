@@ -6,10 +6,11 @@ quadratic model. Where that model takes too long, as it does for large groups, t
 
 import numpy as np
 
-from grasp_cvx._arrays import Indices, largest, ranked
-from grasp_cvx._search.protocol import SECOND, Fit
+from grasp_cvx._arrays import Indices, ranked
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
+from grasp_cvx._types import Fit
+from grasp_cvx._work import SECOND
 
 STAGE = 0.5  # of the members that must go: how many do before a refit, where a model may mislead
 CHEAP = 0.1 * SECOND  # a quadratic model for pruning may take this much work, or half a fit
@@ -20,75 +21,69 @@ TIE_BREAK = 1e-5
 
 
 def prune(search: Search, b: Fit) -> Fit:
-    """The fit on what is left of a merged set once it obeys the rules."""
+    """The fit on what is left of a merged set once it obeys the rules, and all its members pay."""
     rules, members = search.rules, search.used(b)
     while b.usable and not rules.allows(members):
         search.check_limits()
         count = len(members)
         if not search.oracle.is_smooth_and_unconstrained:
             count = int(np.ceil(STAGE * max(len(members) - rules.sparsity, 1))) + 1
-        without = _without_least_missed if _is_cheap(search, b, members) else _without_smallest
-        members = without(search, b, members, count)
+        members = _eliminated(search, b, members, count)
         if not rules.allows(members):
             b = search.fit_merged(members.tolist(), b)
             members = search.used(b)
     if not b.usable:
         return b
-    x = search.fit(rules.choices(members, b).tolist(), b)
-    return _without_unprofitable(search, x) if rules.has_fixed_costs else x
-
-
-def _is_cheap(search: Search, b: Fit, members: Indices) -> bool:
-    work = search.oracle.quadratic_work(search.groups.columns(members), b.columns)
-    work += UPDATE * search.groups.sizes[members].sum() ** 3
-    return work <= max(search.oracle.fit_work(b.columns) / 2, CHEAP)
-
-
-def _swap_model(search: Search, fit: Fit, members: Indices) -> SwapModel:
-    return SwapModel(search, search.quadratic(fit, members, fit.columns), members, TIE_BREAK)
-
-
-def _without_least_missed(search: Search, b: Fit, members: Indices, count: int) -> Indices:
-    """Backward elimination of up to `count` members, of those that break a rule."""
-    model, staying = _swap_model(search, b, members), np.arange(len(members))
-    for _ in range(count):
-        if not len(may_leave := staying[search.rules.surplus(members[staying])]):
-            break
-        costs = model.removal_costs(model.blocks[may_leave])
-        weakest = may_leave[ranked(np.where(np.isfinite(costs), -costs, 0.0), 1)[0]]
-        model.remove(model.blocks[weakest])
-        staying = staying[staying != weakest]
-    return members[staying]
-
-
-def _without_smallest(search: Search, b: Fit, members: Indices, count: int) -> Indices:
-    """The paper's pruning, in each group's own units, of up to `count` members."""
-    order = members[ranked(search.scaled_sizes(b)[members], len(members))]
-    surplus = order[~np.isin(order, list(search.rules.first_allowed(order.tolist())))]
-    return np.setdiff1d(members, surplus[-count:])
+    return _without_unprofitable(search, search.fit(rules.choices(members, b).tolist(), b))
 
 
 def _without_unprofitable(search: Search, x: Fit) -> Fit:
     """Drop the members that are missed less than they cost. If a refit disagrees, drop fewer."""
     share = 1.0 if search.oracle.is_smooth_and_unconstrained else STAGE
-    while x.feasible and len(members := search.used(x)):
-        staying = _profitable(search, x, members, int(np.ceil(share * len(members))))
-        if not (dropped := len(members) - len(staying)):
+    while x.feasible and search.rules.fixed_costs[search.used(x)].any():
+        members = search.used(x)
+        staying = _eliminated(search, x, members, int(np.ceil(share * len(members))))
+        dropped = len(members) - len(staying)
+        if not dropped:
             break
-        if (y := search.fit(search.rules.choices(staying, x).tolist(), x)).beats(x):
+        y = search.fit(search.rules.choices(staying, x).tolist(), x)
+        if y.beats(x):
             x = y
-        elif (share := dropped // 2 / len(members)) == 0:
-            break
+        else:
+            share = dropped // 2 / len(members)
     return x
 
 
-def _profitable(search: Search, x: Fit, members: Indices, count: int) -> Indices:
-    """Backward elimination of up to `count` members, while that saves more than it loses."""
-    model, staying = _swap_model(search, x, members), np.arange(len(members))
+def _eliminated(search: Search, fit: Fit, members: Indices, count: int) -> Indices:
+    """Backward elimination of up to `count` members: those that break a rule, or do not pay."""
+    rules, staying = search.rules, np.arange(len(members))
+    if not count:
+        return members
+    model = _swap_model(search, fit, members)
+    fixed_costs, sizes = search.fixed_costs_at(fit)[members], search.scaled_sizes(fit)[members]
     for _ in range(count):
-        costs = model.removal_costs(model.blocks[staying])
-        if not len(weakest := largest(search.rules.fixed_costs[members[staying]] - costs, 1)):
+        is_surplus = rules.surplus(members[staying])
+        may_leave = staying[is_surplus] if is_surplus.any() else staying[fixed_costs[staying] > 0]
+        if not len(may_leave):
             break
-        model.remove(model.blocks[staying[weakest[0]]])
-        staying = np.delete(staying, weakest)
+        if model is None:
+            losses = sizes[may_leave]
+        else:
+            losses = model.removal_costs(model.blocks[may_leave]) - fixed_costs[may_leave]
+        place = ranked(np.where(np.isfinite(losses), -losses, 0.0), 1)[0]
+        if not is_surplus.any() and not losses[place] < 0:
+            break
+        if model is not None:
+            model.remove(model.blocks[may_leave[place]])
+        staying = staying[staying != may_leave[place]]
     return members[staying]
+
+
+def _swap_model(search: Search, fit: Fit, members: Indices) -> SwapModel | None:
+    """None if it takes too long, and the rules can be met without it."""
+    work = search.oracle.quadratic_work(search.groups.columns(members), fit.columns)
+    work += UPDATE * search.groups.sizes[members].sum() ** 3
+    is_cheap = work <= max(search.oracle.fit_work(fit.columns) / 2, CHEAP)
+    if not is_cheap and not search.rules.allows(members):
+        return None
+    return SwapModel(search, search.quadratic(fit, members, fit.columns), members, TIE_BREAK)

@@ -1,21 +1,24 @@
-"""What makes a support allowed. Every move asks here, so none needs a case for any rule."""
+"""What makes a support allowed. The methods ask here, and have no cases for the rules."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import binom
 
 from grasp_cvx._arrays import Floats, Indices, Mask
 from grasp_cvx._search.groups import FREE, Groups, as_array
-from grasp_cvx._search.protocol import Box, Fit
+from grasp_cvx._types import Box, Fit
 
 # A support is a set of *choices*, which are usually just groups. A minimum size `abs(z) >= least`
 # is not convex until a sign is chosen. For such a group `g`, choice `g` takes it positive, and
 # choice `g + groups.count` takes it negative.
 Support: TypeAlias = frozenset[int]
+
+FEW_SUPPORTS = 300  # about as many fits as a local search takes to give up
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,41 @@ class Rules:
     def has_min_sizes(self) -> bool:
         return bool(self.min_size.any())
 
+    def without_fixed_costs(self) -> "Rules":
+        return replace(self, fixed_costs=0 * self.fixed_costs, forced_cost=0.0)
+
+    @property
+    def more_may_hurt(self) -> bool:
+        """Whether a support can be worse than a part of it."""
+        return self.has_min_sizes or self.has_fixed_costs
+
+    def leave_no_choice(self, prefers_fewer: bool) -> bool:
+        """Whether no group has room, or all have and none can hurt."""
+        if not self.sparsity:
+            return True
+        has_room = self.sparsity >= self.groups.count and self.allows(range(self.groups.count))
+        return has_room and not (prefers_fewer or self.more_may_hurt)
+
+    @cached_property
+    def has_few_supports(self) -> bool:
+        """Whether at most `FEW_SUPPORTS` can be the best, with their signs.
+
+        Each group is counted in its tightest block alone. The number of supports of each size is
+        then a coefficient of the product of the blocks' generating polynomials.
+        """
+        limits = np.append(self.block_limits, self.sparsity)
+        block_of = np.full(self.groups.count, len(self.block_limits))
+        for block in np.argsort(-self.block_limits, kind="stable"):
+            block_of[self._by_limit[[block]].indices] = block
+        columns = self.groups.first_columns(np.arange(self.groups.count))
+        has_two_sides = self.is_negative(columns, -1.0) & ~self.is_negative(columns, 1.0)
+        by_size = np.ones(1)
+        for block, count in zip(*np.unique(block_of, return_counts=True), strict=True):
+            taken = np.arange(min(limits[block], count, FEW_SUPPORTS) + 1)
+            sides = 1 + has_two_sides[block_of == block].mean()
+            by_size = np.convolve(by_size, binom(count, taken) * sides**taken)[: self.sparsity + 1]
+        return bool((by_size.sum() if self.more_may_hurt else by_size[-1]) <= FEW_SUPPORTS)
+
     @cached_property
     def has_bounds(self) -> bool:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
@@ -63,7 +101,7 @@ class Rules:
         """The choices that take this group: two, if it has a minimum size and either sign."""
         if not self.has_min_sizes:
             return [group]
-        column = self.groups.table(np.array([group]))[:, 0]
+        column = self.groups.first_columns(np.array([group]))
         negative = np.unique(self.is_negative(column, np.array([-1.0, 1.0])))
         return (group + negative * self.groups.count).tolist()
 
@@ -116,7 +154,7 @@ class Rules:
         if not self.has_min_sizes:
             return Box(self.lower[columns], self.upper[columns])
         choices = as_array(support)
-        chosen = self.groups.table(self.groups_of(choices))[:, 0]
+        chosen = self.groups.first_columns(self.groups_of(choices))
         least, negative = self.min_size[chosen], choices >= self.groups.count
         lower, upper, at = self.lower[columns], self.upper[columns], columns.searchsorted(chosen)
         lower[at] = np.where(~negative & (least > 0), least, lower[at])
@@ -130,7 +168,7 @@ class Rules:
         used = used[self.groups.labels[columns]]
         return Box(*(np.where(used, side, 0.0) for side in self.box(columns, support)))
 
-    def is_negative(self, columns: Indices, values: Floats) -> Mask:
+    def is_negative(self, columns: Indices, values: Floats | float) -> Mask:
         """The sign for each column with a minimum size: that of its value, if its bounds allow."""
         least = self.min_size[columns]
         negative = (values < 0) | (self.upper[columns] < least)
@@ -141,8 +179,23 @@ class Rules:
         groups = as_array(groups)
         if not self.has_min_sizes:
             return groups
-        columns = self.groups.table(groups)[:, 0]
-        return groups + self.groups.count * self.is_negative(columns, fit.on(columns))
+        return self.signed(groups, fit.on(self.groups.first_columns(groups)))
+
+    def signed(self, groups: Indices, values: Floats) -> Indices:
+        """The same with the signs of these values, one for each group."""
+        if not self.has_min_sizes:
+            return groups
+        is_negative = self.is_negative(self.groups.first_columns(groups), values)
+        return groups + self.groups.count * is_negative
+
+    def nearest_allowed(self, columns: Indices, values: Floats) -> Floats:
+        """The nearest values within these columns' bounds, and beyond their minimum sizes."""
+        within = values.clip(self.lower[columns], self.upper[columns])
+        if not self.has_min_sizes:
+            return within
+        least, is_negative = self.min_size[columns], self.is_negative(columns, values)
+        sized = np.where(is_negative, np.minimum(within, -least), np.maximum(within, least))
+        return np.where(least > 0, sized, within)
 
     def _room(self, groups: Indices) -> Indices:
         """How many more groups each block may have."""

@@ -1,121 +1,118 @@
-"""Run one variant from start to finish, and then the proof if one is wanted."""
+"""Run one search from start to finish: its variant, and then the proof if one is wanted."""
 
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from grasp_cvx._search.budget import Budget
-from grasp_cvx._search.default import DefaultSearch
-from grasp_cvx._search.forward import forward
-from grasp_cvx._search.grasp import grasp, largest_allowed
-from grasp_cvx._search.proof import Proof
-from grasp_cvx._search.protocol import SECOND, Fit, Stop
-from grasp_cvx._search.pruning import prune
-from grasp_cvx._search.state import Finding, Search
-from grasp_cvx._search.steps import OneStep
+from grasp_cvx._deadline import GRACE
+from grasp_cvx._search.budget import full_budget
+from grasp_cvx._search.loop import Loop
+from grasp_cvx._search.methods.default import default_methods
+from grasp_cvx._search.state import Search
+from grasp_cvx._search.variants.choice import run_variant
 from grasp_cvx._search.zeros import without_numerical_zeros
+from grasp_cvx._types import Fit
+from grasp_cvx._work import OutOfWork, Stop
 
-VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
-SHORT_PROOF = 4 * SECOND  # about what the default search takes on a hard model
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How one search is to run."""
-
-    variant: str
-    step: float | None
-    budget: Budget
-    finishes_baselines: bool  # whether the simple methods run to their end, whatever the budget
+INTERRUPTED = "interrupted", "stopped", "time_limit"  # by Ctrl-C, the callback, or the clock
 
 
-def run_proof(search: Search, gap: float, postponed: Plan | None) -> str:
-    """Go on from where a search ended, and raise `search.bound`.
+class Run:
+    """A search, its loop, and why it last ended.
 
-    A search that was `postponed` runs if the proof turns out to be a long one.
+    `start` is one more candidate. If it `replaces_zero`, as along a path, GraSP starts there alone.
     """
 
-    def prove(search: Search) -> None:
-        plan, end = postponed, search.oracle.work + SHORT_PROOF
-        half_time = (time.perf_counter() + search.deadline) / 2
-        for _ in Proof(search, gap).steps():
-            if plan is not None and (search.oracle.work > end or time.perf_counter() > half_time):
-                budget = Budget(search.oracle, plan.budget.effort)
-                start = search.best if search.value < np.inf else None
-                explore(search, replace(plan, budget=budget), start)
-                plan = None
+    def __init__(self, search: Search, start: Fit | None, replaces_zero: bool = False) -> None:
+        self.search, self.start, self.replaces_zero = search, start, replaces_zero
+        self.ending = "converged"
+        self.unfinished: list[str] = []  # the guarantees that the budget could not pay for
+        self._polished: Fit | None = None
 
-    search.max_iter, search.is_proving = np.inf, True
-    return run(search, prove)
+    @cached_property
+    def loop(self) -> Loop:
+        return Loop(self.search, default_methods(self.search, self.start, self.replaces_zero))
 
+    @property
+    def is_interrupted(self) -> bool:
+        return self.ending in INTERRUPTED
 
-def run(search: Search, method: Callable[[Search], None]) -> str:
-    """Leave the best point in `search.best`, and return why the method ended."""
-    try:
-        method(search)
-        status = "converged"
-    except Stop as stop:
-        status = stop.args[0]
-    except KeyboardInterrupt:
-        status = "interrupted"
-    finally:
-        search.oracle.set_deadline(np.inf)
-    if status == "unbounded":
-        search.best = None
-    elif search.best is not None and search.best.feasible:
+    @property
+    def point(self) -> Fit | None:
+        """The incumbent, if it is feasible."""
+        x = self.search.incumbent
+        return x if x is not None and x.feasible else None
+
+    def improve(self, effort: float, keeps_guarantees: bool) -> None:
+        """Search for as long as this effort allows."""
+        self._until_stopped(lambda: self._improve(effort, keeps_guarantees))
+
+    def prove(self, gap: float) -> None:
+        """Go on until this gap is proven. `max_iter` does not limit that."""
+        if not self.is_interrupted and self.ending != "unbounded":
+            self.search.settings = replace(self.search.settings, gap=gap, max_iter=np.inf)
+            self._until_stopped(lambda: self.loop.prove(gap))
+
+    def _improve(self, effort: float, keeps_guarantees: bool) -> None:
+        search = self.search
+        if search.is_solved:
+            return
+        if search.rules.leave_no_choice(search.is_feasibility_problem):
+            return self._fit_only_support()
+        if search.settings.variant != "refined" and not search.has_only_fixed_costs:
+            run_variant(search, self.start)
+            if search.value < np.inf:  # else it gets help, since it has nothing to lose
+                return
+        self.loop.run(effort, keeps_guarantees)
+        if not search.is_solved:
+            self.unfinished = [method.name for method in self.loop.unfinished(keeps_guarantees)]
+
+    def _fit_only_support(self) -> None:
+        search = self.search
+        everything = range(search.groups.count if search.rules.sparsity else 0)
+        fit = search.fit(everything, self.start)
+        search.raise_bound(fit.bound + search.rules.fixed_cost(everything))
+        search.is_exhausted = True
+        search.record(fit, everything, everything)
+
+    def _until_stopped(self, proceed: Callable[[], None]) -> None:
+        """Note why it ended, and leave the incumbent fit to be returned."""
         try:
-            with search.if_there_is_time():
-                search.best = without_numerical_zeros(search, search.best)
-            with search.if_there_is_time():
-                search.best = search.oracle.polished(search.best)
+            proceed()
+            self.ending = "converged"
+        except Stop as stop:
+            self.ending = stop.args[0]
         except KeyboardInterrupt:
-            status = "interrupted"
-    return status
+            self.ending = "interrupted"
+        finally:
+            self.search.work.deadline = np.inf
+        if self.ending == "unbounded":
+            self.search.incumbent = None
+        try:
+            self._polish()
+        except KeyboardInterrupt:
+            self.ending = "interrupted"
+
+    def _polish(self) -> None:
+        search, x = self.search, self.point
+        if x is None or x is self._polished:
+            return
+        with overtime(search):
+            search.incumbent = x = without_numerical_zeros(search, x)
+        with overtime(search):
+            search.incumbent = x = search.oracle.polished(x)
+        self._polished = x
 
 
-def explore(search: Search, plan: Plan, start: Fit | None) -> None:
-    """Run the plan's variant, from `start` or from the empty support."""
-    rules = search.rules
-    everything = range(search.groups.count if rules.sparsity else 0)
-    x = search.fit(()) if start is None else _first_estimate(search, plan.variant, start)
-    prefers_fewer = rules.has_min_sizes or rules.has_fixed_costs or search.has_no_objective
-    if not everything or (not prefers_fewer and rules.allows(everything)):
-        search.finding = Finding.NO_CHOICE
-        search.record(search.fit(everything, x), everything, everything)
-        return
-    if not x.usable and not (x := search.fit(())).usable:  # no solver coped
-        x = search.fit(rules.first_allowed(rules.choices(everything, x)))
-    if not x.usable:
-        return
-
-    if plan.variant == "forward":
-        forward(search, x)
-    elif plan.variant in ("newton", "gradient"):
-        grasp(search, x, OneStep(plan.variant == "newton", plan.step))
-    elif plan.variant != "refined":
-        grasp(search, x, debias=plan.variant == "debiased")
-    # A greedy rule that ends with no feasible point gets help, since it has nothing to lose.
-    if plan.variant == "refined" or search.value == np.inf:
-        DefaultSearch(search, plan.budget).run(x, start, plan.finishes_baselines)
-
-
-def _first_estimate(search: Search, variant: str, start: Fit) -> Fit:
-    """The user's start, cut down to a support that the variant can use."""
-    rules = search.rules
-    known = replace(start, coefficients=np.nan_to_num(start.coefficients))
-    if variant == "refined":  # as large a set as GraSP's merged one, and then pruned
-        b = search.fit_merged(search.largest_first(known)[: 3 * rules.sparsity].tolist(), start)
-        if (x := prune(search, b)).usable:
-            return x
-    if variant in ("refined", "forward"):
-        choices = rules.choices(search.largest_first(known), start)
-        return search.fit(rules.first_allowed(choices), start)
-    support = largest_allowed(search, known)
-    columns = search.groups.columns(support)
-    x = search.oracle.evaluate(columns, start.on(columns))
-    if not x.feasible:
-        return search.fit(support)
-    search.offer(x)
-    return x
+@contextmanager
+def overtime(search: Search) -> Iterator[None]:
+    """For work after a search has ended. It is given up a little beyond the deadline or budget."""
+    search.work.deadline = search.settings.deadline + GRACE
+    try:
+        with suppress(Stop, OutOfWork), search.work.capped(full_budget(search) / 2):
+            yield
+    finally:
+        search.work.deadline = np.inf

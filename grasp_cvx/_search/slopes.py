@@ -3,10 +3,12 @@
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
+from grasp_cvx._types import Fit
 
 PASSES = 0.015  # the work, for each column, of the few passes that score or rank them all
+LEAST_BATCH = 10  # groups that may join in a round of column generation, or as many as there are
 
 
 def projected_gradient(search: Search, fit: Fit) -> Floats:
@@ -44,6 +46,15 @@ def improving(search: Search, fit: Fit, count: int, among: Indices | None = None
     return _best_candidates(search, fit, projected_gradient(search, fit), count, among)
 
 
+def with_improving(search: Search, fit: Fit, groups: Support) -> Fit | None:
+    """A round of column generation: the fit on these groups and the ones that `fit` prices in.
+
+    None if there are none.
+    """
+    joining = improving(search, fit, max(len(groups), LEAST_BATCH))
+    return search.fit_merged(groups | set(joining.tolist()), fit) if len(joining) else None
+
+
 def _best_candidates(
     search: Search, fit: Fit, gradient: Floats, count: int, among: Indices | None
 ) -> Indices:
@@ -54,7 +65,7 @@ def _best_candidates(
 
 def _gradient(search: Search, fit: Fit) -> Floats:
     gradient = search.oracle.gradient(fit)
-    search.oracle.spend(PASSES * len(gradient))
+    search.work.add(PASSES * len(gradient))
     return gradient
 
 

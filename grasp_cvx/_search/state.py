@@ -1,12 +1,10 @@
-"""One search in progress: its fits, its best point and its reasons to stop."""
+"""One search in progress: its fits, its incumbent and its bound."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -16,23 +14,18 @@ from grasp_cvx._arrays import Floats, Indices, ranked, ratio
 from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.groups import FREE, Groups
-from grasp_cvx._search.protocol import SECOND, Fit, Oracle, Outcome, Quadratic, Stop, WeightedL1
+from grasp_cvx._search.oracle import Oracle
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import NUMERICAL_ZERO, OPTIMAL
+from grasp_cvx._types import Fit, Outcome, Quadratic
+from grasp_cvx._work import SECOND, Stop, Work
+
+TIGHT_GAP = 1e-4  # once this is proven, a search could hardly do better
+FEW = 3  # groups: the least by which a support of unknown size is expected to grow
 
 
 class NotConvex(Exception):
     """The objective is not convex on an allowed support; the argument is its columns."""
-
-
-class Finding(Enum):
-    """What a search has established, if it ended by itself."""
-
-    NOTHING = auto()
-    NO_CHOICE = auto()  # the rules allow only one support, or all columns at once
-    UNLIMITED = auto()  # its value is the optimum with no limit
-    ENUMERATED = auto()  # every allowed support has a certified fit
-    TRIED_ALL = auto()  # every one was tried, but some fits are not certified
 
 
 class Step(NamedTuple):
@@ -54,6 +47,17 @@ class Observer(Protocol):
         """Told before each fit."""
 
 
+@dataclass(frozen=True)
+class Settings:
+    """What the user asked of a search."""
+
+    variant: str = "refined"
+    step: float | None = None
+    gap: float | None = None
+    max_iter: float = np.inf
+    deadline: float = np.inf  # on the clock of `time.perf_counter`
+
+
 @dataclass(eq=False)
 class Search:
     """What all methods of one search share. They ask it for fits, and it keeps the best point.
@@ -65,20 +69,22 @@ class Search:
     rules: Rules
     observer: Observer
     cache: FitCache
-    max_iter: float
-    deadline: float  # on the clock of time.perf_counter
-    has_no_objective: bool = False  # so the first feasible point will do
-    best: Fit | None = None  # of the points that obey the rules
-    bound: float = -np.inf  # no such point has a lower value; only a proof raises it
-    is_proving: bool = False
+    settings: Settings
+    incumbent: Fit | None = None  # the best of the points that obey the rules; may be infeasible
+    is_exhausted: bool = False  # no support is left that could be better
     iterations: int = 0
+    recorded: Fit | None = None  # the point of the last iteration
     has_cycled: bool = False  # the paper's loop came back to an iterate before its last
-    finding: Finding = Finding.NOTHING
+    _bound: float = -np.inf
     _tolerance: tuple[Fit, float] | None = None
 
     @property
     def groups(self) -> Groups:
         return self.rules.groups
+
+    @property
+    def work(self) -> Work:
+        return self.oracle.work
 
     @cached_property
     def units(self) -> Floats:
@@ -86,66 +92,89 @@ class Search:
         return ratio(1.0, self.oracle.inverse_unit)
 
     @property
+    def is_feasibility_problem(self) -> bool:
+        """Whether any feasible point will do."""
+        return not self.oracle.has_objective and not self.rules.has_fixed_costs
+
+    @property
+    def has_only_fixed_costs(self) -> bool:
+        """Whether the objective is nothing but the costs of the nonzeros, as in `sparsest`."""
+        return not self.oracle.has_objective and self.rules.has_fixed_costs
+
+    # The value and the bound.
+
+    @property
     def value(self) -> float:
-        """Of the best point; infinite until a feasible one is known."""
-        return np.inf if self.best is None else self.best.value
+        """Of the incumbent; infinite until a feasible one is known."""
+        return np.inf if self.incumbent is None else self.incumbent.value
 
     @property
-    def gap(self) -> float:
-        """How far the bound is from the best value, relative to it; 0 within the tolerance."""
-        if self.best is None or not self.best.feasible or self.bound == -np.inf:
-            return np.inf
-        distance = self.value - self.bound
-        if distance <= self.tolerance:
-            return 0.0
-        return distance / abs(self.value) if self.value else np.inf
-
-    @property
-    def tolerance(self) -> float:
-        """How far the bound may be below the best value, with the gap counting as closed."""
-        if self.best is None or not self.best.feasible:
-            return 0.0
-        if self._tolerance is None or self._tolerance[0] is not self.best:
-            tolerance = self.oracle.tolerance(self.best) + OPTIMAL * self.best.fixed_cost
-            self._tolerance = self.best, tolerance
-        return self._tolerance[1]
-
-    @property
-    def full_relaxation(self) -> WeightedL1:
-        """The weighted l1 problem on all columns."""
-        if self.cache.full_relaxation is None:
-            labels = self.groups.labels
-            self.cache.full_relaxation = self.oracle.weighted_l1(np.arange(len(labels)), labels)
-        return self.cache.full_relaxation
+    def bound(self) -> float:
+        """No point that obeys the rules has a lower value."""
+        return max(self._bound, self.sign_bound, self.unlimited_bound)
 
     @property
     def sign_bound(self) -> float:
-        """What no value can be below, whatever its support."""
+        """What the signs of the objective's terms show."""
         return self.oracle.sign_bound + self.rules.forced_cost
 
     @property
-    def is_at_sign_bound(self) -> bool:
-        """Whether the best value is as low as the objective can be with no limit at all."""
-        excess = self.value - self.sign_bound
-        return self.best is not None and excess <= self.best.error and excess <= self.tolerance
+    def unlimited_bound(self) -> float:
+        """What the optimum with no limit shows, once it is known."""
+        return self.cache.unlimited.bound + self.rules.forced_cost
+
+    def raise_bound(self, certified: float) -> None:
+        self._bound = max(self._bound, certified)
+
+    def gap_between(self, value: float, bound: float) -> float:
+        """Their distance, relative to the value; 0 within the incumbent's tolerance."""
+        distance = value - bound
+        if not distance < np.inf:
+            return np.inf
+        if distance <= self.tolerance:
+            return 0.0
+        return distance / abs(value) if value else np.inf
+
+    @property
+    def gap(self) -> float:
+        return self.gap_between(self.value, self.bound)
+
+    @property
+    def tolerance(self) -> float:
+        """How far the bound may be below the incumbent, with the gap counting as closed."""
+        x = self.incumbent
+        if x is None or not x.feasible:
+            return 0.0
+        if self._tolerance is None or self._tolerance[0] is not x:
+            self._tolerance = x, self.oracle.tolerance(x) + OPTIMAL * x.fixed_cost
+        return self._tolerance[1]
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether no method has anything left to find."""
+        if self.is_exhausted or self.bound == np.inf:
+            return True
+        if self.incumbent is None:
+            return False
+        # A near-exact fit is within the tolerance of zero long before it is the best one.
+        if self.bound == self.sign_bound and self.value - self.bound > self.incumbent.error:
+            return False
+        return self.gap <= min(self.settings.gap or 0.0, TIGHT_GAP)
+
+    def may_pay(self, support: Iterable[int]) -> bool:
+        """False if the fixed costs of this support alone rule out a gain."""
+        return self.oracle.sign_bound + self.rules.fixed_cost(support) < self.value
+
+    # Fits.
 
     def fit(self, support: Iterable[int], near: Fit | None = None, cutoff: float = np.inf) -> Fit:
-        """The best point on an allowed support. It becomes `best` if it is the best so far."""
+        """The best point on an allowed support. It becomes the incumbent if it beats that."""
         support = frozenset(support)
         fit = self._cached_fit(support, self.rules.has_min_sizes, near, cutoff)
         self.offer(fit)
-        if self.rules.has_fixed_costs and fit.feasible and (used := self.support(fit)) < support:
-            self.fit(used, fit, cutoff)  # an entry at zero need not be paid for
+        if self.rules.has_fixed_costs and fit.feasible and self.support(fit) < support:
+            self.fit(self.support(fit), fit, cutoff)  # an entry at zero need not be paid for
         return fit
-
-    def with_fixed_cost(self, fit: Fit) -> Fit:
-        """The fit with the fixed costs of its groups, unless its loss is a violation."""
-        if fit.tier > 0 or not (self.rules.has_fixed_costs or self.rules.forced_cost):
-            return fit
-        return replace(fit, fixed_cost=self.rules.fixed_cost(self.groups.of(fit.columns)))
-
-    def is_cached(self, support: Support) -> bool:
-        return (support, self.rules.has_min_sizes) in self.cache.fits
 
     def fit_merged(self, groups: Iterable[int], near: Fit | None = None) -> Fit:
         """The best point on any set of groups, such as GraSP's merged one, allowed or not."""
@@ -154,65 +183,53 @@ class Search:
             return self.fit(groups, near)
         return self._cached_fit(groups, False, near, np.inf)
 
+    def is_cached(self, support: Support) -> bool:
+        return (support, self.rules.has_min_sizes) in self.cache.fits
+
+    def with_fixed_cost(self, fit: Fit) -> Fit:
+        """The fit with the fixed costs of its groups, unless its loss is a violation."""
+        if fit.tier > 0 or not (self.rules.has_fixed_costs or self.rules.forced_cost):
+            return fit
+        return replace(fit, fixed_cost=self.rules.fixed_cost(self.groups.of(fit.columns)))
+
+    def fixed_costs_at(self, fit: Fit) -> Floats:
+        """Each group's, or zeros while the fit's loss is a violation."""
+        return self.rules.fixed_costs * (fit.tier == 0)
+
     def offer(self, fit: Fit) -> None:
         """Keep this point, which obeys the rules, if it is the best so far."""
         if fit.outcome is Outcome.NOT_CONVEX:
             raise NotConvex(fit.columns)
         if fit.outcome is Outcome.UNBOUNDED:
             raise Stop("unbounded")
-        best = self.best
+        best = self.incumbent
         if (
             best is None
             or (fit.beats(best) and fit.outcome not in (Outcome.CUT_OFF, Outcome.ESTIMATE))
             or (fit.value < best.value and np.array_equal(fit.columns, best.columns))
         ):
-            self.best = fit
+            self.incumbent = fit
 
-    def record(
-        self,
-        fit: Fit,
-        candidates: Iterable[int],
-        merged: Iterable[int],
-        z: Floats | None = None,
-        b: Fit | None = None,
-    ) -> None:
-        """End an iteration at `fit`, and tell the observer. The sets are of groups or choices."""
-        self.offer(fit)
-        self.iterations += 1
-        Z, T = (np.unique(self.rules.groups_of(part)) for part in (candidates, merged))
-        if self.observer.iteration(
-            fit, Step(self.groups.members(Z), self.groups.columns(T), z, b), False
-        ):
-            raise Stop("stopped")
+    def quadratic(self, fit: Fit, members: Indices, pool: Indices | None) -> Quadratic:
+        """A quadratic model at the fit, on the columns of `pool` or on all."""
+        return self.oracle.quadratic(fit, self.groups.columns(members), pool, 1.0)
 
-    def check_limits(self) -> None:
-        """Raise `Stop` if the search is to end now."""
-        if self.best is None:  # a first point is worth being a little late for
-            self.oracle.set_deadline(self.deadline + GRACE)
-            return
-        self.oracle.set_deadline(self.deadline)
-        self.observer.progress(self)
-        if self.has_no_objective and self.best.feasible:
-            raise Stop("converged")
-        if self.iterations >= self.max_iter:
-            raise Stop("max_iter")
-        if time.perf_counter() > self.deadline:
-            raise Stop("time_limit")
+    def _cached_fit(
+        self, support: Support, has_min_sizes: bool, near: Fit | None, cutoff: float
+    ) -> Fit:
+        """From the cache, unless it is new, or was cut off at a bound below this cutoff."""
+        key = support, has_min_sizes
+        fit = self.cache.fits.get(key)
+        cutoff -= self.rules.fixed_cost(support)
+        if fit is None or (fit.outcome is Outcome.CUT_OFF and fit.bound <= cutoff):
+            self.check_limits()
+            columns = self.groups.columns(self.rules.groups_of(support))
+            box = self.rules.box(columns, support if has_min_sizes else ())
+            fit = self.with_fixed_cost(self.oracle.fit(columns, near, cutoff, box))
+            self.cache.add(key, fit)
+        return fit
 
-    def check_time_for(self, work: float) -> None:
-        """Raise `Stop` now, rather than begin a step that cannot be cut and would end too late."""
-        if time.perf_counter() + work / SECOND > self.deadline + GRACE:
-            raise Stop("time_limit")
-
-    @contextmanager
-    def if_there_is_time(self) -> Iterator[None]:
-        """For work after the search has ended, which is given up a little beyond the deadline."""
-        self.oracle.set_deadline(self.deadline + GRACE)
-        try:
-            with suppress(Stop):
-                yield
-        finally:
-            self.oracle.set_deadline(np.inf)
+    # The groups of a fit.
 
     def scaled_sizes(self, fit: Fit) -> Floats:
         """The norm of each group's entries, with each column in its own unit."""
@@ -238,20 +255,50 @@ class Search:
         """The same groups as choices, with their signs."""
         return frozenset(self.rules.choices(self.used(fit), fit).tolist())
 
-    def quadratic(self, fit: Fit, members: Indices, pool: Indices | None) -> Quadratic:
-        """A quadratic model at the fit, on the columns of `pool` or on all."""
-        return self.oracle.quadratic(fit, self.groups.columns(members), pool, 1.0)
+    def expected_size(self, x: Fit | None) -> int:
+        """Of a good support: the sparsity, or a few more than `x` has if that is no guide."""
+        sparsity = self.rules.sparsity
+        is_unlimited = sparsity == self.groups.count and self.is_feasibility_problem
+        if not (self.rules.has_fixed_costs or is_unlimited):
+            return sparsity
+        return min(sparsity, FEW + (0 if x is None else len(self.groups.of(x.columns))))
 
-    def _cached_fit(
-        self, support: Support, has_min_sizes: bool, near: Fit | None, cutoff: float
-    ) -> Fit:
-        """From the cache, unless it is new, or was cut off at a bound below this cutoff."""
-        fit = self.cache.fits.get(key := (support, has_min_sizes))
-        cutoff -= self.rules.fixed_cost(support)
-        if fit is None or (fit.outcome is Outcome.CUT_OFF and fit.bound <= cutoff):
-            self.check_limits()
-            columns = self.groups.columns(self.rules.groups_of(support))
-            box = self.rules.box(columns, support if has_min_sizes else ())
-            fit = self.with_fixed_cost(self.oracle.fit(columns, near, cutoff, box))
-            self.cache.add(key, fit)
-        return fit
+    # The user's limits.
+
+    def record(
+        self,
+        fit: Fit,
+        candidates: Iterable[int],
+        merged: Iterable[int],
+        z: Floats | None = None,
+        b: Fit | None = None,
+    ) -> None:
+        """End an iteration at `fit`, and tell the observer. The sets are of groups or choices."""
+        self.offer(fit)
+        self.iterations += 1
+        self.recorded = fit
+        Z, T = (np.unique(self.rules.groups_of(part)) for part in (candidates, merged))
+        step = Step(self.groups.members(Z), self.groups.columns(T), z, b)
+        if self.observer.iteration(fit, step, again=False):
+            raise Stop("stopped")
+
+    def check_limits(self) -> None:
+        """Raise `Stop` if the search is to end now."""
+        settings = self.settings
+        if self.incumbent is None:  # a first point is worth being a little late for
+            self.work.deadline = settings.deadline + GRACE
+            return
+        self.work.deadline = settings.deadline
+        self.observer.progress(self)
+        if self.is_feasibility_problem and self.incumbent.feasible:
+            raise Stop("converged")
+        # A search for the fewest nonzeros applies `max_iter` to each size that it tries.
+        if self.iterations >= settings.max_iter and not self.has_only_fixed_costs:
+            raise Stop("max_iter")
+        if time.perf_counter() > settings.deadline:
+            raise Stop("time_limit")
+
+    def check_time_for(self, work: float) -> None:
+        """Raise `Stop` now, rather than begin a step that cannot be cut and would end too late."""
+        if time.perf_counter() + work / SECOND > self.settings.deadline + GRACE:
+            raise Stop("time_limit")

@@ -22,13 +22,13 @@ from scipy.linalg.blas import dger
 
 from grasp_cvx._arrays import RIDGE, Floats, Indices, Mask, inverse
 from grasp_cvx._search.groups import FREE
-from grasp_cvx._search.protocol import Quadratic
 from grasp_cvx._search.state import Search
+from grasp_cvx._types import Quadratic
 
 PRODUCT = 1e-4  # the work for each multiplication in forming `K` and `R`
 LOCKED = 300  # times the loss's own curvature: a column with more is held by an equality
 COLLINEAR = 1e-10  # of the loss's curvature: what rounding leaves of a column that the members span
-DROWNED = 6e-14  # of the curvature with the equalities: the rounding error of that sum
+PENALTY_ROUNDING = 6e-14  # of the curvature with the equalities: the rounding error of that sum
 
 
 class SwapModel:
@@ -84,7 +84,7 @@ class SwapModel:
         if isinstance(self.model.kink_radius, np.ndarray):
             radius = self.model.kink_radius[self.candidates]
             slope -= slope.clip(-radius, radius)  # soft thresholding
-        step = self._allowed_step(-slope / curvature)
+        step = self.rules.nearest_allowed(self.model.columns[self.candidates], -slope / curvature)
         gain = -step * (slope + curvature * step / 2)
         return self._removal_costs(self.blocks, inverse_K), gain, step
 
@@ -147,18 +147,8 @@ class SwapModel:
             d = np.where(self.is_locked, model.loss_diagonal, d)
         slope += self.gradient[candidates]
         curvature += d[candidates]
-        rounding = COLLINEAR * model.loss_diagonal + DROWNED * model.diagonal
+        rounding = COLLINEAR * model.loss_diagonal + PENALTY_ROUNDING * model.diagonal
         return slope, np.maximum(curvature, rounding[candidates], out=curvature)
-
-    def _allowed_step(self, newton_step: Floats) -> Floats:
-        """The nearest step within each candidate's bounds, and beyond its minimum size."""
-        rules, columns = self.rules, self.model.columns[self.candidates]
-        step = newton_step.clip(rules.lower[columns], rules.upper[columns])
-        if not rules.has_min_sizes:
-            return step
-        least, is_negative = rules.min_size[columns], rules.is_negative(columns, newton_step)
-        sized = np.where(is_negative, np.minimum(step, -least), np.maximum(step, least))
-        return np.where(least > 0, sized, step)
 
 
 def _regular(matrices: Floats, blocks: Indices) -> Floats:

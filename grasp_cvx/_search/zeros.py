@@ -6,9 +6,9 @@ import numpy as np
 
 from grasp_cvx._arrays import Mask
 from grasp_cvx._search.groups import FREE
-from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import NUMERICAL_ZERO
+from grasp_cvx._types import Fit, Outcome
 
 SMALL = 1e-4  # of the largest scaled size: a solver's zero may be this large where the loss is flat
 

@@ -130,9 +130,9 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
         with guarded():
             job = begin(model.objective, model.w, model.constraints, choices, None, options)
             if isinstance(job, Job):
-                attempt = job.search(sparsity, None)
+                attempt = job.solve(sparsity)
                 pass_on_ctrl_c([attempt])
-                result, is_late = finish(job, attempt), attempt.status == "time_limit"
+                result, is_late = finish(job, attempt), attempt.ending == "time_limit"
             else:
                 result, is_late = unread(job), True
         if (w := result.x) is None and is_late and _allows_zero(model):
@@ -171,7 +171,7 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
 
 def pass_on_ctrl_c(attempts: Iterable[Attempt]) -> None:
     """A search survives Ctrl-C. A fit must not, or `cross_validate` would score it and go on."""
-    if any(attempt.status == "interrupted" for attempt in attempts):
+    if any(attempt.ending == "interrupted" for attempt in attempts):
         raise KeyboardInterrupt
 
 

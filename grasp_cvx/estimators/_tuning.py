@@ -136,7 +136,7 @@ class Tuned(SparseLinearModel):
                 return
             entries = search_path(job, tuple(sizes), verbose=False)
             pass_on_ctrl_c(entries.values())
-            if all(e.status == "time_limit" and e.point is None for e in entries.values()):
+            if all(e.ending == "time_limit" and e.point is None for e in entries.values()):
                 return
             path = finish_path(job, tuple(sizes), entries)
         if len(sizes) > 1 and path[-1].status == "time_limit" and not path[-1].iterations:

@@ -10,7 +10,7 @@ from grasp_cvx._api.arguments import point
 from grasp_cvx._api.job import guarded, read_model, source_of
 from grasp_cvx._arrays import Floats, Indices, inverse
 from grasp_cvx._fit.fitter import Fitter
-from grasp_cvx._search.protocol import Fit, Outcome
+from grasp_cvx._types import Fit, Outcome
 
 Objective: TypeAlias = cp.Expression | cp.Minimize | cp.Maximize
 

@@ -15,9 +15,9 @@ from random_calls import draw_call
 
 import grasp_cvx
 from grasp_cvx._fit.fitter import Fitter
-from grasp_cvx._search.relaxations.elimination import Elimination
-from grasp_cvx._search.relaxations.general import General
-from grasp_cvx._search.relaxations.perspective import Perspective
+from grasp_cvx._search.proof.elimination import Elimination
+from grasp_cvx._search.proof.general import General
+from grasp_cvx._search.proof.perspective import Perspective
 
 SEEDS = range(*map(int, os.environ.get("RANDOM_CALLS", "0 48").split()))
 SAYS_BEST = "No limit binds", "Every allowed support was fitted", "The rules leave no", "is proven"

@@ -10,7 +10,7 @@ from helpers import normal, planted
 
 from grasp_cvx import _memory, solve, solve_path, sparsest
 from grasp_cvx._fit.conic import solvers
-from grasp_cvx._search.protocol import Stop
+from grasp_cvx._work import Stop
 from grasp_cvx.estimators import SparseRegressor, SparseRegressorCV
 
 A, y = planted()

@@ -12,7 +12,7 @@ from losses import NONSMOOTH, RULES, SMOOTH, P, build
 from grasp_cvx import solve
 from grasp_cvx._fit.conic import backend as conic
 from grasp_cvx._fit.newton import active_set, stopping
-from grasp_cvx._search.protocol import Outcome
+from grasp_cvx._types import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")
 seeds = st.integers(0, 999)

@@ -11,7 +11,7 @@ from helpers import enumerated, normal
 
 from grasp_cvx import solve
 from grasp_cvx._fit import highs
-from grasp_cvx._fit.work import Work
+from grasp_cvx._work import Work
 
 BESIDE_THE_USERS_HIGHS = """
 import cvxpy as cp, numpy as np, grasp_cvx

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from grasp_cvx import solve
 from grasp_cvx._search import default
-from grasp_cvx._search.protocol import Box, Outcome, Penalty
+from grasp_cvx._types import Box, Outcome, Penalty
 from grasp_cvx.datasets import make_linear
 
 P = 6

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from grasp_cvx import solve, solve_path, sparsest
 from grasp_cvx._fit.fitter import Fitter
-from grasp_cvx._search import proof
-from grasp_cvx._search.protocol import Fit, Outcome
+from grasp_cvx._search.proof import tree as proof
+from grasp_cvx._types import Fit, Outcome
 
 MODELS = {
     "squares": lambda A, b, x: (cp.sum_squares(A @ x - b), []),

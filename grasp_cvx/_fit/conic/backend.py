@@ -12,10 +12,10 @@ from grasp_cvx._fit.conic.form import ConeForm
 from grasp_cvx._fit.conic.solvers import KNOWN_LAYOUT, Compiled, compile_for, run_solver
 from grasp_cvx._fit.footprint import cone_bytes
 from grasp_cvx._fit.verify.optimality import RawSolution
-from grasp_cvx._fit.work import COMPILATION, STEPS, Work, conic_work
+from grasp_cvx._fit.work import COMPILATION, CONIC_SETUP, conic_step_work
 from grasp_cvx._memory import fits
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._search.protocol import SECOND
+from grasp_cvx._work import Work
 
 MOST_TEMPLATES = 200  # compilations to keep
 
@@ -55,7 +55,7 @@ class ConicBackend:
         if form.scaling.overflows or not all(np.isfinite(part).all() for part in numbers):
             self.last_status = "overflow"
             return None
-        self.work.add(work := conic_work(problem.own_shape))
+        self.work.add(CONIC_SETUP)
         linear = form.linear
         if not problem.width or not len(offset):  # CVXPY has no empty expressions
             matrix = sp.csc_array((max(len(offset), 1), max(problem.width, 1)))
@@ -67,9 +67,8 @@ class ConicBackend:
             z = cp.Variable(len(linear))
             template = self._compile(form, z, matrix @ z + offset, linear @ z)
             compiled = template.compiled
-        solution = run_solver(
-            compiled, self.name, self.options, self.work.deadline, work / STEPS / SECOND
-        )
+        step_work = conic_step_work(problem.own_shape)
+        solution = run_solver(compiled, self.name, self.options, self.work, step_work)
         self.last_status = solution.status
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None

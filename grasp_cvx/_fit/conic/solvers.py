@@ -12,7 +12,8 @@ import cvxpy as cp
 from cvxpy.reductions.solution import Solution, failure_solution
 
 from grasp_cvx._fit.highs import on_own_thread
-from grasp_cvx._search.protocol import Stop
+from grasp_cvx._fit.work import STEPS
+from grasp_cvx._work import SECOND, OutOfWork, Stop, Work
 
 FALLBACK_ORDER = ("CLARABEL", "ECOS", "SCS")
 
@@ -33,6 +34,22 @@ ATTEMPTS: dict[str, list[dict[str, Any]]] = {
 
 # What each solver calls its time limit. ECOS has none.
 CLOCKS = dict.fromkeys(("CLARABEL", "OSQP", "HIGHS"), "time_limit") | {"SCS": "time_limit_secs"}
+
+
+class StepLimit(NamedTuple):
+    """How one solver's iterations are capped and charged."""
+
+    option: str
+    default: int
+    cost: float  # of one, in steps of an interior-point method
+
+
+STEP_LIMITS = {
+    "CLARABEL": StepLimit("max_iter", 200, 1.0),
+    "ECOS": StepLimit("max_iters", 100, 1.0),
+    "SCS": StepLimit("max_iters", 100_000, 0.02),
+    "OSQP": StepLimit("max_iter", 10_000, 0.02),
+}
 
 ECOS_STEPS = 30  # it seldom takes more
 SLOW_STEP = 3  # times the forecast of a step: what to allow for one
@@ -72,27 +89,51 @@ def compile_for(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Co
 
 
 def run_solver(
-    compiled: Compiled, solver: str, options: dict[str, Any], deadline: float, step: float = 0.0
+    compiled: Compiled, solver: str, options: dict[str, Any], work: Work, step_work: float
 ) -> Solution:
-    """A solve that is cut short by `deadline`, on the clock of `time.perf_counter`, raises `Stop`.
-    ECOS has no clock, so it gets as many steps as there is time for, at `step` seconds each.
+    """Solve within the deadline and the cap on work, and charge for the steps that were taken.
+
+    ECOS has no clock, so it gets as many steps as there is time for.
 
     These are the steps of `Problem.solve` less its warnings, which could only be silenced by
     changing the filters of every thread.
     """
     nested = {key for value in options.values() if isinstance(value, Mapping) for key in value}
     for defaults in ATTEMPTS.get(solver, [{}]):
-        if deadline < inf and solver in CLOCKS:
-            defaults = defaults | {CLOCKS[solver]: max(deadline - time.perf_counter(), 1e-3)}
-        steps = max(deadline - time.perf_counter(), 0) / max(SLOW_STEP * step, 1e-9)
-        if is_short := solver == "ECOS" and steps < ECOS_STEPS:
+        seconds = max(work.deadline - time.perf_counter(), 1e-3)
+        if seconds < inf and solver in CLOCKS:
+            defaults = defaults | {CLOCKS[solver]: seconds}
+        steps = seconds * SECOND / (SLOW_STEP * step_work)
+        is_short = solver == "ECOS" and steps < ECOS_STEPS
+        if is_short:
             defaults = defaults | {"max_iters": int(steps) + 1}
         defaults = {key: value for key, value in defaults.items() if key not in nested}
-        solution = _attempt(compiled, solver, defaults | deepcopy(options))
-        if solution.status != cp.OPTIMAL and (is_short or time.perf_counter() > deadline):
+        solution = _capped(compiled, solver, defaults | deepcopy(options), work, step_work)
+        if solution.status != cp.OPTIMAL and is_short:
             raise Stop("time_limit")
         if solution.status not in (cp.USER_LIMIT, cp.SOLVER_ERROR):
             break
+    return solution
+
+
+def _capped(
+    compiled: Compiled, solver: str, options: dict[str, Any], work: Work, step_work: float
+) -> Solution:
+    """A solver whose steps we cannot count pays in advance for the usual number."""
+    limit = STEP_LIMITS.get(solver)
+    if limit is None:
+        work.add(STEPS * step_work)
+        solution = _attempt(compiled, solver, options)
+        work.add_done(0.0)  # for a look at the clock
+        return solution
+    work.require(STEPS * step_work)
+    each, asked = limit.cost * step_work, options.get(limit.option, limit.default)
+    cap = int(min(asked, work.left / each))
+    solution = _attempt(compiled, solver, options | {limit.option: cap})
+    taken = (solution.attr or {}).get(cp.settings.NUM_ITERS) or min(STEPS / limit.cost, cap)
+    work.add_done(taken * each)
+    if taken >= cap < asked:
+        raise OutOfWork(each)
     return solution
 
 

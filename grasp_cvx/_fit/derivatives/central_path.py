@@ -15,10 +15,11 @@ from grasp_cvx._fit.newton import backend as newton_backend
 from grasp_cvx._fit.newton.interior import InteriorPoint
 from grasp_cvx._fit.newton.stacked import StackedProblem
 from grasp_cvx._fit.restriction import Restriction
-from grasp_cvx._fit.work import Work
+from grasp_cvx._fit.work import step_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
-from grasp_cvx._search.protocol import Box, Fit
+from grasp_cvx._types import Box, Fit
+from grasp_cvx._work import Work
 
 LEAST_STEPS, MOST_CENTERING_STEPS = 3, 9
 CENTERED = 0.02  # of the first residuals: a smoothed fit needs to be no closer
@@ -40,7 +41,7 @@ def on_central_path(fit: Fit, own: Indices, smoothing: float, work: Work) -> Fit
     start = fit.coefficients[where].clip(problem.lower, problem.upper)
     method = InteriorPoint(stacked, start, smoothing)
     for steps in range(1, MOST_CENTERING_STEPS + 1):
-        work.add_step(problem, STEP_WORK)
+        work.add(STEP_WORK * step_work(problem))
         method.center(smoothing * method.scale / method.pair_count)
         if steps >= LEAST_STEPS and method.infeasibility < CENTERED:
             break

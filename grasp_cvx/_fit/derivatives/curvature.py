@@ -13,8 +13,8 @@ from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.base import Hessian
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.linear.affine import SKETCH_SIZE
-from grasp_cvx._search.protocol import Quadratic
 from grasp_cvx._tolerances import CANCELED
+from grasp_cvx._types import Quadratic
 
 LOOSENED = 1e-3  # of its curvature: a column that keeps less is not held by an equality
 MOST_KEPT = 2_000_000  # numbers in the columns that are kept, beside those last asked for

@@ -22,7 +22,7 @@ from grasp_cvx._fit.derivatives.terms import (
     smoothed_hessian,
     terms_at,
 )
-from grasp_cvx._fit.work import Work, ranking_work, restriction_work
+from grasp_cvx._fit.work import gradient_work, ranking_work, restriction_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.base import Hessian
@@ -31,8 +31,9 @@ from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.linear.affine import SKETCH_SIZE
 from grasp_cvx._model.linear.blocks import MOST_DENSE
 from grasp_cvx._model.model import Model
-from grasp_cvx._search.protocol import Fit, Quadratic
 from grasp_cvx._tolerances import NUMERICAL_ZERO, TINY
+from grasp_cvx._types import Fit, Quadratic
+from grasp_cvx._work import Work
 
 EQUALITY_WEIGHT = 1e6  # times the loss's own curvature: that of an equality's penalty
 FLAT = 1e-9  # of the loss's magnitude, per unit squared: the curvature credited to a linear loss
@@ -55,7 +56,7 @@ class Derivatives:
     def gradient(self, fit: Fit) -> Floats:
         if self._last_gradient is None or self._last_gradient[0] is not fit:
             whole = fit.primal_dual.whole
-            self.work.add_gradient(whole)
+            self.work.add(gradient_work(whole))
             self._last_gradient = fit, gradient_of(whole, terms_at(fit, whole))
         return self._last_gradient[1]
 
@@ -157,7 +158,7 @@ class Derivatives:
         if term.has_exact_norms:
             known, most_rank = Curvature(term, W), term.matrix.shape[1]
         else:
-            self.work.add_gradient(self.model.problem, 2 * rank + SKETCH_SIZE)
+            self.work.add(gradient_work(self.model.problem, 2 * rank + SKETCH_SIZE))
             known, most_rank = sketch(term, W.diagonal, rank), 2 * rank
         if isinstance(term.function, Squares) and term.is_objective:
             self._of_squares[term] = known, most_rank

@@ -18,8 +18,8 @@ from grasp_cvx._model.functions.base import Hessian
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.functions.separable import Squares
-from grasp_cvx._search.protocol import Box, Fit
 from grasp_cvx._tolerances import TINY
+from grasp_cvx._types import Box, Fit
 
 SOFTNESS = 3e-3  # of the smoothing's gap: the `mu` of an active constraint, beside a smooth loss
 OFF_BOUNDARY = 0.1  # of a typical row: how far inside its domain a row's gradient is taken

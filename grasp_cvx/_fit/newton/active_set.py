@@ -25,9 +25,10 @@ from grasp_cvx._fit.newton.smooth import (
 )
 from grasp_cvx._fit.newton.stacked import StackedProblem
 from grasp_cvx._fit.verify.optimality import RawSolution
-from grasp_cvx._fit.work import Work
+from grasp_cvx._fit.work import step_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import ROUNDING, TARGET, TINY
+from grasp_cvx._work import Work
 
 MOST_NEWTON_STEPS = 70
 MOST_GUESSES = 7  # at the active set, for one step
@@ -54,7 +55,7 @@ def newton(stacked: StackedProblem, z: Floats, work: Work) -> RawSolution | None
     active = (stacked.M @ z + stacked.c == 0) & (stacked.c != 0)
     damping, is_done = 0.0, False
     for _ in range(MOST_NEWTON_STEPS):
-        work.add_step(problem)
+        work.add(step_work(problem))
         g, H = smooth_derivatives(smooth, ones, problem.linear, damping)
         size = _objective_size(problem, smooth, g)
 
@@ -112,7 +113,7 @@ def _constrained_step(
         if not entering.any() and not leaving.any():
             return step
         active = active ^ (entering | leaving)
-        work.add_step(stacked.problem, 0.5)
+        work.add(0.5 * step_work(stacked.problem))
     return None
 
 

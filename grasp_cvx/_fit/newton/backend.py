@@ -9,12 +9,13 @@ from grasp_cvx._fit.newton.active_set import newton
 from grasp_cvx._fit.newton.stacked import StackedProblem
 from grasp_cvx._fit.newton.stopping import CutOff, interior_point
 from grasp_cvx._fit.verify.optimality import RawSolution
-from grasp_cvx._fit.work import COMPILATION, Work, conic_work, newton_work
+from grasp_cvx._fit.work import COMPILATION, conic_work, newton_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._tolerances import TARGET
+from grasp_cvx._work import Work
 
 MAX_GAP_GROWTH = 1e12  # a duality gap may grow for a while if the units are far off, but no further
 

@@ -11,9 +11,10 @@ from grasp_cvx._fit.newton.stacked import StackedProblem
 from grasp_cvx._fit.verify.certificate import certify
 from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.verify.sizes import objective_sizes_alone
-from grasp_cvx._fit.work import Work
+from grasp_cvx._fit.work import step_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import ROUNDING, TARGET
+from grasp_cvx._work import Work
 
 MOST_STEPS = 70  # five times what a problem usually takes
 # The objective may be far smaller at the solution than at the start, so the method first stops at a
@@ -46,7 +47,7 @@ def interior_point(
     method, damping = InteriorPoint(stacked, z), 0.0
     max_gap, tolerance = max_gap_growth * method.point.gap, COARSE_GAP * method.scale
     for _ in range(MOST_STEPS):
-        work.add_step(stacked.problem)
+        work.add(step_work(stacked.problem))
         length = method.step(damping)
         damping = 1.0 if length < STALLED else damping / 10
         if not (method.point.gap < max_gap and length > ROUNDING):
@@ -77,7 +78,7 @@ def _cut_off(method: InteriorPoint, cutoff: float, work: Work) -> CutOff | None:
         return None
     problem, (z, multipliers) = method.stacked.problem, method.raw_solution()
     found = certify(problem, z, problem.arguments(z), multipliers, method.scale, CUTOFF_ROUNDS)
-    work.add_step(problem, 0.5 + found.rounds)
+    work.add((0.5 + found.rounds) * step_work(problem))
     if not found.bound > cutoff:
         return None
     middle_of_gap = cutoff + excess + min(gap, excess + method.scale) / 2

@@ -8,14 +8,15 @@ from scipy.linalg.lapack import dpotrf
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
 from grasp_cvx._fit.linalg.hessians import term_hessian
-from grasp_cvx._fit.work import CALL, FLOP, Work
+from grasp_cvx._fit.work import CALL, FLOP
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.base import Hessian
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._model.functions.separable import Squares
-from grasp_cvx._search.protocol import Program
 from grasp_cvx._tolerances import MACHINE_EPSILON
+from grasp_cvx._types import Program
+from grasp_cvx._work import Work
 
 MOST_COLUMNS = 500  # the ridge takes some thirty factorisations
 MOST_ENTRIES = 20_000_000  # of the matrices, which are written out

@@ -6,11 +6,11 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask, ratio
 from grasp_cvx._fit.relaxed.program import hidden_ridge
-from grasp_cvx._fit.work import Work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._work import Work
 
 
 class Ridge(NamedTuple):

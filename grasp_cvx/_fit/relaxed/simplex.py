@@ -17,11 +17,12 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Mask, typical
 from grasp_cvx._fit.highs import Refused, accepted, count_of, on_own_thread, quiet_highs
-from grasp_cvx._fit.work import COLD_PIVOTS, Work, simplex_work
+from grasp_cvx._fit.work import COLD_PIVOTS, simplex_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._work import OutOfWork, Work
 
-MOST_PIVOTS = 20  # times the number of rows and columns: more than these, and it is cycling
+MOST_PIVOTS = 30  # for each row, ten times the usual: with more, the method has stalled
 
 
 def is_linear(problem: Problem) -> bool:
@@ -76,11 +77,21 @@ class Simplex:
     def _run(self) -> bool:
         """Whether HiGHS found a minimiser and its multipliers."""
         highs, shape = self._highs, self.problem.own_shape
+        overhead = simplex_work(shape, 0)
+        self.work.add(overhead)
+        pivot_work = simplex_work(shape, 1) - overhead
+        most = MOST_PIVOTS * (shape.rows + 10)
+        cap = int(min(most, self.work.left / pivot_work))
+        accepted(highs.setOptionValue("simplex_iteration_limit", cap))
         left = max(self.work.deadline - time.perf_counter(), 0.0)
         accepted(highs.setOptionValue("time_limit", highs.getRunTime() + left))  # its clock runs on
         status = on_own_thread(highs.run)
         pivots = count_of(highs, "simplex_iteration_count")
-        self.work.add(simplex_work(shape, COLD_PIVOTS * shape.rows if pivots is None else pivots))
+        self.work.add_done(
+            pivot_work * (min(COLD_PIVOTS * shape.rows, cap) if pivots is None else pivots)
+        )
+        if cap < most and highs.getModelStatus() == highspy.HighsModelStatus.kIterationLimit:
+            raise OutOfWork(pivot_work)  # the next solve goes on from this basis
         if status == highspy.HighsStatus.kError:
             highs.clearSolver()  # or the next run would start from the basis that failed
             return False
@@ -163,9 +174,6 @@ def _loaded(A: sp.csc_array, row_lower: Floats, row_upper: Floats) -> highspy.Hi
     lp.col_cost_ = lp.col_lower_ = lp.col_upper_ = np.zeros(A.shape[1])
     lp.row_lower_, lp.row_upper_ = row_lower.tolist(), row_upper.tolist()
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
-    highs = quiet_highs(
-        simplex_strategy=0,  # primal after new costs, dual after new bounds
-        simplex_iteration_limit=min(MOST_PIVOTS * sum(A.shape), highspy.kHighsIInf),
-    )
+    highs = quiet_highs(simplex_strategy=0)  # primal after new costs, dual after new bounds
     accepted(highs.passModel(lp))
     return highs

@@ -7,9 +7,10 @@ import numpy as np
 from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.verify.optimality import RawSolution, verify
-from grasp_cvx._fit.work import WARM_PIVOTS, Work, simplex_work
+from grasp_cvx._fit.work import WARM_PIVOTS, setup_work, simplex_work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._search.protocol import Fit, Outcome
+from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._work import Work
 
 MOST_SIMPLEX_WORK = 5_000  # for one warm solve; a fit on a working set costs about as much
 
@@ -38,7 +39,7 @@ class WarmStarts:
         if (found := self._simplex.solve(np.zeros(whole.width), lower, upper)) is None:
             return None
         problem, of_whole = restriction.of(whole), self._simplex.multipliers(whole)
-        self.work.add_fit(whole, problem)
+        self.work.add(setup_work(whole, problem))
         multipliers = [of_whole[term.number][term.rows] for term in problem.terms]
         point = verify(problem, RawSolution(found[0][columns], multipliers), self.work)
         return restriction.fit(Outcome.MINIMAL, whole, problem, point) if point.is_minimal else None

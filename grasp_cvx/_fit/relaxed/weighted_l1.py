@@ -17,11 +17,11 @@ from grasp_cvx._fit import domain
 from grasp_cvx._fit.backends import Backends
 from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
 from grasp_cvx._fit.restriction import Restriction, with_l1
-from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, quickest_work, simplex_work
+from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, quickest_work, setup_work, simplex_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
-from grasp_cvx._search.protocol import Box, Fit, Outcome
+from grasp_cvx._types import Box, Fit, Outcome
 
 
 class WeightedL1:
@@ -62,6 +62,8 @@ class WeightedL1:
         return work, work
 
     def solve(self, weights: Floats, box: Box) -> Fit | None:
+        is_warm = self._simplex is not None
+        self.backends.work.require(self.solve_work if is_warm else self.first_solve_work)
         count = len(self.columns)
         others = self._all[count:]
         lower = np.append(box.lower, self.whole.lower[others])
@@ -91,7 +93,7 @@ class WeightedL1:
     ) -> tuple[Floats, float] | None:
         live = (lower != 0) | (upper != 0)
         problem = Restriction(self._all[live], Box(lower[live], upper[live])).of(self.whole)
-        self.backends.work.add_fit(self.whole, problem)
+        self.backends.work.add(setup_work(self.whole, problem))
         if domain.always_infinite(problem):
             return None
         problem = domain.with_implied_equalities(problem)

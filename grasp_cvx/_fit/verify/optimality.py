@@ -12,9 +12,10 @@ from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.verify.certificate import certify
 from grasp_cvx._fit.verify.feasibility import is_projectable, project_to_feasible, worst_violation
 from grasp_cvx._fit.verify.sizes import ObjectiveSizes, objective_sizes, unfitted_magnitude
-from grasp_cvx._fit.work import Work
+from grasp_cvx._fit.work import step_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import ACCURATE, CANCELED, ROUNDING, TARGET
+from grasp_cvx._work import Work
 
 OF_MAGNITUDE = 10 * ACCURATE  # a gap beyond this can only have passed through the sensitivity
 OF_UNFITTED = 1e-7  # what a conic solver leaves of an objective whose minimum is zero
@@ -86,7 +87,7 @@ def _lower_bound(
     bound, at_zero = -np.inf, problem.zero_multiplier_bound
     if point.value > at_zero or not problem.width:
         bound, multipliers, rounds = certify(problem, point.z, point.arguments, multipliers, scale)
-        work.add_step(problem, rounds)
+        work.add(rounds * step_work(problem))
     if not problem.width:  # there is no other point
         return point.value, multipliers
     if bound < at_zero and at_zero >= point.value - ACCURATE * scale:

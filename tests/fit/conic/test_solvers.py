@@ -11,7 +11,7 @@ from grasp_cvx import solve
 from grasp_cvx._fit.conic import backend as conic
 from grasp_cvx._fit.conic import solvers
 from grasp_cvx._fit.newton import backend as fast
-from grasp_cvx._search.protocol import Stop
+from grasp_cvx._work import Stop
 
 A, b = planted(30, 12)
 MEAN, COV = market(12)

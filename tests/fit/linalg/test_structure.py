@@ -20,7 +20,7 @@ from grasp_cvx._model.functions.segmented import LogSumExp, PNorms
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.functions.spectral import TraceOfInverse
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._search.protocol import Outcome
+from grasp_cvx._types import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")
 

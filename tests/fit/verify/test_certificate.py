@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from losses import NONSMOOTH, RULES, SMOOTH, build
 
 from grasp_cvx._fit.verify.certificate import certify
-from grasp_cvx._search.protocol import Outcome
+from grasp_cvx._types import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")
 

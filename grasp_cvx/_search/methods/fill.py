@@ -3,25 +3,39 @@
 import numpy as np
 
 from grasp_cvx._arrays import Indices, ranked
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.method import Method
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import descent, group_scores
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
+from grasp_cvx._types import Fit
 
 CLEAR = 1e-6  # of the loss: a smaller gain may be an error of the fits
 FIRST_TRIALS = 4  # that gain nothing, before a quadratic model is asked which columns can move
 
 
-def fill(search: Search) -> None:
-    """Add groups to the best point for as long as one has room, and gains by itself.
+class Fill(Method):
+    """Each step adds a group to the incumbent, or shows that none has room and gains by itself.
 
     Under fixed costs nearly all would lower the loss and few would pay, so that is left to swaps.
     """
-    if search.rules.has_fixed_costs:
-        return
-    while search.best is not None and search.best.feasible and _add_one(search, search.best):
-        pass
+
+    name = "the test of each free place"
+    goes_first = True
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self._full: Fit | None = None  # the last incumbent that no single group could improve
+
+    def applies(self) -> bool:
+        x, has_costs = self.search.incumbent, self.search.rules.has_fixed_costs
+        return x is not None and x.feasible and x is not self._full and not has_costs
+
+    def step(self) -> None:
+        x = self.search.incumbent
+        assert x is not None
+        if not _add_one(self.search, x):
+            self._full = x
 
 
 def _add_one(search: Search, x: Fit) -> bool:
@@ -32,7 +46,7 @@ def _add_one(search: Search, x: Fit) -> bool:
     """
     rules, support = search.rules, search.support(x)
     members, everything = rules.groups_of(support), np.arange(search.groups.count)
-    if len(members) >= rules.sparsity or search.is_at_sign_bound:
+    if len(members) >= rules.sparsity:
         return False
     may_gain = rules.additions(members, everything) & ~np.isin(everything, members)
     scores, target = group_scores(search, descent(search, x)), x.loss - CLEAR * abs(x.loss)
@@ -62,7 +76,7 @@ def _locked_groups(search: Search, x: Fit, members: Indices) -> Indices:
 
 def _may_reach(search: Search, support: Support, target: float) -> bool:
     """False if a warm simplex solve, where that is quicker than a fit, stays above the target."""
-    relaxation = search.full_relaxation
+    relaxation = search.oracle.weighted_l1(None, search.groups.labels)
     if relaxation.solve_work >= search.oracle.mean_fit_work:
         return True
     box = search.rules.box_on(relaxation.columns, support)

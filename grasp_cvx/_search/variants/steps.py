@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from grasp_cvx._arrays import inverse
-from grasp_cvx._search.grasp import prune
-from grasp_cvx._search.protocol import Fit, Outcome, Stop
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
+from grasp_cvx._search.variants.grasp import prune
+from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._work import Stop
 
 HALVINGS = 30
 BLOWN_UP = 1e100  # an entry whose square is still a number

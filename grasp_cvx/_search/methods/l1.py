@@ -1,4 +1,4 @@
-"""Supports from the convex relaxation, by reweighted l1 (Candes, Wakin and Boyd, 2008).
+"""The weighted l1 relaxation that the reweighting and the annealing solve.
 
 In a network or a truss nothing gains until a whole path is there, so single swaps see nothing.
 The relaxation changes many entries at once. It solves
@@ -11,24 +11,21 @@ falls while it is not. A group pays the prices of all the limits that count it, 
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest
-from grasp_cvx._search.protocol import SECOND, Box, Fit, WeightedL1
-from grasp_cvx._search.pruning import prune
+from grasp_cvx._search.oracle import WeightedL1
 from grasp_cvx._search.slopes import PASSES
 from grasp_cvx._search.state import Search
+from grasp_cvx._types import Box, Fit
+from grasp_cvx._work import SECOND
 
 ZERO = 1e-5  # of the largest size: an interior-point method leaves zeros about this large
 EPSILON = 0.05  # of the median size: added to each, so that no weight is infinite
-FIRST_PRICE = 0.01  # of what there is to gain, shared among the groups in use
-GROWTH = 1.7  # of the price in each round of `first_point`
-USUAL_ROUNDS, MOST_ROUNDS = 12, 36  # of those
 ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
-MOST_FIRST_POINT_WORK = 3 * SECOND  # most of the default's budget
-FEW_FITS = 5  # about as many as column generation takes to find a feasible point
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
 
 
@@ -52,22 +49,25 @@ class Relaxed(NamedTuple):
         return np.array_equal(self.members, other.members)
 
 
-class Reweighting:
-    """The weighted l1 problem of one search, and the prices of its limits."""
+class L1Relaxation:
+    """The weighted l1 problem of one search, the prices of its limits, and the latest point."""
 
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
-        self._solver = search.full_relaxation
+        self.x: Relaxed | None = None
+        self.is_reweighted = False  # whether the reweighting is over, and the annealing may begin
         self._prices = np.zeros(len(self.rules.capacity))  # the overall limit's comes first
         self._lowest_loss = np.inf
 
-    @property
-    def solve_work(self) -> float:
-        return self._solver.solve_work
+    @cached_property
+    def solver(self) -> WeightedL1:
+        """On all columns, until the annealing puts one on fewer in its place."""
+        return self.search.oracle.weighted_l1(None, self.rules.groups.labels)
 
-    @property
-    def first_point_work(self) -> float:
-        return self._solver.first_solve_work + USUAL_ROUNDS * self._solver.solve_work
+    def start_from(self, fit: Fit | None) -> None:
+        """Leave out the reweighting."""
+        self.x = None if fit is None else self.measured(fit)
+        self.is_reweighted = True
 
     @property
     def price(self) -> float:
@@ -81,58 +81,13 @@ class Reweighting:
     def set_price(self, price: float) -> None:
         self._prices[0] = price
 
-    def use(self, solver: WeightedL1) -> None:
-        """Solve on this solver's columns from now on."""
-        self._solver = solver
-
-    def first_point(self) -> Relaxed | None:
-        """Reweight until the rules hold, and offer the search the last two points, pruned."""
-        search = self.search
-        points = self._without_objective() if search.has_no_objective else self._at_rising_prices()
-        for x in reversed(points[-2:]):
-            if not search.has_no_objective or not len(x.surplus):
-                prune(search, search.fit_merged(x.members.tolist(), x.fit))
-        return (self.refitted(points[-1]) or points[-1]) if points else None
-
-    def _without_objective(self) -> list[Relaxed]:
-        """The least l1 norm, and then its reweightings."""
-        x = self.solve(np.ones(self.rules.groups.count))
-        points: list[Relaxed] = []
-        while x is not None and not (points and x.has_members_of(points[-1])):
-            points.append(x)
-            if len(points) > ROUNDS:
-                break
-            x = self.solve(1 / (x.sizes + EPSILON * x.median))
-        return points
-
-    def _at_rising_prices(self) -> list[Relaxed]:
-        """From the optimum with no limit, until the rules hold or nothing would be left."""
-        if (x := self.solve(np.zeros(self.rules.groups.count))) is None:
-            return []
-        points, end = [x], self.search.oracle.work + MOST_FIRST_POINT_WORK / 2
-        self.set_price(FIRST_PRICE * self.possible_gain(x) / max(len(x.members), 1))
-        while self.price <= self.possible_gain(x) and len(points) <= MOST_ROUNDS:
-            if not len(x.surplus) and not (self.rules.has_fixed_costs and len(points) <= ROUNDS):
-                break
-            # A group at zero is weighted as a median member is, so that it may still come in.
-            sizes = np.where(x.sizes > 0, x.sizes, x.median)
-            y = self.solve(self.group_prices / (sizes + EPSILON * x.median))
-            if y is None or not y.sizes.any():
-                break
-            is_far = len(y.surplus) > self.rules.sparsity or len(y.members) >= len(x.members)
-            points.append(x := y)
-            self.adjust_prices(x, GROWTH**2 if is_far else GROWTH, self.possible_gain(x))
-            if self.search.oracle.work > end:
-                break
-        return points
-
     def solve(self, weights: Floats, box: Box | None = None) -> Relaxed | None:
         """Minimise the loss plus `weights @ sizes`."""
         search = self.search
         search.check_limits()
-        search.oracle.spend(BOOKKEEPING + 3 * PASSES * len(weights))
-        box = box or self.rules.box(self._solver.columns, ())
-        if (fit := self._solver.solve(weights, box)) is None:
+        search.work.add(BOOKKEEPING + 3 * PASSES * len(weights))
+        box = box or self.rules.box(self.solver.columns, ())
+        if (fit := self.solver.solve(weights, box)) is None:
             return None
         self._lowest_loss = min(self._lowest_loss, fit.loss)
         return self.measured(fit)
@@ -157,7 +112,7 @@ class Reweighting:
         support = rules.choices(np.setdiff1d(x.members, x.surplus), x.fit).tolist()
         weights = np.zeros(len(x.sizes))
         weights[x.surplus] = self.penalties(x, x.median) / x.sizes[x.surplus] / 2  # their slopes
-        y = self.solve(weights, rules.box_on(self._solver.columns, support, x.surplus))
+        y = self.solve(weights, rules.box_on(self.solver.columns, support, x.surplus))
         if y is None or len(y.surplus):
             return y
         if y.fit.value < search.value - ZERO * abs(y.fit.value):
@@ -180,15 +135,3 @@ class Reweighting:
         if self._lowest_loss < self.search.value < np.inf:
             return self.search.value - self._lowest_loss
         return abs(x.fit.value) or 1.0
-
-
-def reweighted_l1(search: Search) -> None:
-    """`Reweighting.first_point` by itself, unless one solve would take seconds."""
-    if search.full_relaxation.first_solve_work <= MOST_FIRST_POINT_WORK:
-        Reweighting(search).first_point()
-
-
-def is_quick(search: Search) -> bool:
-    """Whether it is the quickest way to a first feasible point, as it costs only a few fits."""
-    fit = search.oracle.fit_work(search.groups.free)
-    return search.rules.sparsity > 0 and search.full_relaxation.first_solve_work <= FEW_FITS * fit

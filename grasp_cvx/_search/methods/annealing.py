@@ -1,6 +1,6 @@
 """Simulated annealing with no cooling schedule, whose move is reweighted l1 with random weights.
 
-`reweighting.py` replaces each limit by a *price*, which every group in use pays. A move drives a
+`l1.py` replaces each limit by a *price*, which every group in use pays. A move drives a
 few members out, exempts some others from the price, and lets that relaxation find what replaces
 them. The chain's point may break the rules. Its *surplus*, the groups that would have to go, then
 pays a penalty. Only points within the rules are offered to the search.
@@ -9,21 +9,15 @@ The chain cannot know how long it will run. So its temperature follows the price
 in the support is *worth* if that is less: the gain that is still possible, over the sparsity.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, largest
-from grasp_cvx._search.protocol import SECOND, Fit
-from grasp_cvx._search.reweighting import (
-    EPSILON,
-    MOST_FIRST_POINT_WORK,
-    ROUNDS,
-    Relaxed,
-    Reweighting,
-)
+from grasp_cvx._search.method import Method
+from grasp_cvx._search.methods.l1 import EPSILON, ROUNDS, L1Relaxation, Relaxed
 from grasp_cvx._search.slopes import PASSES, group_scores, projected_gradient
 from grasp_cvx._search.state import Search
+from grasp_cvx._types import Fit
+from grasp_cvx._work import SECOND
 
 PRICE_STEP = 1.1  # the factor on a price after each move
 HIGHEST_PRICE = 4  # times what a place is worth: more drowns the objective
@@ -36,44 +30,38 @@ MOST_CANDIDATES = 8  # for each member, in such a solve
 RENEWAL = 5  # moves before those candidates are chosen again
 
 
-class Annealing:
-    """The Markov chain of one search."""
+class Annealing(Method):
+    """The Markov chain of one search. It goes on from the reweighting's last point."""
 
-    def __init__(self, search: Search) -> None:
-        self.search, self.l1 = search, Reweighting(search)
-        self.rng = np.random.default_rng(0)
+    def __init__(self, search: Search, l1: L1Relaxation) -> None:
+        super().__init__(search)
+        self.l1, self.rng = l1, np.random.default_rng(0)
+        self._moves = 0
         self._last_sizes = np.zeros(search.groups.count)  # of each group, when it was last in use
-        self._last_best: Fit | None = None  # the search's best point, when it was last looked at
+        self._last_best: Fit | None = None  # the incumbent, when it was last looked at
 
-    def steps(self, point: Fit | None) -> Iterator[float]:
-        """Move for ever, from this point or from the first one of `reweighting.py`.
+    def applies(self) -> bool:
+        search, x = self.search, self.l1.x
+        has_point = x is not None and bool(x.sizes.any())
+        has_news = search.value < np.inf and search.incumbent is not self._last_best
+        return self.l1.is_reweighted and (has_point or has_news)
 
-        It pauses before each step, and gives a forecast of its work if that is high.
-        """
-        l1, moves = self.l1, 0
-        x = None if point is None else l1.measured(point)
-        if x is None and l1.first_point_work <= MOST_FIRST_POINT_WORK:
-            yield l1.first_point_work
-            x = l1.first_point()
-        while True:
-            yield 0.0
-            x = self._or_new_best(x)
-            if x is None or not x.sizes.any():  # pass the turn, until the swaps find a point
-                self.search.oracle.spend(MOST_SOLVE_WORK)
-                continue
-            l1.set_price(l1.price or self._worth(x))
-            if moves % RENEWAL == 0:
-                self._choose_candidates(x)
-                if l1.solve_work > MOST_SOLVE_WORK:
-                    yield ROUNDS * l1.solve_work
-            x, moves = self._accepted(x, self._move(x)), moves + 1
-            l1.adjust_prices(
-                x, PRICE_STEP, min(l1.possible_gain(x), HIGHEST_PRICE * self._worth(x))
-            )
+    def step(self) -> None:
+        l1 = self.l1
+        x = l1.x = self._or_new_best(l1.x)
+        if x is None or not x.sizes.any():
+            return
+        l1.set_price(l1.price or self._worth(x))
+        if self._moves % RENEWAL == 0:
+            self._choose_candidates(x)
+        x = l1.x = self._accepted(x, self._move(x))
+        self._moves += 1
+        highest = min(l1.possible_gain(x), HIGHEST_PRICE * self._worth(x))
+        l1.adjust_prices(x, PRICE_STEP, highest)
 
     def _or_new_best(self, x: Relaxed | None) -> Relaxed | None:
         """Go over to a new best point of the search, if it is better than the chain's own."""
-        best = self.search.best
+        best = self.search.incumbent
         if best is None or not best.feasible or best is self._last_best:
             return x
         self._last_best = best
@@ -83,14 +71,16 @@ class Annealing:
 
     def _move(self, x: Relaxed) -> Relaxed | None:
         """The proposal: reweight from random weights, and refit. None if the support stays."""
-        self.search.oracle.spend(5 * PASSES * len(x.sizes))
+        self.search.work.add(5 * PASSES * len(x.sizes))
         prices, evicted = self._random_prices(x)
         weights, y = self._random_weights(x, evicted), x
         for _ in range(ROUNDS):
             if (found := self.l1.solve(prices * weights)) is None:
                 return None
             last, y = y, found
-            if y.has_members_of(last) or not (len(y.surplus) or self.search.rules.has_fixed_costs):
+            if y.has_members_of(last) or not (
+                len(y.surplus) or self.search.fixed_costs_at(y.fit).any()
+            ):
                 break
             reweighted = np.setdiff1d(y.members, evicted)
             weights[reweighted] = 1 / (y.sizes[reweighted] + EPSILON * x.median)
@@ -143,7 +133,7 @@ class Annealing:
     def _choose_candidates(self, x: Relaxed) -> None:
         """All, if a solve on all is cheap. Else as many as keep it so, drawn from the steepest."""
         search = self.search
-        if search.full_relaxation.solve_work <= MOST_SOLVE_WORK:
+        if search.oracle.weighted_l1(None, search.groups.labels).solve_work <= MOST_SOLVE_WORK:
             return
         if not (fit := search.fit_merged(x.members.tolist(), x.fit)).usable:
             return
@@ -155,5 +145,6 @@ class Annealing:
             solver = search.oracle.weighted_l1(columns, search.groups.labels)
             work = solver.solve_work + solver.first_solve_work / (RENEWAL * ROUNDS)
             if work <= MOST_SOLVE_WORK or count <= len(x.members):
-                return self.l1.use(solver)
+                self.l1.solver = solver
+                return
             count //= 2

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, largest, ratio
-from grasp_cvx._search.protocol import Fit, Outcome, Penalty
-from grasp_cvx._search.relaxations.bound import Bound
+from grasp_cvx._search.proof.bound import Bound
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import improving
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import FAR
+from grasp_cvx._types import Fit, Outcome, Penalty
 
 BATCH = 20  # groups that join the working set at a time, or as many as it has
 LEAST_INDICATOR = 1e-4  # of a group in the perspective relaxation, so that its ridge stays finite
@@ -43,26 +43,15 @@ class State(NamedTuple):
     left: int = 0  # how many groups are chosen or open, which only falls down the tree
 
 
-def is_infeasible(search: Search) -> bool:
-    """Whether no point meets the constraints, however many nonzeros it has."""
-    oracle, groups = search.oracle, search.groups
-    taken = np.arange(groups.count if oracle.has_domains else 0)
-    fit = oracle.fit(groups.columns(taken), search.best)
-    while fit.outcome is Outcome.INFEASIBLE:  # column generation
-        if not len(joining := improving(search, fit, max(BATCH, len(taken)))):
-            return True
-        taken = np.union1d(taken, joining)
-        fit = oracle.fit(groups.columns(taken), fit)
-    return False
-
-
 class General:
     """That bound. Where the gradient is only a guide (`has_domains`), it fits all open groups."""
 
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
         is_relaxed = (self.rules.groups.labels >= 0) & (not search.oracle.has_domains)
-        self.ridge = search.oracle.ridge * is_relaxed
+        self.ridge = (
+            search.oracle.ridge * is_relaxed if search.oracle.is_convex else 0.0 * is_relaxed
+        )
         self.big_m = np.maximum(-self.rules.lower, self.rules.upper)  # the largest `abs(z)`
         # A bound that stands for infinity would magnify the fits' errors, and bound nothing.
         is_near = (self.big_m > 0) & (self.big_m <= FAR * search.units)
@@ -73,8 +62,12 @@ class General:
 
     def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
         search, rules, left = self.search, self.rules, len(chosen) + int(is_open.sum())
+        if not search.oracle.is_convex or (rules.sparsity == 1 and not self.uses_room):
+            return Bound(
+                -np.inf
+            )  # a fit on many columns is no bound, or costs more than all leaves
         if parent is None:
-            state = self._raised(chosen, is_open, search.best, cutoff, ROOT_ROUNDS)
+            state = self._raised(chosen, is_open, search.incumbent, cutoff, ROOT_ROUNDS)
         elif parent.left == left and parent.fit and not (self.uses_room or rules.has_min_sizes):
             state = parent  # its problem is the same
         else:

@@ -11,10 +11,10 @@ from typing import TypeAlias
 import numpy as np
 
 from grasp_cvx._arrays import ALL, Floats, Indices, Rows, largest
-from grasp_cvx._search.protocol import Fit, Outcome
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import descent
 from grasp_cvx._search.state import Search
+from grasp_cvx._types import Fit, Outcome
 
 # Step 4: given x and T, find b.
 Minimize: TypeAlias = Callable[[Search, Fit, Support], Fit]

@@ -6,22 +6,21 @@ fit settles it. The lowest bound of all nodes, closed or waiting, holds for the 
 """
 
 import heapq
-from collections.abc import Iterator
 from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from grasp_cvx._arrays import Mask
-from grasp_cvx._search.protocol import Stop
-from grasp_cvx._search.relaxations.bound import Bound, Completions
-from grasp_cvx._search.relaxations.choice import relaxation_for
+from grasp_cvx._search.proof.bound import Bound, Completions
+from grasp_cvx._search.proof.choice import relaxation_for
 from grasp_cvx._search.rules import Support
-from grasp_cvx._search.state import Search, Step
+from grasp_cvx._search.state import Search
+from grasp_cvx._tolerances import CANCELED
 
+NODE_WORK = 20.0  # of the bookkeeping
 MOST_STORED = 3_000_000  # numbers in the waiting nodes; from there on the search goes depth first
 JUST_UNDER = 1 - 1e-6  # so that rounding cannot leave the reported gap above the one asked for
-REPORT_EVERY = 25  # nodes between two chances for the callback to stop the proof
 
 
 class Node(NamedTuple):
@@ -35,16 +34,28 @@ class Node(NamedTuple):
     size: int  # about how many numbers it holds
 
 
-class Proof:
-    """Raises `search.bound` to within `gap` of the best value, which may fall meanwhile."""
+class Tree:
+    """Raises its bound to within the gap that was asked for, while the incumbent may improve."""
 
-    def __init__(self, search: Search, gap: float) -> None:
-        self.search, self.rules, self.gap = search, search.rules, gap
+    def __init__(self, search: Search) -> None:
+        self.search, self.rules = search, search.rules
         self.relaxation, self.numbers = relaxation_for(search), count(0, -1)
         self.waiting: list[Node] = []  # a heap
         self.stack: list[Node] = []  # for the nodes that the heap has no room for
         self.stored = 0
         self.closed = np.inf  # the lowest bound of the closed nodes
+        self._had_point = search.value < np.inf
+        self._push(search.sign_bound, frozenset(), (), Bound(-np.inf))
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether a first point has made a quicker relaxation possible."""
+        search = self.search
+        return not self._had_point and search.value < np.inf and search.oracle.program is not None
+
+    @property
+    def gap(self) -> float:
+        return self.search.settings.gap or 0.0
 
     @property
     def cutoff(self) -> float:
@@ -54,42 +65,40 @@ class Proof:
             return np.inf
         return value - max(self.gap * abs(value) * JUST_UNDER, search.tolerance / 2)
 
-    def steps(self) -> Iterator[None]:
-        """Visit the nodes, with a pause before each."""
-        search, nothing = self.search, Step(np.zeros(0, np.intp), np.zeros(0, np.intp))
-        self._push(search.sign_bound, frozenset(), (), Bound(-np.inf))
-        for visited in count():
-            if search.has_no_objective and search.value < np.inf:
-                return
-            if not (self.waiting or self.stack):
-                return self._update_bound()
-            shown = search.best if visited % REPORT_EVERY == 1 else None
-            if shown is not None or not self.stack:
-                self._update_bound()
-            if shown is not None and search.observer.iteration(shown, nothing, again=True):
-                raise Stop("stopped")
-            yield
-            node = self.stack.pop() if self.stack else heapq.heappop(self.waiting)
-            self.stored -= node.size
-            self._visit(node)
+    @property
+    def has_nodes(self) -> bool:
+        return bool(self.waiting or self.stack)
 
-    def _update_bound(self) -> None:
+    @property
+    def bound(self) -> float:
         lowest = (node.bound for node in (*self.waiting[:1], *self.stack))
-        self.search.bound = min(self.closed, self.search.value, *lowest)
+        return min(self.closed, self.search.value, *lowest)
+
+    def visit_next(self) -> None:
+        """If the visit is cut short, the node goes back, so that the bound still holds."""
+        node = self.stack[-1] if self.stack else self.waiting[0]
+        try:
+            self.stored -= (self.stack.pop() if self.stack else heapq.heappop(self.waiting)).size
+            self._visit(node)
+        except BaseException:
+            self._store(node)
+            raise
 
     def _visit(self, node: Node) -> None:
         """Bound a node, and then close it or branch."""
         if self._closes(node.bound):
             return
         self.search.check_limits()
+        self.search.work.add(NODE_WORK)
         is_open = self._open(node)
         if (support := self._only_support(node, is_open)) is not None:
             return self._settle(support, node.bound)
         fixed_cost = self.rules.fixed_cost(node.chosen)
         found = self.relaxation.bound(node.chosen, is_open, node.parent, self.cutoff - fixed_cost)
-        if found.support is not None:
+        if found.support is not None and self.search.may_pay(found.support):
             self._try(found.support)
-        if self._closes(bound := max(found.value + fixed_cost, node.bound)):
+        bound = max(self._rounded_up(found.value + fixed_cost), node.bound)
+        if self._closes(bound):
             return
         if found.completions is not None:
             return self._complete(node, found.completions)
@@ -105,8 +114,9 @@ class Proof:
         if np.count_nonzero(is_open) > rules.sparsity - len(node.chosen):
             return None
         support = node.chosen | set(np.flatnonzero(is_open).tolist())
-        may_hurt = rules.has_min_sizes or rules.has_fixed_costs
-        return support if not is_open.any() or (not may_hurt and rules.allows(support)) else None
+        if is_open.any() and (rules.more_may_hurt or not rules.allows(support)):
+            return None
+        return support
 
     def _complete(self, node: Node, completions: Completions) -> None:
         """Close a node by fitting each way to fill it that may beat the best point."""
@@ -126,15 +136,31 @@ class Proof:
         taken = self.rules.groups_of(node.chosen)
         is_open = self.rules.additions(taken, np.arange(self.rules.groups.count))
         is_open[taken] = is_open[list(node.excluded)] = False
+        if self.rules.has_fixed_costs:  # so that a group's cost alone may rule it out
+            bounds = self._cost_bound(node.chosen) + self.rules.fixed_costs
+            is_too_dear = is_open & (bounds >= self.cutoff)
+            self.closed = bounds[is_too_dear].min(initial=self.closed)
+            is_open &= ~is_too_dear
         return is_open
 
     def _try(self, support: Support) -> float:
         """Fit a support, keep it if it is the best, and return its certified bound."""
-        search, before = self.search, self.search.best
-        fit = search.fit(support, before, search.value)
-        if fit.feasible and (before is None or fit.beats(before)):
-            search.record(fit, support, support)
+        search = self.search
+        fit = search.fit(support, search.incumbent, search.value)
         return fit.bound + self.rules.fixed_cost(support)
+
+    def _cost_bound(self, chosen: Support) -> float:
+        return self.search.oracle.sign_bound + self.rules.fixed_cost(chosen)
+
+    def _rounded_up(self, bound: float) -> float:
+        """If only the nonzeros count, and each costs the same, all values are on a grid."""
+        costs = self.rules.fixed_costs
+        if not self.search.has_only_fixed_costs or np.ptp(costs) or not np.isfinite(bound):
+            return bound
+        count = (bound - self.search.sign_bound) / costs[0]
+        return self.search.sign_bound + costs[0] * float(
+            np.ceil(count - CANCELED * (1 + abs(count)))
+        )
 
     def _closes(self, bound: float) -> bool:
         """Whether a node with this bound is closed. If so, its bound is recorded."""
@@ -145,11 +171,14 @@ class Proof:
     def _push(
         self, bound: float, chosen: Support, excluded: tuple[int, ...], parent: Bound
     ) -> None:
+        bound = max(bound, self._cost_bound(chosen))
         if self._closes(bound):
             return
         size = 100 + len(excluded) + parent.size
-        node = Node(bound, next(self.numbers), chosen, excluded, parent.state, size)
-        self.stored += size
+        self._store(Node(bound, next(self.numbers), chosen, excluded, parent.state, size))
+
+    def _store(self, node: Node) -> None:
+        self.stored += node.size
         if self.stack or self.stored > MOST_STORED:
             self.stack.append(node)
         else:

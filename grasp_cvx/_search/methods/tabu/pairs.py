@@ -17,7 +17,7 @@ from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._tolerances import ROUNDING
 
 if TYPE_CHECKING:
-    from grasp_cvx._search.tabu.neighborhood import Neighborhood
+    from grasp_cvx._search.methods.tabu.neighborhood import Neighborhood
 
 FIRST_COLUMNS = 40  # the steepest locked columns, for each of which all partners are tried
 WEAKEST = 6  # members, any two of which may make way for a pair
@@ -39,7 +39,7 @@ def pair_moves(neighborhood: Neighborhood, count: int, may_not_enter: Mask) -> l
     is_wanted = model.is_locked[model.candidates] & ~may_not_enter[neighborhood.entering]
     if len(locked := model.candidates[is_wanted]) < 2:
         return []
-    neighborhood.search.oracle.spend(PAIRS_WORK)
+    neighborhood.search.work.add(PAIRS_WORK)
     pairs, ways = _best_pairs(model, locked), _ways_to_make_room(neighborhood)
     if not len(pairs) or not len(ways):
         return []
@@ -51,7 +51,7 @@ def pair_moves(neighborhood: Neighborhood, count: int, may_not_enter: Mask) -> l
     moves, members = [], neighborhood.members.tolist()
     for m in ranked(-changes, 4 * count):  # some to spare, as the rules may forbid many
         staying = [choice for i, choice in enumerate(members) if i not in leave[m]]
-        entering = neighborhood.choices(model.group_of(enter[m]), steps[m])
+        entering = rules.signed(model.group_of(enter[m]), steps[m]).tolist()
         moves.append(Move(changes[m], frozenset(staying + entering)))
     return [move for move in moves if rules.allows(move.support)]
 

@@ -4,13 +4,14 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, ranked
 from grasp_cvx._search.groups import as_array
-from grasp_cvx._search.protocol import SECOND, Fit, Outcome
+from grasp_cvx._search.methods.tabu.exact import ExactModel
+from grasp_cvx._search.methods.tabu.neighborhood import Neighborhood
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import steepest
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
-from grasp_cvx._search.tabu.exact import ExactModel
-from grasp_cvx._search.tabu.neighborhood import Neighborhood
+from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._work import SECOND
 
 SIZE = 150  # candidates in the pool, and two more for each member
 LIFETIME = 5.0  # times the work of choosing the pool: how long it serves
@@ -30,16 +31,20 @@ class Pool:
 
     def neighborhood(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
         """The moves from `x`, whose support this is."""
-        if self.oracle.work < self._expires and self._is_in_pool[x.columns].all():
+        if self.oracle.work.done < self._expires and self._is_in_pool[x.columns].all():
             found = self._among(self._columns, x, support, smoothing)
             # The best point is left uphill only when a pool that was chosen there shows no gain.
-            if x is not self.search.best or x is self._chosen_at or found.changes.min() < -x.error:
+            if (
+                x is not self.search.incumbent
+                or x is self._chosen_at
+                or found.changes.min() < -x.error
+            ):
                 return found
         return self._with_new_pool(x, support, smoothing)
 
     def _with_new_pool(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
         """Choose the pool by ranking all moves, or by the gradient if that is too much work."""
-        search, oracle, began = self.search, self.oracle, self.oracle.work
+        search, oracle, began = self.search, self.oracle, self.oracle.work.done
         own, size, self._chosen_at = self._own(support), SIZE + 2 * len(support), x
         work_for_all = oracle.quadratic_work(own, None)
         has_few_swaps = len(self._is_in_pool) * len(own) <= MOST_SWAPS
@@ -51,12 +56,14 @@ class Pool:
             if oracle.has_exact_norms:
                 # Columns that are written out may take longer than all of a structured matrix.
                 is_quicker = oracle.quadratic_work(own, self._columns) < work_for_all
-                self._expires = oracle.work + LIFETIME * (oracle.work - began) * is_quicker
+                self._expires = (
+                    oracle.work.done + LIFETIME * (oracle.work.done - began) * is_quicker
+                )
                 return found
         else:
             self._choose(x, steepest(search, x, 2 * size), own)
         found = self._among(self._columns, x, support, smoothing)  # so far there was only a guide
-        self._expires = oracle.work + LIFETIME * (oracle.work - began)
+        self._expires = oracle.work.done + LIFETIME * (oracle.work.done - began)
         return found
 
     def _among(
@@ -69,11 +76,11 @@ class Pool:
         else:
             quadratic = self.oracle.quadratic(x, own, pool, smoothing)
         model = SwapModel(search, quadratic, search.rules.groups_of(members))
-        return Neighborhood(search, model, members, search.rules.fixed_costs * (x.tier == 0))
+        return Neighborhood(search, model, members, search.fixed_costs_at(x))
 
     def _choose(self, x: Fit, promising: Indices, own: Indices) -> None:
         """The members of `x` and of the best point, and as many of these groups as work allows."""
-        groups, best = self.search.groups, self.search.best or x
+        groups, best = self.search.groups, self.search.incumbent or x
         members = groups.of(x.columns) | groups.of(best.columns)
         while True:
             self._columns = groups.columns(members | set(promising.tolist()))

@@ -8,26 +8,27 @@ A *round* takes steps until they stop gaining. Its best support is then recombin
 best, and the next round starts from a perturbation of that.
 """
 
-from collections.abc import Generator, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from grasp_cvx._search.groups import as_array
-from grasp_cvx._search.protocol import Fit
+from grasp_cvx._search.method import Method
+from grasp_cvx._search.methods.tabu.exact import ExactModel
+from grasp_cvx._search.methods.tabu.neighborhood import Neighborhood
+from grasp_cvx._search.methods.tabu.pool import Pool
+from grasp_cvx._search.methods.tabu.tabu_list import TabuList
 from grasp_cvx._search.pruning import prune
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
-from grasp_cvx._search.tabu.exact import ExactModel
-from grasp_cvx._search.tabu.neighborhood import Neighborhood
-from grasp_cvx._search.tabu.pool import Pool
-from grasp_cvx._search.tabu.tabu_list import TabuList
+from grasp_cvx._types import Fit
 
 TRIALS = 3  # new fits in a step; twice as many if none of those gives a move
 MOVES = 15  # to look through in a step, for those that are not visited yet
 ROUND = 20  # steps without gain before a restart
 KEPT = 0.3, 0.85  # a restart keeps a share of the best support in this range ...
-NUDGE = 0.6  # ... but every third gives up at most this power of its size
+SMALL_RESTART = 0.6  # ... but every third gives up at most this power of its size
 SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # of the quadratic model, one for each round in turn
 
 
@@ -38,43 +39,68 @@ class Neighbor(NamedTuple):
     fit: Fit
 
 
-class TabuSearch:
-    """The tabu search of one `Search`, which keeps any best point that a fit here finds."""
+class Round(NamedTuple):
+    """How far one round has got."""
+
+    x: Fit
+    best: Fit
+    idle: int = 0  # steps since that best point
+    is_adapting: bool = False  # whether it still takes only swaps that gain
+
+    def after(self, y: Fit | None) -> "Round":
+        """With one more step, to `y`. If there was no move, the round is over."""
+        if y is None:
+            return self._replace(idle=ROUND)
+        return Round(y, y) if y.beats(self.best) else Round(y, self.best, self.idle + 1)
+
+
+class TabuSearch(Method):
+    """It has a point of its own, `x`, and goes over to any incumbent that another method finds."""
 
     def __init__(self, search: Search) -> None:
-        self.search, self.rng = search, np.random.default_rng(0)
+        super().__init__(search)
+        self.rng = np.random.default_rng(0)
         self.tabu = TabuList(search.rules, self.rng)
-        self.exact = ExactModel.of(search)
-        self.pool = Pool(search, self.exact)
         self.restarts = 0
+        self._round: Round | None = None
+        self._known: Fit | None = None  # the incumbent after the last step
+
+    @cached_property
+    def exact(self) -> ExactModel | None:
+        return ExactModel.of(self.search)
+
+    @cached_property
+    def pool(self) -> Pool:
+        return Pool(self.search, self.exact)
 
     @property
     def best(self) -> Fit:
-        assert self.search.best is not None
-        return self.search.best
+        assert self.search.incumbent is not None
+        return self.search.incumbent
 
-    def steps(self) -> Iterator[None]:
-        """Search for ever, with a pause after each step."""
-        x = self.best
-        while True:
-            best_of_round = yield from self._round(x)
-            before = self.best
-            self._recombine(best_of_round)
-            x = self.best if self.best.beats(before) else (yield from self._restart())
+    def applies(self) -> bool:
+        return self.search.incumbent is not None and self.search.incumbent.usable
 
-    def _round(self, x: Fit) -> Generator[None, None, Fit]:
-        """Step on from `x`. Returns the round's best point."""
-        best_of_round, idle = x, 0
-        while idle < ROUND:
-            y, best = self._step(x), self.best
-            yield
-            if self.best is not best:  # another method has done better during the pause
-                y = self.best
-            if y is None:
-                break
-            x = y
-            best_of_round, idle = (x, 0) if x.beats(best_of_round) else (best_of_round, idle + 1)
-        return best_of_round
+    def share(self) -> float:
+        return 2.0
+
+    def step(self) -> None:
+        if self._round is None or self.best is not self._known:
+            self._round, self._known = Round(self.best, self.best), self.best
+        now = self._round
+        if now.idle >= ROUND:
+            self._round = self._next_round(now.best)
+        elif now.is_adapting:
+            y = self._improving_swap(now.x)
+            self._round = Round(y or now.x, y or now.x, is_adapting=y is not None)
+        else:
+            self._round = now.after(self._step(now.x))
+        self._known = self.best
+
+    def _next_round(self, best_of_round: Fit) -> Round:
+        before = self.best
+        self._recombine(best_of_round)
+        return Round(self.best, self.best) if self.best.beats(before) else self._restart()
 
     def _step(self, x: Fit) -> Fit | None:
         """Go to the best of a few neighbours. None if there is none."""
@@ -115,7 +141,8 @@ class TabuSearch:
             predicted = x.tier, x.merit + move.change + x.error
             if found is not None and (trials_left <= 0 or found.fit.rank <= predicted):
                 break
-            trials_left -= not search.is_cached(move.support)
+            if not search.is_cached(move.support):
+                trials_left -= 1
             fit = self._fit(move.support, x)
             if not fit.usable or search.support(fit) == support:  # what entered stayed at zero
                 self.tabu.forbid(move.support - support)
@@ -140,21 +167,21 @@ class TabuSearch:
             both = search.groups.of(self.best.columns) | search.groups.of(other.columns)
             prune(search, search.fit_merged(both, self.best))
 
-    def _restart(self) -> Generator[None, None, Fit]:
+    def _restart(self) -> Round:
         """Drop a random part of the best support: usually a large one, sometimes a small one."""
         self.restarts += 1
         self.tabu.release()
         members = self.rng.permutation(as_array(self.search.support(self.best))).tolist()
-        if self.restarts % 3 != 1:
-            kept = int(self.rng.uniform(*KEPT) * len(members))
-            return self._without(members, len(members) - kept) or self.best
-        if (x := self._without(members, int(len(members) ** self.rng.uniform(0, NUDGE)))) is None:
-            return self.best
+        is_small = self.restarts % 3 == 1
+        if is_small:
+            count = int(len(members) ** self.rng.uniform(0, SMALL_RESTART))
+        else:
+            count = len(members) - int(self.rng.uniform(*KEPT) * len(members))
+        x = self._without(members, count)
+        if x is None:
+            return Round(self.best, self.best)
         # If the others first adapt to the loss, the free places may go to another region.
-        while y := self._improving_swap(x):
-            x = y
-            yield
-        return x
+        return Round(x, x, is_adapting=is_small)
 
     def _without(self, members: list[int], count: int) -> Fit | None:
         """The fit without the first `count` members, or without fewer if that is infeasible."""

@@ -1,4 +1,4 @@
-"""What a search may ask of the code that fits.
+"""What the search and the code that fits hand to each other.
 
 Both work on one flat vector: the sparse variable's entries, then the other variables'. Its
 entries are called columns, after the columns of data that they multiply.
@@ -9,17 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-
-SECOND = 1e6  # about this much work; see `Oracle.work`
-
-
-class Stop(Exception):
-    """Ends a search from wherever it is; the argument is the status."""
 
 
 class Outcome(Enum):
@@ -163,98 +157,3 @@ class Penalty(NamedTuple):
     ridge: Floats
     l1: Floats
     share: Floats
-
-
-class WeightedL1(Protocol):
-    """Minimises the objective plus `weights @ sizes`, on some columns of the sparse variable.
-
-    A group's size is the largest `inverse_unit * abs(z)` among its columns.
-    """
-
-    columns: Indices
-    first_solve_work: float  # a forecast of the work of the first solve ...
-    solve_work: float  # ... and of each later one
-
-    def solve(self, weights: Floats, box: Box) -> Fit | None:
-        """An uncertified point, whose loss leaves out the l1 term. None if none was found."""
-
-
-class Oracle(Protocol):
-    """All that a search knows of the model. `_fit/fitter.py` implements it."""
-
-    inverse_unit: Floats  # makes the entries comparable; 0 in a column that has no effect
-    first_other: int  # the first column that is not the sparse variable's
-    sign_bound: float  # a value that no fit can go below; minus infinity if none is known
-    is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
-    is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
-    has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
-    has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
-    is_convex: bool  # on all columns, and not only on sparse supports
-
-    def set_deadline(self, deadline: float) -> None:
-        """On the clock of `time.perf_counter`. A fit that runs past it may raise `Stop`."""
-
-    @property
-    def work(self) -> float:
-        """How much has been done so far, counted in about microseconds and not by a clock."""
-
-    @property
-    def mean_fit_work(self) -> float:
-        """The mean work of the fits so far."""
-
-    @property
-    def ridge(self) -> Floats:
-        """For each column, a weight `w` such that the objective less `w * z**2` is still convex."""
-
-    @property
-    def program(self) -> Program | None:
-        """The whole model, if it is a small quadratic program."""
-
-    def fit_work(self, columns: Indices) -> float:
-        """About the work of a fit on these columns."""
-
-    def spend(self, work: float) -> None:
-        """Count some work that the search does by itself."""
-
-    def fit(
-        self, columns: Indices, near: Fit | None, cutoff: float = np.inf, box: Box | None = None
-    ) -> Fit:
-        """Minimise over these columns, from `near`. A minimum above `cutoff` may be cut off."""
-
-    def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
-        """Minimise with a penalty, which is part of the loss and no part of the gradient."""
-
-    def weighted_l1(self, columns: Indices, labels: Indices) -> WeightedL1:
-        """`labels` has every column's group. It costs next to nothing until it must solve."""
-
-    def evaluate(self, columns: Indices, values: Floats) -> Fit:
-        """The given point, with the best values in place of its NaNs."""
-
-    def polished(self, fit: Fit) -> Fit:
-        """The same point, inside its constraints and domains to rounding."""
-
-    def tolerance(self, fit: Fit) -> float:
-        """How far a bound may be below this point's value, with the gap counting as closed."""
-
-    def gradient_without_ridge(self, fit: Fit) -> Floats:
-        """The same as `gradient`, for the loss less its `ridge` term."""
-
-    def gradient(self, fit: Fit) -> Floats:
-        """A subgradient over all columns, with the multipliers of all constraints but bounds."""
-
-    def kink_radius(self, fit: Fit) -> Floats | float:
-        """By how much that subgradient overstates the slope of each column that is at zero."""
-
-    def hessian(self, fit: Fit, columns: Indices) -> Floats:
-        """The Hessian on these columns; an estimate if the model has none."""
-
-    def quadratic(
-        self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
-    ) -> Quadratic:
-        """A model on `pool`, or on all columns, in which the fit keeps only the columns `own`.
-
-        Its kinks are smoothed to a duality gap of `smoothing` times the size of the loss.
-        """
-
-    def quadratic_work(self, own: Indices, pool: Indices | None) -> float:
-        """About the work of that model, and of ranking all swaps on it."""

@@ -3,9 +3,10 @@
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, inverse
-from grasp_cvx._search.protocol import SECOND, Fit, Outcome, Quadratic
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
+from grasp_cvx._types import Fit, Outcome, Quadratic
+from grasp_cvx._work import SECOND
 
 MOST_MODEL_WORK = 0.01 * SECOND  # on all columns; beyond this, its columns cost more than fits
 CALLS, ENTRY = 80.0, 0.03  # the work of a solve or a ranking, and for each swap that is ranked
@@ -25,7 +26,7 @@ class ExactModel:
     @staticmethod
     def of(search: Search) -> "ExactModel | None":
         """The model at the best point, if the loss is quadratic and the model cheap."""
-        oracle, x = search.oracle, search.best
+        oracle, x = search.oracle, search.incumbent
         if x is None or not x.feasible or not oracle.is_quadratic or not oracle.has_exact_norms:
             return None
         if oracle.quadratic_work(x.columns, None) > MOST_MODEL_WORK:
@@ -48,7 +49,7 @@ class ExactModel:
         """What the oracle's `quadratic` would give at an estimate."""
         model, point = self.model, x.on(own)
         columns = model.columns if pool is None else pool
-        self.search.oracle.spend(4 * CALLS + ENTRY * len(columns) * (len(own) + 3))
+        self.search.work.add(4 * CALLS + ENTRY * len(columns) * (len(own) + 3))
         where, H_own = columns.searchsorted(own), self._hessian(own)[columns]
 
         def hessian(positions: Indices) -> Floats:
@@ -70,6 +71,6 @@ class ExactModel:
 
     def _hessian(self, columns: Indices) -> Floats:
         """These columns of `H`. Those that were asked for before cost next to nothing."""
-        self.search.oracle.spend(CALLS + self._column_work * (not self._seen[columns].all()))
+        self.search.work.add(CALLS + self._column_work * (not self._seen[columns].all()))
         self._seen[columns] = True
         return self.model.hessian(columns)

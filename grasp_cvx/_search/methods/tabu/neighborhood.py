@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ranked
+from grasp_cvx._search.methods.tabu.pairs import Move, pair_moves
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
-from grasp_cvx._search.tabu.pairs import Move, pair_moves
 
 SHORTLIST = 40  # moves of whole groups to work out exactly, from the best by single columns
 
@@ -43,7 +43,7 @@ class Neighborhood:
         np.subtract(np.append(costs, 0)[:, None], gains, out=self.changes[:, :-1], where=is_allowed)
         self.saved = np.append(fixed_costs[groups], 0)
         self._paid = np.append(fixed_costs[self.entering], 0)
-        if self.rules.has_fixed_costs:
+        if self._paid.any() or self.saved.any():
             self.changes += self._paid - self.saved[:, None]
 
     def best(self, count: int, may_not_enter: Mask, may_not_leave: Support) -> Iterator[Move]:
@@ -64,13 +64,6 @@ class Neighborhood:
                 yield Move(predicted[m], self._support_after(i[m], j[m]))
             else:
                 yield pairs[m - len(predicted)]
-
-    def choices(self, groups: Indices, steps: Floats) -> list[int]:
-        """The choices that take these groups with the signs of these steps."""
-        if not self.rules.has_min_sizes:
-            return groups.tolist()
-        is_negative = self.rules.is_negative(self.rules.groups.table(groups)[:, 0], steps)
-        return (groups + self.rules.groups.count * is_negative).tolist()
 
     def blocks(self, leaving: Indices) -> Indices:
         """For each row of positions in `members`, one block with all their columns."""
@@ -101,5 +94,5 @@ class Neighborhood:
         choices = self.members.tolist()
         del choices[i : i + 1]
         if j < len(self.entering):
-            choices += self.choices(self.entering[j : j + 1], self._steps[i, j : j + 1])
+            choices += self.rules.signed(self.entering[[j]], self._steps[i, [j]]).tolist()
         return frozenset(choices)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from grasp_cvx._search.relaxations.bound import Relaxation
-from grasp_cvx._search.relaxations.elimination import Elimination
-from grasp_cvx._search.relaxations.general import General
-from grasp_cvx._search.relaxations.perspective import Perspective
+from grasp_cvx._search.proof.bound import Relaxation
+from grasp_cvx._search.proof.elimination import Elimination
+from grasp_cvx._search.proof.general import General
+from grasp_cvx._search.proof.perspective import Perspective
 from grasp_cvx._search.state import Search
 
 MOST_ALLOWANCE = 10  # times the tolerance of a closed gap: with more, too few nodes would close
@@ -19,7 +19,7 @@ def relaxation_for(search: Search) -> Relaxation:
     at the root.
     """
     rules, groups = search.rules, search.groups
-    if not (groups.singletons and rules.sparsity and search.value < np.inf):
+    if not (groups.singletons and search.oracle.is_convex and search.value < np.inf):
         return General(search)
     if (program := search.oracle.program) is None:
         return General(search)

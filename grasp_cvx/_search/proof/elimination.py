@@ -16,10 +16,10 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import dposv
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-from grasp_cvx._search.protocol import Program
-from grasp_cvx._search.relaxations.bound import Bound, Completions
+from grasp_cvx._search.proof.bound import Bound, Completions
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
+from grasp_cvx._types import Program
 
 MOST_COMPLETIONS = 20  # that may beat the cutoff; for more, branching is cheaper than their fits
 CALLS, ENTRY = 40.0, 3e-3  # the work of a node, and for each entry of its matrix
@@ -39,7 +39,7 @@ class Elimination:
 
     def __init__(self, search: Search, program: Program, allowance: float) -> None:
         self.search, self.program, groups = search, program, search.groups
-        self.column = groups.table(np.arange(groups.count))[:, 0]
+        self.column = groups.first_columns(np.arange(groups.count))
         K = cho_solve(cho_factor(program.H), np.eye(len(program.g)))
         x, self.constant = -K @ program.g, program.c - allowance
         value = self.constant + float(program.g @ x) / 2
@@ -74,7 +74,7 @@ class Elimination:
     def _dropped(self, state: State, is_left: Mask) -> State:
         """The state with only these groups left."""
         K, x, value, was_left = state
-        self.search.oracle.spend(CALLS + ENTRY * K.size)
+        self.search.work.add(CALLS + ENTRY * K.size)
         for j in (was_left > is_left).nonzero()[0]:
             along = K[j] / K[j, j]
             value += x[j] ** 2 / (2 * K[j, j])
@@ -104,7 +104,7 @@ class Elimination:
         taken = np.append(self.column[list(chosen)], self.search.groups.free)
         others = self.column[candidates]
         S, slope = H[others][:, others], g[others]
-        self.search.oracle.spend(2 * CALLS + 4 * ENTRY * S.size)
+        self.search.work.add(2 * CALLS + 4 * ENTRY * S.size)
         if not len(taken):
             return S, slope, self.constant
         rows = H[taken]

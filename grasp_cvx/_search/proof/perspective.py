@@ -24,11 +24,11 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-from grasp_cvx._search.protocol import Program
-from grasp_cvx._search.relaxations.bound import Bound
+from grasp_cvx._search.proof.bound import Bound
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import ROUNDING, TARGET
+from grasp_cvx._types import Program
 
 MOST_STEPS = 40  # of the active-set method
 BOLD_STEPS = 4  # in which all columns that gain are released; later only the best, against cycling
@@ -67,7 +67,7 @@ class Perspective:
 
     def __init__(self, search: Search, program: Program, allowance: float) -> None:
         self.search, self.program, self.rules = search, program, search.rules
-        self.column = search.groups.table(np.arange(search.groups.count))[:, 0]  # by group
+        self.column = search.groups.first_columns(np.arange(search.groups.count))  # by group
         self.Q, self.constant = program.H - 2 * np.diag(program.ridge), program.c - allowance
         self.root_ridge, self.all_columns = np.sqrt(program.ridge), np.arange(len(program.g))
 
@@ -75,7 +75,7 @@ class Perspective:
         node = self._node(chosen, is_open)
         state, value = self._first_state(parent, node), -np.inf
         for steps in range(MOST_STEPS):
-            self.search.oracle.spend(CALLS + ENTRY * self.Q.size)
+            self.search.work.add(CALLS + ENTRY * self.Q.size)
             t = self._indicators(state, node)
             z, y = self._minimizer(state, t)
             value = max(value, self._certified(z, y, node))
@@ -102,8 +102,8 @@ class Perspective:
     def _first_state(self, parent: State | None, node: Node) -> State:
         """The parent's, or the best point's, moved within the node's bounds."""
         if parent is None:
-            assert self.search.best is not None
-            z = self.search.best.on(self.all_columns) * self.program.scale
+            assert self.search.incumbent is not None
+            z = self.search.incumbent.on(self.all_columns) * self.program.scale
             parent = State(z, np.sign(z), z != 0, self.program.is_equality)
         z = parent.z.clip(node.lower, node.upper)
         is_same = z == parent.z

@@ -24,11 +24,11 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import begin
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._fit.relaxed.program import largest_diagonal
-from grasp_cvx._fit.work import Work
-from grasp_cvx._search.relaxations.elimination import Elimination
-from grasp_cvx._search.relaxations.general import General
-from grasp_cvx._search.relaxations.perspective import Perspective
-from grasp_cvx._search.tabu.search import TabuSearch
+from grasp_cvx._search.methods.tabu.search import TabuSearch
+from grasp_cvx._search.proof.elimination import Elimination
+from grasp_cvx._search.proof.general import General
+from grasp_cvx._search.proof.perspective import Perspective
+from grasp_cvx._work import Work
 
 pytestmark = pytest.mark.usefixtures("unguarded")
 SEEDS, P = st.integers(0, 9999), 7

@@ -1,0 +1,166 @@
+"""The one judge of what a result claims.
+
+Its status, bound, gap and message follow from three things: the value of the verified point, the
+certified bound, and why the search ended.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from grasp_cvx._api.job import Attempt, Job
+from grasp_cvx._model.read.advice import brief
+from grasp_cvx._tolerances import PROMISED
+from grasp_cvx._types import Outcome
+
+STOPS = {
+    "max_iter": "The search reached max_iter; raise it to go on.",
+    "time_limit": "The search reached time_limit; raise it to go on.",
+    "stopped": "The search was stopped by the callback.",
+    "interrupted": "The search was interrupted by Ctrl-C before it was done.",
+    "diverged": "The iterates blew up. Give a smaller step, or none, to have one found.",
+}
+PUBLIC_STATUS = {"interrupted": "stopped", "diverged": "stopped"}
+NO_POINT_YET = "No feasible point was found yet."
+MAY_EXIST = "A better point may exist"
+
+
+class Verdict(NamedTuple):
+    """The value and the bound are those of a minimisation."""
+
+    status: str
+    value: float
+    bound: float
+    gap: float
+    message: str
+
+
+def judge(job: Job, attempt: Attempt, value: float) -> Verdict:
+    """`value` is what CVXPY gives at the returned point, and infinite if there is none."""
+    search, wanted = attempt.search, job.options.gap
+    bound = min(search.bound, value)
+    if attempt.ending == "unbounded":
+        message = f"The objective is unbounded {_within(job, attempt)}."
+        return Verdict(
+            "unbounded", value, bound, np.inf, f"{message} Add bounds, constraints or a penalty."
+        )
+    if attempt.point is None and search.unlimited_bound == np.inf:
+        message = "The constraints are infeasible even with no sparsity limit. Relax them."
+        return Verdict("infeasible", value, bound, np.inf, message)
+    if attempt.point is None:
+        return Verdict("no_feasible_support", value, bound, np.inf, _why_no_point(job, attempt))
+
+    gap = search.gap_between(value, bound)
+    if wanted is not None and gap <= wanted:
+        status, message = (
+            "optimal",
+            "The value is proven to be within the gap of the best possible.",
+        )
+    elif attempt.ending in STOPS:
+        status, message = PUBLIC_STATUS.get(attempt.ending, attempt.ending), STOPS[attempt.ending]
+    elif gap == 0:
+        status, message = "converged", _why_best(attempt, value)
+    else:
+        status, message = "converged", _why_ended(job, attempt)
+    message += _which_iterate(job, attempt)
+    if failures := job.fitter.outcomes[Outcome.FAILED]:
+        message += f" {failures} restricted problems could not be solved and were skipped."
+    return Verdict(status, value, bound, gap, message)
+
+
+def _why_best(attempt: Attempt, value: float) -> str:
+    """For a bound that has met the value."""
+    search = attempt.search
+    if search.is_feasibility_problem:
+        return "The point is feasible, and there is no objective to improve."
+    if search.rules.leave_no_choice(prefers_fewer=False):
+        return "The rules leave no support to choose, so this is one convex fit."
+    if search.gap_between(value, max(search.unlimited_bound, search.sign_bound)) == 0:
+        return "No limit binds: without any, the value would be no better."
+    return "The value is proven to be the best possible."
+
+
+def _why_ended(job: Job, attempt: Attempt) -> str:
+    """For a gap that is still open."""
+    search, variant = attempt.search, job.options.variant
+    if search.is_exhausted:
+        return "Every allowed support was tried, but not all fits could be certified."
+    if search.has_only_fixed_costs:
+        ending = "The search found no point with fewer nonzeros. "
+        ending += "To prove that there is none, ask for gap=0."
+    elif variant == "refined":
+        ending = f"The search used up its budget. {MAY_EXIST}: raise effort, or ask for a gap."
+    elif variant == "forward":
+        ending = f"Forward selection had no room or no gain left. {MAY_EXIST}."
+    else:
+        ending = (
+            f"The iterates {'began to cycle' if search.has_cycled else 'settled'}. {MAY_EXIST}."
+        )
+    if attempt.unfinished:
+        names = " and ".join(dict.fromkeys(attempt.unfinished))
+        ending += f" The budget could not pay for all of {names}, so its guarantee may not hold."
+    return ending
+
+
+def _which_iterate(job: Job, attempt: Attempt) -> str:
+    """The paper's pruning may raise the loss, so its last iterate need not be its best."""
+    search, point = attempt.search, attempt.point
+    if job.options.variant in ("refined", "forward") or search.has_only_fixed_costs:
+        return ""
+    assert point is not None
+    losses = [job.model.source.sign * record.value for record in attempt.history.records]
+    tie = search.tolerance + point.error
+    if not losses or losses[-1] <= point.value + tie:
+        return ""
+    if min(losses) > point.value + tie:
+        return " The loss rose from the start, so that is returned, and none of the iterates."
+    best = np.argmin(losses) + 1
+    return f" The loss rose, so an earlier iterate is returned: {best} of {len(losses)}."
+
+
+def _why_no_point(job: Job, attempt: Attempt) -> str:
+    search = attempt.search
+    if search.rules.sparsity < 0:
+        return (
+            f"The bounds exclude zero, which forces {job.forced} entries or groups to be nonzero, "
+            f"but sparsity is {attempt.sparsity}, so it is proven that no support is feasible. A "
+            "bound like w >= 0.05 applies to all entries, not only to the chosen ones: use w >= 0 "
+            "and min_nonzero=0.05, or raise the sparsity."
+        )
+    if attempt.is_interrupted:
+        return f"{STOPS[attempt.ending]} {NO_POINT_YET}"
+    miss = ""
+    if search.incumbent is not None:
+        job.fitter.assign(search.incumbent)
+        miss = worst_violation(job, 0.0)
+    miss = miss or "is outside the domain of the objective, or misses a constraint by a little"
+    found = "exists, as is proven" if search.bound == np.inf else "was found"
+    message = (
+        f"No feasible support {_within(job, attempt)} {found}: the closest point {miss}. "
+        "Raise the sparsity or relax the constraints; grasp_cvx.sparsest looks for the fewest "
+        f"{_things(job)} that will do."
+    )
+    return f"{message} {STOPS['max_iter']}" if attempt.ending == "max_iter" else message
+
+
+def _within(job: Job, attempt: Attempt) -> str:
+    if attempt.sparsity is None:
+        return "within the rules"
+    within = f"with at most {attempt.sparsity} {_things(job)}"
+    has_others = job.rules.has_min_sizes or len(job.rules.block_limits)
+    return f"{within} and within limits and min_nonzero" if has_others else within
+
+
+def _things(job: Job) -> str:
+    groups = job.rules.groups
+    is_by_entry = groups.count * len(job.model.source.parts) == groups.sizes.sum()
+    return "nonzeros" if is_by_entry else "groups"
+
+
+def worst_violation(job: Job, rounding: float) -> str:
+    """Which of the user's constraints the variables' values violate most, beyond this share of
+    the size of its two sides."""
+    miss, constraint = max(
+        job.model.source.violations(rounding), key=lambda pair: pair[0], default=(0, None)
+    )
+    return f"misses {brief(constraint)} by {miss:.3g}" if miss > PROMISED else ""

@@ -1,0 +1,153 @@
+"""The search's one loop: choose a method, and let it take a step.
+
+The methods that go first do so in the order of their list, each for up to its head start. After
+that the work is divided by weighted fair queuing. Each method has a virtual time, which is its work
+over its weight, and the one whose next step would end earliest in that time is chosen:
+
+    weight = share + REWARD * (its part in the recent gains).
+
+Every step is capped by an allowance. One that is cut short waits for its turn with a larger one, so
+an expensive method costs no more than its share, and nothing rests on a forecast.
+"""
+
+from dataclasses import dataclass
+
+from grasp_cvx._search.budget import FULL_BUDGET, Budget, full_budget, merged_fit_work
+from grasp_cvx._search.method import Method
+from grasp_cvx._search.state import Search
+from grasp_cvx._work import SECOND, OutOfWork
+
+REWARD = 8.0  # the weight that the recent gains bring, in all
+MEMORY = 0.5  # of a method's part in them: what is left after each later gain
+LEAST_ALLOWANCE = 0.02 * SECOND  # for a step; or a fit on GraSP's merged support, if that is more
+GROWTH = 3.0  # of an allowance that was too small
+
+
+@dataclass(eq=False)
+class Account:
+    """What the loop knows of one method."""
+
+    method: Method
+    allowance: float
+    head_start: float  # what is left of it
+    virtual_time: float = 0.0
+    recent_gains: float = 0.0  # its part in them; the parts add up to at most 1
+
+    @property
+    def is_first(self) -> bool:
+        return self.head_start > 0 and self.method.goes_first
+
+    @property
+    def weight(self) -> float:
+        return self.method.share() + REWARD * self.recent_gains
+
+    @property
+    def finish_time(self) -> float:
+        """The virtual time at which its next step would end."""
+        return self.virtual_time + self.allowance / self.weight
+
+
+class Loop:
+    """Runs some methods on one search. A later run goes on where the last one ended."""
+
+    def __init__(self, search: Search, methods: list[Method]) -> None:
+        self.search = search
+        allowance = max(LEAST_ALLOWANCE, merged_fit_work(search))
+        head_start = full_budget(search) - FULL_BUDGET / 2
+        self.accounts = [Account(method, allowance, head_start) for method in methods]
+
+    def run(self, effort: float, keeps_guarantees: bool) -> None:
+        """Take steps until the problem is solved or the budget is spent."""
+        search, budget = self.search, Budget(self.search, effort)
+        while not search.is_solved and (account := self.next_account()) is not None:
+            if budget.is_spent and not self.unfinished(keeps_guarantees):
+                return
+            began, is_first = search.work.done, account.is_first
+            try:
+                with search.work.capped(budget.left):
+                    has_gained = self.step(account)
+            except OutOfWork:
+                return
+            if account.method.proves and search.settings.gap is not None:
+                continue  # a proof that was asked for has no budget
+            budget.charge(search.work.done - began, is_first)
+            if has_gained:
+                budget.note_gain()
+
+    def prove(self, gap: float) -> None:
+        """Take steps of the methods that prove, until this gap is met or they are done."""
+        search = self.search
+        while search.gap > gap and not search.is_solved:
+            account = self.next_account([a for a in self.accounts if a.method.proves])
+            if account is None:
+                return
+            self.step(account)
+
+    def unfinished(self, with_guarantees: bool) -> list[Method]:
+        """The methods that a search should see to their end, and that are not there yet."""
+        methods = (account.method for account in self.accounts if account.method.applies())
+        return [m for m in methods if m.goes_first or (with_guarantees and m.is_guaranteed)]
+
+    def next_account(self, among: list[Account] | None = None) -> Account | None:
+        """Whose turn it is; None if no method applies."""
+        accounts = self.accounts if among is None else among
+        active = []
+        for account in accounts:
+            if account.method.applies():
+                if account.is_first:
+                    return account
+                active.append(account)
+        chosen = min(active, key=lambda account: account.finish_time, default=None)
+        for idle in accounts:
+            if chosen is not None and idle not in active:  # it saves up no turns
+                idle.virtual_time = max(idle.virtual_time, chosen.virtual_time)
+        return chosen
+
+    def step(self, account: Account) -> bool:
+        """Let a method take one step. Returns whether that gained anything."""
+        search = self.search
+        search.check_limits()
+        before, began = search.incumbent, search.work.done
+        is_first, weight = account.is_first, account.weight
+        is_whole = self._within_allowance(account)
+        if is_first:
+            account.head_start = (account.head_start - (search.work.done - began)) * is_whole
+        else:
+            account.virtual_time += (search.work.done - began) / weight
+
+        after = search.incumbent
+        has_improved = before is not None and after is not None and after.beats(before)
+        if has_improved and not is_first:
+            self._reward(account)
+        self._record()
+        return has_improved or account.method.is_progressing
+
+    def _within_allowance(self, account: Account) -> bool:
+        """Take the step. Returns False if it was cut short."""
+        work = self.search.work
+        began = work.done
+        allowance = max(account.allowance, account.head_start * account.is_first)
+        try:
+            with work.capped(allowance):
+                account.method.step()
+        except OutOfWork as cut:
+            if work.cap <= began + allowance:  # the caller's cap, and not ours
+                raise
+            needed = work.done - began + cut.args[0]
+            account.allowance = max(GROWTH * account.allowance, 2 * needed)
+            return False
+        return True
+
+    def _reward(self, winner: Account) -> None:
+        for account in self.accounts:
+            account.recent_gains *= MEMORY
+        winner.recent_gains += 1 - MEMORY
+
+    def _record(self) -> None:
+        """A new incumbent ends an iteration."""
+        search = self.search
+        old, new = search.recorded, search.incumbent
+        if new is not None and (old is None or new.beats(old)):
+            before = frozenset() if old is None else search.groups.of(old.columns)
+            after = search.groups.of(new.columns)
+            search.record(new, after - before, after | before)

@@ -1,0 +1,38 @@
+"""What the loop asks of a method."""
+
+from abc import ABC, abstractmethod
+
+from grasp_cvx._search.state import Search
+
+
+class Method(ABC):
+    """One way to find points, or to raise the bound.
+
+    A method finds a point by calling `search.fit` on a support, which keeps the best one. Only
+    `applies` and `step` must be written; the attributes tell the loop how to treat the method.
+    """
+
+    name = "a method"  # as the result's message would call it
+    goes_first = False  # it runs before the others, and until it is done, at any effort
+    is_guaranteed = False  # at an effort of 1 or more, the search goes on until it is done
+    is_progressing = False  # its last step got somewhere, though the incumbent does not show it
+    proves = False  # it goes on beyond the budget, if a gap was asked for
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+
+    def share(self) -> float:
+        """Its weight in the division of the work, before any gains."""
+        return 1.0
+
+    @abstractmethod
+    def applies(self) -> bool:
+        """Whether it has a step to take now. This is asked before every step, so it is quick."""
+
+    @abstractmethod
+    def step(self) -> None:
+        """Do a few fits' work. Each step must cost some work, or be the last one.
+
+        Any call of the search or the oracle raises `OutOfWork` if the step's allowance runs out.
+        The step is then tried again later with a larger one, so change the method's state last.
+        """

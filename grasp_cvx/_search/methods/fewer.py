@@ -1,0 +1,96 @@
+"""Look for a feasible point with one nonzero fewer than the incumbent has.
+
+Where only the nonzeros cost anything, a swap changes no value, so it cannot be ranked. Under a
+limit that the incumbent breaks, it can: by the violation of the constraints. So each size gets a
+search of its own, with no costs, whose steps are this method's.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grasp_cvx._search.cache import FitCache
+from grasp_cvx._search.loop import Loop
+from grasp_cvx._search.method import Method
+from grasp_cvx._search.methods.annealing import Annealing
+from grasp_cvx._search.methods.grasp import Grasp
+from grasp_cvx._search.methods.l1 import L1Relaxation
+from grasp_cvx._search.methods.tabu.search import TabuSearch
+from grasp_cvx._search.state import Search, Step
+from grasp_cvx._search.variants.choice import run_variant
+from grasp_cvx._types import Fit
+from grasp_cvx._work import Stop
+
+
+class OneFewer(Method):
+    """It is also the inner search's observer, and passes on the iterations that are infeasible."""
+
+    name = "GraSP"
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self.goes_first = True  # until GraSP fails at some size
+        self._inner: Loop | None = None
+        self._cache = FitCache()
+
+    def applies(self) -> bool:
+        return self._next_size() >= 0
+
+    def share(self) -> float:
+        return 4.0  # for the swaps and the annealing within
+
+    def step(self) -> None:
+        if self._inner is None or self._inner.search.rules.sparsity != self._next_size():
+            self._inner = self._new_loop()
+        loop = self._inner
+        try:
+            self.is_progressing = self._inner_step(loop)
+        except Stop as stop:
+            if stop.args[0] != "converged":
+                raise
+        finally:
+            self._pass_on(loop.search.incumbent)
+        self.goes_first = loop.search.value < np.inf or bool(loop.unfinished(False))
+
+    def iteration(self, fit: Fit, step: Step, again: bool) -> bool:
+        if fit.feasible:
+            return False
+        self.search.recorded = self.search.recorded or fit
+        return self.search.observer.iteration(fit, step, again)
+
+    def progress(self, search: Search) -> None:
+        self.search.observer.progress(self.search)
+
+    def _next_size(self) -> int:
+        search, x = self.search, self.search.incumbent
+        if x is None or not x.feasible:
+            return search.rules.sparsity
+        return len(search.groups.of(x.columns)) - 1
+
+    def _new_loop(self) -> Loop:
+        outer = self.search
+        rules = replace(outer.rules.without_fixed_costs(), sparsity=self._next_size())
+        inner = Search(outer.oracle, rules, self, self._cache, outer.settings)
+        start = outer.incumbent if outer.value < np.inf else None
+        l1 = L1Relaxation(inner)
+        l1.start_from(start)
+        self._start = start
+        return Loop(inner, [Grasp(inner, start), TabuSearch(inner), Annealing(inner, l1)])
+
+    def _inner_step(self, loop: Loop) -> bool:
+        inner = loop.search
+        if inner.incumbent is None and inner.settings.variant != "refined":
+            run_variant(inner, self._start)
+            return True
+        account = loop.next_account()
+        assert account is not None  # the swaps never end
+        return loop.step(account)
+
+    def _pass_on(self, x: Fit | None) -> None:
+        """Offer a point to the outer search, with no entry that is zero paid for."""
+        search = self.search
+        if x is None:
+            return
+        search.offer(search.with_fixed_cost(x))
+        if x.feasible and len(search.used(x)) < len(search.groups.of(x.columns)):
+            search.fit(search.support(x), x)

@@ -1,0 +1,78 @@
+"""The optimum with no limit, by column generation.
+
+It is a bound. If it happens to obey the rules, the search is over; and if there is none, the
+constraints are infeasible.
+"""
+
+import numpy as np
+
+from grasp_cvx._search.method import Method
+from grasp_cvx._search.slopes import with_improving
+from grasp_cvx._search.state import Search
+from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._work import SECOND
+
+FEW_FITS = 3  # of the mean fit's work: what it may cost ...
+NEGLIGIBLE = 0.05 * SECOND  # ... beyond this
+
+
+class Unlimited(Method):
+    """Each step is a round. It goes on while that is cheap, or while no point is feasible."""
+
+    name = "the fit with no limit"
+    is_guaranteed = True
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self.progress = search.cache.unlimited
+        self.is_done = not search.oracle.is_convex
+
+    def applies(self) -> bool:
+        return not self.is_done
+
+    def share(self) -> float:
+        return 4.0  # it soon ends, and the search waits for that
+
+    def step(self) -> None:
+        search, began = self.search, self.search.work.done
+        fit = self.progress.fit or self._first_fit()
+        grown = None
+        if fit.usable and self._is_worth_a_round(fit):
+            grown = with_improving(search, fit, search.groups.of(fit.columns))
+            if grown is None:
+                self._conclude(fit)
+        self.progress.fit = grown or fit
+        self.progress.work += search.work.done - began
+        self.is_done = grown is None
+
+    def _first_fit(self) -> Fit:
+        """On the incumbent's groups, but free of the minimum sizes."""
+        search, x = self.search, self.search.incumbent
+        return search.fit_merged(() if x is None else search.groups.of(x.columns), x)
+
+    def _is_worth_a_round(self, fit: Fit) -> bool:
+        search = self.search
+        if search.value == np.inf and not fit.feasible:
+            return True
+        allowed = FEW_FITS * search.oracle.mean_fit_work + NEGLIGIBLE
+        has_all = len(fit.columns) == len(search.groups.labels)
+        return has_all or self.progress.work + search.oracle.fit_work(fit.columns) <= allowed
+
+    def _conclude(self, fit: Fit) -> None:
+        """No column improves this fit."""
+        search = self.search
+        # On the boundary of a domain the gradient is only a guide, so it rules no column out.
+        if search.oracle.has_domains and search.value == np.inf:
+            fit = search.fit_merged(range(search.groups.count), fit)
+        is_exact = len(fit.columns) == len(search.groups.labels) or not search.oracle.has_domains
+        if is_exact and fit.outcome in (Outcome.MINIMAL, Outcome.INFEASIBLE):
+            self.progress.bound = fit.bound
+        if fit.outcome is Outcome.MINIMAL and search.rules.allows(search.used(fit)):
+            search.fit(search.support(fit), fit)
+
+
+def look_for_infeasibility(search: Search) -> None:
+    """For a search that has ended with no point: go on until a fit is feasible, or none can be."""
+    method = Unlimited(search)
+    while method.applies() and not (method.progress.fit and method.progress.fit.feasible):
+        method.step()

@@ -1,0 +1,99 @@
+"""What a search may ask of the code that fits."""
+
+from typing import Protocol
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._types import Box, Fit, Penalty, Program, Quadratic
+from grasp_cvx._work import Work
+
+
+class WeightedL1(Protocol):
+    """Minimises the objective plus `weights @ sizes`, on some columns of the sparse variable.
+
+    A group's size is the largest `inverse_unit * abs(z)` among its columns.
+    """
+
+    columns: Indices
+    first_solve_work: float  # a forecast of the work of the first solve ...
+    solve_work: float  # ... and of each later one
+
+    def solve(self, weights: Floats, box: Box) -> Fit | None:
+        """An uncertified point, whose loss leaves out the l1 term. None if none was found."""
+
+
+class Oracle(Protocol):
+    """All that a search knows of the model. `_fit/fitter.py` implements it."""
+
+    work: Work
+    inverse_unit: Floats  # makes the entries comparable; 0 in a column that has no effect
+    first_other: int  # the first column that is not the sparse variable's
+    sign_bound: float  # a value that no fit can go below; minus infinity if none is known
+    has_objective: bool  # if not, the loss is the same at all feasible points
+    is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
+    is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
+    has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
+    has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
+    is_convex: bool  # on all columns, and not only on sparse supports
+
+    @property
+    def mean_fit_work(self) -> float:
+        """The mean work of the fits so far."""
+
+    @property
+    def ridge(self) -> Floats:
+        """For each column, a weight `w` such that the objective less `w * z**2` is still convex."""
+
+    @property
+    def program(self) -> Program | None:
+        """The whole model, if it is a small quadratic program."""
+
+    def fit_work(self, columns: Indices) -> float:
+        """About the work of a fit on these columns."""
+
+    def typical_fit_work(self, count: int, labels: Indices) -> float:
+        """The same for the free columns and this many groups. `labels` has each column's group."""
+
+    def fit(
+        self, columns: Indices, near: Fit | None, cutoff: float = np.inf, box: Box | None = None
+    ) -> Fit:
+        """Minimise over these columns, from `near`. A minimum above `cutoff` may be cut off."""
+
+    def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
+        """Minimise with a penalty, which is part of the loss and no part of the gradient."""
+
+    def weighted_l1(self, columns: Indices | None, labels: Indices) -> WeightedL1:
+        """On these columns, or on all. It costs next to nothing until it must solve."""
+
+    def evaluate(self, columns: Indices, values: Floats) -> Fit:
+        """The given point, with the best values in place of its NaNs."""
+
+    def polished(self, fit: Fit) -> Fit:
+        """The same point, inside its constraints and domains to rounding."""
+
+    def tolerance(self, fit: Fit) -> float:
+        """How far a bound may be below this point's value, with the gap counting as closed."""
+
+    def gradient_without_ridge(self, fit: Fit) -> Floats:
+        """The same as `gradient`, for the loss less its `ridge` term."""
+
+    def gradient(self, fit: Fit) -> Floats:
+        """A subgradient over all columns, with the multipliers of all constraints but bounds."""
+
+    def kink_radius(self, fit: Fit) -> Floats | float:
+        """By how much that subgradient overstates the slope of each column that is at zero."""
+
+    def hessian(self, fit: Fit, columns: Indices) -> Floats:
+        """The Hessian on these columns; an estimate if the model has none."""
+
+    def quadratic(
+        self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
+    ) -> Quadratic:
+        """A model on `pool`, or on all columns, in which the fit keeps only the columns `own`.
+
+        Its kinks are smoothed to a duality gap of `smoothing` times the size of the loss.
+        """
+
+    def quadratic_work(self, own: Indices, pool: Indices | None) -> float:
+        """About the work of that model, and of ranking all swaps on it."""

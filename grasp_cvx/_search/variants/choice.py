@@ -1,0 +1,54 @@
+"""Run the variant that the settings name, from the user's start or from zero."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grasp_cvx._search.methods.forward import ForwardSelection
+from grasp_cvx._search.methods.grasp import first_fit
+from grasp_cvx._search.slopes import descent
+from grasp_cvx._search.state import Search
+from grasp_cvx._search.variants.grasp import grasp, largest_allowed
+from grasp_cvx._search.variants.steps import OneStep
+from grasp_cvx._types import Fit
+
+VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
+
+
+def run_variant(search: Search, start: Fit | None) -> None:
+    variant = search.settings.variant
+    x = None if start is None else _first_estimate(search, start)
+    if x is None or not x.usable:
+        x = first_fit(search)
+    if not x.usable:
+        return
+    if variant == "forward":
+        _forward(search, x)
+    elif variant in ("newton", "gradient"):
+        grasp(search, x, OneStep(variant == "newton", search.settings.step))
+    else:
+        grasp(search, x, debias=variant == "debiased")
+
+
+def _first_estimate(search: Search, start: Fit) -> Fit:
+    """The user's start, cut down to a support that the variant can use."""
+    known = replace(start, coefficients=np.nan_to_num(start.coefficients))
+    if search.settings.variant == "forward":
+        return search.fit(search.rules.first_allowed(search.largest_first(known)), start)
+    support = largest_allowed(search, known)
+    columns = search.groups.columns(support)
+    x = search.oracle.evaluate(columns, start.on(columns))
+    if not x.feasible:
+        return search.fit(support)
+    search.offer(x)
+    return x
+
+
+def _forward(search: Search, x: Fit) -> None:
+    """Each addition is an iteration."""
+    selection = ForwardSelection(search)
+    while (grown := selection.add_to(x)) is not None:
+        merged = search.groups.of(grown.columns)
+        added = merged - search.groups.of(x.columns)
+        search.record(grown, added, merged, descent(search, x), grown)
+        x = grown

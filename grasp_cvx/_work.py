@@ -1,0 +1,64 @@
+"""The count of work, by which a search has a budget and yet repeats exactly.
+
+The unit is roughly a microsecond of one core. It comes from operation counts, and not from a clock.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import inf
+
+SECOND = 1e6  # about this much work
+
+
+class Stop(Exception):
+    """Ends a search from wherever it is; the argument is the status."""
+
+
+class OutOfWork(Exception):
+    """An operation would pass the cap on work; the argument is what it needs."""
+
+
+class Work:
+    """The work done so far. All of it is charged here, so here the cap and the deadline hold.
+
+    `rate` is what one unit of work counts for.
+    """
+
+    def __init__(self, rate: float = 1.0) -> None:
+        self.rate = rate
+        self.done = 0.0
+        self.cap = inf  # on `done`
+        self.deadline = inf  # on the clock of `time.perf_counter`
+
+    @property
+    def left(self) -> float:
+        """How much more the cap allows."""
+        return (self.cap - self.done) / self.rate
+
+    def require(self, amount: float) -> None:
+        """Raise `OutOfWork`, rather than begin what the cap would cut short."""
+        if amount > self.left:
+            raise OutOfWork(amount * self.rate)
+
+    def add(self, amount: float) -> None:
+        """Charge for an operation that is about to begin, if the cap allows it."""
+        self.require(amount)
+        self.add_done(amount)
+
+    def add_done(self, amount: float) -> None:
+        """Charge for the steps that a solver has taken, under a cap of its own."""
+        assert amount >= 0
+        self.done += amount * self.rate
+        if time.perf_counter() > self.deadline:
+            raise Stop("time_limit")
+
+    @contextmanager
+    def capped(self, allowance: float) -> Iterator[None]:
+        """Let `done` grow by at most this much, or by less if an outer cap says so."""
+        outer = self.cap
+        self.cap = min(outer, self.done + allowance)
+        try:
+            yield
+        finally:
+            self.cap = outer
