@@ -21,6 +21,7 @@ class Outcome(Enum):
 
     MINIMAL = auto()  # the best point on its columns, as its multipliers show
     INACCURATE = auto()  # feasible, but no backend could show that it is the best
+    TRIAL = auto()  # feasible, and the best on a solver's word; it was not worth a certificate
     FEASIBLE = auto()  # a point that was given, and not fitted
     CUT_OFF = auto()  # not finished, as it is worse than a cutoff; the loss is an estimate
     ESTIMATE = auto()  # not fitted at all: the minimum of a quadratic model
@@ -31,7 +32,7 @@ class Outcome(Enum):
     FAILED = auto()  # nothing is known
 
 
-POINTS = Outcome.MINIMAL, Outcome.INACCURATE, Outcome.FEASIBLE
+POINTS = Outcome.MINIMAL, Outcome.INACCURATE, Outcome.TRIAL, Outcome.FEASIBLE
 # Losses compare only within a tier, and a lower tier is better.
 TIERS = dict.fromkeys((*POINTS, Outcome.CUT_OFF, Outcome.ESTIMATE), 0) | {
     Outcome.OUTSIDE_DOMAIN: 1,

@@ -6,6 +6,7 @@ The unit is roughly a microsecond of one core. It comes from operation counts, a
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from math import inf
 
 SECOND = 1e6  # about this much work
@@ -58,7 +59,20 @@ class Work:
         """Let `done` grow by at most this much, or by less if an outer cap says so."""
         outer = self.cap
         self.cap = min(outer, self.done + allowance)
+        token = _capped_work.set(self)
         try:
             yield
         finally:
             self.cap = outer
+            _capped_work.reset(token)
+
+
+_capped_work: ContextVar[Work | None] = ContextVar("capped work", default=None)
+
+
+def charge_unforeseen(amount: float) -> None:
+    """Charge the step that is running for what no forecast can know, such as a factor's fill-in."""
+    work = _capped_work.get()
+    if work is not None:
+        work.add_done(amount)
+        work.require(0.0)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.conic.backend import ConicBackend
 from grasp_cvx._fit.conic.solvers import FALLBACK_ORDER, Unsuitable, is_installed
 from grasp_cvx._fit.linalg.orthogonal import orthogonalized
-from grasp_cvx._fit.newton.backend import NewtonBackend
+from grasp_cvx._fit.newton.backend import NewtonBackend, suits
 from grasp_cvx._fit.newton.stopping import CutOff
 from grasp_cvx._fit.verify.feasibility import is_projectable, worst_violation
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
@@ -28,6 +28,13 @@ MOST_SOLVES = 4  # by one backend, each in the units of the last one's solution
 
 Backend: TypeAlias = NewtonBackend | ConicBackend
 Answer: TypeAlias = Verified | CutOff | None  # None if no feasible point was found
+
+
+class Goal(NamedTuple):
+    """How much the caller needs to know of a minimum; see `Oracle.fit`."""
+
+    cutoff: float = np.inf
+    certify_below: float | None = None
 
 
 class Backends:
@@ -53,8 +60,11 @@ class Backends:
         statuses = (f"{b.name} said {b.last_status!r}" for b in self._conic if b.last_status)
         return ", ".join(statuses) + ", and no answer passed the check"
 
+    def note_solved(self, name: str) -> None:
+        self._solved[name] += 1
+
     def answers(
-        self, problem: Problem, start: Floats, cutoff: float, may_be_infeasible: bool
+        self, problem: Problem, start: Floats, goal: Goal, may_be_infeasible: bool
     ) -> Iterator[Answer]:
         """The best answer so far, after each backend. They end when one is minimal or cut off.
 
@@ -65,7 +75,7 @@ class Backends:
         if may_be_infeasible and order[0] is self._newton:
             order.insert(0, self._early_exit)
         for backend in order:
-            found = self._attempt(backend, problem, start, cutoff)
+            found = self._attempt(backend, problem, start, goal)
             if isinstance(found, CutOff):
                 yield found
                 return
@@ -75,7 +85,7 @@ class Backends:
 
     def minimize(self, problem: Problem, start: Floats) -> Verified | None:
         """The last of the `answers`: a minimal one, or else the lowest feasible one."""
-        *_, last = self.answers(problem, start, np.inf, False)
+        *_, last = self.answers(problem, start, Goal(), False)
         assert not isinstance(last, CutOff)
         return last
 
@@ -95,31 +105,35 @@ class Backends:
 
     def _order(self) -> list[Backend]:
         hits = self._solved[NewtonBackend.name]
-        if self.is_named or self._solved.total() - hits > TRIAL + 2 * hits:
+        misses = sum(self._solved[backend.name] for backend in self._conic)
+        if self.is_named or misses > TRIAL + 2 * hits:
             return [*self._conic]
         return [self._newton, *self._conic]
 
-    def _attempt(self, backend: Backend, problem: Problem, start: Floats, cutoff: float) -> Answer:
+    def _attempt(self, backend: Backend, problem: Problem, start: Floats, goal: Goal) -> Answer:
         """One backend's answer. Unless its gap is small, orthonormal columns are tried as well."""
         has_soft_cone = any(isinstance(t.function, Cone) and t.is_objective for t in problem.terms)
         if not problem.width and not has_soft_cone:
             return self._at_origin(problem)
-        found = self._with_rescaling(backend, problem, start, cutoff)
+        found = self._with_rescaling(backend, problem, start, goal)
         if isinstance(found, CutOff):
             return found
         is_accurate = found is not None and found.value - found.bound <= ACCURATE * abs(found.value)
-        if not is_accurate and backend is not self._early_exit:
+        is_trial = found is not None and found.is_trial
+        if not (is_accurate or is_trial) and backend is not self._early_exit:
             found = better(found, self._in_orthonormal_columns(backend, problem))
         if found is not None and found.is_minimal:
-            self._solved[backend.name] += 1
+            self.note_solved(backend.name)
         return found
 
     def _in_orthonormal_columns(self, backend: Backend, problem: Problem) -> Verified | None:
+        if isinstance(backend, NewtonBackend) and not suits(problem):
+            return None
         self.work.add(step_work(problem))
         if (rotation := orthogonalized(problem)) is None:
             return None
         rotated, T = rotation
-        found = self._with_rescaling(backend, rotated, np.zeros(rotated.width), np.inf)
+        found = self._with_rescaling(backend, rotated, np.zeros(rotated.width), Goal())
         if not isinstance(found, Verified):
             return None
         raw = RawSolution(T @ found.z, found.multipliers[: len(problem.terms)])
@@ -127,10 +141,12 @@ class Backends:
         return verified if verified.is_feasible else None
 
     def _with_rescaling(
-        self, backend: Backend, problem: Problem, start: Floats, cutoff: float
+        self, backend: Backend, problem: Problem, start: Floats, goal: Goal
     ) -> Answer:
         """Solve, and again in the units of that solution if the estimated ones may be at fault."""
-        best, found = None, self._first_solve(backend, problem, start, cutoff)
+        best, found = None, self._first_solve(backend, problem, start, goal.cutoff)
+        # The built-in backend's certificates cost little, and show when to try another backend.
+        certify_below = goal.certify_below if isinstance(backend, ConicBackend) else None
         first_unit = problem.unit  # larger ones must not loosen the tolerances
         for solves in range(1, MOST_SOLVES + 1):
             if not isinstance(found, RawSolution):
@@ -138,7 +154,7 @@ class Backends:
             judged = problem
             if solves > 1:
                 judged = replace(problem, unit=np.minimum(problem.unit, first_unit))
-            point = verify(judged, found, self.work)
+            point = verify(judged, found, self.work, certify_below)
             best = better(best, point if point.is_feasible else None)
             largest = float(np.max(np.abs(point.z) / problem.unit, initial=0))  # in its unit
             # A conic solver's first form is scaled with no knowledge of the solution.
@@ -149,7 +165,7 @@ class Backends:
             shrinkage = min(largest or 1, 1) if point.is_feasible else LEAST_SIZE
             unit = np.maximum(np.abs(point.z), problem.unit * shrinkage)
             problem = replace(problem, unit=unit)
-            found = self._solve(backend, problem, point.z, cutoff)
+            found = self._solve(backend, problem, point.z, goal.cutoff)
         return best
 
     def _first_solve(

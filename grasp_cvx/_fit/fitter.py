@@ -11,15 +11,14 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.backends import Backends
+from grasp_cvx._fit.backends import Backends, Goal
 from grasp_cvx._fit.derivatives.central_path import on_central_path
 from grasp_cvx._fit.derivatives.derivatives import Derivatives
 from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
-from grasp_cvx._fit.relaxed.program import program_of
+from grasp_cvx._fit.relaxed.program import is_quick_program, program_of
 from grasp_cvx._fit.relaxed.ridge import Ridge
-from grasp_cvx._fit.relaxed.warm_start import WarmStarts
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.verify.closed_gap import gap_tolerance
@@ -60,6 +59,7 @@ class Fitter:
         self.is_quadratic = model.is_convex and all(
             isinstance(term.function, Squares | Equalities) for term in problem.terms
         )
+        self.is_small_quadratic_program = is_quick_program(problem)
         has_bounds = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
         is_constrained = model.has_constraints or model.has_domains or has_bounds
         self.is_smooth_and_unconstrained = model.is_smooth and not is_constrained
@@ -86,10 +86,15 @@ class Fitter:
     # Fits.
 
     def fit(
-        self, columns: Indices, near: Fit | None, cutoff: float = np.inf, box: Box | None = None
+        self,
+        columns: Indices,
+        near: Fit | None,
+        cutoff: float = np.inf,
+        box: Box | None = None,
+        certify_below: float | None = None,
     ) -> Fit:
         start = np.zeros(len(columns)) if near is None else np.nan_to_num(near.on(columns))
-        return self._counted(Restriction(columns, box), start, cutoff)
+        return self._counted(Restriction(columns, box), start, Goal(cutoff, certify_below))
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         problem = self.model.problem
@@ -97,14 +102,14 @@ class Fitter:
             return Fit(Outcome.FAILED, columns, values)
         values = np.where(self.model.is_auxiliary[columns], np.nan, values)
         is_unknown, restriction = np.isnan(values), Restriction(columns, values=values)
-        fit = self._solver.solve(restriction, np.zeros(is_unknown.sum()), np.inf)
+        fit = self._solver.solve(restriction, np.zeros(is_unknown.sum()), Goal())
         values[is_unknown] = fit.coefficients
         outcome = Outcome.FEASIBLE if fit.feasible else fit.outcome
         return replace(fit, outcome=outcome, coefficients=values)
 
-    def _counted(self, restriction: Restriction, start: Floats, cutoff: float) -> Fit:
+    def _counted(self, restriction: Restriction, start: Floats, goal: Goal) -> Fit:
         began = self.work.done
-        fit = self._solver.solve(restriction, start, cutoff)
+        fit = self._solver.solve(restriction, start, goal)
         self._fit_work += self.work.done - began
         self.outcomes[fit.outcome] += 1
         return fit
@@ -149,12 +154,8 @@ class Fitter:
         return min(options, key=lambda option: option.solve_work)
 
     def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
-        restriction = Restriction(columns, box, penalty=penalty)
-        has_l1 = penalty.share.any() or penalty.l1.any()
-        if not has_l1 and self._warm_starts and (fit := self._warm_starts.fit(restriction)):
-            return fit
         start = np.zeros(len(columns)) if near is None else near.on(columns)
-        return self._counted(restriction, start, np.inf)
+        return self._counted(Restriction(columns, box, penalty=penalty), start, Goal())
 
     @cached_property
     def program(self) -> Program | None:
@@ -172,10 +173,6 @@ class Fitter:
     @cached_property
     def _ridge(self) -> Ridge:
         return Ridge.of(self.model.problem, self._is_sparse, self.work)
-
-    @cached_property
-    def _warm_starts(self) -> WarmStarts | None:
-        return None if self.backends.is_named else WarmStarts.of(self.model.problem, self.work)
 
     @property
     def _is_sparse(self) -> Mask:

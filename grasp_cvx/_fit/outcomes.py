@@ -3,6 +3,7 @@
     outcome         evidence                                                    `Fit.bound`
     MINIMAL         a feasible point, with a certified bound near its value     that bound
     INACCURATE      a feasible point, and no such bound                         any certified one
+    TRIAL           a feasible point, where the caller needs no bound           -inf
     CUT_OFF         a certified bound above the cutoff                          that bound
     INFEASIBLE      a certified bound above zero on the violation (phase one)   inf
     OUTSIDE_DOMAIN  a term that is infinite at all points, as `-log(0)` is,     inf
@@ -11,10 +12,12 @@
     NOT_CONVEX      a negative eigenvalue of the objective's Hessian            -inf
     FAILED          none                                                        -inf
 
-No solver's status decides any of them. A fit outside a domain whose stand-in finds no point is
+No solver's status decides a bound. Where the caller needs none, `INFEASIBLE` too may come on a
+solver's word, and then with a bound of -inf. A fit outside a domain whose stand-in finds no point is
 `FAILED` too, but keeps its infinite bound.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -22,11 +25,12 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, ratio
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.backends import Backends, better
+from grasp_cvx._fit.backends import Answer, Backends, Goal, better
 from grasp_cvx._fit.convex_form import convex_form
 from grasp_cvx._fit.derivatives.terms import PrimalDual
 from grasp_cvx._fit.footprint import check_columns
 from grasp_cvx._fit.newton.stopping import CutOff
+from grasp_cvx._fit.relaxed.warm_start import WarmStarts
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
 from grasp_cvx._fit.verify.unbounded import in_growing_boxes
@@ -40,14 +44,17 @@ from grasp_cvx._tolerances import TINY
 from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import Work
 
+CLEAR_VIOLATION = 1e-4  # of a row's size: a solver's word is enough for a trial that misses by more
+
 
 class RestrictedSolver:
     """Turns a `Restriction` of one model into a `Fit`."""
 
     def __init__(self, model: Model, backends: Backends, work: Work) -> None:
         self.model, self.backends, self.work = model, backends, work
+        self._warm_starts: dict[Problem, WarmStarts] = {}  # by the whole problem
 
-    def solve(self, restriction: Restriction, start: Floats, cutoff: float) -> Fit:
+    def solve(self, restriction: Restriction, start: Floats, goal: Goal) -> Fit:
         whole = self.model.problem
         check_columns(self.model, restriction.columns, self.backends.is_named)
         problem = restriction.of(whole)
@@ -57,7 +64,7 @@ class RestrictedSolver:
 
         if infinite := domain.always_infinite(problem):
             return self._outside_domain(restriction, infinite, start)
-        fit = self._minimize(restriction, whole, problem, start, cutoff)
+        fit = self._minimize(restriction, whole, problem, start, goal)
         if fit.outcome is Outcome.INFEASIBLE and domain.implied_equalities(problem)[1]:
             # The domain of a relative entropy may be to blame, and not the user's constraints.
             infinite = [t for t in problem.terms if isinstance(t.function, RelativeEntropy)]
@@ -70,7 +77,7 @@ class RestrictedSolver:
         whole: Problem,
         problem: Problem,
         start: Floats,
-        cutoff: float,
+        goal: Goal,
     ) -> Fit:
         """Try the backends on `problem`, which is the restriction of `whole`.
 
@@ -84,7 +91,7 @@ class RestrictedSolver:
         problem, implied = domain.implied_equalities(problem)
         problem = domain.with_equalities(problem, implied)
         start = start.clip(problem.lower, problem.upper)
-        phase_one = partial(self._phase_one, restriction, whole, problem, implied, start)
+        phase_one = partial(self._phase_one, restriction, whole, problem, implied, start, goal)
 
         has_constraints = self.model.has_constraints or restriction.penalty is not None
         may_need_phase_one = has_constraints or self.model.has_domains
@@ -93,7 +100,7 @@ class RestrictedSolver:
             if fit := phase_one():
                 return fit
         answer = None
-        for answer in self.backends.answers(problem, start, cutoff, may_need_phase_one):
+        for answer in self._answers(restriction, whole, problem, start, goal, may_need_phase_one):
             if answer is None and may_need_phase_one:
                 may_need_phase_one = False
                 if fit := phase_one():
@@ -102,8 +109,32 @@ class RestrictedSolver:
         if isinstance(answer, CutOff):
             return _cut_off(restriction, whole, problem, answer)
         if answer is not None and answer.is_minimal:
-            return restriction.fit(Outcome.MINIMAL, whole, problem, answer)
+            outcome = Outcome.TRIAL if answer.is_trial else Outcome.MINIMAL
+            return restriction.fit(outcome, whole, problem, answer)
         return self._last_resort(restriction, whole, problem, start, answer)
+
+    def _answers(
+        self,
+        restriction: Restriction,
+        whole: Problem,
+        problem: Problem,
+        start: Floats,
+        goal: Goal,
+        may_be_infeasible: bool,
+    ) -> Iterator[Answer]:
+        """Those of the backends; but first that of the simplex method, where it suits."""
+        if whole not in self._warm_starts:
+            self._warm_starts[whole] = WarmStarts(whole, self.work)
+        simplex = self._warm_starts[whole]
+        if not self.backends.is_named and simplex.suits(restriction, problem):
+            raw = simplex.solve(restriction, problem)
+            point = None if raw is None else verify(problem, raw, self.work, goal.certify_below)
+            if point is not None and point.is_minimal:
+                self.backends.note_solved(simplex.name)
+                yield point
+                return
+            yield None
+        yield from self.backends.answers(problem, start, goal, may_be_infeasible)
 
     def _has_objective(self, restriction: Restriction) -> bool:
         penalty = restriction.penalty
@@ -116,6 +147,7 @@ class RestrictedSolver:
         problem: Problem,
         implied: list[Term],
         start: Floats,
+        goal: Goal,
     ) -> Fit | None:
         """Minimise the violation of the constraints. Returns a fit if that settles the outcome.
 
@@ -123,20 +155,34 @@ class RestrictedSolver:
         """
         stages = self.model.phase_one.stages
         penalties = [_as_penalty(equality, problem.unit) for equality in implied]
+        plain = replace(restriction, penalty=None)
         for stage in stages:
-            relaxed = domain.implied_equalities(replace(restriction, penalty=None).of(stage))[0]
+            relaxed = domain.implied_equalities(plain.of(stage))[0]
             relaxed = replace(relaxed, terms=(*relaxed.terms, *penalties))
-            if (nearest := self.backends.minimize(relaxed, start)) is None:
+            *_, nearest = self._answers(
+                restriction, stage, relaxed, start, Goal(np.inf, -np.inf), False
+            )
+            if not isinstance(nearest, Verified):
                 continue
             if (point := verify_feasibility(problem, nearest.z)).is_feasible:
                 if self._has_objective(restriction):
                     return None
                 point = point._replace(bound=point.value)
                 return restriction.fit(Outcome.MINIMAL, whole, problem, point)
-            if nearest.bound > 0:
+            if goal.certify_below is None or nearest.value < CLEAR_VIOLATION:
+                nearest = self._certified(relaxed, nearest, start)
+            if nearest.bound > 0 or nearest.is_trial:
                 fit = restriction.fit(Outcome.INFEASIBLE, stage, relaxed, nearest)
-                return replace(fit, bound=np.inf, is_domain_distance=stage is not stages[-1])
+                bound = -np.inf if nearest.is_trial else np.inf
+                return replace(fit, bound=bound, is_domain_distance=stage is not stages[-1])
         return None
+
+    def _certified(self, problem: Problem, point: Verified, start: Floats) -> Verified:
+        """A trial with its bound; or another answer, if its multipliers give none that is close."""
+        if not point.is_trial:
+            return point
+        point = verify(problem, RawSolution(point.z, point.multipliers), self.work)
+        return point if point.is_minimal else self.backends.minimize(problem, start) or point
 
     def _last_resort(
         self,
@@ -170,7 +216,7 @@ class RestrictedSolver:
         if all(term.outer_rows is None for term in infinite):
             widened = self.model.phase_one.widened
             problem = restriction.of(widened)
-            fit = self._minimize(restriction, widened, problem, start, np.inf)
+            fit = self._minimize(restriction, widened, problem, start, Goal())
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.NOT_CONVEX):
                 return fit
             if fit.feasible:

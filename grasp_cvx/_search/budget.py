@@ -12,7 +12,7 @@ from grasp_cvx._search.state import Search
 from grasp_cvx._work import SECOND
 
 FULL_BUDGET = 4 * SECOND
-LARGE_FITS = 16  # a large model's budget, in fits on GraSP's merged support: a few iterations
+LARGE_FITS = 12  # a large model's budget, in fits on GraSP's merged support: a few iterations
 PATIENCE = 250  # fits, or ...
 LEAST_PATIENCE = 0.3 * SECOND  # ... this long, if fits are cheap
 
@@ -35,15 +35,16 @@ class Budget:
         self.search, self.effort = search, effort
         self._total = 0.0
         self._of_improvement = 0.0  # the part that is not of the methods that go first
-        self._at_last_gain = 0.0  # what that part was then
+        self._idle = 0.0  # that part since the last gain
+        self._until_gain = 0.0  # the total then
 
-    def charge(self, work: float, is_first: bool) -> None:
+    def charge(self, work: float, is_first: bool, has_gained: bool) -> None:
         self._total += work
         if not is_first:
             self._of_improvement += work
-
-    def note_gain(self) -> None:
-        self._at_last_gain = self._of_improvement
+            self._idle += work
+        if has_gained:
+            self._idle, self._until_gain = 0.0, self._total
 
     @property
     def left(self) -> float:
@@ -59,5 +60,4 @@ class Budget:
         if self.search.value == float("inf"):  # there is no point to return yet
             return False
         patience = max(PATIENCE * self.search.oracle.mean_fit_work, LEAST_PATIENCE)
-        idle = self._of_improvement - self._at_last_gain
-        return idle > self.effort * (patience + self._at_last_gain)
+        return self._idle > self.effort * (patience + self._until_gain)

@@ -19,7 +19,7 @@ from grasp_cvx._work import SECOND, OutOfWork
 
 REWARD = 8.0  # the weight that the recent gains bring, in all
 MEMORY = 0.5  # of a method's part in them: what is left after each later gain
-LEAST_ALLOWANCE = 0.02 * SECOND  # for a step; or a fit on GraSP's merged support, if that is more
+LEAST_ALLOWANCE = 0.02 * SECOND  # for a step; or two fits on GraSP's merged support, if more
 GROWTH = 3.0  # of an allowance that was too small
 
 
@@ -52,7 +52,8 @@ class Loop:
 
     def __init__(self, search: Search, methods: list[Method]) -> None:
         self.search = search
-        allowance = max(LEAST_ALLOWANCE, merged_fit_work(search))
+        self._began = search.work.done
+        allowance = max(LEAST_ALLOWANCE, 2 * merged_fit_work(search))
         head_start = full_budget(search) - FULL_BUDGET / 2
         self.accounts = [Account(method, allowance, head_start) for method in methods]
 
@@ -68,11 +69,10 @@ class Loop:
                     has_gained = self.step(account)
             except OutOfWork:
                 return
-            if account.method.proves and search.settings.gap is not None:
-                continue  # a proof that was asked for has no budget
-            budget.charge(search.work.done - began, is_first)
-            if has_gained:
-                budget.note_gain()
+            if not (
+                account.method.proves and search.settings.gap is not None
+            ):  # that has no budget
+                budget.charge(search.work.done - began, is_first, has_gained)
 
     def prove(self, gap: float) -> None:
         """Take steps of the methods that prove, until this gap is met or they are done."""
@@ -97,7 +97,10 @@ class Loop:
                 if account.is_first:
                     return account
                 active.append(account)
-        chosen = min(active, key=lambda account: account.finish_time, default=None)
+        # A step that would end the default's budget early waits until the others have used it.
+        left = self._began + full_budget(self.search) - self.search.work.done
+        affordable = [account for account in active if account.allowance <= 2 * left] or active
+        chosen = min(affordable, key=lambda account: account.finish_time, default=None)
         for idle in accounts:
             if chosen is not None and idle not in active:  # it saves up no turns
                 idle.virtual_time = max(idle.virtual_time, chosen.virtual_time)

@@ -33,6 +33,7 @@ class Oracle(Protocol):
     has_objective: bool  # if not, the loss is the same at all feasible points
     is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
+    is_small_quadratic_program: bool  # so that `program` takes little work, and so do its bounds
     has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
     has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
     is_convex: bool  # on all columns, and not only on sparse supports
@@ -56,9 +57,18 @@ class Oracle(Protocol):
         """The same for the free columns and this many groups. `labels` has each column's group."""
 
     def fit(
-        self, columns: Indices, near: Fit | None, cutoff: float = np.inf, box: Box | None = None
+        self,
+        columns: Indices,
+        near: Fit | None,
+        cutoff: float = np.inf,
+        box: Box | None = None,
+        certify_below: float | None = None,
     ) -> Fit:
-        """Minimise over these columns, from `near`. A minimum above `cutoff` may be cut off."""
+        """Minimise over these columns, from `near`. A minimum above `cutoff` may be cut off.
+
+        With `certify_below`, a higher minimum, or the lack of a feasible point, may come with no
+        bound.
+        """
 
     def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         """Minimise with a penalty, which is part of the loss and no part of the gradient."""

@@ -40,7 +40,11 @@ def prune(search: Search, b: Fit) -> Fit:
 def _without_unprofitable(search: Search, x: Fit) -> Fit:
     """Drop the members that are missed less than they cost. If a refit disagrees, drop fewer."""
     share = 1.0 if search.oracle.is_smooth_and_unconstrained else STAGE
-    while x.feasible and search.rules.fixed_costs[search.used(x)].any():
+    while (
+        x.feasible
+        and search.oracle.has_objective
+        and search.rules.fixed_costs[search.used(x)].any()
+    ):
         members = search.used(x)
         staying = _eliminated(search, x, members, int(np.ceil(share * len(members))))
         dropped = len(members) - len(staying)

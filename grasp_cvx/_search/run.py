@@ -73,7 +73,7 @@ class Run:
     def _fit_only_support(self) -> None:
         search = self.search
         everything = range(search.groups.count if search.rules.sparsity else 0)
-        fit = search.fit(everything, self.start)
+        fit = search.fit(everything, self.start, needs_bound=True)
         search.raise_bound(fit.bound + search.rules.fixed_cost(everything))
         search.is_exhausted = True
         search.record(fit, everything, everything)

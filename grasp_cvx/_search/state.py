@@ -167,21 +167,33 @@ class Search:
 
     # Fits.
 
-    def fit(self, support: Iterable[int], near: Fit | None = None, cutoff: float = np.inf) -> Fit:
-        """The best point on an allowed support. It becomes the incumbent if it beats that."""
+    def fit(
+        self,
+        support: Iterable[int],
+        near: Fit | None = None,
+        cutoff: float = np.inf,
+        needs_bound: bool = False,
+    ) -> Fit:
+        """The best point on an allowed support. It becomes the incumbent if it beats that.
+
+        Only then is it sure to be certified, unless the caller `needs_bound`.
+        """
         support = frozenset(support)
-        fit = self._cached_fit(support, self.rules.has_min_sizes, near, cutoff)
+        certify_below = None if needs_bound else self.value - self.rules.fixed_cost(support)
+        fit = self._cached_fit(support, self.rules.has_min_sizes, near, cutoff, certify_below)
         self.offer(fit)
         if self.rules.has_fixed_costs and fit.feasible and self.support(fit) < support:
             self.fit(self.support(fit), fit, cutoff)  # an entry at zero need not be paid for
         return fit
 
-    def fit_merged(self, groups: Iterable[int], near: Fit | None = None) -> Fit:
+    def fit_merged(
+        self, groups: Iterable[int], near: Fit | None = None, needs_bound: bool = False
+    ) -> Fit:
         """The best point on any set of groups, such as GraSP's merged one, allowed or not."""
         groups = frozenset(groups)
         if not self.rules.has_min_sizes and self.rules.allows(groups):
-            return self.fit(groups, near)
-        return self._cached_fit(groups, False, near, np.inf)
+            return self.fit(groups, near, needs_bound=needs_bound)
+        return self._cached_fit(groups, False, near, np.inf, None if needs_bound else -np.inf)
 
     def is_cached(self, support: Support) -> bool:
         return (support, self.rules.has_min_sizes) in self.cache.fits
@@ -203,9 +215,11 @@ class Search:
         if fit.outcome is Outcome.UNBOUNDED:
             raise Stop("unbounded")
         best = self.incumbent
+        if best is not None and fit.outcome in (Outcome.CUT_OFF, Outcome.ESTIMATE, Outcome.TRIAL):
+            return
         if (
             best is None
-            or (fit.beats(best) and fit.outcome not in (Outcome.CUT_OFF, Outcome.ESTIMATE))
+            or fit.beats(best)
             or (fit.value < best.value and np.array_equal(fit.columns, best.columns))
         ):
             self.incumbent = fit
@@ -215,17 +229,24 @@ class Search:
         return self.oracle.quadratic(fit, self.groups.columns(members), pool, 1.0)
 
     def _cached_fit(
-        self, support: Support, has_min_sizes: bool, near: Fit | None, cutoff: float
+        self,
+        support: Support,
+        has_min_sizes: bool,
+        near: Fit | None,
+        cutoff: float,
+        certify_below: float | None,
     ) -> Fit:
-        """From the cache, unless it is new, or was cut off at a bound below this cutoff."""
+        """From the cache, unless it is new, or less is known of it than is wanted now."""
         key = support, has_min_sizes
         fit = self.cache.fits.get(key)
         cutoff -= self.rules.fixed_cost(support)
-        if fit is None or (fit.outcome is Outcome.CUT_OFF and fit.bound <= cutoff):
+        if self.settings.variant != "refined":  # the paper's iterates are all shown to the user
+            certify_below = None
+        if fit is None or _falls_short(fit, cutoff, certify_below):
             self.check_limits()
             columns = self.groups.columns(self.rules.groups_of(support))
             box = self.rules.box(columns, support if has_min_sizes else ())
-            fit = self.with_fixed_cost(self.oracle.fit(columns, near, cutoff, box))
+            fit = self.with_fixed_cost(self.oracle.fit(columns, near, cutoff, box, certify_below))
             self.cache.add(key, fit)
         return fit
 
@@ -302,3 +323,11 @@ class Search:
         """Raise `Stop` now, rather than begin a step that cannot be cut and would end too late."""
         if time.perf_counter() + work / SECOND > self.settings.deadline + GRACE:
             raise Stop("time_limit")
+
+
+def _falls_short(fit: Fit, cutoff: float, certify_below: float | None) -> bool:
+    if fit.outcome is Outcome.CUT_OFF:
+        return fit.bound <= cutoff
+    if fit.outcome is Outcome.TRIAL:
+        return certify_below is None or fit.loss < certify_below
+    return fit.outcome is Outcome.INFEASIBLE and fit.bound < np.inf and certify_below is None

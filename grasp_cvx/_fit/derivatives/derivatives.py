@@ -48,6 +48,7 @@ class Derivatives:
         self._last_gradient: tuple[Fit, Floats] | None = None
         self._last_pool: tuple[Problem, Indices, Problem] | None = None  # see `_restricted`
         self._of_squares: dict[Term, tuple[Curvature, int]] = {}  # see `_curvature`
+        self._fill_in_work: dict[Problem, float] = {}  # of the last sparse factorisation
 
     def multipliers(self, fit: Fit) -> list[Floats]:
         """For every row of every term of the fit's whole problem."""
@@ -91,7 +92,8 @@ class Derivatives:
         problem = whole if pool is None else self._restricted(whole, pool)
         columns = np.arange(problem.width) if pool is None else pool
         where, gap = columns.searchsorted(own), smoothing * fit.primal_dual.magnitude + TINY
-        self.work.add(self.quadratic_work(whole, own, pool))
+        self.work.require(self.quadratic_work(whole, own, pool))
+        self.work.add(self._ranking_work(whole, own, pool))
 
         terms = terms_at(fit, problem, pool)
         gradient, flat = gradient_of(problem, terms), FLAT * gap / problem.unit**2
@@ -114,11 +116,19 @@ class Derivatives:
             kink_radius=kink_radius_of(terms),
             equality_diagonal=equality_diagonal,
         )
-        free = self._large_free_block
-        return without_free(model, curvatures + penalties, flat, free) if free else model
+        if not self._large_free_block:
+            return model
+        began = self.work.done
+        try:
+            return without_free(model, curvatures + penalties, flat, self._large_free_block)
+        finally:
+            self._fill_in_work[whole] = self.work.done - began
 
     def quadratic_work(self, whole: Problem, own: Indices, pool: Indices | None) -> float:
         """Of a quadratic model, and of ranking all the swaps on it."""
+        return self._ranking_work(whole, own, pool) + self._fill_in_work.get(whole, 0.0)
+
+    def _ranking_work(self, whole: Problem, own: Indices, pool: Indices | None) -> float:
         free, width = self._large_free_block, whole.width if pool is None else len(pool)
         shape = whole.own_shape if pool is None else whole.shape(pool)
         size = whole.data_size if pool is None else shape.entries + shape.rows

@@ -10,9 +10,11 @@ from scipy.sparse.linalg import splu
 from grasp_cvx._arrays import Floats, Mask, Matrix, dense
 from grasp_cvx._model.linear.operators import with_short_indices
 from grasp_cvx._tolerances import TINY
+from grasp_cvx._work import charge_unforeseen
 
 REGULARIZATION = 1e-13  # of the diagonal of a Newton system, so that a singular one has a solution
 FULL_COLUMN = 10  # times the root of the side: a column with more entries is dense, as AMD has it
+FILL_IN = 8e-5  # the work of a sparse factorisation, for each of about `nnz**2 / side` products
 SMALL_PIVOT = 0.01  # of its column: a diagonal pivot below this gives way to a row exchange
 
 
@@ -82,10 +84,13 @@ def sparse_factors(matrix: Matrix, is_definite: bool) -> Callable[..., Floats]:
     try:
         if is_definite:
             narrow = {"relax": 1, "panel_size": 1}  # supernodes: up to twice as quick on networks
-            return splu(matrix, "MMD_AT_PLUS_A", 0, **narrow, options={"SymmetricMode": True}).solve
-        return splu(matrix, diag_pivot_thresh=SMALL_PIVOT).solve
+            factors = splu(matrix, "MMD_AT_PLUS_A", 0, **narrow, options={"SymmetricMode": True})
+        else:
+            factors = splu(matrix, diag_pivot_thresh=SMALL_PIVOT)
     except RuntimeError:
         raise np.linalg.LinAlgError from None
+    charge_unforeseen(FILL_IN * factors.nnz**2 / matrix.shape[0])
+    return factors.solve
 
 
 def _bordered_factors(matrix: Matrix, is_full: Mask) -> Callable[..., Floats]:

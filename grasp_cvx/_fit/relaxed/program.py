@@ -18,7 +18,8 @@ from grasp_cvx._tolerances import MACHINE_EPSILON
 from grasp_cvx._types import Program
 from grasp_cvx._work import Work
 
-MOST_COLUMNS = 500  # the ridge takes some thirty factorisations
+MOST_COLUMNS, QUICK_COLUMNS = 500, 250
+USUAL_STEPS = 30  # of Newton's method for the ridge, each with two factorisations
 MOST_ENTRIES = 20_000_000  # of the matrices, which are written out
 PENALTY = 100.0  # times the unit diagonal: the weight of the squared equalities in the Gram matrix
 WORST_ROUNDING = 1e-5  # a matrix that is less accurate than this bounds nothing worth having
@@ -31,11 +32,7 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
 
     `is_counted` marks the columns in which a ridge is of use: those of the sparse variable.
     """
-    is_linear = all(
-        t.is_objective or isinstance(t.function, PiecewiseLinear | Equalities)
-        for t in problem.terms
-    )
-    if not problem.is_quadratic or not is_linear or not _is_small(problem, problem.width):
+    if not _is_program(problem):
         return None
     whole = problem.restrict(np.arange(problem.width))
     squares = [term for term in whole.terms if term.is_objective]
@@ -56,6 +53,18 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
     ridge = largest_diagonal(H, is_counted, work) / 2
     constant, size = whole.constant + at_zero, at_zero + float(g @ np.linalg.solve(H, g))
     return Program(H, g, constant, C, h, is_equality, scale, ridge, rounding, size)
+
+
+def is_quick_program(problem: Problem) -> bool:
+    """Whether `program_of` takes no more than a tenth of a second, and may well succeed."""
+    rows = sum(len(term.offset) for term in problem.terms)
+    return problem.width <= min(QUICK_COLUMNS, rows) and _is_program(problem)
+
+
+def _is_program(problem: Problem) -> bool:
+    constraints = (term.function for term in problem.terms if not term.is_objective)
+    is_linear = all(isinstance(function, PiecewiseLinear | Equalities) for function in constraints)
+    return problem.is_quadratic and is_linear and _is_small(problem, problem.width)
 
 
 def hidden_ridge(problem: Problem, is_counted: Mask, work: Work) -> Floats | None:
@@ -82,11 +91,13 @@ def largest_diagonal(H: Floats, is_counted: Mask, work: Work) -> Floats:
     Newton's method maximises `sum(d[is_counted]) / mu + log_det(H - diag(d)) + sum(log(d))`, for
     falling `mu`. It stops well inside, as a ridge that is spread evenly gives the better bounds.
     """
+    step_work = CALL + 4 * FLOP * len(H) ** 3
+    work.require(USUAL_STEPS * step_work)
     d = np.full(len(H), np.linalg.eigvalsh(H)[0] / 2)
     for share in (np.inf, *SHARES):
         reward = is_counted / (share * d.mean())
         for _ in range(NEWTON_STEPS * (3 if share == np.inf else 1)):
-            work.add(CALL + 4 * FLOP * len(H) ** 3)
+            work.add(step_work)
             W = np.linalg.inv(H - np.diag(d))
             gradient = d * (reward - W.diagonal()) + 1  # both are relative to `d`
             step = np.linalg.solve((d * W) * (d * W).T + np.eye(len(d)), gradient)

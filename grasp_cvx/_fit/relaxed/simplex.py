@@ -15,11 +15,12 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Mask, typical
+from grasp_cvx._arrays import Floats, Mask, typical, without_noise
 from grasp_cvx._fit.highs import Refused, accepted, count_of, on_own_thread, quiet_highs
 from grasp_cvx._fit.work import COLD_PIVOTS, simplex_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._tolerances import CANCELED
 from grasp_cvx._work import OutOfWork, Work
 
 MOST_PIVOTS = 30  # for each row, ten times the usual: with more, the method has stalled
@@ -101,7 +102,9 @@ class Simplex:
 
     def multipliers(self, whole: Problem) -> list[Floats]:
         """Of the last solve, for all rows of the problem that this one is a restriction of."""
-        duals = -self._cost_size * np.array(self._highs.getSolution().row_dual) / self._row_sizes
+        duals = np.array(self._highs.getSolution().row_dual)
+        duals = without_noise(duals, CANCELED * np.abs(duals).max(initial=0))
+        duals = -self._cost_size * duals / self._row_sizes
         multipliers, start = [term.function.gradient(term.offset) for term in whole.terms], 0
         for term in self.problem.terms:
             own = duals[start : (start := start + len(term.offset))]

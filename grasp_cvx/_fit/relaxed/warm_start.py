@@ -1,45 +1,59 @@
-"""Fits for the nodes of a proof on a linear model, each from the last one's simplex basis."""
+"""Fits of a linear model by the simplex method, each from the last one's basis."""
 
-from typing import Self
+from functools import cached_property
 
 import numpy as np
 
 from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
 from grasp_cvx._fit.restriction import Restriction
-from grasp_cvx._fit.verify.optimality import RawSolution, verify
-from grasp_cvx._fit.work import WARM_PIVOTS, setup_work, simplex_work
+from grasp_cvx._fit.verify.optimality import RawSolution
+from grasp_cvx._fit.work import WARM_PIVOTS, quickest_work, simplex_work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._types import Fit, Outcome
-from grasp_cvx._work import Work
+from grasp_cvx._work import SECOND, Work
 
-MOST_SIMPLEX_WORK = 5_000  # for one warm solve; a fit on a working set costs about as much
+QUICK = 0.005 * SECOND  # no other backend is much quicker than this, with its certificate
 
 
 class WarmStarts:
-    """The whole model as one linear program. Nodes differ only in their bounds."""
+    """A whole problem as one linear program. Its restrictions differ only in their bounds."""
+
+    name = "HIGHS"
 
     def __init__(self, whole: Problem, work: Work) -> None:
         self.whole, self.work = whole, work
-        written_out = whole.restrict(np.arange(whole.width))
-        self._simplex = Simplex(written_out, np.zeros(whole.width, bool), work)
 
-    @classmethod
-    def of(cls, whole: Problem, work: Work) -> Self | None:
-        """None unless the model is linear, and a few pivots cost less than a fit."""
-        shape = whole.own_shape
-        is_cheap = simplex_work(shape, WARM_PIVOTS * shape.rows) <= MOST_SIMPLEX_WORK
-        return cls(whole, work) if is_linear(whole) and is_cheap else None
+    def suits(self, restriction: Restriction, problem: Problem) -> bool:
+        """Whether a few pivots on the whole problem are quicker than a fit of this restriction.
 
-    def fit(self, restriction: Restriction) -> Fit | None:
-        """Within the restriction's box, and blind to its penalty. None unless it is minimal."""
+        The search keeps small fits from the simplex method, as a vertex's multipliers guide it
+        less well than an interior point's. A proof needs only their bound.
+        """
+        penalty = restriction.penalty
+        has_penalty = penalty is not None and any(weights.any() for weights in penalty)
+        if not is_linear(self.whole) or has_penalty or restriction.values is not None:
+            return False
+        if penalty is not None and self._solve_work <= QUICK:
+            return True
+        return quickest_work(problem.own_shape) > max(self._solve_work, 2 * QUICK)
+
+    def solve(self, restriction: Restriction, problem: Problem) -> RawSolution | None:
+        """`problem` is the restriction of the whole one. None if no minimum was found."""
         whole, columns = self.whole, restriction.columns
-        assert restriction.box is not None
         lower, upper = np.zeros((2, whole.width))
-        lower[columns], upper[columns] = restriction.box
-        if (found := self._simplex.solve(np.zeros(whole.width), lower, upper)) is None:
+        lower[columns], upper[columns] = problem.lower, problem.upper
+        found = self._simplex.solve(np.zeros(whole.width), lower, upper)
+        if found is None:
             return None
-        problem, of_whole = restriction.of(whole), self._simplex.multipliers(whole)
-        self.work.add(setup_work(whole, problem))
+        of_whole = self._simplex.multipliers(whole)
         multipliers = [of_whole[term.number][term.rows] for term in problem.terms]
-        point = verify(problem, RawSolution(found[0][columns], multipliers), self.work)
-        return restriction.fit(Outcome.MINIMAL, whole, problem, point) if point.is_minimal else None
+        return RawSolution(found[0][columns], multipliers)
+
+    @cached_property
+    def _solve_work(self) -> float:
+        shape = self.whole.own_shape
+        return simplex_work(shape, WARM_PIVOTS * shape.rows)
+
+    @cached_property
+    def _simplex(self) -> Simplex:
+        written_out = self.whole.restrict(np.arange(self.whole.width))
+        return Simplex(written_out, np.zeros(self.whole.width, bool), self.work)

@@ -39,6 +39,7 @@ class Verified(NamedTuple):
     error: float = 0.0  # values that differ by less than this are a tie
     magnitude: float = 0.0  # of the objective; see `sizes.py`
     is_minimal: bool = False  # the bound is as close to the value as a solver can be asked to get
+    is_trial: bool = False  # there is no bound, and `is_minimal` is the solver's word
 
     @property
     def is_feasible(self) -> bool:
@@ -58,12 +59,23 @@ def verify_feasibility(problem: Problem, z: Floats) -> Verified:
     return Verified(z, arguments, value if is_feasible else np.inf, [0 * u for u in arguments])
 
 
-def verify(problem: Problem, raw: RawSolution, work: Work) -> Verified:
-    """The same, with the lower bound that the backend's multipliers certify."""
+def verify(
+    problem: Problem, raw: RawSolution, work: Work, certify_below: float | None = None
+) -> Verified:
+    """The same, with the lower bound that the backend's multipliers certify, if one is wanted."""
     point = verify_feasibility(problem, raw.z)
     if not point.is_feasible:
         return point
     sizes = objective_sizes(problem, point.z, point.arguments, raw.multipliers)
+    if certify_below is not None and point.value > certify_below + ACCURATE * sizes.scale:
+        error = _value_error(point.value, sizes)
+        return point._replace(
+            multipliers=raw.multipliers,
+            error=error,
+            magnitude=sizes.magnitude,
+            is_minimal=True,
+            is_trial=True,
+        )
     bound, multipliers = _lower_bound(problem, point, raw.multipliers, sizes.scale, work)
     gap = point.value - bound
     is_minimal = _is_minimal(problem, gap, sizes)
@@ -87,7 +99,7 @@ def _lower_bound(
     bound, at_zero = -np.inf, problem.zero_multiplier_bound
     if point.value > at_zero or not problem.width:
         bound, multipliers, rounds = certify(problem, point.z, point.arguments, multipliers, scale)
-        work.add(rounds * step_work(problem))
+        work.add_done(rounds * step_work(problem))
     if not problem.width:  # there is no other point
         return point.value, multipliers
     if bound < at_zero and at_zero >= point.value - ACCURATE * scale:

@@ -2,7 +2,8 @@
 
 A certified minimum above zero shows that a support has no feasible point, and its multipliers show
 which columns would help. An inequality costs `pos(u) / size` and an equality `(u / size) ** 2`,
-where `size` is that of the row.
+where `size` is that of the row. In a large linear program an equality costs `abs(u) / size`, so
+that the simplex method can go from one support to the next.
 
 A constraint such as `sum(log(u)) >= 0` has no violation to measure until `u` is positive. Such a
 model gets two stages: first the domains and the other constraints, and then everything.
@@ -23,6 +24,7 @@ from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.functions.spectral import OnMatrices
+from grasp_cvx._model.linear.blocks import MOST_DENSE
 
 MARGIN = 1e-2  # of a row's size: how far the boundary of a domain is moved, to see beyond it
 
@@ -70,6 +72,13 @@ class PhaseOne:
         )
         return replace(self._problem, terms=tuple(terms))
 
+    @property
+    def _stays_linear(self) -> bool:
+        """Whether the model is linear, with too many other variables for dense steps."""
+        functions = (term.function for term in self._problem.terms)
+        is_linear = all(isinstance(f, PiecewiseLinear | Equalities) for f in functions)
+        return is_linear and self._problem.width - self._draft.sparse > MOST_DENSE
+
     @cached_property
     def _size_by_row_id(self) -> Floats:
         size = np.zeros(1 + max(row_ids.max() for row_ids in self._row_ids))
@@ -98,7 +107,9 @@ class PhaseOne:
                 np.isin(piece.row_ids if piece.outer_rows is None else piece.outer_rows, wanted)
             )
             weights = 1 / self._size_by_row_id[piece.row_ids]
-            if isinstance(piece.function, Equalities):
+            if isinstance(piece.function, Equalities) and self._stays_linear:
+                piece = replace(piece, function=PiecewiseLinear(2 * weights, -weights))
+            elif isinstance(piece.function, Equalities):
                 piece = replace(piece, function=Squares(weights**2))
             elif piece.outer_rows is None:
                 piece = replace(piece, function=replace(piece.function, weights=weights))

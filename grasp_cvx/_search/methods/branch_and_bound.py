@@ -8,7 +8,7 @@ doubling took `rise` off the gap, and `gap` is left, the proof will take
 It is *on course* if that is within `HORIZON`. This forecast divides the work, and claims nothing.
 """
 
-from bisect import bisect_left
+from bisect import bisect_right
 
 import numpy as np
 
@@ -18,9 +18,9 @@ from grasp_cvx._search.state import TIGHT_GAP, Search, Step
 from grasp_cvx._work import SECOND, Stop
 
 HORIZON = 4 * SECOND
-TRIAL = 0.03 * SECOND  # of work on the nodes, before the forecast is believed
+TRIAL = 0.03 * SECOND  # of work, before the forecast is believed
 BATCH = 0.003 * SECOND  # a step visits nodes until it has done this much work
-ON_COURSE, OFF_COURSE = 40.0, 0.3  # its shares
+ON_COURSE, ON_TRIAL, OFF_COURSE = 40.0, 3.0, 0.15  # its shares
 
 
 class BranchAndBound(Method):
@@ -41,35 +41,35 @@ class BranchAndBound(Method):
         return not self.is_done
 
     def share(self) -> float:
-        is_wanted = self.search.settings.gap is not None or self.is_guaranteed
-        return (
-            ON_COURSE
-            if is_wanted or self.is_progressing
-            else OFF_COURSE + 3 * (self._works[-1] < TRIAL)
-        )
+        search = self.search
+        if self.is_progressing or self.is_guaranteed or search.settings.gap is not None:
+            return ON_COURSE
+        if self._works[-1] >= TRIAL:
+            return OFF_COURSE
+        return ON_COURSE if search.oracle.is_small_quadratic_program else ON_TRIAL
 
     def step(self) -> None:
-        search, began = self.search, self.search.work.done
+        search = self.search
         if self._tree is None or self._tree.is_outdated:
             self._tree = Tree(search)
-        tree = self._tree
+        tree, began = self._tree, search.work.done
         try:
             while tree.has_nodes and search.work.done - began < BATCH:
                 tree.visit_next()
         finally:
             search.raise_bound(tree.bound)
+            self._works.append(self._works[-1] + search.work.done - began)
+            self._bounds.append(search.bound)
+            self.is_progressing = self._is_on_course()
         self.is_done = not tree.has_nodes
         search.is_exhausted = self.is_done and tree.gap <= TIGHT_GAP
-        self._works.append(self._works[-1] + search.work.done - began)
-        self._bounds.append(search.bound)
-        self.is_progressing = self._is_on_course()
         self._let_callback_stop()
 
     def _is_on_course(self) -> bool:
         work, bound = self._works[-1], self._bounds[-1]
-        earlier = self._bounds[bisect_left(self._works, work / 2)]
+        earlier = self._bounds[bisect_right(self._works, work / 2) - 1]
         rise, gap = bound - earlier, self.search.value - bound
-        return bool(0 < rise < np.inf and gap / rise < np.log2(HORIZON / work))
+        return bool(work > 0 and 0 < rise < np.inf and gap / rise < np.log2(HORIZON / work))
 
     def _let_callback_stop(self) -> None:
         """A proof may go on for long with no new iteration, so the last one is shown again."""

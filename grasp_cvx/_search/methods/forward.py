@@ -35,7 +35,7 @@ class ForwardSelection(Method):
         members = search.groups.of(x.columns)
         grown = None
         if x.usable and search.rules.allows(members) and search.may_pay(members):
-            search.offer(x)
+            search.fit(search.rules.choices(members, x).tolist(), x)  # it may be this search's best
             grown = self.add_to(x)
         if grown is None:
             self.is_done = True

@@ -37,7 +37,7 @@ class Reweighting(Method):
         return not self.l1.is_reweighted
 
     def share(self) -> float:
-        return 2.0  # it soon ends
+        return 24.0  # it soon ends, and offers nothing until then
 
     def step(self) -> None:
         if not self._is_over:
@@ -56,8 +56,11 @@ class Reweighting(Method):
     def _next_point(self) -> Relaxed | None:
         solver = self.l1.solver
         later_solves = 0 if self._ignores_objective else USUAL_ROUNDS
-        if solver.first_solve_work + later_solves * solver.solve_work > MOST_WORK:
+        forecast = solver.first_solve_work + later_solves * solver.solve_work
+        if forecast > MOST_WORK:
             return None
+        if not self._points:
+            self.search.work.require(forecast / 2)  # so that cheaper methods have their turn first
         return self._on_constraints_alone() if self._ignores_objective else self._at_higher_price()
 
     def _on_constraints_alone(self) -> Relaxed | None:

@@ -7,7 +7,7 @@ constraints are infeasible.
 import numpy as np
 
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.slopes import with_improving
+from grasp_cvx._search.slopes import improving, with_improving
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import SECOND
@@ -39,8 +39,7 @@ class Unlimited(Method):
         grown = None
         if fit.usable and self._is_worth_a_round(fit):
             grown = with_improving(search, fit, search.groups.of(fit.columns))
-            if grown is None:
-                self._conclude(fit)
+            grown = grown or self._conclude(fit)
         self.progress.fit = grown or fit
         self.progress.work += search.work.done - began
         self.is_done = grown is None
@@ -58,17 +57,21 @@ class Unlimited(Method):
         has_all = len(fit.columns) == len(search.groups.labels)
         return has_all or self.progress.work + search.oracle.fit_work(fit.columns) <= allowed
 
-    def _conclude(self, fit: Fit) -> None:
-        """No column improves this fit."""
+    def _conclude(self, fit: Fit) -> Fit | None:
+        """Certify a fit that no column improves. Returns it if one does after all."""
         search = self.search
         # On the boundary of a domain the gradient is only a guide, so it rules no column out.
-        if search.oracle.has_domains and search.value == np.inf:
-            fit = search.fit_merged(range(search.groups.count), fit)
+        takes_all = search.oracle.has_domains and search.value == np.inf
+        groups = range(search.groups.count) if takes_all else search.groups.of(fit.columns)
+        fit = search.fit_merged(groups, fit, needs_bound=True)
+        if fit.usable and len(improving(search, fit, 1)):  # its multipliers were corrected
+            return fit
         is_exact = len(fit.columns) == len(search.groups.labels) or not search.oracle.has_domains
         if is_exact and fit.outcome in (Outcome.MINIMAL, Outcome.INFEASIBLE):
             self.progress.bound = fit.bound
         if fit.outcome is Outcome.MINIMAL and search.rules.allows(search.used(fit)):
             search.fit(search.support(fit), fit)
+        return None
 
 
 def look_for_infeasibility(search: Search) -> None:

@@ -146,7 +146,7 @@ class Tree:
     def _try(self, support: Support) -> float:
         """Fit a support, keep it if it is the best, and return its certified bound."""
         search = self.search
-        fit = search.fit(support, search.incumbent, search.value)
+        fit = search.fit(support, search.incumbent, search.value, needs_bound=True)
         return fit.bound + self.rules.fixed_cost(support)
 
     def _cost_bound(self, chosen: Support) -> float:

@@ -29,6 +29,7 @@ MOVES = 15  # to look through in a step, for those that are not visited yet
 ROUND = 20  # steps without gain before a restart
 KEPT = 0.3, 0.85  # a restart keeps a share of the best support in this range ...
 SMALL_RESTART = 0.6  # ... but every third gives up at most this power of its size
+DESCENDING = 50.0  # the share of its first descent, which is the most that a low effort can buy
 SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # of the quadratic model, one for each round in turn
 
 
@@ -62,6 +63,7 @@ class TabuSearch(Method):
         self.rng = np.random.default_rng(0)
         self.tabu = TabuList(search.rules, self.rng)
         self.restarts = 0
+        self._is_descending = True  # whether every step so far was quick, and has gained
         self._round: Round | None = None
         self._known: Fit | None = None  # the incumbent after the last step
 
@@ -82,12 +84,13 @@ class TabuSearch(Method):
         return self.search.incumbent is not None and self.search.incumbent.usable
 
     def share(self) -> float:
-        return 2.0
+        return DESCENDING if self._is_descending else 2.0
 
     def step(self) -> None:
         if self._round is None or self.best is not self._known:
             self._round, self._known = Round(self.best, self.best), self.best
-        now = self._round
+        now, was_descending = self._round, self._is_descending
+        self._is_descending = False  # also if the step is cut short
         if now.idle >= ROUND:
             self._round = self._next_round(now.best)
         elif now.is_adapting:
@@ -95,6 +98,7 @@ class TabuSearch(Method):
             self._round = Round(y or now.x, y or now.x, is_adapting=y is not None)
         else:
             self._round = now.after(self._step(now.x))
+        self._is_descending = was_descending and self.best is not self._known
         self._known = self.best
 
     def _next_round(self, best_of_round: Fit) -> Round:
