@@ -44,7 +44,7 @@ def conic_step_work(shape: Shape) -> float:
         + 0.1 * shape.entries
         + SPARSE_FLOP * shape.products
     )
-    cones = 5 * min(shape.exponential, shape.rows)
+    cones = 5.0 * min(shape.exponential, shape.rows)
     cones += shape.semidefinite**2 * (5 * ENTRY + FLOP * shape.semidefinite / 12)
     return 1 + each + cones
 

@@ -1,7 +1,7 @@
 """When a search ends, unless its gap closes or the user's limits end it first.
 
-It has *stalled* when the work since its last gain is more than `PATIENCE` fits, plus the work that
-it took to get to that gain. It is *spent* when it has done the full budget. `effort` multiplies
+It has *stalled* when the work since its last gain is more than `PATIENCE` fits, plus half the work
+that it took to get to that gain. It is *spent* when it has done the full budget. `effort` multiplies
 both, but the methods that go first may use one full budget at any effort.
 
 The budget decides where the sequence of steps ends, and never which step is next. So more effort is
@@ -13,8 +13,8 @@ from grasp_cvx._work import SECOND
 
 FULL_BUDGET = 4 * SECOND
 LARGE_FITS = 12  # a large model's budget, in fits on GraSP's merged support: a few iterations
-PATIENCE = 250  # fits, or ...
-LEAST_PATIENCE = 0.3 * SECOND  # ... this long, if fits are cheap
+PATIENCE = 200  # fits, or ...
+LEAST_PATIENCE = 0.25 * SECOND  # ... this long, if fits are cheap
 
 
 def full_budget(search: Search) -> float:
@@ -60,4 +60,4 @@ class Budget:
         if self.search.value == float("inf"):  # there is no point to return yet
             return False
         patience = max(PATIENCE * self.search.oracle.mean_fit_work, LEAST_PATIENCE)
-        return self._idle > self.effort * (patience + self._until_gain)
+        return self._idle > self.effort * (patience + self._until_gain / 2)

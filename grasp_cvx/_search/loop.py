@@ -20,6 +20,7 @@ from grasp_cvx._work import SECOND, OutOfWork
 REWARD = 8.0  # the weight that the recent gains bring, in all
 MEMORY = 0.5  # of a method's part in them: what is left after each later gain
 LEAST_ALLOWANCE = 0.02 * SECOND  # for a step; or two fits on GraSP's merged support, if more
+BOOKKEEPING = 2e-5 * SECOND  # of each step, so that even one whose fits are all known has a cost
 GROWTH = 3.0  # of an allowance that was too small
 
 
@@ -132,6 +133,7 @@ class Loop:
         allowance = max(account.allowance, account.head_start * account.is_first)
         try:
             with work.capped(allowance):
+                work.add(BOOKKEEPING)
                 account.method.step()
         except OutOfWork as cut:
             if work.cap <= began + allowance:  # the caller's cap, and not ours

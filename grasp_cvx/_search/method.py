@@ -31,7 +31,7 @@ class Method(ABC):
 
     @abstractmethod
     def step(self) -> None:
-        """Do a few fits' work. Each step must cost some work, or be the last one.
+        """Do a few fits' work.
 
         Any call of the search or the oracle raises `OutOfWork` if the step's allowance runs out.
         The step is then tried again later with a larger one, so change the method's state last.

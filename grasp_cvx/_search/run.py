@@ -52,7 +52,7 @@ class Run:
 
     def prove(self, gap: float) -> None:
         """Go on until this gap is proven. `max_iter` does not limit that."""
-        if not self.is_interrupted and self.ending != "unbounded":
+        if not (self.is_interrupted or self.ending == "unbounded" or self.search.bound == np.inf):
             self.search.settings = replace(self.search.settings, gap=gap, max_iter=np.inf)
             self._until_stopped(lambda: self.loop.prove(gap))
 

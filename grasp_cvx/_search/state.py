@@ -278,7 +278,7 @@ class Search:
 
     def expected_size(self, x: Fit | None) -> int:
         """Of a good support: the sparsity, or a few more than `x` has if that is no guide."""
-        sparsity = self.rules.sparsity
+        sparsity = max(self.rules.sparsity, 0)
         is_unlimited = sparsity == self.groups.count and self.is_feasibility_problem
         if not (self.rules.has_fixed_costs or is_unlimited):
             return sparsity

@@ -20,7 +20,7 @@ from grasp_cvx._search.proof.general import General
 from grasp_cvx._search.proof.perspective import Perspective
 
 SEEDS = range(*map(int, os.environ.get("RANDOM_CALLS", "0 48").split()))
-SAYS_BEST = "No limit binds", "Every allowed support was fitted", "The rules leave no", "is proven"
+SAYS_BEST = "No limit binds", "The rules leave no", "is proven"
 
 
 @pytest.fixture

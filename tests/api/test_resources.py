@@ -10,7 +10,7 @@ from helpers import normal, planted
 
 from grasp_cvx import _memory, solve, solve_path, sparsest
 from grasp_cvx._fit.conic import solvers
-from grasp_cvx._work import Stop
+from grasp_cvx._work import SECOND, Stop, Work
 from grasp_cvx.estimators import SparseRegressor, SparseRegressorCV
 
 A, y = planted()
@@ -50,15 +50,16 @@ def test_every_stage_looks_at_the_clock(call, limit, clock):
     clock(0.005)
     result = CALLS[call](cp.Variable(20), time_limit=limit)
     assert time.perf_counter() < limit + 1
-    assert "time_limit" in result.message or result.status == "optimal"
+    assert "time_limit" in result.message or result.gap == 0
 
 
 def test_ecos_gets_only_the_steps_that_there_is_time_for():
     pytest.importorskip("ecos")
     problem = cp.Problem(cp.Minimize(cp.norm1(A @ cp.Variable(20) - y)))
-    compiled, deadline = solvers.compile_for(problem, "ECOS", {}), time.perf_counter() + 1e6
+    compiled, work = solvers.compile_for(problem, "ECOS", {}), Work()
+    work.deadline = time.perf_counter() + 1e6
     with pytest.raises(Stop, match="time_limit"):
-        solvers.run_solver(compiled, "ECOS", {}, deadline, step=1e6)
+        solvers.run_solver(compiled, "ECOS", {}, work, step_work=1e6 * SECOND)
 
 
 @pytest.mark.parametrize("kind", [SparseRegressor, SparseRegressorCV])

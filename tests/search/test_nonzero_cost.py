@@ -1,7 +1,6 @@
 """A cost on each nonzero, against enumeration of all supports."""
 
 from itertools import combinations
-from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
-from grasp_cvx._search import default
 from grasp_cvx._types import Box, Outcome, Penalty
 from grasp_cvx.datasets import make_linear
 
@@ -25,11 +23,6 @@ MODELS = {
     "forced entry": lambda r, x: (cp.sum_squares(r), [x[0] >= 0.3]),
     "no objective": lambda r, x: (cp.Constant(0), [normal(2, P) @ x >= 1]),
 }
-
-
-def without_simple_methods():
-    """These would enumerate so small a model."""
-    return patch.object(default, "baselines", lambda search: iter(()))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -46,8 +39,7 @@ def test_the_optimum_is_found_and_proven(name, seed, sparsity):
     result = solve(loss, x, **options)
     assert result.value == pytest.approx(best, rel=1e-5)
     assert result.value == pytest.approx(loss.value + fees[result.support].sum())
-    with without_simple_methods():
-        proven = solve(loss, x, gap=0, max_iter=1, **options)
+    proven = solve(loss, x, gap=0, max_iter=1, **options)
     assert (proven.status, proven.value) == ("optimal", pytest.approx(best, rel=1e-5))
     assert proven.bound <= best * (1 + 1e-6)
 

@@ -91,10 +91,12 @@ def test_groups_and_kept_entries():
     assert result.value == pytest.approx(min(on_supports(loss, x, supports)))
 
 
-def test_without_a_gap_nothing_is_claimed():
-    loss = hard()[0]
-    assert ((result := solve(loss, sparsity=4)).bound, result.gap) == (-np.inf, np.inf)
-    assert solve(cp.Maximize(-loss), sparsity=4).bound == np.inf
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_small_model_is_proven_unasked(sign):
+    loss, A, b = hard(18)
+    result = solve(loss if sign > 0 else cp.Maximize(-loss), sparsity=5)
+    assert (result.status, result.gap) == ("converged", 0)
+    assert sign * result.bound == pytest.approx(best_subset(A, b, 5), rel=1e-5)
 
 
 def test_a_ridge_proves_a_wide_model():
@@ -171,10 +173,11 @@ def test_no_feasible_support_says_when_it_is_proven():
     w = cp.Variable(8, nonneg=True)
     model = {"sparsity": 2, "constraints": [cp.sum(w) == 1, w <= 0.4]}
     with pytest.warns(UserWarning, match="was found"):
-        assert solve(cp.quad_form(w, market(8)[1]), **model).bound == -np.inf
-    with pytest.warns(UserWarning, match="proven"):
-        result = solve(cp.quad_form(w, market(8)[1]), gap=0, **model)
-    assert (result.status, result.bound) == ("no_feasible_support", np.inf)
+        assert solve(cp.quad_form(w, market(8)[1]), max_iter=1, **model).bound == 0
+    for gap in (None, 0):
+        with pytest.warns(UserWarning, match="proven"):
+            result = solve(cp.quad_form(w, market(8)[1]), gap=gap, **model)
+        assert (result.status, result.bound) == ("no_feasible_support", np.inf)
 
 
 def test_verbose_shows_value_bound_and_gap(capsys):

@@ -78,9 +78,9 @@ class ConicBackend:
                 "Choose another solver, or solver=None."
             )
         # The link's multiplier is minus the gradient in `v`.
-        return form.raw_solution(
-            np.ravel(solution.primal_vars[template.z.id])[: problem.width], -np.ravel(dual)
-        )
+        z = np.ravel(solution.primal_vars[template.z.id])[: problem.width]
+        raw = form.raw_solution(z, -np.ravel(dual))
+        return raw._replace(has_converged=solution.status == cp.OPTIMAL)
 
     def _blank(self, form: ConeForm, shape: tuple[int, int]) -> Template:
         """Compile with a link that only marks its own rows, by the first entry of `z`."""

@@ -76,7 +76,8 @@ def _cut_off(method: InteriorPoint, cutoff: float, work: Work) -> CutOff | None:
     excess, gap = _dual_estimate(method) - cutoff, method.point.gap
     if not (excess > 0 and (gap < CUTOFF_GAP * method.scale or excess > method.scale)):
         return None
-    problem, (z, multipliers) = method.stacked.problem, method.raw_solution()
+    problem = method.stacked.problem
+    z, multipliers, _ = method.raw_solution()
     found = certify(problem, z, problem.arguments(z), multipliers, method.scale, CUTOFF_ROUNDS)
     work.add((0.5 + found.rounds) * step_work(problem))
     if not found.bound > cutoff:

@@ -23,7 +23,7 @@ from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._tolerances import CANCELED
 from grasp_cvx._work import OutOfWork, Work
 
-MOST_PIVOTS = 30  # for each row, ten times the usual: with more, the method has stalled
+MOST_PIVOTS = 15  # for each row, five times the usual: with more, the method has stalled
 
 
 def is_linear(problem: Problem) -> bool:

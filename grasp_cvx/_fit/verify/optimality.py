@@ -26,6 +26,7 @@ class RawSolution(NamedTuple):
 
     z: Floats
     multipliers: list[Floats]  # `y` for each term; for a smooth term of the objective, its gradient
+    has_converged: bool = True  # by the backend's own account
 
 
 class Verified(NamedTuple):
@@ -67,7 +68,8 @@ def verify(
     if not point.is_feasible:
         return point
     sizes = objective_sizes(problem, point.z, point.arguments, raw.multipliers)
-    if certify_below is not None and point.value > certify_below + ACCURATE * sizes.scale:
+    is_high = certify_below is not None and point.value > certify_below + ACCURATE * sizes.scale
+    if is_high and raw.has_converged:
         error = _value_error(point.value, sizes)
         return point._replace(
             multipliers=raw.multipliers,

@@ -46,7 +46,8 @@ class BranchAndBound(Method):
             return ON_COURSE
         if self._works[-1] >= TRIAL:
             return OFF_COURSE
-        return ON_COURSE if search.oracle.is_small_quadratic_program else ON_TRIAL
+        has_quick_nodes = search.oracle.is_small_quadratic_program and search.groups.singletons
+        return ON_COURSE if has_quick_nodes else ON_TRIAL
 
     def step(self) -> None:
         search = self.search

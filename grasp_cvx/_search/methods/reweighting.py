@@ -37,7 +37,7 @@ class Reweighting(Method):
         return not self.l1.is_reweighted
 
     def share(self) -> float:
-        return 24.0  # it soon ends, and offers nothing until then
+        return 24.0 if self._points else 6.0  # once begun, it offers nothing until its end
 
     def step(self) -> None:
         if not self._is_over:

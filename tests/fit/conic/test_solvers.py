@@ -1,6 +1,7 @@
 """Each solver, and what happens when one fails."""
 
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +12,7 @@ from grasp_cvx import solve
 from grasp_cvx._fit.conic import backend as conic
 from grasp_cvx._fit.conic import solvers
 from grasp_cvx._fit.newton import backend as fast
-from grasp_cvx._work import Stop
+from grasp_cvx._work import OutOfWork, Stop, Work
 
 A, b = planted(30, 12)
 MEAN, COV = market(12)
@@ -119,8 +120,25 @@ def test_the_time_limit_reaches_into_a_solve(solver):
     problem = cp.Problem(
         cp.Minimize(cp.norm1(u := cp.Variable(400))), [u == M @ cp.Variable(60) - y]
     )
+    work = Work()
+    work.deadline = 0.0
     with pytest.raises(Stop, match="time_limit"):
-        solvers.run_solver(solvers.compile_for(problem, solver, {}), solver, {}, deadline=0.0)
+        solvers.run_solver(solvers.compile_for(problem, solver, {}), solver, {}, work, 1.0)
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS", "OSQP"])
+def test_a_solver_is_capped_and_charged_by_its_steps(solver):
+    M, y = planted(200, 60)
+    cones = cp.sum(cp.abs(M @ cp.Variable(60) - y))
+    compiled, free, capped = (
+        solvers.compile_for(cp.Problem(cp.Minimize(cones)), solver, {}),
+        Work(),
+        Work(),
+    )
+    solvers.run_solver(compiled, solver, {}, free, 1.0)
+    with patch.object(solvers, "STEPS", 1), capped.capped(free.done / 2), pytest.raises(OutOfWork):
+        solvers.run_solver(compiled, solver, {}, capped, 1.0)
+    assert free.done / 4 < capped.done <= free.done / 2
 
 
 def test_ctrl_c_inside_a_solver_is_recognised():

@@ -50,7 +50,7 @@ def quadratic(seed):
 def test_no_bound_passes_the_best_support_of_its_node(kind, seed):
     loss, x, rules = quadratic(seed)
     job = begin(loss, x, rules, (None, None, (), None), None, Options("forward", None))
-    search, order = job.search(3, None).search, np.random.default_rng(seed).permutation(P)
+    search, order = job.solve(3).search, np.random.default_rng(seed).permutation(P)
     relaxation = kind(search) if kind is General else kind(search, search.oracle.program, 0.0)
     root = relaxation.bound(frozenset(), np.ones(P, bool), None, np.inf)
     chosen, others = order[: seed % 3].tolist(), order[3:]

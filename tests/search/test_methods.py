@@ -1,0 +1,141 @@
+"""Each method is missed when it is switched off, on models that are too large to enumerate."""
+
+from unittest.mock import patch
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import normal, regression
+
+from grasp_cvx import solve, sparsest
+from grasp_cvx._search import run
+from grasp_cvx._search.methods.default import default_methods
+from grasp_cvx._search.methods.tabu import neighborhood
+
+
+def one_iteration(seed):
+    """Only GraSP changes many entries at once."""
+    A = normal(120, 300, seed=seed)
+    loss = cp.sum_squares(A @ cp.Variable(300) - A[:, :10].sum(axis=1) - normal(120, seed=9))
+    return solve(loss, sparsity=10, max_iter=2).value
+
+
+def bumps(seed):
+    """Many near copies, of which a merged fit uses few: GraSP leaves places empty."""
+    t, rng = np.linspace(0, 1, 60)[:, None], np.random.default_rng(seed)
+    A = np.exp(-(((t - np.linspace(0, 1, 900)) / 0.04) ** 2))
+    b = A[:, 20::60] @ rng.uniform(0.2, 3, 15)
+    return solve(cp.norm_inf(A @ cp.Variable(900, nonneg=True) - b), sparsity=15, effort=1e-6).value
+
+
+def correlated(seed):
+    A, b = regression(50, 300, 20, rho=0.9, noise=2, seed=seed)
+    return solve(cp.sum_squares(A @ cp.Variable(300) - b), sparsity=10, effort=0.3).value
+
+
+def interactions(seed):
+    """An interaction is in three groups, so it enters only when all three have."""
+    A, (first, second) = normal(60, 12, seed=seed), np.triu_indices(12, 1)
+    x, pairs = cp.Variable(12), cp.Variable(66)
+    y = A[:, 1] * A[:, 3] + A[:, 4:9].sum(axis=1) / 5
+    loss = cp.sum_squares(A @ x + (A[:, first] * A[:, second]) @ pairs - y)
+    groups = np.concatenate([np.arange(12), first, second, 12 + np.arange(66)])
+    return solve(
+        loss, cp.hstack([x, pairs, pairs, pairs]), sparsity=3, groups=groups, effort=0.1
+    ).value
+
+
+def sparse_by_itself(seed):
+    """The work to see that no limit binds, in iterations of the swaps."""
+    A = np.abs(normal(30, 400, seed=seed))
+    loss = cp.sum_squares(A @ cp.Variable(400, nonneg=True) - normal(30, seed=9) - 1)
+    return 1 + ("No limit binds" not in solve(loss, sparsity=25).message)
+
+
+def outline(seed):
+    """No edge of a picture can enter alone: only a closed outline can."""
+    clean, Z = np.zeros((16, 16)), cp.Variable((16, 16))
+    clean[2 + seed : 8 + seed, 3:8], clean[10:15, 10:14] = 2, -1
+    edges = cp.hstack([cp.vec(cp.diff(Z, axis=axis), order="C") for axis in (0, 1)])
+    loss = cp.sum_squares(Z - clean - 0.3 * normal(16, 16, seed=seed))
+    return solve(loss, edges, sparsity=40, max_iter=100).value
+
+
+def chains(seed):
+    """Only a whole chain of reactions makes anything, and each needs one or two earlier ones."""
+    rng, S = np.random.default_rng(seed), np.eye(40, 110)
+    for j in range(3, 110):
+        made = j if j < 40 else rng.integers(3, 40)
+        used = rng.choice(np.arange(max(made - 9, 0), made), 1 + (rng.random() < 0.3), False)
+        S[used, j], S[made, j] = -1 / len(used), rng.uniform(0.5, 1)
+    flux, growth = cp.Variable(110, nonneg=True), cp.Variable()
+    rules = [S @ flux == growth * (np.arange(40) >= 37), flux[:3] <= 10]
+    return 1 / solve(cp.Maximize(growth), flux, sparsity=14, constraints=rules).value
+
+
+def noise_bound(seed):
+    A, b = regression(30, 90, 12, rho=0.9, noise=1, seed=seed)
+    return sparsest([cp.norm(A @ cp.Variable(90) - b) <= 0.1 * np.linalg.norm(b)], effort=0.3).value
+
+
+def small_quadratic(seed):
+    """The gap that is left, plus one."""
+    A, b = regression(60, 30, 8, rho=0.8, noise=1, seed=seed)
+    return 1 + solve(cp.sum_squares(A @ cp.Variable(30) - b), sparsity=6).gap
+
+
+MISSED_ON = {
+    "Grasp": one_iteration,
+    "Fill": bumps,
+    "TabuSearch": correlated,
+    "ForwardSelection": interactions,
+    "Unlimited": sparse_by_itself,
+    "Reweighting": outline,
+    "Annealing": chains,
+    "OneFewer": noise_bound,
+    "BranchAndBound": small_quadratic,
+}
+
+
+def without(name):
+    def others(*arguments):
+        return [m for m in default_methods(*arguments) if type(m).__name__ != name]
+
+    return patch.object(run, "default_methods", others)
+
+
+def assert_missed(switched_off, loss_of):
+    """By at least a twentieth, on the average of a few seeds."""
+    with_it = np.array([loss_of(seed) for seed in range(3)])
+    with switched_off:
+        without_it = np.array([loss_of(seed) for seed in range(3)])
+    assert np.mean(without_it / with_it) > 1.05
+
+
+@pytest.mark.parametrize("name", MISSED_ON)
+def test_a_method_is_missed(name):
+    assert_missed(without(name), MISSED_ON[name])
+
+
+def test_every_method_has_such_a_test():
+    names = set()
+
+    def noted(*arguments):
+        names.update(type(method).__name__ for method in default_methods(*arguments))
+        return default_methods(*arguments)
+
+    with patch.object(run, "default_methods", noted):
+        correlated(0), noise_bound(0)
+    assert names == MISSED_ON.keys()
+
+
+def test_pair_moves_are_missed():
+    def balanced(seed):
+        """Each four entries add up to zero, so none can enter alone."""
+        (A, b), x = regression(40, 120, 12, rho=0.8, noise=1, seed=seed), cp.Variable(120)
+        sums = cp.sum(x.reshape((30, 4), order="C"), axis=1)
+        return solve(
+            cp.sum_squares(A @ x - b), sparsity=8, constraints=[sums == 0], effort=0.5
+        ).value
+
+    assert_missed(patch.object(neighborhood, "pair_moves", return_value=[]), balanced)
