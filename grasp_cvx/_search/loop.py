@@ -70,18 +70,17 @@ class Loop:
                     has_gained = self.step(account)
             except OutOfWork:
                 return
-            if not (
-                account.method.proves and search.settings.gap is not None
-            ):  # that has no budget
+            is_asked_proof = account.method.proves and search.settings.gap is not None
+            if not is_asked_proof:
                 budget.charge(search.work.done - began, is_first, has_gained)
 
     def prove(self, gap: float) -> None:
-        """Take steps of the methods that prove, until this gap is met or they are done."""
+        """Go on until this gap is met. All methods take part, as a better point closes nodes."""
         search = self.search
-        while search.gap > gap and not search.is_solved:
-            account = self.next_account([a for a in self.accounts if a.method.proves])
-            if account is None:
-                return
+        provers = [account.method for account in self.accounts if account.method.proves]
+        while search.gap > gap and not search.is_solved and any(m.applies() for m in provers):
+            account = self.next_account()
+            assert account is not None
             self.step(account)
 
     def unfinished(self, with_guarantees: bool) -> list[Method]:
@@ -89,11 +88,10 @@ class Loop:
         methods = (account.method for account in self.accounts if account.method.applies())
         return [m for m in methods if m.goes_first or (with_guarantees and m.is_guaranteed)]
 
-    def next_account(self, among: list[Account] | None = None) -> Account | None:
+    def next_account(self) -> Account | None:
         """Whose turn it is; None if no method applies."""
-        accounts = self.accounts if among is None else among
         active = []
-        for account in accounts:
+        for account in self.accounts:
             if account.method.applies():
                 if account.is_first:
                     return account
@@ -102,7 +100,7 @@ class Loop:
         left = self._began + full_budget(self.search) - self.search.work.done
         affordable = [account for account in active if account.allowance <= 2 * left] or active
         chosen = min(affordable, key=lambda account: account.finish_time, default=None)
-        for idle in accounts:
+        for idle in self.accounts:
             if chosen is not None and idle not in active:  # it saves up no turns
                 idle.virtual_time = max(idle.virtual_time, chosen.virtual_time)
         return chosen
