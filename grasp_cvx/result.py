@@ -78,8 +78,7 @@ class Result:
     history : tuple of Iteration
         One record an iteration.
     bound : float
-        No point within the limits is better than this. Infinite if nothing is known, as it is
-        without a `gap`.
+        No point within the limits is better than this. Infinite if nothing is known.
     gap : float
         `abs(value - bound) / abs(value)`; 0 if they differ by no more than 5e-6 of the size of
         the objective's terms.

@@ -37,7 +37,7 @@ def solve(
 ) -> Result:
     """Optimise a convex model with at most `sparsity` nonzeros in a variable or an expression.
 
-    The point is feasible and obeys every rule; it is proven to be good only if you ask for a `gap`.
+    The point is feasible and obeys every rule. `Result.gap` says how good it is proven to be.
     Afterwards the model's variables hold it, and the constraints hold the dual values of the fit on
     its support, or None if the point is no such fit.
 
@@ -81,7 +81,7 @@ def solve(
     solver_options : dict, optional
         Settings for the named solver.
     start : array_like or Result, optional
-        A point to start from. A value left in the variable is never used.
+        A point to start from, as well as zero. A value left in the variable is never used.
     step : float, optional
         The step length of `"newton"` and `"gradient"`; by default found by backtracking.
     max_iter : int, optional

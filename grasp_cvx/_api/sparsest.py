@@ -33,9 +33,9 @@ def sparsest(
 ) -> Result:
     """Look for the point with the fewest nonzeros, or groups, that meets the constraints.
 
-    It finds a feasible point first, tries greedy selection and reweighted l1, and then searches
-    for one nonzero fewer until that fails. With `gap=0`, it goes on until it has proven that no
-    fewer will do. Each argument is as in `solve`; `max_iter` applies to each size tried.
+    It tries reweighted l1 and greedy selection, and then searches for one nonzero fewer, again and
+    again. With `gap=0`, it goes on until it has proven that no fewer will do. Each argument is as
+    in `solve`; `max_iter` applies to each size tried.
 
     Returns
     -------

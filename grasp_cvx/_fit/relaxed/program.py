@@ -1,6 +1,6 @@
 """A small quadratic model as a dense `Program`, and the largest ridge that its squares contain.
 
-The bounds in `_search/relaxations` then need only linear algebra on one Gram matrix, and no fits.
+The bounds in `_search/proof` then need only linear algebra on one Gram matrix, and no fits.
 """
 
 import numpy as np
