@@ -17,7 +17,10 @@ class Stop(Exception):
 
 
 class OutOfWork(Exception):
-    """An operation would pass the cap on work; the argument is what it needs."""
+    """An operation would pass the cap on work."""
+
+    def __init__(self, needed: float) -> None:
+        self.needed = needed
 
 
 class Work:

@@ -6,7 +6,7 @@ import numpy as np
 
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._model.model import Model
-from grasp_cvx._search.state import Search, Step
+from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._types import Fit
 from grasp_cvx.result import Iteration
 
@@ -21,7 +21,7 @@ class History:
         self.records: list[Iteration] = []
         self._printed = time.perf_counter()
 
-    def iteration(self, fit: Fit, step: Step, again: bool) -> bool:
+    def iteration(self, fit: Fit, step: IterationSets, again: bool) -> bool:
         options = self.options
         if again and options.callback is None:
             return False

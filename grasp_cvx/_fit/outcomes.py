@@ -13,8 +13,8 @@
     FAILED          none                                                        -inf
 
 No solver's status decides a bound. Where the caller needs none, `INFEASIBLE` too may come on a
-solver's word, and then with a bound of -inf. A fit outside a domain whose stand-in finds no point is
-`FAILED` too, but keeps its infinite bound.
+solver's word, and then with a bound of -inf. A fit outside a domain whose stand-in finds no point
+is `FAILED` too, but keeps its infinite bound.
 """
 
 from collections.abc import Iterator

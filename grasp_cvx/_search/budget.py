@@ -1,8 +1,8 @@
 """When a search ends, unless its gap closes or the user's limits end it first.
 
 It has *stalled* when the work since its last gain is more than `PATIENCE` fits, plus half the work
-that it took to get to that gain. It is *spent* when it has done the full budget. `effort` multiplies
-both, but the methods that go first may use one full budget at any effort.
+that it took to get to that gain. It is *spent* when it has done the full budget. `effort`
+multiplies both, but the methods that go first may use one full budget at any effort.
 
 The budget decides where the sequence of steps ends, and never which step is next. So more effort is
 never worse.
@@ -34,14 +34,14 @@ class Budget:
     def __init__(self, search: Search, effort: float) -> None:
         self.search, self.effort = search, effort
         self._total = 0.0
-        self._of_improvement = 0.0  # the part that is not of the methods that go first
+        self._shared = 0.0  # the part that is not of the methods that go first
         self._idle = 0.0  # that part since the last gain
         self._until_gain = 0.0  # the total then
 
     def charge(self, work: float, is_first: bool, has_gained: bool) -> None:
         self._total += work
         if not is_first:
-            self._of_improvement += work
+            self._shared += work
             self._idle += work
         if has_gained:
             self._idle, self._until_gain = 0.0, self._total
@@ -52,9 +52,9 @@ class Budget:
         return max(self.effort, 1) * full_budget(self.search) - self._total
 
     @property
-    def is_spent(self) -> bool:
+    def should_end(self) -> bool:
         """Whether to end, as soon as the guarantees are met."""
-        return self._has_stalled() or self._of_improvement > self.effort * full_budget(self.search)
+        return self._has_stalled() or self._shared > self.effort * full_budget(self.search)
 
     def _has_stalled(self) -> bool:
         if self.search.value == float("inf"):  # there is no point to return yet

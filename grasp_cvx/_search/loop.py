@@ -62,7 +62,7 @@ class Loop:
         """Take steps until the problem is solved or the budget is spent."""
         search, budget = self.search, Budget(self.search, effort)
         while not search.is_solved and (account := self.next_account()) is not None:
-            if budget.is_spent and not self.unfinished(keeps_guarantees):
+            if budget.should_end and not self.unfinished(keeps_guarantees):
                 return
             began, is_first = search.work.done, account.is_first
             try:
@@ -96,9 +96,10 @@ class Loop:
                 if account.is_first:
                     return account
                 active.append(account)
-        # A step that would end the default's budget early waits until the others have used it.
+        # A step that is far too long for what is left waits until the others have used that. This
+        # is the budget at an effort of 1, so that the order of the steps is the same at any effort.
         left = self._began + full_budget(self.search) - self.search.work.done
-        affordable = [account for account in active if account.allowance <= 2 * left] or active
+        affordable = [account for account in active if account.allowance / 2 <= left] or active
         chosen = min(affordable, key=lambda account: account.finish_time, default=None)
         for idle in self.accounts:
             if chosen is not None and idle not in active:  # it saves up no turns
@@ -111,11 +112,12 @@ class Loop:
         search.check_limits()
         before, began = search.incumbent, search.work.done
         is_first, weight = account.is_first, account.weight
-        is_whole = self._within_allowance(account)
+        was_cut = not self._try_step(account)
+        work = search.work.done - began
         if is_first:
-            account.head_start = (account.head_start - (search.work.done - began)) * is_whole
+            account.head_start = 0.0 if was_cut else account.head_start - work
         else:
-            account.virtual_time += (search.work.done - began) / weight
+            account.virtual_time += work / weight
 
         after = search.incumbent
         has_improved = before is not None and after is not None and after.beats(before)
@@ -124,11 +126,13 @@ class Loop:
         self._record()
         return has_improved or account.method.is_progressing
 
-    def _within_allowance(self, account: Account) -> bool:
-        """Take the step. Returns False if it was cut short."""
+    def _try_step(self, account: Account) -> bool:
+        """Take the step within its allowance. Returns False if it was cut short."""
         work = self.search.work
         began = work.done
-        allowance = max(account.allowance, account.head_start * account.is_first)
+        allowance = account.allowance
+        if account.is_first:
+            allowance = max(allowance, account.head_start)
         try:
             with work.capped(allowance):
                 work.add(BOOKKEEPING)
@@ -136,7 +140,7 @@ class Loop:
         except OutOfWork as cut:
             if work.cap <= began + allowance:  # the caller's cap, and not ours
                 raise
-            needed = work.done - began + cut.args[0]
+            needed = work.done - began + cut.needed
             account.allowance = max(GROWTH * account.allowance, 2 * needed)
             return False
         return True

@@ -10,19 +10,20 @@ class Method(ABC):
 
     A method finds a point by calling `search.fit` on a support, which keeps the best one. Only
     `applies` and `step` must be written; the attributes tell the loop how to treat the method.
+    It is *done* when it no longer applies. Whatever the attributes say, the budget caps it.
     """
 
     name = "a method"  # as the result's message would call it
-    goes_first = False  # it runs before the others, and until it is done, at any effort
+    goes_first = False  # it has a head start, and the search goes on until it is done
     is_guaranteed = False  # at an effort of 1 or more, the search goes on until it is done
-    is_progressing = False  # its last step got somewhere, though the incumbent does not show it
+    is_progressing = False  # its last step got somewhere, so the search has not stalled
     proves = False  # it goes on beyond the budget, if a gap was asked for
 
     def __init__(self, search: Search) -> None:
         self.search = search
 
     def share(self) -> float:
-        """Its weight in the division of the work, before any gains."""
+        """Its weight in the division of the work. The swaps have 2; recent gains add up to 8."""
         return 1.0
 
     @abstractmethod
@@ -35,4 +36,5 @@ class Method(ABC):
 
         Any call of the search or the oracle raises `OutOfWork` if the step's allowance runs out.
         The step is then tried again later with a larger one, so change the method's state last.
+        Random draws may simply be made afresh.
         """

@@ -28,7 +28,7 @@ class NotConvex(Exception):
     """The objective is not convex on an allowed support; the argument is its columns."""
 
 
-class Step(NamedTuple):
+class IterationSets(NamedTuple):
     """What led to an iterate, in the paper's notation. The sets are of columns."""
 
     Z: Indices  # the candidate directions
@@ -40,7 +40,7 @@ class Step(NamedTuple):
 class Observer(Protocol):
     """Whoever follows a search: the history, the callback and the progress lines."""
 
-    def iteration(self, fit: Fit, step: Step, again: bool) -> bool:
+    def iteration(self, fit: Fit, step: IterationSets, again: bool) -> bool:
         """Told of each iteration, and `again` of the last one in a proof. Says whether to stop."""
 
     def progress(self, search: Search) -> None:
@@ -176,7 +176,8 @@ class Search:
     ) -> Fit:
         """The best point on an allowed support. It becomes the incumbent if it beats that.
 
-        Only then is it sure to be certified, unless the caller `needs_bound`.
+        Only then is it sure to be certified, unless the caller `needs_bound`. The solver starts
+        from `near`, and may give up on a value above `cutoff`; such a fit is not `feasible`.
         """
         support = frozenset(support)
         certify_below = None if needs_bound else self.value - self.rules.fixed_cost(support)
@@ -190,7 +191,7 @@ class Search:
         self, groups: Iterable[int], near: Fit | None = None, needs_bound: bool = False
     ) -> Fit:
         """The best point on any set of groups, such as GraSP's merged one, allowed or not."""
-        groups = frozenset(groups)
+        groups = frozenset(self.rules.groups_of(frozenset(groups)).tolist())
         if not self.rules.has_min_sizes and self.rules.allows(groups):
             return self.fit(groups, near, needs_bound=needs_bound)
         return self._cached_fit(groups, False, near, np.inf, None if needs_bound else -np.inf)
@@ -299,7 +300,7 @@ class Search:
         self.iterations += 1
         self.recorded = fit
         Z, T = (np.unique(self.rules.groups_of(part)) for part in (candidates, merged))
-        step = Step(self.groups.members(Z), self.groups.columns(T), z, b)
+        step = IterationSets(self.groups.members(Z), self.groups.columns(T), z, b)
         if self.observer.iteration(fit, step, again=False):
             raise Stop("stopped")
 

@@ -78,7 +78,7 @@ def test_work_goes_to_the_method_that_gains(with_methods):
 def test_a_step_that_costs_more_than_the_budget_is_never_taken(with_methods):
     (huge, small), result = with_methods((Idle, 100 * SECOND), (Idle, 1e3))
     assert (huge.done, result.status) == (0, "converged")
-    assert small.done >= budget.LEAST_PATIENCE
+    assert small.done == pytest.approx(budget.LEAST_PATIENCE, rel=0.05)  # less the bookkeeping
 
 
 def test_a_method_that_goes_first_is_not_exempt_and_the_message_says_so(with_methods):

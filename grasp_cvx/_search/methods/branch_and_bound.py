@@ -14,7 +14,7 @@ import numpy as np
 
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.proof.tree import Tree
-from grasp_cvx._search.state import TIGHT_GAP, Search, Step
+from grasp_cvx._search.state import TIGHT_GAP, IterationSets, Search
 from grasp_cvx._work import SECOND, Stop
 
 HORIZON = 4 * SECOND
@@ -78,5 +78,5 @@ class BranchAndBound(Method):
         if search.settings.gap is None or search.incumbent is None or self.is_done:
             return
         nothing = np.zeros(0, np.intp)
-        if search.observer.iteration(search.incumbent, Step(nothing, nothing), again=True):
+        if search.observer.iteration(search.incumbent, IterationSets(nothing, nothing), again=True):
             raise Stop("stopped")

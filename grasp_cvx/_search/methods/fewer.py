@@ -16,7 +16,7 @@ from grasp_cvx._search.methods.annealing import Annealing
 from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.l1 import L1Relaxation
 from grasp_cvx._search.methods.tabu.search import TabuSearch
-from grasp_cvx._search.state import Search, Step
+from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._search.variants.choice import run_variant
 from grasp_cvx._types import Fit
 from grasp_cvx._work import Stop
@@ -52,7 +52,7 @@ class OneFewer(Method):
             self._pass_on(loop.search.incumbent)
         self.goes_first = loop.search.value < np.inf or bool(loop.unfinished(False))
 
-    def iteration(self, fit: Fit, step: Step, again: bool) -> bool:
+    def iteration(self, fit: Fit, step: IterationSets, again: bool) -> bool:
         if fit.feasible:
             return False
         self.search.recorded = self.search.recorded or fit
