@@ -12,6 +12,7 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask
 
@@ -150,6 +151,22 @@ class Program(NamedTuple):
     ridge: Floats  # positive, with `H - 2 * diag(ridge)` still semidefinite
     rounding: float  # of `size`: how far rounding may move a minimum that is worked out from `H`
     size: float  # of the numbers that cancel in the objective
+
+
+class LinearProgram(NamedTuple):
+    """Minimise `cost @ v + constant`, with `row_lower <= A @ v <= row_upper` and bounds on `v`.
+
+    `v` begins with the model's columns, each divided by its `unit`.
+    """
+
+    A: sp.csc_array
+    row_lower: Floats
+    row_upper: Floats
+    cost: Floats
+    constant: float
+    lower: Floats
+    upper: Floats
+    unit: Floats
 
 
 class Penalty(NamedTuple):

@@ -114,24 +114,28 @@ class Job:
     def solve(self, sparsity: int | None) -> Attempt:
         attempt = self.prepare(sparsity)
         attempt.search.settings = replace(attempt.search.settings, gap=self.options.gap)
-        self.improve(attempt, self.options.effort)
-        self.prove(attempt)
+        with self._running(attempt):
+            attempt.improve(self.options.effort, self.options.effort >= 1)
+            self.prove(attempt)
         return attempt
 
     def improve(self, attempt: Attempt, effort: float, keeps_guarantees: bool = True) -> None:
-        with self._naming_support():
+        with self._running(attempt):
             attempt.improve(effort, keeps_guarantees and self.options.effort >= 1)
 
     def prove(self, attempt: Attempt) -> None:
         """Go on, if a gap is asked for, until it is proven or the search is interrupted."""
         if self.options.gap is not None:
-            attempt.prove(self.options.gap)
+            with self._running(attempt):
+                attempt.prove(self.options.gap)
             attempt.history.progress(attempt.search, force=True)
 
     @contextmanager
-    def _naming_support(self) -> Iterator[None]:
+    def _running(self, attempt: Attempt) -> Iterator[None]:
+        """Leaves no solver paused, and names the support on which the objective is not convex."""
         try:
-            yield
+            with attempt.search.cleanup:
+                yield
         except NotConvex as error:
             (columns,), model = error.args, self.model
             entries = np.unique(columns[columns < model.sparse] % model.source.variable.size)

@@ -155,7 +155,8 @@ def _better(first: Attempt, second: Attempt) -> Attempt:
     """Of two searches at one sparsity. It takes on the other's bound, and any interruption."""
     wins = second.point is not None and (first.point is None or second.point.beats(first.point))
     better = second if wins or second.ending == "unbounded" else first
-    better.search.raise_bound(max(first.search.bound, second.search.bound))
+    for each in (first, second):
+        better.search.raise_bound(each.search.bound, each.search.bound_solver)
     if second.is_interrupted:
         better.ending = second.ending
     return better

@@ -60,7 +60,7 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         value=source.sign * verdict.value,
         status=verdict.status,
         message=verdict.message,
-        solver=", ".join(job.fitter.backends.names),
+        solver=", ".join(filter(None, [*job.fitter.backends.names, attempt.search.bound_solver])),
         iterations=len(attempt.history.records),
         history=tuple(attempt.history.records),
         bound=source.sign * verdict.bound,

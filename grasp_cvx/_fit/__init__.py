@@ -8,7 +8,6 @@ verify        decides what is feasible, minimal or unbounded; no backend does
 derivatives   the subgradient and a quadratic model at a fit
 relaxed       the problems on many columns that the search and the proof use
 polish        last touches to the returned point; `separation` asks if its loss keeps falling
-highs         every call into HiGHS goes through here
 linalg        the linear algebra that these share
 work          counts and forecasts what all of it costs; `footprint` forecasts the memory
 """

@@ -17,17 +17,18 @@ from grasp_cvx._fit.derivatives.derivatives import Derivatives
 from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
+from grasp_cvx._fit.relaxed.linear_program import is_linear, linear_program
 from grasp_cvx._fit.relaxed.program import is_quick_program, program_of
 from grasp_cvx._fit.relaxed.ridge import Ridge
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.verify.closed_gap import gap_tolerance
-from grasp_cvx._fit.work import quickest_work
+from grasp_cvx._fit.work import quickest_work, restriction_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.model import Model
-from grasp_cvx._types import Box, Fit, Outcome, Penalty, Program, Quadratic
+from grasp_cvx._types import Box, Fit, LinearProgram, Outcome, Penalty, Program, Quadratic
 from grasp_cvx._work import OutOfWork, Stop, Work
 
 NAMED_RATE = 0.25  # a named solver's fits take longer, so their work counts for less
@@ -146,10 +147,9 @@ class Fitter:
             self._full_l1 = self._full_l1 or self.weighted_l1(np.arange(len(labels)), labels)
             return self._full_l1
         model = self.model
-        forms = [model.problem, model.unreduced] if model.has_substitutions else [model.problem]
         columns, labels = columns[columns < model.sparse], labels[: model.sparse]
         options = (
-            WeightedL1(form, columns, labels, self.inverse_unit, self.backends) for form in forms
+            WeightedL1(form, columns, labels, self.inverse_unit, self.backends) for form in self._forms
         )
         return min(options, key=lambda option: option.solve_work)
 
@@ -160,6 +160,31 @@ class Fitter:
     @cached_property
     def program(self) -> Program | None:
         return program_of(self.model.problem, self._is_sparse, self.work)
+
+    @cached_property
+    def linear_size(self) -> tuple[int, int, float] | None:
+        if self._linear_form is None:
+            return None
+        shape = self._linear_form.own_shape
+        return shape.rows, shape.width, shape.entries
+
+    @cached_property
+    def linear_program(self) -> LinearProgram:
+        assert self._linear_form is not None
+        whole = self._linear_form
+        self.work.add(restriction_work(whole, whole.width, 10 * whole.own_shape.entries))
+        return linear_program(whole.restrict(np.arange(whole.width)))[0]
+
+    @cached_property
+    def _linear_form(self) -> Problem | None:
+        if self.backends.is_named or not is_linear(self.model.problem):
+            return None
+        return min(filter(is_linear, self._forms), key=lambda form: form.own_shape.entries)
+
+    @property
+    def _forms(self) -> list[Problem]:
+        model = self.model
+        return [model.problem, model.unreduced] if model.has_substitutions else [model.problem]
 
     @property
     def ridge(self) -> Floats:

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._types import Box, Fit, Penalty, Program, Quadratic
+from grasp_cvx._types import Box, Fit, LinearProgram, Penalty, Program, Quadratic
 from grasp_cvx._work import Work
 
 
@@ -49,6 +49,14 @@ class Oracle(Protocol):
     @property
     def program(self) -> Program | None:
         """The whole model, if it is a small quadratic program."""
+
+    @property
+    def linear_size(self) -> tuple[int, int, float] | None:
+        """About its rows, columns and nonzeros, if it is a linear program that HiGHS may solve."""
+
+    @property
+    def linear_program(self) -> LinearProgram:
+        """The whole model, if it has a `linear_size`."""
 
     def fit_work(self, columns: Indices) -> float:
         """About the work of a fit on these columns."""

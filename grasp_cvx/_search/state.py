@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -16,7 +17,7 @@ from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.oracle import Oracle
 from grasp_cvx._search.rules import Rules, Support
-from grasp_cvx._tolerances import NUMERICAL_ZERO, OPTIMAL
+from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO, OPTIMAL
 from grasp_cvx._types import Fit, Outcome, Quadratic
 from grasp_cvx._work import SECOND, Stop, Work
 
@@ -75,6 +76,8 @@ class Search:
     iterations: int = 0
     recorded: Fit | None = None  # the point of the last iteration
     has_cycled: bool = False  # the paper's loop came back to an iterate before its last
+    bound_solver: str | None = None  # the one that the bound rests on, if it is not certified
+    cleanup: ExitStack = field(default_factory=ExitStack)  # ends the solvers that are paused
     _bound: float = -np.inf
     _tolerance: tuple[Fit, float] | None = None
 
@@ -123,8 +126,19 @@ class Search:
         """What the optimum with no limit shows, once it is known."""
         return self.cache.unlimited.bound + self.rules.forced_cost
 
-    def raise_bound(self, certified: float) -> None:
-        self._bound = max(self._bound, certified)
+    def raise_bound(self, bound: float, solver: str | None = None) -> None:
+        """`solver` names the one on whose word it rests, if the library has not certified it."""
+        if bound > self.bound or (bound == self.bound and solver is None):
+            self.bound_solver = solver
+        self._bound = max(self._bound, bound)
+
+    def rounded_up(self, bound: float) -> float:
+        """If only the nonzeros count, and each costs the same, all values are on a grid."""
+        costs = self.rules.fixed_costs
+        if not self.has_only_fixed_costs or np.ptp(costs) or not np.isfinite(bound):
+            return bound
+        count = (bound - self.sign_bound) / costs[0]
+        return self.sign_bound + costs[0] * float(np.ceil(count - CANCELED * (1 + abs(count))))
 
     def gap_between(self, value: float, bound: float) -> float:
         """Their distance, relative to the value; 0 within the incumbent's tolerance."""

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
+from grasp_cvx._fit.relaxed.linear_program import is_linear
+from grasp_cvx._fit.relaxed.simplex import Simplex
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.work import WARM_PIVOTS, quickest_work, simplex_work

@@ -15,7 +15,8 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Indices, Matrix, selection
 from grasp_cvx._fit import domain
 from grasp_cvx._fit.backends import Backends
-from grasp_cvx._fit.relaxed.simplex import Simplex, is_linear
+from grasp_cvx._fit.relaxed.linear_program import is_linear
+from grasp_cvx._fit.relaxed.simplex import Simplex
 from grasp_cvx._fit.restriction import Restriction, with_l1
 from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, quickest_work, setup_work, simplex_work
 from grasp_cvx._model.form.problem import Problem

@@ -8,6 +8,9 @@ from grasp_cvx._search.methods.fill import Fill
 from grasp_cvx._search.methods.forward import ForwardSelection
 from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.l1 import L1Relaxation
+from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
+from grasp_cvx._search.methods.mixed_integer.neighborhoods import Neighborhoods
+from grasp_cvx._search.methods.mixed_integer.whole_model import WholeModel
 from grasp_cvx._search.methods.reweighting import Reweighting
 from grasp_cvx._search.methods.tabu.search import TabuSearch
 from grasp_cvx._search.methods.unlimited import Unlimited
@@ -17,7 +20,7 @@ from grasp_cvx._types import Fit
 
 def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> list[Method]:
     from_start = [] if start is None else [Grasp(search, start)]
-    l1 = L1Relaxation(search)
+    l1, linear = L1Relaxation(search), LinearModel(search)
     if search.has_only_fixed_costs:  # the loss is flat, so local moves need a search of their own
         return [
             *from_start,
@@ -26,6 +29,8 @@ def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> l
             ForwardSelection(search),
             Unlimited(search),
             BranchAndBound(search),
+            Neighborhoods(search, linear),
+            WholeModel(search, linear),
         ]
     from_zero = [] if from_start and replaces_zero else [Grasp(search, None)]
     return [
@@ -38,4 +43,6 @@ def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> l
         Reweighting(search, l1),
         Annealing(search, l1),
         BranchAndBound(search),
+        Neighborhoods(search, linear),
+        WholeModel(search, linear),
     ]

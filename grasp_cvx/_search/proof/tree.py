@@ -16,7 +16,6 @@ from grasp_cvx._search.proof.bound import Bound, Completions
 from grasp_cvx._search.proof.choice import relaxation_for
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
-from grasp_cvx._tolerances import CANCELED
 
 NODE_WORK = 20.0  # of the bookkeeping
 MOST_STORED = 3_000_000  # numbers in the waiting nodes; from there on the search goes depth first
@@ -97,7 +96,7 @@ class Tree:
         found = self.relaxation.bound(node.chosen, is_open, node.parent, self.cutoff - fixed_cost)
         if found.support is not None and self.search.may_pay(found.support):
             self._try(found.support)
-        bound = max(self._rounded_up(found.value + fixed_cost), node.bound)
+        bound = max(self.search.rounded_up(found.value + fixed_cost), node.bound)
         if self._closes(bound):
             return
         if found.completions is not None:
@@ -151,16 +150,6 @@ class Tree:
 
     def _cost_bound(self, chosen: Support) -> float:
         return self.search.oracle.sign_bound + self.rules.fixed_cost(chosen)
-
-    def _rounded_up(self, bound: float) -> float:
-        """If only the nonzeros count, and each costs the same, all values are on a grid."""
-        costs = self.rules.fixed_costs
-        if not self.search.has_only_fixed_costs or np.ptp(costs) or not np.isfinite(bound):
-            return bound
-        count = (bound - self.search.sign_bound) / costs[0]
-        return self.search.sign_bound + costs[0] * float(
-            np.ceil(count - CANCELED * (1 + abs(count)))
-        )
 
     def _closes(self, bound: float) -> bool:
         """Whether a node with this bound is closed. If so, its bound is recorded."""

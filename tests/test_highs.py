@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from helpers import enumerated, normal
 
+from grasp_cvx import _highs as highs
 from grasp_cvx import solve
-from grasp_cvx._fit import highs
 from grasp_cvx._work import Work
 
 BESIDE_THE_USERS_HIGHS = """

@@ -1,0 +1,76 @@
+"""A piecewise-linear problem as a linear program.
+
+Each row with a kink gets a slack `p >= max(0, M z + c)`. The program's columns are `z / unit` and
+then the slacks, and its rows have norm one in `z`.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats, Mask
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._types import LinearProgram
+
+
+def is_linear(problem: Problem) -> bool:
+    return all(isinstance(term.function, PiecewiseLinear | Equalities) for term in problem.terms)
+
+
+def linear_program(problem: Problem) -> tuple[LinearProgram, Floats]:
+    """The program of a problem whose matrices are written out, and what each row is divided by."""
+    M, c, is_equality = _rows(problem)
+    slacks, slack_cost = _slacks(problem)
+    linear, constant = _linear_part(problem)
+    M = M @ sp.diags_array(problem.unit)
+    size = np.sqrt((M * M).sum(axis=1))
+    size = np.where(size > 0, size, np.where(c != 0, np.abs(c), 1.0))
+    slack_unit = (slacks < 0).T @ size  # that of its own row
+    A = sp.hstack([M, slacks @ sp.diags_array(slack_unit)], format="csr")
+    program = LinearProgram(
+        A=sp.csc_array(sp.diags_array(1 / size) @ A),
+        row_lower=np.where(is_equality, -c / size, -np.inf),
+        row_upper=-c / size,
+        cost=np.append(linear * problem.unit, slack_cost * slack_unit),
+        constant=constant,
+        lower=np.append(problem.lower / problem.unit, np.zeros(len(slack_cost))),
+        upper=np.append(problem.upper / problem.unit, np.full(len(slack_cost), np.inf)),
+        unit=problem.unit,
+    )
+    return program, size
+
+
+def _rows(problem: Problem) -> tuple[sp.csr_array, Floats, Mask]:
+    """`M` and `c` of all terms, and which rows are equalities."""
+    terms = problem.terms
+    blocks = [sp.csr_array((0, problem.width)), *(sp.csr_array(term.matrix) for term in terms)]
+    is_equality = [np.full(len(t.offset), isinstance(t.function, Equalities)) for t in terms]
+    return (
+        sp.vstack(blocks, format="csr"),
+        np.concatenate([np.zeros(0), *(term.offset for term in terms)]),
+        np.concatenate([np.zeros(0, bool), *is_equality]),
+    )
+
+
+def _slacks(problem: Problem) -> tuple[sp.csc_array, Floats]:
+    """The slacks' columns and costs. That of an inner row adds to its outer row instead."""
+    terms, nothing = problem.terms, np.zeros(0, np.intp)
+    weights = np.concatenate([nothing, *(term.function.weights for term in terms)])
+    outer = (np.full(len(t.offset), -1) if t.outer_rows is None else t.outer_rows for t in terms)
+    rows = np.flatnonzero(np.isfinite(weights))
+    weight, outer_row = weights[rows], np.concatenate([nothing, *outer])[rows]
+    slack = np.arange(len(rows))
+    inner, shape = outer_row >= 0, (len(weights), len(rows))
+    own_rows = sp.csc_array((-np.ones(len(rows)), (rows, slack)), shape)
+    into_outer_rows = sp.csc_array((weight[inner], (outer_row[inner], slack[inner])), shape)
+    return own_rows + into_outer_rows, weight * ~inner
+
+
+def _linear_part(problem: Problem) -> tuple[Floats, float]:
+    """The objective where all slacks are zero."""
+    linear, constant = problem.linear, problem.constant
+    for term in problem.terms:
+        if isinstance(term.function, PiecewiseLinear):
+            linear = linear + term.adjoint(term.function.left_slope)
+            constant += float(term.function.left_slope @ term.offset)
+    return linear, constant

@@ -1,0 +1,8 @@
+"""HiGHS's mixed-integer solver, as two methods for models that are piecewise linear.
+
+whole_model     the method that runs it on the whole model, and may use its bound
+neighborhoods   the method that runs it on a few groups around the incumbent
+big_m           the mixed-integer form that both give it
+implied_bounds  the bounds on the entries, which that form needs
+solver          one run of HiGHS, which pauses between the loop's steps
+"""

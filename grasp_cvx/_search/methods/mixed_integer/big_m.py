@@ -1,0 +1,101 @@
+"""A linear model and its rules as a mixed-integer program, with a binary `b` for each choice.
+
+Choice `c` allows column `j` the range from `low[j, c]` to `high[j, c]`, which has any minimum size
+in it. With `G` the matrix that adds up the choices of each group, the rules are
+
+    low @ b <= v <= high @ b,    G @ b <= 1,    counts @ G @ b <= capacity,
+
+and the objective gains `fixed_costs @ G @ b`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from grasp_cvx._arrays import Floats, Indices, Mask, selection
+from grasp_cvx._search.rules import Rules, Support
+from grasp_cvx._types import Box, LinearProgram
+
+
+class BigM(NamedTuple):
+    """The program, whose last columns are the binaries of `choices`."""
+
+    program: LinearProgram
+    choices: Indices
+    fixed: Support  # the choices that all its points have
+
+    @property
+    def binaries(self) -> np.ndarray:
+        width = len(self.program.cost)
+        return np.arange(width - len(self.choices), width, dtype=np.int32)
+
+    def support(self, solution: Floats) -> Support:
+        return self.fixed | set(self.choices[solution[self.binaries] > 0.5].tolist())
+
+
+def big_m_form(
+    program: LinearProgram, rules: Rules, box: Box, groups: Indices, fixed: Support
+) -> BigM:
+    """For supports of the `fixed` choices and any of these groups, which `box` must bound."""
+    choices = np.array([choice for group in groups.tolist() for choice in rules.sides(group)])
+    switched, ranges = _ranges(program, rules, box, choices)
+    lower, upper, is_live = _bounds(program, rules, box, groups, fixed)
+    own = selection(switched, len(lower))[:, is_live]
+    by_group = selection(rules.groups_of(choices), rules.groups.count).T.tocsr()
+    has_two_sides = by_group.sum(axis=1) > 1
+    used = rules.counts[:, rules.groups_of(fixed)].sum(axis=1)
+
+    low, high = ranges
+    has_low, has_high = (abs(side).sum(axis=1) > 0 for side in ranges)  # else a bound says it
+    blocks = [
+        [program.A[:, is_live], None],
+        [own[has_high], -high[has_high]],
+        [-own[has_low], low[has_low]],
+        [None, by_group[has_two_sides]],
+        [None, rules.counts @ by_group],
+    ]
+    links, sides = np.zeros(has_high.sum() + has_low.sum()), np.ones(has_two_sides.sum())
+    limits = np.concatenate([links, sides, rules.capacity - used])
+    mixed = program._replace(
+        A=sp.block_array(blocks, format="csc"),
+        row_lower=np.append(program.row_lower, np.full(len(limits), -np.inf)),
+        row_upper=np.append(program.row_upper, limits),
+        cost=np.append(program.cost[is_live], rules.fixed_costs @ by_group),
+        constant=program.constant + rules.fixed_cost(fixed) - rules.forced_cost,
+        lower=np.append(lower[is_live], np.zeros(len(choices))),
+        upper=np.append(upper[is_live], np.ones(len(choices))),
+    )
+    return BigM(mixed, choices, fixed)
+
+
+def _ranges(
+    program: LinearProgram, rules: Rules, box: Box, choices: Indices
+) -> tuple[Indices, tuple[sp.csr_array, sp.csr_array]]:
+    """The columns of these choices, and `low` and `high` with a row for each."""
+    table = rules.groups.table(rules.groups_of(choices))
+    choice, place = np.nonzero(table >= 0)
+    column = table[choice, place]
+    least = rules.min_size[column] / program.unit[column]
+    is_negative = choices[choice] >= rules.groups.count
+    low = np.where(~is_negative & (least > 0), least, np.minimum(box.lower[column], 0))
+    high = np.where(is_negative, -least, np.maximum(box.upper[column], 0))
+    columns, row = np.unique(column, return_inverse=True)
+    shape = len(columns), len(choices)
+    return columns, (sp.csr_array((low, (row, choice)), shape), sp.csr_array((high, (row, choice)), shape))
+
+
+def _bounds(
+    program: LinearProgram, rules: Rules, box: Box, groups: Indices, fixed: Support
+) -> tuple[Floats, Floats, Mask]:
+    """Of all the program's columns, and which of those are not held at zero."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    held = rules.groups.members(rules.groups_of(fixed))
+    lower[held], upper[held] = np.array(rules.box(held, fixed)) / program.unit[held]
+    switched = rules.groups.members(groups)
+    lower[switched] = np.minimum(box.lower[switched], 0)
+    upper[switched] = np.maximum(box.upper[switched], 0)
+    is_live = np.ones(len(lower), bool)
+    is_live[rules.groups.members(np.arange(rules.groups.count))] = False
+    is_live[held] = is_live[switched] = True
+    return lower, upper, is_live

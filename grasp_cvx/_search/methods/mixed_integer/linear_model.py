@@ -1,0 +1,123 @@
+"""What the two methods share: the linear program, bounds on its entries, and its relaxation.
+
+All of it is in scaled columns, in which an entry is expected to be about one.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._highs import loaded, run_simplex, simplex_work
+from grasp_cvx._search.methods.mixed_integer.big_m import BigM, big_m_form
+from grasp_cvx._search.methods.mixed_integer.implied_bounds import propagated, with_cutoff
+from grasp_cvx._search.methods.mixed_integer.meter import Meter
+from grasp_cvx._search.state import Search
+from grasp_cvx._types import Box, LinearProgram
+
+MOST_NONZEROS = 1_000_000  # of a program whose nodes HiGHS can solve in the time that a search has
+DENSE = 0.2  # of the matrix: on a fuller one, cuts and dives gain little beside the swaps
+GUESS = 4.0  # times the incumbent's largest entry: the side of a guessed box
+
+
+class Relaxation(NamedTuple):
+    """The optimum if the binaries may be fractions, by group."""
+
+    indicators: Floats
+    reduced_costs: Floats  # of taking the group, with its entries at their bounds
+
+
+class LinearModel:
+    """It costs nothing until a method takes a step."""
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        self._implied: tuple[float, Box] | None = None  # and the value that it follows from
+        self._relaxation_work = 0.0
+
+    @cached_property
+    def exists(self) -> bool:
+        """Whether the model is linear, and neither tiny nor huge."""
+        size = self.search.oracle.linear_size
+        return size is not None and size[2] <= MOST_NONZEROS and not self.search.rules.has_few_supports
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        rows, columns, nonzeros = self.search.oracle.linear_size or (0, 0, 0)
+        return nonzeros < DENSE * rows * columns
+
+    @cached_property
+    def program(self) -> LinearProgram:
+        """With no limit on the nonzeros, but with the bounds that the rules know of."""
+        search, rules = self.search, self.search.rules
+        program, count = search.oracle.linear_program, search.oracle.first_other
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[:count] = rules.lower[:count] / program.unit[:count]
+        upper[:count] = rules.upper[:count] / program.unit[:count]
+        return program._replace(lower=lower, upper=upper, constant=program.constant + rules.forced_cost)
+
+    @cached_property
+    def entries(self) -> Indices:
+        """The columns that belong to a group."""
+        return self.search.groups.members(np.arange(self.search.groups.count))
+
+    def below_incumbent(self) -> LinearProgram:
+        """The program, for the points that are at least as good as the incumbent."""
+        return with_cutoff(self.program, self.search.value + self.search.tolerance)
+
+    def implied_box(self) -> Box:
+        """Bounds on all those points, by propagation."""
+        value = self.search.value
+        if self._implied is None or self._implied[0] != value:
+            self._implied = value, propagated(self.below_incumbent(), self.search.work)
+        return self._implied[1]
+
+    def guessed_size(self) -> float:
+        """A size that the entries of a better point are unlikely to exceed."""
+        x = self.search.incumbent
+        assert x is not None
+        sizes = np.abs(np.nan_to_num(x.on(self.entries))) / self.program.unit[self.entries]
+        return GUESS * (float(sizes.max()) or 1.0)
+
+    def guessed_box(self, size: float) -> Box:
+        """It serves to find points, and proves nothing."""
+        lower, upper = self.implied_box()
+        return Box(np.maximum(lower, -size), np.minimum(upper, size))
+
+    def whole_form(self, box: Box) -> BigM:
+        everything = np.arange(self.search.groups.count)
+        return big_m_form(self.program, self.search.rules, box, everything, frozenset())
+
+    def meter(self, form: BigM) -> Meter:
+        """For a run on this form. A relaxation's work goes about as the square of its size."""
+        self.relaxation  # noqa: B018
+        share = form.program.A.nnz / self._relaxation[0].program.A.nnz
+        return Meter(form, share**2 * self._relaxation_work)
+
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        """HiGHS solves this first and does not pause for it, so no run begins before it is paid."""
+        (form, highs), groups = self._relaxation, self.search.groups
+        began = self.search.work.done
+        try:
+            is_solved = run_simplex(highs, self.search.work)
+        finally:
+            self._relaxation_work += self.search.work.done - began
+        if not is_solved:
+            return Relaxation(*np.zeros((2, groups.count)))
+        solution, group = highs.getSolution(), self.search.rules.groups_of(form.choices)
+        values, duals = np.array(solution.col_value), np.abs(solution.col_dual)
+        ranges = (form.program.upper - form.program.lower)[self.entries]
+        of_entries = groups.totals(duals[self.entries] * ranges, self.entries)
+        of_binaries = np.bincount(group, duals[form.binaries])
+        return Relaxation(np.bincount(group, values[form.binaries]), of_entries + of_binaries)
+
+    @cached_property
+    def _relaxation(self) -> tuple[BigM, highspy.Highs]:
+        size = self.search.oracle.linear_size
+        assert size is not None
+        self.search.work.require(simplex_work(*size, pivots=size[0]))
+        form = self.whole_form(self.guessed_box(self.guessed_size()))
+        return form, loaded(form.program)

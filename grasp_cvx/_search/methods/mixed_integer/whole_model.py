@@ -1,0 +1,131 @@
+"""HiGHS on the whole model, from the incumbent.
+
+Its bound counts only if every entry has an implied bound, and the program is well scaled. Else the
+entries get a guessed box, which grows each time that HiGHS has searched all of it.
+"""
+
+import numpy as np
+
+from grasp_cvx._highs import Refused
+from grasp_cvx._search.methods.mixed_integer.implied_bounds import Tightening
+from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
+from grasp_cvx._search.methods.mixed_integer.solver import NO_SUBPROBLEMS, SUBPROBLEMS_AT_ROOT, BranchAndCut
+from grasp_cvx._search.methods.prover import Prover
+from grasp_cvx._search.state import Search
+from grasp_cvx._types import Box, Fit
+from grasp_cvx._work import SECOND
+
+NAME = "HIGHS_MIP"  # in `Result.solver`, if the bound is this method's
+HUGE = 1e4  # a bound that lets a hundredth of a unit through a binary at its tolerance of 1e-6
+DROPPED = 1e-9  # HiGHS takes a smaller coefficient for zero
+WIDENING = 10.0  # of a guessed box
+MOST_SUBPROBLEMS = 3 * SECOND  # HiGHS cannot be paused in them, so with more they are left out
+MOST_TIGHTENING = 0.3 * SECOND  # for bounds by linear programs, unless a gap was asked for
+AT_ROOT, IN_TREE, IF_DENSE = 25.0, 2.0, 0.3  # its shares
+
+
+class WholeModel(Prover):
+    """Each step tightens some bounds, or lets HiGHS go on for a while."""
+
+    name = "HiGHS"
+
+    def __init__(self, search: Search, model: LinearModel) -> None:
+        super().__init__(search)
+        self.model = model
+        self._tightening: Tightening | None = None
+        self._run: BranchAndCut | None = None
+        self._widening = 1.0
+        self._had_point = False  # when the bounds were worked out
+        self._known: Fit | None = None  # the last incumbent that HiGHS was told of
+        self._is_done = False
+
+    def applies(self) -> bool:
+        return not self._is_done and self.search.incumbent is not None and self.model.exists
+
+    def share_off_course(self) -> float:
+        if not self.model.is_sparse:
+            return IF_DENSE
+        return AT_ROOT if self._is_at_first_root else IN_TREE
+
+    @property
+    def _is_at_first_root(self) -> bool:
+        return self._widening == 1 and (self._run is None or self._run.is_at_root)
+
+    def step(self) -> None:
+        has_first_point = self.search.value < np.inf and not self._had_point
+        if self._run is not None and (self._run.is_closed or (has_first_point and not self.proves)):
+            self._end_run()
+        try:
+            if self._run is None:
+                self._prepare()
+            else:
+                self._advance(self._run)
+        except Refused:
+            self._is_done = True
+        self.is_progressing = self.is_on_course or (self.model.is_sparse and self._is_at_first_root)
+        self.let_callback_stop()
+
+    def _prepare(self) -> None:
+        search, model = self.search, self.model
+        if self._tightening is None:
+            box, size = model.implied_box(), model.guessed_size()
+            self._tightening = Tightening(model.below_incumbent(), box, model.entries, size, search.work)
+            self._had_point = search.value < np.inf
+        tightening = self._tightening
+        is_affordable = search.settings.gap is not None or tightening.forecast <= MOST_TIGHTENING
+        if tightening.has_more and is_affordable:
+            tightening.tighten_next()
+        else:
+            self._start(tightening.box)
+
+    def _start(self, implied: Box) -> None:
+        search, model = self.search, self.model
+        self.proves = _is_well_scaled(model, implied)
+        size = self._widening * model.guessed_size()
+        box = implied if self.proves else Box(implied.lower.clip(-size), implied.upper.clip(None, size))
+        form = model.whole_form(box)
+        meter = model.meter(form)
+        if search.settings.gap is not None:
+            options = {"mip_rel_gap": 0.9 * search.settings.gap}
+        elif model.is_sparse and meter.subproblems <= MOST_SUBPROBLEMS:
+            options = SUBPROBLEMS_AT_ROOT | {"mip_rel_gap": 0.0}
+        else:
+            options = NO_SUBPROBLEMS | {"mip_rel_gap": 0.0}
+        self._run = BranchAndCut(search, form, meter, options)
+        self._known = None
+
+    def _advance(self, run: BranchAndCut) -> None:
+        search, began = self.search, self.search.work.done
+        if search.value < np.inf and search.incumbent is not self._known:
+            run.offer(search.support(search.incumbent))
+        self._known = before = search.incumbent
+        run.advance()
+        if search.incumbent is not before:
+            self._known = search.incumbent
+        if self.proves:
+            self._take_bound(run.bound)
+            self.note_progress(run.bound, search.work.done - began)
+        if run.is_over:
+            self._widening *= WIDENING
+            self._is_done = self.proves or self._widening > HUGE
+            self._end_run()
+
+    def _take_bound(self, bound: float) -> None:
+        """Less a margin for HiGHS's tolerances; and none at all, if a verified point refutes it."""
+        search = self.search
+        if bound > search.value + search.tolerance:
+            self.proves = False
+        else:
+            search.raise_bound(search.rounded_up(bound - search.tolerance / 4), NAME)
+
+    def _end_run(self) -> None:
+        assert self._run is not None
+        self._run.close()
+        self._run = self._tightening = None
+
+
+def _is_well_scaled(model: LinearModel, implied: Box) -> bool:
+    """Whether no entry can be huge, and no coefficient that HiGHS drops can matter."""
+    A, sizes = model.program.A.tocoo(), np.maximum(-implied.lower, implied.upper)
+    is_dropped = (np.abs(A.data) <= DROPPED) & (A.data != 0)
+    return bool(np.all(sizes[model.entries] <= HUGE) and np.all(sizes[A.col[is_dropped]] <= HUGE))
