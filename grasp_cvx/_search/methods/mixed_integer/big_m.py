@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Mask, selection
+from grasp_cvx._arrays import Floats, Indices, Mask, selection, typical
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._types import Box, LinearProgram
+
+PENALTY = 100.0  # times a typical cost: that of violating a row by its own size
 
 
 class BigM(NamedTuple):
@@ -67,6 +69,19 @@ def big_m_form(
         upper=np.append(upper[is_live], np.ones(len(choices))),
     )
     return BigM(mixed, choices, fixed)
+
+
+def elastic(program: LinearProgram) -> LinearProgram:
+    """With a column by which each side of each row may give, at a cost that outweighs the rest."""
+    identity = sp.eye_array(program.A.shape[0], format="csc")
+    gives = sp.hstack([-identity, identity[:, np.isfinite(program.row_lower)]])
+    count, penalty = gives.shape[1], PENALTY * (typical(program.cost) or 1.0)
+    return program._replace(
+        A=sp.hstack([program.A, gives], format="csc"),
+        cost=np.append(program.cost, np.full(count, penalty)),
+        lower=np.append(program.lower, np.zeros(count)),
+        upper=np.append(program.upper, np.full(count, np.inf)),
+    )
 
 
 def _ranges(

@@ -18,7 +18,7 @@ class Meter:
 
     def __init__(self, form: BigM, relaxation_work: float) -> None:
         nonzeros, rows, binaries = form.program.A.nnz, form.program.A.shape[0], len(form.choices)
-        self._round = 1.5 * nonzeros + 20 * rows + 45 * binaries + relaxation_work / 4
+        self._round = 2 * nonzeros + 8 * rows + 50 * binaries + relaxation_work / 6
         self.setup = 8 * CALLS + self._round / 2 + relaxation_work
         self.subproblems = 0.6 * SECOND + 20 * nonzeros + 2500 * binaries + 10 * relaxation_work
         self.done, self._rounds = 0.0, 0
@@ -29,21 +29,12 @@ class Meter:
         self._unpaid = self.subproblems if has_subproblems else 0.0
 
     def note_check(self, is_at_root: bool, has_bound_risen: bool) -> None:
-        """A round of cuts shows by raising the bound at the root."""
+        """A round of cuts shows by raising the bound at the root. Sub-problems end the root."""
         if not is_at_root:
-            self._pay_for_subproblems(self._unpaid)
-            self.done += CALLS + IN_TREE * self._round
+            self.done += CALLS + IN_TREE * self._round + self._unpaid
+            self._unpaid = 0.0
         elif has_bound_risen:
             self._rounds += 1
             self.done += CALLS + min(self._rounds / LATE, 1.0) * self._round
         else:
             self.done += CALLS + AT_ROOT * self._round
-
-    def note_point(self) -> None:
-        """A new point after some cuts is likely to come from a sub-problem."""
-        if self._rounds > 1:
-            self._pay_for_subproblems(min(self._unpaid, self.subproblems / 3))
-
-    def _pay_for_subproblems(self, work: float) -> None:
-        self._unpaid -= work
-        self.done += work

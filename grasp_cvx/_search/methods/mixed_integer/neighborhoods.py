@@ -15,7 +15,7 @@ from scipy.stats import rankdata
 from grasp_cvx._arrays import Floats, Indices, Mask, ranked, ratio
 from grasp_cvx._highs import Refused
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.mixed_integer.big_m import BigM, big_m_form
+from grasp_cvx._search.methods.mixed_integer.big_m import BigM, big_m_form, elastic
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.solver import NO_SUBPROBLEMS, BranchAndCut
 from grasp_cvx._search.slopes import descent, group_scores
@@ -29,7 +29,7 @@ MEMBERS = 1 / 3  # of the free groups
 MOST_WORK = 0.12 * SECOND  # on one neighbourhood, beyond its setup
 WALK = 3  # steps of the random walk between columns that share a row
 OPTIONS = NO_SUBPROBLEMS | {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
-SHARE, IF_DENSE = 8.0, 0.5
+SHARE, IF_DENSE = 12.0, 0.5
 LOOSE = 0.9
 LOG = None
 NOISE, DECAY, NEAR = 0.6, 0.5, 0
@@ -66,7 +66,6 @@ class Neighborhoods(Method):
         run.advance()
         if LOG and self.search.value < v: LOG(self, run, True)
         if run.is_over or run.meter.done > MOST_WORK * (1+2*self.is_kernel) + 4 * run.meter.setup:
-            if LOG: LOG(self, run, False)
             size = self._sizes[self._way] * (GROWTH if run.is_over else 1 / GROWTH)
             run.close()
             self._sizes[self._way] = np.clip(size, LEAST_SIZE, 3 * self.search.groups.count)
@@ -79,7 +78,7 @@ class Neighborhoods(Method):
         self.model.relaxation
         form = self._draw(x)
         run = BranchAndCut(search, form, self.model.meter(form), OPTIONS)
-        if x.feasible and not self.is_kernel:
+        if not self.is_kernel:
             run.offer(search.support(x))
         return run
 
@@ -89,11 +88,11 @@ class Neighborhoods(Method):
         free = self._ways[self._way](x, is_member, round(self._sizes[self._way]))
         fixed = search.rules.choices(np.setdiff1d(np.flatnonzero(is_member), free), x)
         box = model.guessed_box(model.guessed_size())
-        return big_m_form(model.program, search.rules, box, free, frozenset(fixed.tolist()))
+        return big_m_form(model.program if x.feasible else elastic(model.program), search.rules, box, free, frozenset(fixed.tolist()))
 
     def _by_disagreement(self, x: Fit, is_member: Mask, size: int) -> Indices:
         indicators, reduced_costs = self.model.relaxation
-        if not x.feasible or not self._has_kernel:
+        if not self._has_kernel:
             self._has_kernel = True
             self.is_kernel = True
             is_used = indicators > 1e-6

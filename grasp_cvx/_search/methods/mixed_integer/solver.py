@@ -39,7 +39,7 @@ class BranchAndCut:
         self.bound = -np.inf
         self.is_at_root = True
         self.is_over = self.is_closed = False
-        self._has_subproblems = not NO_SUBPROBLEMS.keys() <= options.keys()
+        self.has_subproblems = not NO_SUBPROBLEMS.keys() <= options.keys()
         self._scale = _objective_size(search, form) / OBJECTIVE
         self._highs = _loaded(form, self._scale, options)
         self._highs.cbMipInterrupt.subscribe(self._on_check)
@@ -47,7 +47,7 @@ class BranchAndCut:
         self._highs.cbMipUserSolution.subscribe(self._on_request)
         self._thread = Thread(target=self._run, daemon=True)
         self._may_run, self._has_paused = Semaphore(0), Semaphore(0)
-        self._pause_at, self._to_beat = 0.0, np.inf
+        self._pause_at = 0.0
         self._found: tuple[float, Floats] | None = None  # a new point, after its value
         self._offered: Support | None = None
         search.cleanup.callback(self.close)
@@ -58,42 +58,48 @@ class BranchAndCut:
 
     def advance(self) -> None:
         """Run for a slice of work. Then have the search fit and verify any better support."""
+        began = self.meter.done
+        try:
+            if not self.is_over and self._found is None:
+                self._run_slice()
+            self._fit_found()
+        finally:  # last, so that a slice that ran over does not lose its point
+            self.search.work.add_done(self.meter.done - began)
+
+    def close(self) -> None:
+        if self.is_closed:
+            return
+        self.is_closed = True
+        self._may_run.release()
+        if self._thread.ident is not None:
+            self._thread.join()
+        self._highs.disableCallbacks()  # they refer to it, and would keep its memory
+        del self._highs, self.form
+
+    def _run_slice(self) -> None:
+        work, meter = self.search.work, self.meter
+        has_begun = self._thread.ident is not None
+        work.require(SLICE if has_begun else max(SLICE, meter.setup))
+        self._pause_at = meter.done + SLICE
+        if not has_begun:
+            self._start()
+        self._may_run.release()
+        self._has_paused.acquire()
+
+    def _fit_found(self) -> None:
         search = self.search
-        if not self.is_over and self._found is None:
-            self._run_slice()
         if self._found is not None:
             value, point = self._found
             if value < search.value - search.tolerance / 4:
                 search.fit(self.form.support(point), search.incumbent)
             self._found = None
 
-    def close(self) -> None:
-        self.is_closed = True
-        self._may_run.release()
-        if self._thread.ident is not None:
-            self._thread.join()
-        self._highs.clearCallbacks()
-        self._highs.disableCallbacks()  # they refer to it, and would keep its memory
-        self._highs.clear()
-
-    def _run_slice(self) -> None:
-        work, meter = self.search.work, self.meter
-        has_begun = self._thread.ident is not None
-        work.require(SLICE if has_begun else max(SLICE, meter.setup))
-        began, self._pause_at = meter.done, meter.done + SLICE
-        self._to_beat = self.search.value - self.search.tolerance
-        if not has_begun:
-            self._start()
-        self._may_run.release()
-        self._has_paused.acquire()
-        work.add_done(meter.done - began)
-
     def _start(self) -> None:
         if self._offered is not None:
             binaries, values = self._take_offer()
             accepted(self._highs.setSolution(len(binaries), binaries, values))
         limit_time(self._highs, self.search.work.deadline)
-        self.meter.note_start(self._has_subproblems)
+        self.meter.note_start(self.has_subproblems)
         self._thread.start()
 
     def _take_offer(self) -> tuple[np.ndarray, Floats]:
@@ -134,8 +140,6 @@ class BranchAndCut:
     def _on_point(self, event: Any) -> None:
         value = self._scale * event.data_out.objective_function_value
         self._found = value, np.array(event.data_out.mip_solution)
-        if value < self._to_beat:  # and not one that we offered
-            self.meter.note_point()
 
     def _on_request(self, event: Any) -> None:
         if self._offered is not None:

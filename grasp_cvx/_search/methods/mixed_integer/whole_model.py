@@ -21,7 +21,7 @@ DROPPED = 1e-9  # HiGHS takes a smaller coefficient for zero
 WIDENING = 10.0  # of a guessed box
 MOST_SUBPROBLEMS = 3 * SECOND  # HiGHS cannot be paused in them, so with more they are left out
 MOST_TIGHTENING = 0.3 * SECOND  # for bounds by linear programs, unless a gap was asked for
-AT_ROOT, IN_TREE, IF_DENSE = 25.0, 2.0, 0.3  # its shares
+AT_ROOT, IN_TREE, IF_DENSE = 40.0, 2.0, 0.3  # its shares
 
 
 class WholeModel(Prover):
@@ -49,7 +49,8 @@ class WholeModel(Prover):
 
     @property
     def _is_at_first_root(self) -> bool:
-        return self._widening == 1 and (self._run is None or self._run.is_at_root)
+        run = self._run
+        return self._widening == 1 and (run is None or (run.is_at_root and run.has_subproblems))
 
     def step(self) -> None:
         has_first_point = self.search.value < np.inf and not self._had_point
