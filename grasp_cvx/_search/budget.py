@@ -31,8 +31,10 @@ def merged_fit_work(search: Search) -> float:
 class Budget:
     """The work that one run of the loop may do, and has done."""
 
-    def __init__(self, search: Search, effort: float) -> None:
+    def __init__(self, search: Search, effort: float, patience: float) -> None:
+        """`patience` is the most that any method asks for."""
         self.search, self.effort = search, effort
+        self._least_patience = max(patience, LEAST_PATIENCE)
         self._total = 0.0
         self._shared = 0.0  # the part that is not of the methods that go first
         self._idle = 0.0  # that part since the last gain
@@ -59,5 +61,5 @@ class Budget:
     def _has_stalled(self) -> bool:
         if self.search.value == float("inf"):  # there is no point to return yet
             return False
-        patience = max(PATIENCE * self.search.oracle.mean_fit_work, LEAST_PATIENCE)
+        patience = max(PATIENCE * self.search.oracle.mean_fit_work, self._least_patience)
         return self._idle > self.effort * (patience + self._until_gain / 2)

@@ -26,6 +26,10 @@ class Method(ABC):
         """Its weight in the division of the work. The swaps have 2; recent gains add up to 8."""
         return 1.0
 
+    def patience(self) -> float:
+        """The work without a gain after which it may still be expected to find one."""
+        return 0.0
+
     @abstractmethod
     def applies(self) -> bool:
         """Whether it has a step to take now. This is asked before every step, so it is quick."""

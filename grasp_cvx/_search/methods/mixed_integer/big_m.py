@@ -13,11 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Mask, selection, typical
+from grasp_cvx._arrays import Floats, Indices, Mask, selection
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._types import Box, LinearProgram
-
-PENALTY = 100.0  # times a typical cost: that of violating a row by its own size
 
 
 class BigM(NamedTuple):
@@ -71,11 +69,11 @@ def big_m_form(
     return BigM(mixed, choices, fixed)
 
 
-def elastic(program: LinearProgram) -> LinearProgram:
-    """With a column by which each side of each row may give, at a cost that outweighs the rest."""
+def elastic(program: LinearProgram, penalty: float) -> LinearProgram:
+    """With a column by which each side of each row may give, at this cost."""
     identity = sp.eye_array(program.A.shape[0], format="csc")
     gives = sp.hstack([-identity, identity[:, np.isfinite(program.row_lower)]])
-    count, penalty = gives.shape[1], PENALTY * (typical(program.cost) or 1.0)
+    count = gives.shape[1]
     return program._replace(
         A=sp.hstack([program.A, gives], format="csc"),
         cost=np.append(program.cost, np.full(count, penalty)),

@@ -1,38 +1,36 @@
-"""Large neighbourhood search: HiGHS chooses among a few groups, and the other members stay.
+"""Large neighbourhood search: HiGHS chooses among a few free groups, and the other members stay.
 
-The free groups are drawn in one of three ways, in turn: by their reduced costs; by how far the
-relaxation disagrees with the incumbent, as in RINS (Danna, Rothberg and Le Pape, 2005); or by the
-rows that they share with one member. Each way frees more groups after HiGHS has searched a whole
+`free_groups.py` has the ways to draw them, which take turns. The first frees the relaxation's
+support, and keeps no member. Each way frees more groups after HiGHS has searched a whole
 neighbourhood, and fewer after it has run out of work.
+
+If there is no feasible point to begin with, the rows are elastic: they may be violated, for a
+penalty that grows with each neighbourhood. The method then follows a point of its own, for as long
+as that is better than the incumbent even with its penalty.
 """
 
-from functools import cached_property
-
 import numpy as np
-import scipy.sparse as sp
-from scipy.stats import rankdata
 
-from grasp_cvx._arrays import Floats, Indices, Mask, ranked, ratio
+from grasp_cvx._arrays import Indices, typical
 from grasp_cvx._highs import Refused
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.mixed_integer.big_m import BigM, big_m_form, elastic
+from grasp_cvx._search.methods.mixed_integer.big_m import big_m_form, elastic
+from grasp_cvx._search.methods.mixed_integer.free_groups import FreeGroups
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.solver import NO_SUBPROBLEMS, BranchAndCut
-from grasp_cvx._search.slopes import descent, group_scores
+from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
-from grasp_cvx._types import Fit
+from grasp_cvx._types import Fit, LinearProgram
 from grasp_cvx._work import SECOND
 
-FIRST_SIZE, LEAST_SIZE = 30.0, 6.0  # of the free groups
-GROWTH = 1.3
-MEMBERS = 1 / 3  # of the free groups
-MOST_WORK = 0.12 * SECOND  # on one neighbourhood, beyond its setup
-WALK = 3  # steps of the random walk between columns that share a row
+FIRST_SIZE, LEAST_SIZE, GROWTH = 30.0, 6.0, 1.3  # of the number of free groups
+MOST_WORK, MOST_SETUPS = 0.12 * SECOND, 4  # on one neighbourhood: this, and as many setups again
+FIRST_WORK = 3  # times that, for the first one
+PENALTY, PENALTY_GROWTH, MOST_PENALTY = 100.0, 1.3, 1e6  # times a typical cost, for a whole row
+SHARE, IF_DENSE = 12.0, 0.5  # of the work
+PATIENCE = 2 * SECOND  # HiGHS gains seldom, but much
+# A small tree does not repay strong branching, or a restart.
 OPTIONS = NO_SUBPROBLEMS | {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
-SHARE, IF_DENSE = 12.0, 0.5
-LOOSE = 0.9
-LOG = None
-NOISE, DECAY, NEAR = 0.6, 0.5, 0
 
 
 class Neighborhoods(Method):
@@ -40,12 +38,12 @@ class Neighborhoods(Method):
 
     def __init__(self, search: Search, model: LinearModel) -> None:
         super().__init__(search)
-        self.model, self.rng = model, np.random.default_rng(0)
-        self._ways = self._by_disagreement, self._by_shared_rows, self._by_reduced_cost
-        self._sizes = [FIRST_SIZE] * len(self._ways)
-        self._way = 0
+        self.model, self.free_groups = model, FreeGroups(search, model)
+        self._sizes = [FIRST_SIZE] * (1 + len(self.free_groups.ways))
+        self._count = 0  # of the neighbourhoods so far
         self._run: BranchAndCut | None = None
-        self._is_refused = self._has_kernel = False
+        self._own: tuple[float, Fit] | None = None  # the elastic point, after its penalised value
+        self._is_elastic = self._is_refused = False
 
     def applies(self) -> bool:
         x = self.search.incumbent
@@ -53,6 +51,9 @@ class Neighborhoods(Method):
 
     def share(self) -> float:
         return SHARE if self.model.is_sparse else IF_DENSE
+
+    def patience(self) -> float:
+        return PATIENCE if self.model.exists and self.model.is_sparse else 0.0
 
     def step(self) -> None:
         try:
@@ -62,87 +63,49 @@ class Neighborhoods(Method):
             self._is_refused = True
             return
         run = self._run
-        v = self.search.value
         run.advance()
-        if LOG and self.search.value < v: LOG(self, run, True)
-        if run.is_over or run.meter.done > MOST_WORK * (1+2*self.is_kernel) + 4 * run.meter.setup:
-            size = self._sizes[self._way] * (GROWTH if run.is_over else 1 / GROWTH)
-            run.close()
-            self._sizes[self._way] = np.clip(size, LEAST_SIZE, 3 * self.search.groups.count)
-            self._way = (self._way + 1) % len(self._ways)
+        most = MOST_WORK * (1 if self._count else FIRST_WORK) + MOST_SETUPS * run.meter.setup
+        if run.is_over or run.meter.done > most:
+            self._end(run)
+
+    @property
+    def _way(self) -> int:
+        """0 for the relaxation's support, and else one more than a place in `free_groups.ways`."""
+        return self._count % len(self._sizes)
 
     def _new_run(self) -> BranchAndCut:
-        search, x = self.search, self.search.incumbent
-        assert x is not None
-        self.is_kernel = False
-        self.model.relaxation
-        form = self._draw(x)
-        run = BranchAndCut(search, form, self.model.meter(form), OPTIONS)
-        if not self.is_kernel:
-            run.offer(search.support(x))
+        search, model, size = self.search, self.model, round(self._sizes[self._way])
+        if not self._way:
+            self._is_elastic = False
+            return self._run_on(model.program, self.free_groups.of_relaxation(size // 2), frozenset())
+        x = self._center()
+        self._is_elastic = not x.feasible
+        program = elastic(model.program, self._penalty()) if self._is_elastic else model.program
+        free, support = self.free_groups.ways[self._way - 1](x, size), search.support(x)
+        leaving = {choice for group in free.tolist() for choice in search.rules.sides(group)}
+        run = self._run_on(program, free, support - leaving)
+        run.offer(support)
         return run
 
-    def _draw(self, x: Fit) -> BigM:
-        search, model = self.search, self.model
-        is_member = np.isin(np.arange(search.groups.count), search.used(x))
-        free = self._ways[self._way](x, is_member, round(self._sizes[self._way]))
-        fixed = search.rules.choices(np.setdiff1d(np.flatnonzero(is_member), free), x)
-        box = model.guessed_box(model.guessed_size())
-        return big_m_form(model.program if x.feasible else elastic(model.program), search.rules, box, free, frozenset(fixed.tolist()))
+    def _run_on(self, program: LinearProgram, free: Indices, fixed: Support) -> BranchAndCut:
+        box = self.model.guessed_box(self.model.guessed_size())
+        form = big_m_form(program, self.search.rules, box, free, fixed)
+        return BranchAndCut(self.search, form, self.model.meter(form), OPTIONS)
 
-    def _by_disagreement(self, x: Fit, is_member: Mask, size: int) -> Indices:
-        indicators, reduced_costs = self.model.relaxation
-        if not self._has_kernel:
-            self._has_kernel = True
-            self.is_kernel = True
-            is_used = indicators > 1e-6
-            others = self._drawn(_by_rank(-reduced_costs), ~is_used, size // 2)
-            return np.union1d(np.flatnonzero(is_used), others)
-        scores = np.abs(indicators - is_member) + 0.2 * _by_rank(-reduced_costs)
-        leaving = self._drawn(scores, is_member, round(MEMBERS * size))
-        return np.union1d(leaving, self._drawn(scores * self._nearness(leaving)**NEAR, ~is_member, size - len(leaving)))
+    def _center(self) -> Fit:
+        if self._own is not None and self._own[0] < self.search.value and self._own[1].usable:
+            return self._own[1]
+        assert self.search.incumbent is not None
+        return self.search.incumbent
 
-    def _by_reduced_cost(self, x: Fit, is_member: Mask, size: int) -> Indices:
-        entering = self._drawn(self._attraction(x), ~is_member, size // 8 + 1)
-        leaving = self._drawn(self._nearness(entering), is_member, round(MEMBERS * size))
-        return self._with_replacements(np.union1d(entering, leaving), self._attraction(x), is_member, size)
+    def _penalty(self) -> float:
+        cost = typical(np.append(self.model.program.cost, self.search.rules.fixed_costs)) or 1.0
+        return cost * min(PENALTY * PENALTY_GROWTH ** min(self._count, 100), MOST_PENALTY)
 
-    def _by_shared_rows(self, x: Fit, is_member: Mask, size: int) -> Indices:
-        first = self._drawn(np.ones(len(is_member)), is_member | ~is_member.any(), 1)
-        leaving = self._drawn(self._nearness(first), is_member, round(MEMBERS * size))
-        return self._with_replacements(np.union1d(first, leaving), _by_rank(-self.model.relaxation.reduced_costs), is_member, size)
-
-    def _with_replacements(self, free: Indices, attraction: Floats, is_member: Mask, size: int) -> Indices:
-        scores = self._nearness(free) ** 2 * attraction
-        return np.union1d(free, self._drawn(scores, ~is_member, max(size - len(free), 0)))
-
-    def _drawn(self, odds: Floats, among: Mask, count: int) -> Indices:
-        """Some groups at random, and likelier the higher their odds."""
-        noise = self.rng.lognormal(0, NOISE, len(odds))
-        return ranked(np.where(among, (odds + 1e-9 * odds.max() + 1e-100) * noise, -np.inf), count)
-
-    def _nearness(self, start: Indices) -> Floats:
-        """How often a random walk from these groups, through the rows, comes to each group."""
-        groups, (to_rows, to_columns) = self.search.groups, self._walk
-        at, visits = np.zeros((2, to_rows.shape[1]))
-        at[groups.members(start)] = 1
-        for _ in range(WALK):
-            at = DECAY * (to_columns @ (to_rows @ at))
-            visits += at
-        entries = self.model.entries
-        return groups.totals(visits[entries], entries) / groups.sizes
-
-    def _attraction(self, x: Fit) -> Floats:
-        return _by_rank(group_scores(self.search, descent(self.search, x)))
-
-    @cached_property
-    def _walk(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """The transition matrices from columns to rows, and back."""
-        pattern = sp.csr_array(self.model.program.A != 0).astype(float)
-        to_rows = pattern @ sp.diags_array(ratio(1.0, pattern.sum(axis=0)))
-        return to_rows, pattern.T @ sp.diags_array(ratio(1.0, pattern.sum(axis=1)))
-
-
-def _by_rank(scores: Floats) -> Floats:
-    """From one for the highest score, down as one over the rank."""
-    return 10 / (9 + rankdata(-scores.round(9)))
+    def _end(self, run: BranchAndCut) -> None:
+        if self._is_elastic:
+            self._own = run.best
+        size = self._sizes[self._way] * (GROWTH if run.is_over else 1 / GROWTH)
+        self._sizes[self._way] = min(max(size, LEAST_SIZE), 3 * self.search.groups.count)
+        self._count += 1
+        run.close()

@@ -18,6 +18,7 @@ from grasp_cvx._search.methods.mixed_integer.meter import Meter
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import OPTIMAL
+from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
 OBJECTIVE = 1e3  # the size that the objective is scaled to, as HiGHS's tolerances are absolute
@@ -37,6 +38,7 @@ class BranchAndCut:
     def __init__(self, search: Search, form: BigM, meter: Meter, options: dict[str, Any]) -> None:
         self.search, self.form, self.meter = search, form, meter
         self.bound = -np.inf
+        self.best: tuple[float, Fit] | None = None  # its last point that was fitted, after its value
         self.is_at_root = True
         self.is_over = self.is_closed = False
         self.has_subproblems = not NO_SUBPROBLEMS.keys() <= options.keys()
@@ -91,11 +93,13 @@ class BranchAndCut:
         if self._found is not None:
             value, point = self._found
             if value < search.value - search.tolerance / 4:
-                search.fit(self.form.support(point), search.incumbent)
+                self.best = value, search.fit(self.form.support(point), search.incumbent)
             self._found = None
 
     def _start(self) -> None:
-        if self._offered is not None:
+        if self._offered is None:
+            accepted(self._highs.setOptionValue("objective_bound", self.search.value / self._scale))
+        else:
             binaries, values = self._take_offer()
             accepted(self._highs.setSolution(len(binaries), binaries, values))
         limit_time(self._highs, self.search.work.deadline)

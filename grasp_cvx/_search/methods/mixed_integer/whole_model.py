@@ -21,6 +21,7 @@ DROPPED = 1e-9  # HiGHS takes a smaller coefficient for zero
 WIDENING = 10.0  # of a guessed box
 MOST_SUBPROBLEMS = 3 * SECOND  # HiGHS cannot be paused in them, so with more they are left out
 MOST_TIGHTENING = 0.3 * SECOND  # for bounds by linear programs, unless a gap was asked for
+DELAY = 0.45 * SECOND  # before it begins, so that a search of low effort does not wait for those
 AT_ROOT, IN_TREE, IF_DENSE = 40.0, 2.0, 0.3  # its shares
 
 
@@ -38,9 +39,12 @@ class WholeModel(Prover):
         self._had_point = False  # when the bounds were worked out
         self._known: Fit | None = None  # the last incumbent that HiGHS was told of
         self._is_done = False
+        self._due = search.work.done + DELAY
 
     def applies(self) -> bool:
-        return not self._is_done and self.search.incumbent is not None and self.model.exists
+        search = self.search
+        is_due = search.settings.gap is not None or search.work.done >= self._due
+        return is_due and not self._is_done and search.incumbent is not None and self.model.exists
 
     def share_off_course(self) -> float:
         if not self.model.is_sparse:
@@ -63,7 +67,6 @@ class WholeModel(Prover):
                 self._advance(self._run)
         except Refused:
             self._is_done = True
-        self.is_progressing = self.is_on_course or (self.model.is_sparse and self._is_at_first_root)
         self.let_callback_stop()
 
     def _prepare(self) -> None:
