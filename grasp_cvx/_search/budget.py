@@ -8,6 +8,7 @@ The budget decides where the sequence of steps ends, and never which step is nex
 never worse.
 """
 
+from grasp_cvx._search.method import Method
 from grasp_cvx._search.state import Search
 from grasp_cvx._work import SECOND
 
@@ -31,10 +32,8 @@ def merged_fit_work(search: Search) -> float:
 class Budget:
     """The work that one run of the loop may do, and has done."""
 
-    def __init__(self, search: Search, effort: float, patience: float) -> None:
-        """`patience` is the most that any method asks for."""
-        self.search, self.effort = search, effort
-        self._least_patience = max(patience, LEAST_PATIENCE)
+    def __init__(self, search: Search, effort: float, methods: list[Method]) -> None:
+        self.search, self.effort, self.methods = search, effort, methods
         self._total = 0.0
         self._shared = 0.0  # the part that is not of the methods that go first
         self._idle = 0.0  # that part since the last gain
@@ -61,5 +60,6 @@ class Budget:
     def _has_stalled(self) -> bool:
         if self.search.value == float("inf"):  # there is no point to return yet
             return False
-        patience = max(PATIENCE * self.search.oracle.mean_fit_work, self._least_patience)
+        asked = (method.patience() for method in self.methods)
+        patience = max(PATIENCE * self.search.oracle.mean_fit_work, LEAST_PATIENCE, *asked)
         return self._idle > self.effort * (patience + self._until_gain / 2)

@@ -61,7 +61,7 @@ class Loop:
     def run(self, effort: float, keeps_guarantees: bool) -> None:
         """Take steps until the problem is solved or the budget is spent."""
         search = self.search
-        budget = Budget(search, effort, max(account.method.patience() for account in self.accounts))
+        budget = Budget(search, effort, [account.method for account in self.accounts])
         while not search.is_solved and (account := self.next_account()) is not None:
             if budget.should_end and not self.unfinished(keeps_guarantees):
                 return

@@ -18,7 +18,8 @@ from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box, LinearProgram
 
 MOST_NONZEROS = 1_000_000  # of a program whose nodes HiGHS can solve in the time that a search has
-DENSE = 0.2  # of the matrix: on a fuller one, cuts and dives gain little beside the swaps
+DENSE = 0.2  # of the matrix: on a fuller one HiGHS gains little, unless ...
+TIGHT = 0.02  # ... the gap is below this
 GUESS = 4.0  # times the incumbent's largest entry: the side of a guessed box
 
 
@@ -43,10 +44,13 @@ class LinearModel:
         size = self.search.oracle.linear_size
         return size is not None and size[2] <= MOST_NONZEROS and not self.search.rules.has_few_supports
 
-    @cached_property
-    def is_sparse(self) -> bool:
+    @property
+    def suits_highs(self) -> bool:
+        """Whether its cuts and dives are likely to do better than swaps."""
+        if not self.exists:
+            return False
         rows, columns, nonzeros = self.search.oracle.linear_size or (0, 0, 0)
-        return nonzeros < DENSE * rows * columns
+        return nonzeros < DENSE * rows * columns or self.search.gap < TIGHT
 
     @cached_property
     def program(self) -> LinearProgram:

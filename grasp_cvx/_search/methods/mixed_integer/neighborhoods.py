@@ -50,10 +50,10 @@ class Neighborhoods(Method):
         return x is not None and x.usable and not self._is_refused and self.model.exists
 
     def share(self) -> float:
-        return SHARE if self.model.is_sparse else IF_DENSE
+        return SHARE if self.model.suits_highs else IF_DENSE
 
     def patience(self) -> float:
-        return PATIENCE if self.model.exists and self.model.is_sparse else 0.0
+        return PATIENCE if self.model.suits_highs else 0.0
 
     def step(self) -> None:
         try:

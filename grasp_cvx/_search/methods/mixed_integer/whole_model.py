@@ -22,7 +22,7 @@ WIDENING = 10.0  # of a guessed box
 MOST_SUBPROBLEMS = 3 * SECOND  # HiGHS cannot be paused in them, so with more they are left out
 MOST_TIGHTENING = 0.3 * SECOND  # for bounds by linear programs, unless a gap was asked for
 DELAY = 0.45 * SECOND  # before it begins, so that a search of low effort does not wait for those
-AT_ROOT, IN_TREE, IF_DENSE = 40.0, 2.0, 0.3  # its shares
+AT_ROOT, IN_TREE, IF_DENSE = 28.0, 2.0, 0.3  # its shares
 
 
 class WholeModel(Prover):
@@ -47,7 +47,7 @@ class WholeModel(Prover):
         return is_due and not self._is_done and search.incumbent is not None and self.model.exists
 
     def share_off_course(self) -> float:
-        if not self.model.is_sparse:
+        if not self.model.suits_highs:
             return IF_DENSE
         return AT_ROOT if self._is_at_first_root else IN_TREE
 
@@ -84,14 +84,14 @@ class WholeModel(Prover):
 
     def _start(self, implied: Box) -> None:
         search, model = self.search, self.model
-        self.proves = _is_well_scaled(model, implied)
         size = self._widening * model.guessed_size()
+        self.proves = _is_well_scaled(model, implied)
         box = implied if self.proves else Box(implied.lower.clip(-size), implied.upper.clip(None, size))
         form = model.whole_form(box)
         meter = model.meter(form)
         if search.settings.gap is not None:
             options = {"mip_rel_gap": 0.9 * search.settings.gap}
-        elif model.is_sparse and meter.subproblems <= MOST_SUBPROBLEMS:
+        elif model.suits_highs and meter.subproblems <= MOST_SUBPROBLEMS:
             options = SUBPROBLEMS_AT_ROOT | {"mip_rel_gap": 0.0}
         else:
             options = NO_SUBPROBLEMS | {"mip_rel_gap": 0.0}
