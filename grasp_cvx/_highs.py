@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import highspy
+import numpy as np
 
 from grasp_cvx._types import LinearProgram
 from grasp_cvx._work import OutOfWork, Work
@@ -57,8 +58,8 @@ def loaded(program: LinearProgram, **options: Any) -> highspy.Highs:
     """A quiet instance that holds this program."""
     lp, A = highspy.HighsLp(), program.A
     lp.num_row_, lp.num_col_ = A.shape
-    lp.col_cost_, lp.offset_ = program.cost, program.constant
-    lp.col_lower_, lp.col_upper_ = program.lower, program.upper
+    lp.col_cost_, lp.offset_ = program.cost.astype(np.float64), program.constant
+    lp.col_lower_, lp.col_upper_ = program.lower.tolist(), program.upper.tolist()
     lp.row_lower_, lp.row_upper_ = program.row_lower.tolist(), program.row_upper.tolist()
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
     highs = quiet_highs(**options)

@@ -72,7 +72,8 @@ class Result:
         The status in words.
     solver : str
         What solved the restricted problems: `"NEWTON"` or a CVXPY solver's name; several, the
-        busiest first and separated by commas, after a fallback.
+        busiest first and separated by commas, after a fallback. Last comes `"HIGHS_MIP"`, if
+        `bound` rests on HiGHS's mixed-integer solver.
     iterations : int
         The length of `history`.
     history : tuple of Iteration

@@ -48,7 +48,7 @@ class Fitter:
         self.outcomes: Counter[Outcome] = Counter()  # of all fits so far
         self._fit_work = 0.0  # of those fits
         self._typical_work: dict[int, float] = {}
-        self._full_l1: WeightedL1 | None = None  # it keeps its basis from search to search
+        self._weighted_l1: WeightedL1 | None = None  # it keeps its basis from search to search
         self._finished: tuple[Fit, Fit] | None = None  # the last fit that was cut off, and its end
 
         problem = model.problem
@@ -142,16 +142,12 @@ class Fitter:
 
     # Relaxations.
 
-    def weighted_l1(self, columns: Indices | None, labels: Indices) -> WeightedL1:
-        if columns is None:
-            self._full_l1 = self._full_l1 or self.weighted_l1(np.arange(len(labels)), labels)
-            return self._full_l1
-        model = self.model
-        columns, labels = columns[columns < model.sparse], labels[: model.sparse]
-        options = (
-            WeightedL1(form, columns, labels, self.inverse_unit, self.backends) for form in self._forms
-        )
-        return min(options, key=lambda option: option.solve_work)
+    def weighted_l1(self, labels: Indices) -> WeightedL1:
+        if self._weighted_l1 is None:
+            labels = labels[: self.model.sparse]
+            options = (WeightedL1(f, labels, self.inverse_unit, self.backends) for f in self._forms)
+            self._weighted_l1 = min(options, key=lambda option: option.solve_work)
+        return self._weighted_l1
 
     def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         start = np.zeros(len(columns)) if near is None else near.on(columns)

@@ -10,12 +10,12 @@ from grasp_cvx._work import Work
 
 
 class WeightedL1(Protocol):
-    """Minimises the objective plus `weights @ sizes`, on some columns of the sparse variable.
+    """Minimises the objective plus `weights @ sizes`, over all columns.
 
     A group's size is the largest `inverse_unit * abs(z)` among its columns.
     """
 
-    columns: Indices
+    columns: Indices  # the sparse variable's
     first_solve_work: float  # a forecast of the work of the first solve ...
     solve_work: float  # ... and of each later one
 
@@ -81,8 +81,8 @@ class Oracle(Protocol):
     def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         """Minimise with a penalty, which is part of the loss and no part of the gradient."""
 
-    def weighted_l1(self, columns: Indices | None, labels: Indices) -> WeightedL1:
-        """On these columns, or on all. It costs next to nothing until it must solve."""
+    def weighted_l1(self, labels: Indices) -> WeightedL1:
+        """For these groups. It costs next to nothing until it must solve."""
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         """The given point, with the best values in place of its NaNs."""

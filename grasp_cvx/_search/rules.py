@@ -161,10 +161,10 @@ class Rules:
         upper[at] = np.where(negative, -least, upper[at])
         return Box(lower, upper)
 
-    def box_on(self, columns: Indices, support: Iterable[int], others: Iterable[int] = ()) -> Box:
-        """The same, with zero for the columns outside these choices and these other groups."""
+    def box_on(self, columns: Indices, support: Iterable[int]) -> Box:
+        """The same, with zero for the columns outside these choices."""
         used = np.zeros(self.groups.count + 1, bool)
-        used[self.groups_of(support)] = used[as_array(others)] = used[FREE] = True
+        used[self.groups_of(support)] = used[FREE] = True
         used = used[self.groups.labels[columns]]
         return Box(*(np.where(used, side, 0.0) for side in self.box(columns, support)))
 

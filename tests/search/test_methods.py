@@ -33,16 +33,11 @@ def correlated(seed):
     return solve(cp.sum_squares(A @ cp.Variable(300) - b), sparsity=10, effort=0.3).value
 
 
-def interactions(seed):
-    """An interaction is in three groups, so it enters only when all three have."""
-    A, (first, second) = normal(60, 12, seed=seed), np.triu_indices(12, 1)
-    x, pairs = cp.Variable(12), cp.Variable(66)
-    y = A[:, 1] * A[:, 3] + A[:, 4:9].sum(axis=1) / 5
-    loss = cp.sum_squares(A @ x + (A[:, first] * A[:, second]) @ pairs - y)
-    groups = np.concatenate([np.arange(12), first, second, 12 + np.arange(66)])
-    return solve(
-        loss, cp.hstack([x, pairs, pairs, pairs]), sparsity=3, groups=groups, effort=0.1
-    ).value
+def decaying(seed):
+    """Entries that fall off quickly are found one by one, and not by their l1 norm."""
+    A = normal(60, 400, seed=seed)
+    miss = cp.norm(A @ cp.Variable(400) - A[:, :24] @ 0.6 ** np.arange(24))
+    return sparsest([miss <= 1e-3], effort=0.01).value
 
 
 def sparse_by_itself(seed):
@@ -61,16 +56,18 @@ def outline(seed):
     return solve(loss, edges, sparsity=40, max_iter=100).value
 
 
-def chains(seed):
-    """Only a whole chain of reactions makes anything, and each needs one or two earlier ones."""
-    rng, S = np.random.default_rng(seed), np.eye(40, 110)
-    for j in range(3, 110):
-        made = j if j < 40 else rng.integers(3, 40)
-        used = rng.choice(np.arange(max(made - 9, 0), made), 1 + (rng.random() < 0.3), False)
-        S[used, j], S[made, j] = -1 / len(used), rng.uniform(0.5, 1)
-    flux, growth = cp.Variable(110, nonneg=True), cp.Variable()
-    rules = [S @ flux == growth * (np.arange(40) >= 37), flux[:3] <= 10]
-    return 1 / solve(cp.Maximize(growth), flux, sparsity=14, constraints=rules).value
+def lanes(seed):
+    """Each of 24 customers is served in full from 6 plants, and each lane in use has a fee."""
+    rng, ship = np.random.default_rng(seed), cp.Variable((6, 24), nonneg=True)
+    demand, fee = rng.uniform(10, 60, 24), rng.uniform(1, 30, (6, 24))
+    rules = [cp.sum(ship, axis=0) == demand, cp.sum(ship, axis=1) <= demand.sum() / 5.8]
+    return solve(cp.sum(ship) / 100, constraints=rules, nonzero_cost=fee, effort=0.1).value
+
+
+def set_cover(seed):
+    """The gap that is left, plus one."""
+    sets, x = np.random.default_rng(seed).random((60, 120)) < 0.06, cp.Variable(120, nonneg=True)
+    return 1 + sparsest([1.0 * sets[sets.any(axis=1)] @ x >= 1, x <= 1]).gap
 
 
 def noise_bound(seed):
@@ -88,10 +85,11 @@ MISSED_ON = {
     "Grasp": one_iteration,
     "Fill": bumps,
     "TabuSearch": correlated,
-    "ForwardSelection": interactions,
+    "ForwardSelection": decaying,
     "Unlimited": sparse_by_itself,
     "Reweighting": outline,
-    "Annealing": chains,
+    "Neighborhoods": lanes,
+    "WholeModel": set_cover,
     "OneFewer": noise_bound,
     "BranchAndBound": small_quadratic,
 }

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 from cvxpy.reductions.solution import Solution, failure_solution
 
-from grasp_cvx._highs import on_own_thread
 from grasp_cvx._fit.work import STEPS
+from grasp_cvx._highs import on_own_thread
 from grasp_cvx._work import SECOND, OutOfWork, Stop, Work
 
 FALLBACK_ORDER = ("CLARABEL", "ECOS", "SCS")

@@ -26,21 +26,19 @@ from grasp_cvx._types import Box, Fit, Outcome
 
 
 class WeightedL1:
-    """That problem on some `columns` of the sparse variable, with all other variables free.
+    """That problem with a box on the `columns` of the sparse variable.
 
     `labels` has the group of each column of the sparse variable, or -1, and `scale` one over its
     unit. A linear model goes to the simplex method, which starts from its last basis, and any other
     to the backends.
     """
 
-    def __init__(
-        self, whole: Problem, columns: Indices, labels: Indices, scale: Floats, backends: Backends
-    ) -> None:
-        self.whole, self.columns, self.backends = whole, columns, backends
-        others = np.arange(len(labels), whole.width)
-        self._all = np.append(columns, others)
-        self._labels = np.append(labels[columns], np.full(len(others), -1))
-        self._scale = np.append(scale[columns], np.zeros(len(others)))
+    def __init__(self, whole: Problem, labels: Indices, scale: Floats, backends: Backends) -> None:
+        self.whole, self.columns, self.backends = whole, np.arange(len(labels)), backends
+        others = whole.width - len(labels)
+        self._all = np.arange(whole.width)
+        self._labels = np.pad(labels, (0, others), constant_values=-1)
+        self._scale = np.pad(scale[self.columns], (0, others))
         shared = np.bincount(self._labels + 1)[self._labels + 1] > 1
         self._is_grouped = shared & (self._labels >= 0)
         self._simplex: Simplex | None = None

@@ -12,9 +12,7 @@ import numpy as np
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.annealing import Annealing
 from grasp_cvx._search.methods.grasp import Grasp
-from grasp_cvx._search.methods.l1 import L1Relaxation
 from grasp_cvx._search.methods.tabu.search import TabuSearch
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._search.variants.choice import run_variant
@@ -32,12 +30,13 @@ class OneFewer(Method):
         self.goes_first = True  # until GraSP fails at some size
         self._inner: Loop | None = None
         self._cache = FitCache()
+        self._start: Fit | None = None
 
     def applies(self) -> bool:
         return self._next_size() >= 0
 
     def share(self) -> float:
-        return 4.0  # for the swaps and the annealing within
+        return 4.0  # for the swaps within
 
     def step(self) -> None:
         if self._inner is None or self._inner.search.rules.sparsity != self._next_size():
@@ -72,10 +71,8 @@ class OneFewer(Method):
         rules = replace(outer.rules.without_fixed_costs(), sparsity=self._next_size())
         inner = Search(outer.oracle, rules, self, self._cache, outer.settings)
         start = outer.incumbent if outer.value < np.inf else None
-        l1 = L1Relaxation(inner)
-        l1.start_from(start)
         self._start = start
-        return Loop(inner, [Grasp(inner, start), TabuSearch(inner), Annealing(inner, l1)])
+        return Loop(inner, [Grasp(inner, start), TabuSearch(inner)])
 
     def _inner_step(self, loop: Loop) -> bool:
         inner = loop.search

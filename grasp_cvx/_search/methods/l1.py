@@ -1,4 +1,4 @@
-"""The weighted l1 relaxation that the reweighting and the annealing solve.
+"""The weighted l1 relaxation that each step of the reweighting solves.
 
 In a network or a truss nothing gains until a whole path is there, so single swaps see nothing.
 The relaxation changes many entries at once. It solves
@@ -11,7 +11,6 @@ falls while it is not. A group pays the prices of all the limits that count it, 
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +19,10 @@ from grasp_cvx._arrays import Floats, Indices, largest
 from grasp_cvx._search.oracle import WeightedL1
 from grasp_cvx._search.slopes import PASSES
 from grasp_cvx._search.state import Search
-from grasp_cvx._types import Box, Fit
+from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
 ZERO = 1e-5  # of the largest size: an interior-point method leaves zeros about this large
-EPSILON = 0.05  # of the median size: added to each, so that no weight is infinite
-ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
 
 
@@ -50,24 +47,16 @@ class Relaxed(NamedTuple):
 
 
 class L1Relaxation:
-    """The weighted l1 problem of one search, the prices of its limits, and the latest point."""
+    """The weighted l1 problem of one search, and the prices of its limits."""
 
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
-        self.x: Relaxed | None = None
-        self.is_reweighted = False  # whether the reweighting is over, and the annealing may begin
         self._prices = np.zeros(len(self.rules.capacity))  # the overall limit's comes first
         self._lowest_loss = np.inf
 
-    @cached_property
+    @property
     def solver(self) -> WeightedL1:
-        """On all columns, until the annealing puts one on fewer in its place."""
-        return self.search.oracle.weighted_l1(None, self.rules.groups.labels)
-
-    def start_from(self, fit: Fit | None) -> None:
-        """Leave out the reweighting."""
-        self.x = None if fit is None else self.measured(fit)
-        self.is_reweighted = True
+        return self.search.oracle.weighted_l1(self.rules.groups.labels)
 
     @property
     def price(self) -> float:
@@ -81,18 +70,18 @@ class L1Relaxation:
     def set_price(self, price: float) -> None:
         self._prices[0] = price
 
-    def solve(self, weights: Floats, box: Box | None = None) -> Relaxed | None:
+    def solve(self, weights: Floats) -> Relaxed | None:
         """Minimise the loss plus `weights @ sizes`."""
         search = self.search
         search.check_limits()
         search.work.add(BOOKKEEPING + 3 * PASSES * len(weights))
-        box = box or self.rules.box(self.solver.columns, ())
-        if (fit := self.solver.solve(weights, box)) is None:
+        fit = self.solver.solve(weights, self.rules.box(self.solver.columns, ()))
+        if fit is None:
             return None
         self._lowest_loss = min(self._lowest_loss, fit.loss)
-        return self.measured(fit)
+        return self._measured(fit)
 
-    def measured(self, fit: Fit) -> Relaxed:
+    def _measured(self, fit: Fit) -> Relaxed:
         """The point with its groups' sizes. One under half its minimum size counts as surplus."""
         rules, scale = self.rules, self.search.oracle.inverse_unit[fit.columns]
         sizes = rules.groups.maxima(np.nan_to_num(np.abs(fit.coefficients)) * scale, fit.columns)
@@ -102,26 +91,6 @@ class L1Relaxation:
         allowed = rules.first_allowed(largest(sizes * (sizes >= least / 2), len(members)).tolist())
         fit = replace(fit, fixed_cost=rules.fixed_cost(members))
         return Relaxed(fit, sizes, np.array(sorted(set(members.tolist()) - allowed), np.intp))
-
-    def refitted(self, x: Relaxed) -> Relaxed | None:
-        """The best point on the same groups, with only the surplus paying.
-
-        If no surplus is left and the point looks like the best so far, the search fits its support.
-        """
-        search, rules = self.search, self.rules
-        support = rules.choices(np.setdiff1d(x.members, x.surplus), x.fit).tolist()
-        weights = np.zeros(len(x.sizes))
-        weights[x.surplus] = self.penalties(x, x.median) / x.sizes[x.surplus] / 2  # their slopes
-        y = self.solve(weights, rules.box_on(self.solver.columns, support, x.surplus))
-        if y is None or len(y.surplus):
-            return y
-        if y.fit.value < search.value - ZERO * abs(y.fit.value):
-            search.fit(rules.choices(y.members, y.fit).tolist(), y.fit)
-        return y
-
-    def penalties(self, x: Relaxed, median: float) -> Floats:
-        """`price * sqrt(size / median)` for each surplus group: a small one is nearly gone."""
-        return self.group_prices[x.surplus] * np.sqrt(x.sizes[x.surplus] / median)
 
     def adjust_prices(self, x: Relaxed, factor: float, highest: float) -> None:
         """Multiply the prices of the limits that `x` breaks by this factor; divide the others."""

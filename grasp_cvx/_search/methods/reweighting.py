@@ -8,11 +8,13 @@ problem that each step solves.
 import numpy as np
 
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.l1 import EPSILON, ROUNDS, L1Relaxation, Relaxed
+from grasp_cvx._search.methods.l1 import L1Relaxation, Relaxed
 from grasp_cvx._search.pruning import prune
 from grasp_cvx._search.state import Search
 from grasp_cvx._work import SECOND
 
+EPSILON = 0.05  # of the median size: added to each, so that no weight is infinite
+ROUNDS = 4  # of reweighting at fixed prices; the support seldom changes after these
 FIRST_PRICE = 0.01  # of what there is to gain, shared among the groups in use
 GROWTH = 1.7  # of the price in each round
 USUAL_ROUNDS, MOST_ROUNDS = 12, 36
@@ -25,16 +27,18 @@ class Reweighting(Method):
 
     name = "reweighted l1"
 
-    def __init__(self, search: Search, l1: L1Relaxation) -> None:
+    def __init__(self, search: Search) -> None:
         super().__init__(search)
-        self.l1 = l1
+        self.l1 = L1Relaxation(search)
+        self.is_done = False
         self.goes_first = search.has_only_fixed_costs
         self._points: list[Relaxed] = []
         self._is_over = False  # but for the offer
         self._ignores_objective = not search.oracle.has_objective
+        self._price_alone = 1.0  # of each group, while it does
 
     def applies(self) -> bool:
-        return not self.l1.is_reweighted
+        return not self.is_done
 
     def share(self) -> float:
         return 24.0 if self._points else 6.0  # once begun, it offers nothing until its end
@@ -49,9 +53,10 @@ class Reweighting(Method):
             return
         self._offer()
         if self.search.value == np.inf and self._points and not self._ignores_objective:
+            self._price_alone = OVERWHELMING * self.l1.possible_gain(self._points[-1])
             self._points, self._is_over, self._ignores_objective = [], False, True
         else:
-            self.l1.is_reweighted = True
+            self.is_done = True
 
     def _next_point(self) -> Relaxed | None:
         solver = self.l1.solver
@@ -65,8 +70,7 @@ class Reweighting(Method):
 
     def _on_constraints_alone(self) -> Relaxed | None:
         """The least l1 norm, and then its reweightings."""
-        l1, points = self.l1, self._points
-        price = 1.0 if l1.x is None else OVERWHELMING * l1.possible_gain(l1.x)
+        l1, points, price = self.l1, self._points, self._price_alone
         if not points:
             return l1.solve(np.full(self.search.groups.count, price))
         if len(points) > ROUNDS:
@@ -98,8 +102,5 @@ class Reweighting(Method):
         return y
 
     def _offer(self) -> None:
-        search, l1 = self.search, self.l1
         for x in reversed(self._points[-2:]):
-            prune(search, search.fit_merged(x.members.tolist(), x.fit))
-        if self._points:
-            l1.x = l1.refitted(self._points[-1]) or self._points[-1]
+            prune(self.search, self.search.fit_merged(x.members.tolist(), x.fit))

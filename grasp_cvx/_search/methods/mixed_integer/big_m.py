@@ -95,7 +95,10 @@ def _ranges(
     high = np.where(is_negative, -least, np.maximum(box.upper[column], 0))
     columns, row = np.unique(column, return_inverse=True)
     shape = len(columns), len(choices)
-    return columns, (sp.csr_array((low, (row, choice)), shape), sp.csr_array((high, (row, choice)), shape))
+    return columns, (
+        sp.csr_array((low, (row, choice)), shape),
+        sp.csr_array((high, (row, choice)), shape),
+    )
 
 
 def _bounds(

@@ -28,6 +28,8 @@ class Relaxation(NamedTuple):
 
     indicators: Floats
     reduced_costs: Floats  # of taking the group, with its entries at their bounds
+    nonzeros: int  # of its program
+    work: float  # of solving it
 
 
 class LinearModel:
@@ -42,7 +44,9 @@ class LinearModel:
     def exists(self) -> bool:
         """Whether the model is linear, and neither tiny nor huge."""
         size = self.search.oracle.linear_size
-        return size is not None and size[2] <= MOST_NONZEROS and not self.search.rules.has_few_supports
+        return (
+            size is not None and size[2] <= MOST_NONZEROS and not self.search.rules.has_few_supports
+        )
 
     @property
     def suits_highs(self) -> bool:
@@ -60,7 +64,9 @@ class LinearModel:
         lower, upper = program.lower.copy(), program.upper.copy()
         lower[:count] = rules.lower[:count] / program.unit[:count]
         upper[:count] = rules.upper[:count] / program.unit[:count]
-        return program._replace(lower=lower, upper=upper, constant=program.constant + rules.forced_cost)
+        return program._replace(
+            lower=lower, upper=upper, constant=program.constant + rules.forced_cost
+        )
 
     @cached_property
     def entries(self) -> Indices:
@@ -83,12 +89,12 @@ class LinearModel:
         x = self.search.incumbent
         assert x is not None
         sizes = np.abs(np.nan_to_num(x.on(self.entries))) / self.program.unit[self.entries]
-        return GUESS * (float(sizes.max()) or 1.0)
+        least = self.search.rules.min_size[self.entries] / self.program.unit[self.entries]
+        return GUESS * max(float(sizes.max()) or 1.0, float(least.max()))
 
-    def guessed_box(self, size: float) -> Box:
+    def guessed_box(self) -> Box:
         """It serves to find points, and proves nothing."""
-        lower, upper = self.implied_box()
-        return Box(np.maximum(lower, -size), np.minimum(upper, size))
+        return within(self.implied_box(), self.guessed_size())
 
     def whole_form(self, box: Box) -> BigM:
         everything = np.arange(self.search.groups.count)
@@ -96,9 +102,8 @@ class LinearModel:
 
     def meter(self, form: BigM) -> Meter:
         """For a run on this form. A relaxation's work goes about as the square of its size."""
-        self.relaxation  # noqa: B018
-        share = form.program.A.nnz / self._relaxation[0].program.A.nnz
-        return Meter(form, share**2 * self._relaxation_work)
+        relaxation = self.relaxation
+        return Meter(form, (form.program.A.nnz / relaxation.nonzeros) ** 2 * relaxation.work)
 
     @cached_property
     def relaxation(self) -> Relaxation:
@@ -109,19 +114,25 @@ class LinearModel:
             is_solved = run_simplex(highs, self.search.work)
         finally:
             self._relaxation_work += self.search.work.done - began
+        size = form.program.A.nnz, self._relaxation_work
         if not is_solved:
-            return Relaxation(*np.zeros((2, groups.count)))
+            return Relaxation(np.zeros(groups.count), np.zeros(groups.count), *size)
         solution, group = highs.getSolution(), self.search.rules.groups_of(form.choices)
         values, duals = np.array(solution.col_value), np.abs(solution.col_dual)
         ranges = (form.program.upper - form.program.lower)[self.entries]
         of_entries = groups.totals(duals[self.entries] * ranges, self.entries)
         of_binaries = np.bincount(group, duals[form.binaries])
-        return Relaxation(np.bincount(group, values[form.binaries]), of_entries + of_binaries)
+        indicators = np.bincount(group, values[form.binaries]).astype(float)
+        return Relaxation(indicators, of_entries + of_binaries, *size)
 
     @cached_property
     def _relaxation(self) -> tuple[BigM, highspy.Highs]:
         size = self.search.oracle.linear_size
         assert size is not None
         self.search.work.require(simplex_work(*size, pivots=size[0]))
-        form = self.whole_form(self.guessed_box(self.guessed_size()))
+        form = self.whole_form(self.guessed_box())
         return form, loaded(form.program)
+
+
+def within(box: Box, size: float) -> Box:
+    return Box(np.maximum(box.lower, -size), np.minimum(box.upper, size))

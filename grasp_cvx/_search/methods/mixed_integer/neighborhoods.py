@@ -77,7 +77,9 @@ class Neighborhoods(Method):
         search, model, size = self.search, self.model, round(self._sizes[self._way])
         if not self._way:
             self._is_elastic = False
-            return self._run_on(model.program, self.free_groups.of_relaxation(size // 2), frozenset())
+            return self._run_on(
+                model.program, self.free_groups.of_relaxation(size // 2), frozenset()
+            )
         x = self._center()
         self._is_elastic = not x.feasible
         program = elastic(model.program, self._penalty()) if self._is_elastic else model.program
@@ -88,7 +90,7 @@ class Neighborhoods(Method):
         return run
 
     def _run_on(self, program: LinearProgram, free: Indices, fixed: Support) -> BranchAndCut:
-        box = self.model.guessed_box(self.model.guessed_size())
+        box = self.model.guessed_box()
         form = big_m_form(program, self.search.rules, box, free, fixed)
         return BranchAndCut(self.search, form, self.model.meter(form), OPTIONS)
 

@@ -38,7 +38,7 @@ class BranchAndCut:
     def __init__(self, search: Search, form: BigM, meter: Meter, options: dict[str, Any]) -> None:
         self.search, self.form, self.meter = search, form, meter
         self.bound = -np.inf
-        self.best: tuple[float, Fit] | None = None  # its last point that was fitted, after its value
+        self.best: tuple[float, Fit] | None = None  # its last value that led to a fit, and that fit
         self.is_at_root = True
         self.is_over = self.is_closed = False
         self.has_subproblems = not NO_SUBPROBLEMS.keys() <= options.keys()
@@ -161,7 +161,7 @@ def _loaded(form: BigM, scale: float, options: dict[str, Any]) -> highspy.Highs:
 
 
 def _objective_size(search: Search, form: BigM) -> float:
-    """The magnitude of its terms at the incumbent, unless there is none, or that is an exact fit."""
+    """The magnitude of its terms at the incumbent, unless there is none, or it fits exactly."""
     of_columns = typical(form.program.cost) or 1.0
     if search.value == np.inf:
         return of_columns

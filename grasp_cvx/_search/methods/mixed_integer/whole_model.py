@@ -8,8 +8,12 @@ import numpy as np
 
 from grasp_cvx._highs import Refused
 from grasp_cvx._search.methods.mixed_integer.implied_bounds import Tightening
-from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
-from grasp_cvx._search.methods.mixed_integer.solver import NO_SUBPROBLEMS, SUBPROBLEMS_AT_ROOT, BranchAndCut
+from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel, within
+from grasp_cvx._search.methods.mixed_integer.solver import (
+    NO_SUBPROBLEMS,
+    SUBPROBLEMS_AT_ROOT,
+    BranchAndCut,
+)
 from grasp_cvx._search.methods.prover import Prover
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box, Fit
@@ -73,7 +77,9 @@ class WholeModel(Prover):
         search, model = self.search, self.model
         if self._tightening is None:
             box, size = model.implied_box(), model.guessed_size()
-            self._tightening = Tightening(model.below_incumbent(), box, model.entries, size, search.work)
+            self._tightening = Tightening(
+                model.below_incumbent(), box, model.entries, size, search.work
+            )
             self._had_point = search.value < np.inf
         tightening = self._tightening
         is_affordable = search.settings.gap is not None or tightening.forecast <= MOST_TIGHTENING
@@ -84,10 +90,9 @@ class WholeModel(Prover):
 
     def _start(self, implied: Box) -> None:
         search, model = self.search, self.model
-        size = self._widening * model.guessed_size()
         self.proves = _is_well_scaled(model, implied)
-        box = implied if self.proves else Box(implied.lower.clip(-size), implied.upper.clip(None, size))
-        form = model.whole_form(box)
+        guessed = within(implied, self._widening * model.guessed_size())
+        form = model.whole_form(implied if self.proves else guessed)
         meter = model.meter(form)
         if search.settings.gap is not None:
             options = {"mip_rel_gap": 0.9 * search.settings.gap}
@@ -100,12 +105,11 @@ class WholeModel(Prover):
 
     def _advance(self, run: BranchAndCut) -> None:
         search, began = self.search, self.search.work.done
-        if search.value < np.inf and search.incumbent is not self._known:
-            run.offer(search.support(search.incumbent))
-        self._known = before = search.incumbent
+        x = search.incumbent
+        if x is not None and x.feasible and x is not self._known:
+            run.offer(search.support(x))
         run.advance()
-        if search.incumbent is not before:
-            self._known = search.incumbent
+        self._known = search.incumbent
         if self.proves:
             self._take_bound(run.bound)
             self.note_progress(run.bound, search.work.done - began)
