@@ -64,10 +64,12 @@ def lanes(seed):
     return solve(cp.sum(ship) / 100, constraints=rules, nonzero_cost=fee, effort=0.1).value
 
 
-def set_cover(seed):
-    """The gap that is left, plus one."""
-    sets, x = np.random.default_rng(seed).random((60, 120)) < 0.06, cp.Variable(120, nonneg=True)
-    return 1 + sparsest([1.0 * sets[sets.any(axis=1)] @ x >= 1, x <= 1]).gap
+def depots(seed):
+    """The gap that is left, plus one, in choosing 4 of 20 towns to serve the others."""
+    place, share = np.random.default_rng(seed).random((20, 2)), cp.Variable((20, 20), nonneg=True)
+    cost = cp.sum(cp.multiply(np.linalg.norm(place[:, None] - place, axis=2), share))
+    rules, rows = [cp.sum(share, axis=0) == 1], np.arange(20)[:, None]
+    return 1 + solve(cost, sparsity=4, constraints=rules, groups=rows, effort=0.25).gap
 
 
 def noise_bound(seed):
@@ -89,7 +91,7 @@ MISSED_ON = {
     "Unlimited": sparse_by_itself,
     "Reweighting": outline,
     "Neighborhoods": lanes,
-    "WholeModel": set_cover,
+    "WholeModel": depots,
     "OneFewer": noise_bound,
     "BranchAndBound": small_quadratic,
 }
