@@ -21,7 +21,8 @@ REWARD = 8.0  # the weight that the recent gains bring, in all
 MEMORY = 0.5  # of a method's part in them: what is left after each later gain
 LEAST_ALLOWANCE = 0.02 * SECOND  # for a step; or two fits on GraSP's merged support, if more
 BOOKKEEPING = 2e-5 * SECOND  # of each step, so that even one whose fits are all known has a cost
-GROWTH = 3.0  # of an allowance that was too small
+IN_PROOF = 5.0  # times its work: what a search for points is charged, once the budget is spent
+GROWTH = 3.0  # of an allowance that was too small; one that is too large shrinks by as much
 
 
 @dataclass(eq=False)
@@ -54,9 +55,9 @@ class Loop:
     def __init__(self, search: Search, methods: list[Method]) -> None:
         self.search = search
         self._began = search.work.done
-        allowance = max(LEAST_ALLOWANCE, 2 * merged_fit_work(search))
+        self._first_allowance = max(LEAST_ALLOWANCE, 2 * merged_fit_work(search))
         head_start = full_budget(search) - FULL_BUDGET / 2
-        self.accounts = [Account(method, allowance, head_start) for method in methods]
+        self.accounts = [Account(method, self._first_allowance, head_start) for method in methods]
 
     def run(self, effort: float, keeps_guarantees: bool) -> None:
         """Take steps until the problem is solved or the budget is spent."""
@@ -82,7 +83,10 @@ class Loop:
         while search.gap > gap and not search.is_solved and any(m.applies() for m in provers):
             account = self.next_account()
             assert account is not None
+            before = account.virtual_time
             self.step(account)
+            if not account.method.proves:
+                account.virtual_time += (IN_PROOF - 1) * (account.virtual_time - before)
 
     def unfinished(self, with_guarantees: bool) -> list[Method]:
         """The methods that a search should see to their end, and that are not there yet."""
@@ -144,6 +148,8 @@ class Loop:
             needed = work.done - began + cut.needed
             account.allowance = max(GROWTH * account.allowance, 2 * needed)
             return False
+        ample = max(self._first_allowance, GROWTH * (work.done - began))
+        account.allowance = min(account.allowance, max(ample, account.allowance / GROWTH))
         return True
 
     def _reward(self, winner: Account) -> None:

@@ -18,7 +18,7 @@ from grasp_cvx._work import SECOND, Stop
 
 HORIZON = 4 * SECOND
 ON_COURSE = 40.0  # the share of one that is
-BEHIND = 8.0  # the share, if a gap was asked for, of one whose bound is not the best
+BEHIND = 5.0  # the share, if a gap was asked for, of one whose bound is not the best
 
 
 class Prover(Method):

@@ -43,6 +43,9 @@ class Reweighting(Method):
     def share(self) -> float:
         return 24.0 if self._points else 6.0  # once begun, it offers nothing until its end
 
+    def patience(self) -> float:
+        return MOST_WORK if self._points and not self.is_done else 0.0
+
     def step(self) -> None:
         if not self._is_over:
             x = self._next_point()

@@ -26,8 +26,8 @@ from grasp_cvx._work import SECOND
 FIRST_SIZE, LEAST_SIZE, GROWTH = 30.0, 6.0, 1.3  # of the number of free groups
 MOST_WORK, MOST_SETUPS = 0.12 * SECOND, 4  # on one neighbourhood: this, and as many setups again
 FIRST_WORK = 3  # times that, for the first one
-PENALTY, PENALTY_GROWTH, MOST_PENALTY = 100.0, 1.3, 1e6  # times a typical cost, for a whole row
-SHARE, IF_DENSE = 12.0, 0.5  # of the work
+PENALTY, PENALTY_GROWTH, MOST_PENALTY = 100.0, 1.5, 1e6  # times a typical cost, for a whole row
+SHARE, IF_DENSE, WITHOUT_POINT = 12.0, 0.5, 50.0  # of the work
 PATIENCE = 2 * SECOND  # HiGHS gains seldom, but much
 # A small tree does not repay strong branching, or a restart.
 OPTIONS = NO_SUBPROBLEMS | {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
@@ -50,6 +50,8 @@ class Neighborhoods(Method):
         return x is not None and x.usable and not self._is_refused and self.model.exists
 
     def share(self) -> float:
+        if self.search.value == np.inf:
+            return WITHOUT_POINT
         return SHARE if self.model.suits_highs else IF_DENSE
 
     def patience(self) -> float:
