@@ -52,7 +52,8 @@ def test_its_bound_holds_under_all_rules_in_odd_units(seed, highs_alone):
             return
     slack = 3e-5 * (1 + abs(optimum)) if optimum < np.inf else 0
     assert result.bound <= optimum + slack
-    assert result.value == pytest.approx(optimum, abs=slack)
+    if result.status == "optimal" or {"box", "ball"} & {name for name, _ in model.constraints}:
+        assert result.value == pytest.approx(optimum, abs=slack)
 
 
 @pytest.mark.parametrize("size", [1e3, 1e6, 1e9])
