@@ -94,9 +94,9 @@ class Job:
     def prepare(self, sparsity: int | None, warm_start: Fit | None = None) -> Attempt:
         """A search that has not begun, from the user's start or from another search's point."""
         options, history = self.options, History(self.model, self.options, self.began)
-        room = self.rules.sparsity
+        rules = self.rules
         if sparsity is not None:
-            room = min(room, sparsity - self.forced)
+            rules = self.selections.with_sparsity(rules, sparsity - self.forced)
         may_go_on_for_ever = options.variant not in ("refined", "forward")
         settings = Settings(
             options.variant,
@@ -104,10 +104,8 @@ class Job:
             max_iter=options.max_iter or (PAPERS_ITERATIONS if may_go_on_for_ever else np.inf),
             deadline=self.began + (np.inf if options.time_limit is None else options.time_limit),
         )
-        search = Search(
-            self.fitter, replace(self.rules, sparsity=room), history, self.cache, settings
-        )
-        if room < 0:  # the bounds keep more entries away from zero than may be
+        search = Search(self.fitter, rules, history, self.cache, settings)
+        if rules.sparsity < 0:  # the bounds keep more entries away from zero than may be
             search.raise_bound(np.inf)
         return Attempt(sparsity, search, history, warm_start or self.start, warm_start is not None)
 

@@ -1,8 +1,8 @@
 """Read `groups`, `keep`, `limits`, `min_nonzero` and `nonzero_cost`, as the search's rules."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -17,15 +17,25 @@ from grasp_cvx._search.rules import Rules
 from grasp_cvx._tolerances import CANCELED, ROUNDING
 
 
+class Limit(NamedTuple):
+    """`weights @ is_used[where] <= most`, where each group counts once."""
+
+    where: Indices
+    weights: Floats
+    most: float
+    name: str | None = None  # of the argument, if it is one; a contradiction is then an error
+
+
 @dataclass(frozen=True)
 class Selections:
-    """The arguments, over the entries of the flattened variable."""
+    """The rules, over the entries of the flattened variable."""
 
     labels: Indices
     kept: Mask
-    limits: list[tuple[Indices, int]]
+    limits: list[Limit]
     least: Floats
     fixed_costs: Floats  # of each group, by its label
+    counted: Mask | None = None  # the entries that `sparsity` limits, if the problem counts others
 
     @staticmethod
     def none(size: int) -> "Selections":
@@ -77,66 +87,99 @@ class Selections:
 
         This reads the user's arguments as the manual states them, and none of the search's rules.
         """
-        counted = np.unique(self.labels[(x != 0) & ~self.kept])
-        if sparsity is not None and len(counted) > sparsity:
+        is_used = (x != 0) & ~self.kept
+        counted = is_used if self.counted is None else is_used & self.counted
+        if sparsity is not None and len(np.unique(self.labels[counted])) > sparsity:
             return "sparsity"
         if np.any((x != 0) & (np.abs(x) < self.least * (1 - CANCELED))):
             return "min_nonzero"
-        in_use = np.isin(self.labels, counted) | self.kept
-        for number, (where, most) in enumerate(self.limits):
-            if len(np.unique(self.labels[where[in_use[where]]])) > most:
-                return f"limits[{number}]"
+        is_in_use = np.isin(self.labels, self.labels[is_used]) | self.kept
+        for limit in self.limits:
+            if self._weight(limit, is_in_use) > limit.most * (1 + 10 * CANCELED):
+                return limit.name or "a count"
         return None
 
     def rules(self, model: Model) -> tuple[Rules, int]:
-        """The rules with no overall limit, and how many groups the bounds keep away from zero."""
-        problem, runs = model.problem, len(model.source.parts)
-        lower, upper, size = problem.lower.copy(), problem.upper.copy(), len(self.labels)
-        least = np.pad(self.least, (0, problem.width - size))
-        reach = np.maximum(-lower, upper)
-        if len(blocked := np.flatnonzero((least > reach * (1 + 10 * ROUNDING)) & (reach > 0))):
-            j = blocked[0]
-            raise ValueError(
-                f"min_nonzero is {least[j]:g} for entry {j}, but its bounds allow at most "
-                f"{reach[j]:g} in magnitude. Lower min_nonzero, or widen the bound."
-            )
-        least = np.minimum(least, reach.clip(0))
-        lower = np.where(lower > 0, np.maximum(lower, least), lower)
-        upper = np.where(upper < 0, np.minimum(upper, -least), upper)
+        """The rules but for `sparsity`; and how many of the groups that it limits cannot be zero."""
+        problem, runs, size = model.problem, len(model.source.parts), len(self.labels)
+        least, lower, upper = self._sizes(problem.lower, problem.upper)
         nonzero = ((lower > 0) | (upper < 0))[: model.sparse].reshape(runs, size).any(axis=0)
-        forced = np.unique(self.labels[nonzero & ~self.kept])
-        always = self.kept | np.isin(self.labels, forced)
+        is_forced = nonzero & ~self.kept
+        always = self.kept | np.isin(self.labels, self.labels[is_forced])
         numbers = np.full(size, FREE)
         numbers[~always] = np.unique(self.labels[~always], return_inverse=True)[1]
         groups = Groups(
             np.pad(np.tile(numbers, runs), (0, problem.width - model.sparse), constant_values=FREE)
         )
-
-        counted, most = [np.zeros(0, np.intp)], []
-        for number, (where, limit) in enumerate(self.limits):
-            taken = np.unique(self.labels[where[always[where]]])
-            if len(taken) > limit:
-                raise ValueError(
-                    f"limits[{number}] allows {limit}, but {len(taken)} of its entries or groups "
-                    "are in keep, or have bounds that exclude zero. Raise the limit, or leave "
-                    "those out."
-                )
-            counted.append(np.unique(numbers[where[~np.isin(self.labels[where], taken)]]))
-            most.append(limit - len(taken))
-        index, starts = np.concatenate(counted), np.cumsum([len(part) for part in counted])
-        blocks = sp.csr_array((np.ones(len(index)), index, starts), (len(most), groups.count))
         least[groups.free] = 0
-        return Rules(
+        rules = Rules(
             groups,
             groups.count,
-            blocks.tocsc(),
-            np.array(most, np.intp),
+            sp.csc_array((0, groups.count)),
+            np.zeros(0),
             least,
             lower,
             upper,
             self.fixed_costs[np.unique(self.labels[~always])],
-            float(self.fixed_costs[forced].sum()),
-        ), len(forced)
+            float(self.fixed_costs[np.unique(self.labels[is_forced])].sum()),
+        )
+        if self.limits:
+            rules = rules.with_limits(*self._by_group(numbers, groups.count))
+        counted = is_forced if self.counted is None else is_forced & self.counted
+        return rules, len(np.unique(self.labels[counted]))
+
+    def with_sparsity(self, rules: Rules, most: int) -> Rules:
+        """Those rules, with at most this many of the groups that `sparsity` limits."""
+        if self.counted is None:
+            return replace(rules, sparsity=min(rules.sparsity, most))
+        row = np.zeros((1, rules.groups.count))
+        row[0, list(rules.groups.of(np.flatnonzero(self.counted)))] = 1
+        return rules.with_limits(sp.csr_array(row), np.array([float(most)]))
+
+    def _sizes(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each column's minimum size, and its bounds with that size if it cannot be zero."""
+        least, reach = (
+            np.pad(self.least, (0, len(lower) - len(self.least))),
+            np.maximum(-lower, upper),
+        )
+        is_blocked = (least > reach * (1 + 10 * ROUNDING)) & (reach > 0)
+        if is_blocked.any() and self.counted is None:
+            j = is_blocked.argmax()
+            raise ValueError(
+                f"min_nonzero is {least[j]:g} for entry {j}, but its bounds allow at most "
+                f"{reach[j]:g} in magnitude. Lower min_nonzero, or widen the bound."
+            )
+        least = np.where(is_blocked, least, np.minimum(least, reach.clip(0)))
+        lower = np.where(lower > 0, np.maximum(lower, least), np.where(is_blocked, 0, lower))
+        upper = np.where(upper < 0, np.minimum(upper, -least), np.where(is_blocked, 0, upper))
+        return least * ~is_blocked, lower, upper
+
+    def _by_group(self, numbers: Indices, count: int) -> tuple[sp.csr_array, Floats]:
+        """The limits' weights by the search's groups, and what the free entries leave of them."""
+        groups, weights, left = [], [], []
+        for limit in self.limits:
+            taken = self._weight(limit, numbers == FREE)
+            if taken > limit.most and limit.name:
+                raise ValueError(
+                    f"{limit.name} allows {limit.most:g}, but {taken:g} of its entries or groups "
+                    "are in keep, or have bounds that exclude zero. Raise the limit, or leave "
+                    "those out."
+                )
+            labels = self.labels[limit.where]
+            is_open = ~np.isin(labels, labels[numbers[limit.where] == FREE])
+            own, first = np.unique(numbers[limit.where[is_open]], return_index=True)
+            groups.append(own)
+            weights.append(limit.weights[is_open][first])
+            left.append(limit.most * (1 + CANCELED) - taken)
+        starts = np.cumsum([0, *map(len, groups)])
+        matrix = np.concatenate(weights), np.concatenate(groups), starts
+        return sp.csr_array(matrix, (len(left), count)), np.array(left)
+
+    def _weight(self, limit: Limit, is_in_use: Mask) -> float:
+        """That of the groups with one of these entries."""
+        inside = is_in_use[limit.where]
+        first = np.unique(self.labels[limit.where[inside]], return_index=True)[1]
+        return float(limit.weights[inside][first].sum())
 
 
 def group_labels(groups: Any, shape: tuple[int, ...]) -> Indices:
@@ -200,7 +243,7 @@ def _stretched(what: str, array: np.ndarray, shape: tuple[int, ...]) -> Any:
         ) from None
 
 
-def _limits(limits: Any, shape: tuple[int, ...]) -> list[tuple[Indices, int]]:
+def _limits(limits: Any, shape: tuple[int, ...]) -> list[Limit]:
     advice = "limits must be a list of pairs (where, most), such as [([3, 7], 1)]"
     if limits is not None and (
         not isinstance(limits, Iterable) or isinstance(limits, Mapping | str)
@@ -211,7 +254,8 @@ def _limits(limits: Any, shape: tuple[int, ...]) -> list[tuple[Indices, int]]:
         if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] is None:
             raise TypeError(f"{advice}; limits[{number}] is no such pair.")
         where = mask_of(f"The `where` of limits[{number}]", pair[0], shape)
-        read.append((np.flatnonzero(where), count(f"The `most` of limits[{number}]", pair[1])))
+        most = count(f"The `most` of limits[{number}]", pair[1])
+        read.append(Limit(np.flatnonzero(where), np.ones(where.sum()), most, f"limits[{number}]"))
     return read
 
 

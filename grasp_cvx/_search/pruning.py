@@ -66,7 +66,8 @@ def _eliminated(search: Search, fit: Fit, members: Indices, count: int) -> Indic
     model = _swap_model(search, fit, members)
     fixed_costs, sizes = search.fixed_costs_at(fit)[members], search.scaled_sizes(fit)[members]
     for _ in range(count):
-        is_surplus = rules.surplus(members[staying])
+        relief = rules.surplus(members[staying])
+        is_surplus = relief > 0
         may_leave = staying[is_surplus] if is_surplus.any() else staying[fixed_costs[staying] > 0]
         if not len(may_leave):
             break
@@ -74,6 +75,8 @@ def _eliminated(search: Search, fit: Fit, members: Indices, count: int) -> Indic
             losses = sizes[may_leave]
         else:
             losses = model.removal_costs(model.blocks[may_leave]) - fixed_costs[may_leave]
+        if is_surplus.any():  # under a budget, what counts is the loss for each unit of weight
+            losses = losses / relief[is_surplus]
         place = ranked(np.where(np.isfinite(losses), -losses, 0.0), 1)[0]
         if not is_surplus.any() and not losses[place] < 0:
             break

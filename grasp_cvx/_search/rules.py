@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import binom
 
-from grasp_cvx._arrays import Floats, Indices, Mask
+from grasp_cvx._arrays import Floats, Indices, Mask, selection
 from grasp_cvx._search.groups import FREE, Groups, as_array
+from grasp_cvx._tolerances import CANCELED
 from grasp_cvx._types import Box, Fit
 
 # A support is a set of *choices*, which are usually just groups. A minimum size `abs(z) >= least`
@@ -27,13 +28,71 @@ class Rules:
 
     groups: Groups
     sparsity: int
-    blocks: sp.csc_array  # a row for each block, with a one for each group in it
-    block_limits: Indices  # the most groups of each block
+    blocks: sp.csc_array  # a row for each block, with each group's weight in it: 1, in a count
+    block_limits: Floats  # the most weight in each block
     min_size: Floats  # the minimum size of each column, if it is in the support
     lower: Floats  # the bounds of each column; with its minimum size, if it cannot be zero
     upper: Floats
     fixed_costs: Floats  # the cost of having each group in the support
     forced_cost: float  # that of the groups which the bounds keep away from zero
+
+    def with_limits(self, weights: sp.csr_array, limits: Floats) -> "Rules":
+        """With the limits `weights @ is_used <= limits` as well. Weights are positive.
+
+        A count of all groups becomes the `sparsity`, which is also lowered to what blocks imply.
+        """
+        rows = np.split(weights.data, weights.indptr[1:-1])[: len(limits)]
+        unit = np.array([row.max() if len(row) else 1.0 for row in rows])
+        is_count = np.array([len(np.unique(row)) <= 1 for row in rows], bool)
+        limits = limits / unit + CANCELED * np.abs(limits / unit)  # so that 3 * 0.1 <= 0.3
+        limits = np.where(is_count, np.floor(limits), limits)
+        is_overall = is_count & (np.diff(weights.indptr) == self.groups.count)
+        weights = sp.csr_array(
+            (weights.data / unit.repeat(np.diff(weights.indptr)), weights.indices, weights.indptr),
+            weights.shape,
+        )
+        rules = replace(
+            self,
+            sparsity=int(limits[is_overall].min(initial=self.sparsity)),
+            blocks=sp.vstack([self.blocks, weights[~is_overall]], format="csc"),
+            block_limits=np.append(self.block_limits, limits[~is_overall]),
+        )
+        return replace(rules, sparsity=min(rules.sparsity, rules._implied_sparsity()))
+
+    def _implied_sparsity(self) -> int:
+        """From a greedy cover of the groups by blocks. Negative if even no groups are too many."""
+        if np.any(self.block_limits < 0):
+            return -1
+        is_covered, total = np.zeros(self.groups.count, bool), 0
+        sizes = np.diff(self._by_limit.indptr)
+        for block in np.argsort(self._most_groups / np.maximum(sizes, 1), kind="stable"):
+            groups = self._row(block)[0]
+            if self._most_groups[block] < np.count_nonzero(~is_covered[groups]):
+                total += self._most_groups[block]
+                is_covered[groups] = True
+        return int(total + np.count_nonzero(~is_covered))
+
+    @cached_property
+    def _most_groups(self) -> Indices:
+        """That each block has room for."""
+        limits = enumerate(self.block_limits)
+        return np.array([_how_many_fit(self._row(b)[1], limit) for b, limit in limits], np.intp)
+
+    def room(self, chosen: Support, is_open: Mask) -> int:
+        """At most this many of the open groups can join the chosen ones."""
+        room = self.sparsity - len(chosen)
+        for block in self._budgets:
+            groups, weights = self._row(block)
+            inside = weights[is_open[groups]]
+            outside = int(is_open.sum()) - len(inside)
+            left = self._left(self.groups_of(chosen))[block]
+            room = min(room, outside + _how_many_fit(inside, left))
+        return room
+
+    @cached_property
+    def _budgets(self) -> list[int]:
+        """The blocks whose weights differ."""
+        return np.unique(self.blocks.indices[self.blocks.data != 1]).tolist()
 
     @cached_property
     def has_fixed_costs(self) -> bool:
@@ -70,10 +129,10 @@ class Rules:
         Each group is counted in its tightest block alone. The number of supports of each size is
         then a coefficient of the product of the blocks' generating polynomials.
         """
-        limits = np.append(self.block_limits, self.sparsity)
+        limits = np.append(self._most_groups, self.sparsity)
         block_of = np.full(self.groups.count, len(self.block_limits))
-        for block in np.argsort(-self.block_limits, kind="stable"):
-            block_of[self._by_limit[[block]].indices] = block
+        for block in np.argsort(-self._most_groups, kind="stable"):
+            block_of[self._row(block)[0]] = block
         columns = self.groups.first_columns(np.arange(self.groups.count))
         has_two_sides = self.is_negative(columns, -1.0) & ~self.is_negative(columns, 1.0)
         by_size = np.ones(1)
@@ -81,7 +140,8 @@ class Rules:
             taken = np.arange(min(limits[block], count, FEW_SUPPORTS) + 1)
             sides = 1 + has_two_sides[block_of == block].mean()
             by_size = np.convolve(by_size, binom(count, taken) * sides**taken)[: self.sparsity + 1]
-        return bool((by_size.sum() if self.more_may_hurt else by_size[-1]) <= FEW_SUPPORTS)
+        may_be_small = self.more_may_hurt or self._budgets
+        return bool((by_size.sum() if may_be_small else by_size[-1]) <= FEW_SUPPORTS)
 
     @cached_property
     def has_bounds(self) -> bool:
@@ -93,8 +153,8 @@ class Rules:
         return sp.csr_array(sp.vstack([np.ones((1, self.groups.count)), self.blocks]))
 
     @cached_property
-    def capacity(self) -> Indices:
-        """The most groups that each row of `counts` allows."""
+    def capacity(self) -> Floats:
+        """The most weight that each row of `counts` allows."""
         return np.append(self.sparsity, self.block_limits)
 
     def sides(self, group: int) -> list[int]:
@@ -110,44 +170,54 @@ class Rules:
 
     def allows(self, support: Iterable[int]) -> bool:
         groups = self.groups_of(support)
-        return len(groups) <= self.sparsity and not (self._room(groups) < 0).any()
+        return len(groups) <= self.sparsity and not (self._left(groups) < 0).any()
 
     def first_allowed(self, order: Iterable[int]) -> Support:
         """Go through these choices, and take each that the earlier ones leave room for."""
         taken: list[int] = []
-        room = self.block_limits.tolist()
+        left = self.block_limits.tolist()
         for choice in order:
             if len(taken) >= self.sparsity:
                 break
-            limits = self._limits_of[choice % self.groups.count] if room else ()
-            if all(room[limit] for limit in limits):
+            weights = self._weights_of[choice % self.groups.count] if left else ()
+            if all(weight <= left[block] for block, weight in weights):
                 taken.append(int(choice))
-                for limit in limits:
-                    room[limit] -= 1
+                for block, weight in weights:
+                    left[block] -= weight
         return frozenset(taken)
 
-    def surplus(self, groups: Indices) -> Mask:
-        """The groups whose leaving would bring this set nearer to an allowed one."""
-        if len(self.block_limits) and (broken := self._room(groups) < 0).any():
-            return broken.astype(float) @ self.blocks[:, groups] > 0
-        return np.full(len(groups), len(groups) > self.sparsity)
+    def surplus(self, groups: Indices) -> Floats:
+        """How much each group's leaving would relieve a limit that this set breaks; at most 1."""
+        if len(self.block_limits) and (is_broken := self._left(groups) < 0).any():
+            return self._by_limit[is_broken][:, groups].max(axis=0).toarray().ravel()
+        return np.full(len(groups), float(len(groups) > self.sparsity))
 
     def additions(self, members: Indices, entering: Indices) -> Mask:
         """Whether each entering group may join these members."""
         if len(members) >= self.sparsity or not len(self.block_limits):
             return np.full(len(entering), len(members) < self.sparsity)
-        return ((self._room(members) <= 0).astype(float) @ self.blocks)[entering] == 0
+        return ~np.isin(entering, self._shortfalls(members)[1])
 
     def swaps(self, members: Indices, entering: Indices) -> Mask | bool:
         """Whether each member (a row) may give way to each entering group (a column).
 
-        The member must be in every full block that the entering group is in.
+        The member must free what the entering group lacks, in every block.
         """
-        if not len(full := np.flatnonzero(self._room(members) <= 0)):
+        if not len(self.block_limits):
             return True
-        blocks = self._by_limit[full]
-        needs = blocks[:, entering]
-        return (blocks[:, members].T @ needs).toarray() == needs.sum(axis=0)
+        blocks, groups, lacking = self._shortfalls(members)
+        is_wanted = np.isin(groups, entering)
+        frees_too_little = (
+            self.blocks[:, members].toarray()[blocks[is_wanted]] < lacking[is_wanted, None]
+        )
+        by_entering = selection(groups[is_wanted], self.groups.count)[:, entering]
+        return (by_entering.T @ frees_too_little).T == 0
+
+    def _shortfalls(self, members: Indices) -> tuple[Indices, Indices, Floats]:
+        """Each block and group for which these members leave too little room; and by how much."""
+        entries = self._entries
+        lacking = entries.data - self._left(members)[entries.row]
+        return entries.row[lacking > 0], entries.col[lacking > 0], lacking[lacking > 0]
 
     def box(self, columns: Indices, support: Iterable[int]) -> Box:
         """The bounds of a fit on these columns, in which these choices keep their minimum size."""
@@ -197,16 +267,32 @@ class Rules:
         sized = np.where(is_negative, np.minimum(within, -least), np.maximum(within, least))
         return np.where(least > 0, sized, within)
 
-    def _room(self, groups: Indices) -> Indices:
-        """How many more groups each block may have."""
+    def _left(self, groups: Indices) -> Floats:
+        """How much more weight each block may have."""
         if not len(self.block_limits):
             return self.block_limits
         return self.block_limits - self.blocks @ np.bincount(groups, minlength=self.groups.count)
+
+    def _row(self, block: int) -> tuple[Indices, Floats]:
+        """A block's groups, and their weights."""
+        own = slice(*self._by_limit.indptr[block : block + 2])
+        return self._by_limit.indices[own], self._by_limit.data[own]
 
     @cached_property
     def _by_limit(self) -> sp.csr_array:
         return self.blocks.tocsr()
 
     @cached_property
-    def _limits_of(self) -> list[list[int]]:
-        return self.blocks.T.tolil().rows.tolist()
+    def _entries(self) -> sp.coo_array:
+        return self.blocks.tocoo()
+
+    @cached_property
+    def _weights_of(self) -> list[list[tuple[int, float]]]:
+        """For each group, its blocks and its weights in them."""
+        lists = self.blocks.T.tolil()
+        return [list(zip(*pair, strict=True)) for pair in zip(lists.rows, lists.data, strict=True)]
+
+
+def _how_many_fit(weights: Floats, limit: float) -> int:
+    """If the lightest are taken first."""
+    return int(np.sort(weights).cumsum().searchsorted(limit + CANCELED * abs(limit), side="right"))

@@ -47,7 +47,7 @@ class Elimination:
         self.root = State(K[own], x[self.column], value, np.ones(groups.count, bool))
 
     def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
-        is_left, room = is_open.copy(), self.search.rules.sparsity - len(chosen)
+        is_left, room = is_open.copy(), self.search.rules.room(chosen, is_open)
         is_left[list(chosen)] = True
         state = self._dropped(parent or self.root, is_left)
         candidates = is_open.nonzero()[0]

@@ -90,7 +90,7 @@ class General:
         Each fit is on a working set of the open groups, which those that would gain then join. A
         fit uses up a round only if it gives a finite bound.
         """
-        search, room = self.search, self.rules.sparsity - len(chosen)
+        search, room = self.search, self.rules.room(chosen, is_open)
         working = self._first_working_set(is_open, near)
         best = State(near, -np.inf, self._nothing_paid)
         while rounds >= 0 and best.value < cutoff:
@@ -128,7 +128,7 @@ class General:
         self, chosen: Support, working: Mask, is_open: Mask, near: Fit | None
     ) -> tuple[Fit, Penalty]:
         """The penalised fit on the chosen groups and the working set."""
-        rules, room = self.rules, self.rules.sparsity - len(chosen)
+        rules, room = self.rules, self.rules.room(chosen, is_open)
         columns = rules.groups.columns(np.union1d(rules.groups_of(chosen), np.flatnonzero(working)))
         ridge = self._perspective_weights(columns, is_open, room, near)
         penalty = Penalty(ridge, *self._big_m_weights(columns, is_open, room, near))
@@ -203,7 +203,7 @@ class General:
         gross = np.where(is_open, groups.totals(most), 0).clip(0)
         paid = np.minimum(gross, rules.fixed_costs) if rules.has_fixed_costs else self._nothing_paid
         gains = gross - paid
-        taken, room = groups.columns(rules.groups_of(chosen)), rules.sparsity - len(chosen)
+        taken, room = groups.columns(rules.groups_of(chosen)), rules.room(chosen, is_open)
         return constant - float(most[taken].sum() + np.sort(gains)[-room:].sum()), gains, paid
 
     def _gains(self, fit: Fit, penalty: Penalty, chosen: Support) -> tuple[Floats, Floats]:

@@ -97,7 +97,7 @@ class Perspective:
         is_left[self.column[rules.groups_of(chosen)]] = is_left[rules.groups.free] = True
         box = rules.box(self.all_columns, chosen)
         lower, upper = (np.where(is_left, side * self.program.scale, 0) for side in box)
-        return Node(is_open, rules.sparsity - len(chosen), lower, upper)
+        return Node(is_open, rules.room(chosen, is_open_group), lower, upper)
 
     def _first_state(self, parent: State | None, node: Node) -> State:
         """The parent's, or the best point's, moved within the node's bounds."""

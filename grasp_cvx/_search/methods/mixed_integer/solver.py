@@ -92,8 +92,9 @@ class BranchAndCut:
         search = self.search
         if self._found is not None:
             value, point = self._found
-            if value < search.value - search.tolerance / 4:
-                self.best = value, search.fit(self.form.support(point), search.incumbent)
+            support = self.form.support(point)  # it meets a budget only to HiGHS's tolerance
+            if value < search.value - search.tolerance / 4 and search.rules.allows(support):
+                self.best = value, search.fit(support, search.incumbent)
             self._found = None
 
     def _start(self) -> None:
