@@ -1,6 +1,7 @@
 """Sparsity-constrained optimisation for CVXPY models, by gradient support pursuit."""
 
 from grasp_cvx import datasets, theory
+from grasp_cvx._api.counts.atoms import count_nonzero, is_nonzero
 from grasp_cvx._api.path import solve_path
 from grasp_cvx._api.register import register as _register_method
 from grasp_cvx._api.restricted import Point, RestrictedProblem
@@ -14,7 +15,9 @@ __all__ = [
     "Point",
     "RestrictedProblem",
     "Result",
+    "count_nonzero",
     "datasets",
+    "is_nonzero",
     "solve",
     "solve_path",
     "sparsest",

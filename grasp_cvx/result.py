@@ -59,8 +59,9 @@ class Result:
     Attributes
     ----------
     x : ndarray or None
-        The sparse variable, in its own shape and exactly zero off the support. None if the status
-        is `"infeasible"`, `"no_feasible_support"` or `"unbounded"`.
+        The sparse variable or the counted expression, in its own shape and exactly zero off the
+        support; or, if several are counted, their entries in order of first appearance. None if
+        the status is `"infeasible"`, `"no_feasible_support"` or `"unbounded"`.
     support : ndarray of int
         `np.flatnonzero(x)`; empty if there is no `x`.
     value : float

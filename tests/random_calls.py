@@ -8,6 +8,8 @@ import numpy as np
 from helpers import plain
 from random_models import RandomModel, draw_under_rules
 
+from grasp_cvx import is_nonzero
+
 ENTRY_POINTS = "solve", "method", "solve_path", "sparsest", "solve", "solve"
 STOPS = None, "callback", None, "time_limit", "max_iter", None, "ctrl_c"
 PAPERS_VARIANTS = "standard", "debiased", "gradient", "forward"
@@ -34,11 +36,42 @@ def draw_call(seed):
     if "nonzero_cost" in keywords:
         keywords["nonzero_cost"] = factor * keywords["nonzero_cost"]
     keywords |= _options(rng, model, write) | _stop(stop, moment)
+    if entry_point in ("solve", "method") and seed % 5 < 2:
+        _write_rules_in_problem(keywords, model, write, with_booleans=seed % 5 == 1)
+    if entry_point == "method" and seed % 4 == 1:
+        keywords["warm_start"] = True
     if entry_point == "solve_path":
         keywords["sparsities"] = [keywords.pop("sparsity"), 1, 2]
     if entry_point == "sparsest":
         keywords = {k: v for k, v in keywords.items() if k not in ("objective", "sparsity", "step")}
     return RandomCall(entry_point, model, write, factor, keywords, stop, moment)
+
+
+def _write_rules_in_problem(keywords, model, write, with_booleans):
+    """In place of the keywords. Booleans come in a loop, with a big-M far beyond any optimum."""
+    if "keep" in keywords or ("min_nonzero" in keywords and "variant" in keywords):
+        return
+    x, labels, rows = write.sparse, model.labels, list(keywords["constraints"])
+    members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+    if with_booleans:
+        z = cp.Variable(len(members), boolean=True)
+        for g, own in enumerate(members):
+            rows.append(cp.abs(x[own]) <= 1e4 * write.sparse_units[own] * z[g])
+    elif "groups" in keywords:
+        z = cp.hstack([is_nonzero(x[own], axis=0) for own in members])
+    else:
+        z = is_nonzero(x)
+    keywords.pop("groups", None)
+    if (sparsity := keywords.pop("sparsity")) is not None:
+        rows.append(cp.sum(z) <= sparsity)
+    for where, most in keywords.pop("limits", []):
+        rows.append(cp.sum(z[np.unique(labels[where])]) <= most)
+    if "min_nonzero" in keywords:
+        rows.append(cp.abs(x) >= cp.multiply(keywords.pop("min_nonzero"), z))
+    if "nonzero_cost" in keywords:
+        costs = np.broadcast_to(keywords.pop("nonzero_cost"), model.entries)
+        keywords["objective"] += np.array([costs[own[0]] for own in members]) @ z
+    keywords["constraints"] = rows
 
 
 def _model(seed, entry_point, rng):

@@ -1,12 +1,13 @@
 """Check the entry points' arguments, and put them in the form that the rest of the code takes."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.defines import MI_SOLVERS
 
 from grasp_cvx._arrays import dense
 from grasp_cvx._fit.conic.solvers import is_installed
@@ -38,11 +39,6 @@ class Options:
             if not isinstance(self.solver, str):
                 raise TypeError(f"solver must be a solver's name or None, not {self.solver!r}.")
             self.solver = self.solver.upper()
-            if not is_installed(self.solver):
-                raise cp.SolverError(
-                    f"The solver {self.solver} is not installed. "
-                    f"Install it, or choose from {cp.installed_solvers()}."
-                )
         if not isinstance(self.solver_options, Mapping | None):
             raise TypeError(f"solver_options must be a dict, not {self.solver_options!r}.")
         if self.solver_options and self.solver is None:
@@ -56,6 +52,17 @@ class Options:
         self._check_budget()
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function, not {self.callback!r}.")
+
+    def for_problem(self, has_booleans: bool) -> "Options":
+        """With booleans, `solver` may name the mixed-integer solver that we stand in for."""
+        if has_booleans and self.solver in MI_SOLVERS:
+            return replace(self, solver=None, solver_options=None)
+        if self.solver is not None and not is_installed(self.solver):
+            raise cp.SolverError(
+                f"The solver {self.solver} is not installed. "
+                f"Install it, or choose from {cp.installed_solvers()}."
+            )
+        return self
 
     def _check_budget(self) -> None:
         if self.max_iter is not None:
@@ -139,6 +146,7 @@ def problem(objective: Any, constraints: Any) -> tuple[cp.Minimize | cp.Maximize
 def sparse_variable(variable: Any, parts: list[Any]) -> cp.Expression:
     """The variable or expression to make sparse; `parts` are the objective and constraints."""
     variables = variables_in(parts)
+    variables = [v for v in variables if not v.attributes["boolean"]] or variables
     names = ", ".join(f"{v.name()} of shape {v.shape}" for v in variables[:5]) or "none"
     if variable is None:
         likely = variables if len(variables) == 1 else [v for v in variables if v.size > 1]

@@ -1,10 +1,13 @@
 """Watch a search: keep its history, call the user's callback, and print progress if asked."""
 
 import time
+from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.arguments import Options
+from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._model.model import Model
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._types import Fit
@@ -13,11 +16,34 @@ from grasp_cvx.result import Iteration
 QUIET = 2.0  # seconds without a line after which a verbose search says that it is still at work
 
 
+class View(NamedTuple):
+    """The expression that results show, in terms of the flat one that the search makes sparse."""
+
+    expression: cp.Expression
+    sources: Indices  # each of its entries is this one of the search's ...
+    factors: Floats  # ... times this
+    originals: Indices  # and each of the search's is this one of its own
+
+    @staticmethod
+    def of(sparse: cp.Expression) -> "View":
+        """For when the two are the same."""
+        return View(sparse, np.arange(sparse.size), np.ones(sparse.size), np.arange(sparse.size))
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self.factors * x[self.sources]
+
+    def indices(self, columns: Indices) -> Indices:
+        """Of the entries that these columns of the search hold."""
+        is_held = np.zeros(len(self.originals), bool)
+        is_held[columns[columns < len(is_held)]] = True
+        return np.flatnonzero(is_held[self.sources])
+
+
 class History:
     """The search's `Observer`."""
 
-    def __init__(self, model: Model, options: Options, began: float) -> None:
-        self.model, self.options, self.began = model, options, began
+    def __init__(self, model: Model, view: View, options: Options, began: float) -> None:
+        self.model, self.view, self.options, self.began = model, view, options, began
         self.records: list[Iteration] = []
         self._printed = time.perf_counter()
 
@@ -25,9 +51,8 @@ class History:
         options = self.options
         if again and options.callback is None:
             return False
-        x = self.model.entries(fit.columns, np.nan_to_num(fit.coefficients))
-        support, size = np.flatnonzero(x), self.model.source.variable.size
-        candidates, merged, z, b = step.Z[size > step.Z], step.T[size > step.T], step.z, step.b
+        x, view = self._shown(fit), self.view
+        support, candidates, merged = np.flatnonzero(x), view.indices(step.Z), view.indices(step.T)
         record = Iteration(
             support=support,
             coefficients=x[support],
@@ -35,10 +60,10 @@ class History:
             candidates=candidates,
             merged=merged,
             time=time.perf_counter() - self.began,
-            gradient=None if z is None else self.model.in_entries(z)[candidates],
-            minimizer=None
-            if b is None
-            else self.model.entries(b.columns, np.nan_to_num(b.coefficients))[merged],
+            gradient=None
+            if step.z is None
+            else view.values(self.model.in_entries(step.z))[candidates],
+            minimizer=None if step.b is None else self._shown(step.b)[merged],
         )
         if not again:
             self.records.append(record)
@@ -57,6 +82,9 @@ class History:
                 self._print(f"proving        {value}{bound}gap {search.gap:<9.2e}")
             else:
                 self._print(f"searching      {value:47}")
+
+    def _shown(self, fit: Fit) -> np.ndarray:
+        return self.view.values(self.model.entries(fit.columns, np.nan_to_num(fit.coefficients)))
 
     def _print(self, line: str) -> None:
         if self.options.verbose:

@@ -11,19 +11,23 @@ import numpy as np
 
 from grasp_cvx._api import arguments
 from grasp_cvx._api.arguments import Options
-from grasp_cvx._api.history import History
+from grasp_cvx._api.counts.columns import is_boolean, is_indicator
+from grasp_cvx._api.counts.lowering import Lowering
+from grasp_cvx._api.history import History, View
 from grasp_cvx._api.selections import Selections
 from grasp_cvx._arrays import Mask
 from grasp_cvx._deadline import GRACE, OutOfTime, until
 from grasp_cvx._fit.conic.solvers import COMPILING
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._model.model import Model
+from grasp_cvx._model.read.checks import walk
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.run import Run
 from grasp_cvx._search.state import NotConvex, Search, Settings
 from grasp_cvx._types import Fit, Outcome
 
+HELD_VALUES = object()  # as a `start`: those that the variables hold, if they all have one
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
 
 
@@ -71,14 +75,23 @@ class Job:
     """The model, rules and fitter of one call, and the searches that run on them."""
 
     def __init__(
-        self, source: Source, selections: Selections, start: Any, options: Options, began: float
+        self,
+        source: Source,
+        selections: Selections,
+        start: Any,
+        options: Options,
+        began: float,
+        lowering: Lowering | None = None,
     ) -> None:
+        """`lowering` is that of a problem which holds counts."""
         if selections.least.any() and options.variant != "refined":
             raise ValueError(
                 f"The variant {options.variant!r} cannot honour min_nonzero, as it chooses no "
                 "signs and drops no entries. Use the default, 'refined'."
             )
-        start = None if start is None else arguments.point("start", start, source.variable)
+        self.lowering = lowering
+        self.view = View.of(source.sparse) if lowering is None else lowering.layout.view
+        start = self._flat_start(start)
         self.began, self.options, self.selections = began, options, selections
         self.model = model = read_model(source, selections.kept)
         self._check_model()
@@ -91,9 +104,29 @@ class Job:
             z = model.columns_of(start)
             self.start = Fit(Outcome.FEASIBLE, np.flatnonzero(z), z[z != 0])
 
+    def _flat_start(self, start: Any) -> np.ndarray | None:
+        shown = self.view.expression
+        start = shown.value if start is HELD_VALUES else start
+        return (
+            None if start is None else arguments.point("start", start, shown)[self.view.originals]
+        )
+
+    def assign(self, point: Fit | None) -> np.ndarray | None:
+        """Write a point, or the lack of one, into the user's objects. Returns its entries."""
+        source = self.model.source
+        if point is None:
+            source.assign(None, None)
+        else:
+            self.fitter.assign(point)
+        x = None if point is None else np.array(source.variable.value).ravel()
+        if self.lowering is not None:
+            self.lowering.assign(x)
+        return x
+
     def prepare(self, sparsity: int | None, warm_start: Fit | None = None) -> Attempt:
         """A search that has not begun, from the user's start or from another search's point."""
-        options, history = self.options, History(self.model, self.options, self.began)
+        options = self.options
+        history = History(self.model, self.view, options, self.began)
         rules = self.rules
         if sparsity is not None:
             rules = self.selections.with_sparsity(rules, sparsity - self.forced)
@@ -151,6 +184,15 @@ class Job:
                 "variant='newton' needs a Hessian, and this objective has none that grasp_cvx "
                 "knows: it is linear, or not all its atoms are smooth. Use another variant."
             )
+        if (
+            self.selections.fixed_costs.any()
+            and model.has_objective
+            and options.variant != "refined"
+        ):
+            raise ValueError(
+                f"A cost on nonzeros is for the default variant, as {options.variant!r} keeps a "
+                "fixed number of entries. Use variant='refined'."
+            )
         if options.gap is not None and not model.is_convex:
             raise ValueError(
                 "gap needs bounds from fits on many columns, and a matrix in psd_wrap is "
@@ -162,18 +204,48 @@ def begin(
     objective: Any,
     variable: Any,
     constraints: Any,
-    choices: tuple[Any, ...],
+    choices: tuple[Any, ...] | None,
     start: Any,
     options: Options,
 ) -> Job | Source:
-    """`choices` are the arguments `groups`, `keep`, `limits`, `min_nonzero` and any `nonzero_cost`.
+    """`choices` are the arguments `groups`, `keep`, `limits`, `min_nonzero` and any `nonzero_cost`;
+    None if there is no `sparsity` either, and all the rules are in the problem.
 
     If the time runs out before the model is read, only its source comes back.
     """
-    began, source = time.perf_counter(), source_of(objective, variable, constraints)
-    selections = Selections.read(source.variable, *choices)
+    began = time.perf_counter()
+    objective, constraints = arguments.problem(objective, constraints)
+    indicators = list(filter(is_indicator, walk([objective, *constraints])))
+    options = options.for_problem(any(map(is_boolean, indicators)))
+    lowering = None
+    if indicators:
+        with COMPILING:
+            lowering = _lowering(objective, variable, constraints, choices)
+            source = Source(lowering.objective, lowering.constraints, lowering.layout.expression)
+        selections = lowering.selections
+    elif choices is not None:
+        source = source_of(objective, variable, constraints)
+        selections = Selections.read(source.variable, *choices)
+    else:
+        raise TypeError(
+            "Give a sparsity, such as sparsity=5, or write count_nonzero(x) <= 5 among the "
+            "constraints. It may be None only beside limits or min_nonzero, or with nonzero_cost."
+        )
     try:
         with until(began + GRACE + (np.inf if options.time_limit is None else options.time_limit)):
-            return Job(source, selections, start, options, began)
+            return Job(source, selections, start, options, began, lowering)
     except OutOfTime:
+        if lowering is not None:
+            lowering.assign(None)
         return source
+
+
+def _lowering(
+    objective: Any, variable: Any, constraints: list[Any], choices: tuple[Any, ...] | None
+) -> Lowering:
+    """Keywords refer to `variable`, which is found as it is without counts."""
+    if choices is None and variable is None:
+        return Lowering(objective, constraints, None)
+    sparse = arguments.sparse_variable(variable, [objective, *constraints])
+    selections = Selections.read(sparse, *(choices or (None, True, (), None)))
+    return Lowering(objective, constraints, (sparse, selections))

@@ -46,13 +46,13 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
     if point is None:
         _look_for_reason(attempt)
         verdict = judge(job, attempt, -np.inf if attempt.ending == "unbounded" else np.inf)
-        source.assign(None, None)
-        x, warnings = None, [verdict.message]
+        x, warnings = job.assign(None), [verdict.message]
     else:
-        job.fitter.assign(point)
-        x = np.array(source.variable.value)
+        entries = job.assign(point)
+        assert entries is not None
+        x = job.view.values(entries).reshape(job.view.expression.shape)
         loss = source.sign * source.value(otherwise=source.sign * point.loss)
-        verdict = judge(job, attempt, loss + job.selections.cost_of(x.ravel()))
+        verdict = judge(job, attempt, loss + job.selections.cost_of(entries))
         warnings = list(_doubts(job, attempt, point, verdict))
     result = Result(
         x=x,

@@ -59,7 +59,7 @@ class RestrictedProblem:
         solver: str | None = None,
         solver_options: Mapping[str, Any] | None = None,
     ) -> None:
-        options = arguments.Options("standard", solver, solver_options)
+        options = arguments.Options("standard", solver, solver_options).for_problem(False)
         with guarded():
             source = source_of(objective, variable, constraints)
             job = Job(source, Selections.none(source.variable.size), None, options, 0.0)

@@ -52,7 +52,11 @@ class Selections:
     ) -> "Selections":
         labels, kept = group_labels(groups, variable.shape), mask_of("keep", keep, variable.shape)
         square = np.where(kept, FREE, labels).reshape(variable.shape)
-        if is_symmetric(variable) and not np.array_equal(square, square.swapaxes(-1, -2)):
+        if (
+            isinstance(variable, cp.Variable)
+            and is_symmetric(variable)
+            and not np.array_equal(square, square.swapaxes(-1, -2))
+        ):
             raise ValueError(
                 f"Variable {variable.name()} is symmetric (or PSD or NSD), so entries (i, j) and "
                 "(j, i) must enter together. With i, j = np.indices(shape), pass "
@@ -100,7 +104,7 @@ class Selections:
         return None
 
     def rules(self, model: Model) -> tuple[Rules, int]:
-        """The rules but for `sparsity`; and how many of the groups that it limits cannot be zero."""
+        """The rules but for `sparsity`; and how many groups that it limits cannot be zero."""
         problem, runs, size = model.problem, len(model.source.parts), len(self.labels)
         least, lower, upper = self._sizes(problem.lower, problem.upper)
         nonzero = ((lower > 0) | (upper < 0))[: model.sparse].reshape(runs, size).any(axis=0)

@@ -44,13 +44,14 @@ def solve(
     Parameters
     ----------
     objective : Expression, Minimize, Maximize or Problem
-        A plain expression is minimised. Parameters are read at their current values.
+        A plain expression is minimised. Parameters are read at their current values. It and the
+        constraints may hold `is_nonzero`, `count_nonzero`, and booleans that switch entries off.
     variable : Variable or Expression, optional
         What to make sparse: a real or complex variable of any shape, or an affine expression. May
         be left out if the model has one variable, or just one that is not a scalar.
     sparsity : int or None
-        At most this many nonzero entries, or groups. None, beside `limits`, `min_nonzero` or
-        `nonzero_cost`, sets no overall limit.
+        At most this many nonzero entries, or groups. None, beside `limits`, `min_nonzero`,
+        `nonzero_cost` or the problem's own counts, sets no overall limit.
     constraints : list of Constraint
         Convex constraints, besides those of a `Problem`.
     groups : array_like, optional
@@ -77,11 +78,12 @@ def solve(
         `"debiased"`, `"newton"`, `"gradient"` (its variants) or `"forward"` (matching pursuit).
     solver : str, optional
         The CVXPY solver for every restricted problem. By default, the library's own Newton method
-        where it applies; else CLARABEL, falling back on ECOS and SCS.
+        where it applies; else CLARABEL, falling back on ECOS and SCS. With booleans, the name of a
+        mixed-integer solver is ignored.
     solver_options : dict, optional
         Settings for the named solver.
     start : array_like or Result, optional
-        A point to start from, as well as zero. A value left in the variable is never used.
+        A value of `Result.x` to start from, as well as zero. One left in the variable is not used.
     step : float, optional
         The step length of `"newton"` and `"gradient"`; by default found by backtracking.
     max_iter : int, optional
@@ -111,14 +113,13 @@ def solve(
     """
     if sparsity is not None:
         sparsity = count("sparsity", sparsity)
-    elif (
-        min_nonzero is None
-        and nonzero_cost is None
-        and (limits is None or (isinstance(limits, tuple | list) and not limits))
-    ):
+    has_limits = not (limits is None or (isinstance(limits, tuple | list) and not limits))
+    has_rules = has_limits or any(r is not None for r in (sparsity, min_nonzero, nonzero_cost))
+    choices = (groups, keep, limits, min_nonzero, nonzero_cost) if has_rules else None
+    if not has_rules and (groups is not None or keep is not None):
         raise TypeError(
-            "Give a sparsity, such as sparsity=5. It may be None only beside limits or "
-            "min_nonzero, or with nonzero_cost."
+            "Give a sparsity, such as sparsity=5: groups and keep mean nothing without one, or "
+            "limits or nonzero_cost, and do not apply to the problem's own counts."
         )
     if nonzero_cost is not None and variant != "refined":
         raise ValueError(
@@ -129,14 +130,7 @@ def solve(
         variant, solver, solver_options, step, effort, gap, max_iter, time_limit, callback, verbose
     )
     with guarded():
-        job = begin(
-            objective,
-            variable,
-            constraints,
-            (groups, keep, limits, min_nonzero, nonzero_cost),
-            start,
-            options,
-        )
+        job = begin(objective, variable, constraints, choices, start, options)
         if not isinstance(job, Job):
             return unread(job)
         return finish(job, job.solve(sparsity))

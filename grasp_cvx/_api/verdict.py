@@ -6,12 +6,14 @@ certified bound, and why the search ended.
 
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.job import Attempt, Job
 from grasp_cvx._model.read.advice import brief
 from grasp_cvx._tolerances import PROMISED
 from grasp_cvx._types import Outcome
+from grasp_cvx.result import Result
 
 STOPS = {
     "max_iter": "The search reached max_iter; raise it to go on.",
@@ -22,6 +24,7 @@ STOPS = {
 }
 PUBLIC_STATUS = {"interrupted": "stopped", "diverged": "stopped"}
 NO_POINT_YET = "No feasible point was found yet."
+DEFAULT_GAP = 1e-4  # within which mixed-integer solvers call a point optimal
 MAY_EXIST = "A better point may exist"
 
 
@@ -66,6 +69,19 @@ def judge(job: Job, attempt: Attempt, value: float) -> Verdict:
     if failures := job.fitter.outcomes[Outcome.FAILED]:
         message += f" {failures} restricted problems could not be solved and were skipped."
     return Verdict(status, value, bound, gap, message)
+
+
+def cvxpy_status(result: Result, gap: float | None) -> str:
+    """The same verdict in CVXPY's words, for a problem that holds its own counts."""
+    if result.status == "unbounded":
+        return cp.UNBOUNDED
+    if result.x is None and result.bound == result.value:
+        return cp.INFEASIBLE
+    if result.gap <= (DEFAULT_GAP if gap is None else gap):
+        return cp.OPTIMAL
+    if any(stop in result.message for stop in STOPS.values()):
+        return cp.USER_LIMIT
+    return cp.INFEASIBLE_INACCURATE if result.x is None else cp.OPTIMAL_INACCURATE
 
 
 def _why_best(attempt: Attempt, value: float) -> str:
@@ -120,6 +136,12 @@ def _which_iterate(job: Job, attempt: Attempt) -> str:
 
 def _why_no_point(job: Job, attempt: Attempt) -> str:
     search = attempt.search
+    if search.rules.sparsity < 0 and job.lowering is not None:
+        return (
+            "It is proven that no support is feasible: the counts contradict each other, or the "
+            "bounds keep too many entries away from zero. For a minimum size, write "
+            "w >= 0.05 * is_nonzero(w)."
+        )
     if search.rules.sparsity < 0:
         return (
             f"The bounds exclude zero, which forces {job.forced} entries or groups to be nonzero, "
@@ -144,7 +166,7 @@ def _why_no_point(job: Job, attempt: Attempt) -> str:
 
 
 def _within(job: Job, attempt: Attempt) -> str:
-    if attempt.sparsity is None:
+    if attempt.sparsity is None or job.lowering is not None:
         return "within the rules"
     within = f"with at most {attempt.sparsity} {_things(job)}"
     has_others = job.rules.has_min_sizes or len(job.rules.block_limits)

@@ -62,6 +62,8 @@ def results_of(call):
         return [(model, getattr(grasp_cvx, call.entry_point)(**keywords))]
     problem = cp.Problem(cp.Minimize(keywords.pop("objective")), keywords.pop("constraints"))
     value = problem.solve(method="grasp", **keywords)
+    if problem.solver_stats is not None:  # it holds the counts, and has CVXPY's statuses
+        return [(model, problem.solver_stats.extra_stats)]
     x = keywords["variable"].value
     if x is not None:  # an expression's value has rounding errors in place of zeros
         x = x * (np.abs(x) > 1e-7 * call.write.sparse_units)
@@ -153,6 +155,8 @@ def test_the_calls_use_every_public_argument():
         used[call.entry_point] |= call.keywords.keys()
     functions = [name for name in grasp_cvx.__all__ if name.islower() and name[0] != "_"]
     functions = [name for name in functions if inspect.isfunction(getattr(grasp_cvx, name))]
+    functions = [name for name in functions if not name.endswith("nonzero")]  # they take no options
     assert len(functions) >= 3
+    assert "warm_start" in used["method"]
     for name in functions:
         assert used[name] == inspect.signature(getattr(grasp_cvx, name)).parameters.keys()

@@ -23,7 +23,7 @@ ROW_BYTES = 40  # at least, for its offset, its coefficient and their indices
 _DISCRETE = "Drop the attribute, or give the model to a mixed-integer solver."
 REFUSED_ATTRIBUTES = {
     "integer": _DISCRETE,
-    "boolean": _DISCRETE,
+    "boolean": "A boolean must be one throughout, in `solve`, `solve_path` or `sparsest`.",
     "diag": "Use a vector variable and cp.diag.",
     "sparsity": "Use a plain variable and constrain the other entries to be zero.",
 }
@@ -105,9 +105,11 @@ def check_nodes(nodes: Iterable[Any]) -> None:
     warned = False
     for node in nodes:
         if isinstance(node, cp.Constant | cp.Parameter):
-            _check_finite(node)
+            check_finite(node)
         elif isinstance(node, cp.FiniteSet):
             raise ValueError("FiniteSet makes the model discrete. Use a mixed-integer solver.")
+        elif type(node).__name__ == "IsNonzero" and node.variables():
+            raise ValueError("Counts are for `solve`, `solve_path` and `sparsest`. Drop them here.")
         elif isinstance(node, QuadForm):
             _note_if_semidefinite(node.args[1])
         elif isinstance(node, AddExpression | cp.multiply) and not warned:
@@ -133,7 +135,7 @@ def _note_if_semidefinite(matrix: cp.Expression) -> None:
         matrix._psd_test, matrix._nsd_test = True, False
 
 
-def _check_finite(leaf: cp.Constant | cp.Parameter) -> None:
+def check_finite(leaf: cp.Constant | cp.Parameter) -> None:
     data = leaf.value.data if sp.issparse(leaf.value) else np.asarray(leaf.value)
     # The sum needs no array of flags, and is finite unless an entry is not, or it overflows.
     if np.isfinite(data.sum()) or np.isfinite(data).all():

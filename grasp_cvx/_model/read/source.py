@@ -35,7 +35,7 @@ class Source:
         constraints: list[cp.Constraint],
         sparse: cp.Expression,
     ) -> None:
-        self.objective, self.constraints = objective, constraints
+        self.objective, self.constraints, self.sparse = objective, constraints, sparse
         self.sign = 1 if isinstance(objective, cp.Minimize) else -1
         reserve_ids([objective, *constraints, sparse])
         self.variable, ties = sparse, []

@@ -1,0 +1,91 @@
+"""`is_nonzero` and `count_nonzero`."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.axis_atom import AxisAtom
+
+from grasp_cvx._arrays import Floats, dense
+from grasp_cvx._model.read.advice import why_not_affine
+from grasp_cvx._model.read.checks import walk
+from grasp_cvx._model.read.reader import AffineReader
+from grasp_cvx._tolerances import ATTAINABLE
+
+
+def is_nonzero(expr: cp.Expression, axis: int | None = None) -> cp.Expression:
+    """1 for each nonzero entry of an affine expression, and else 0.
+
+    Use it linearly, in the constraints or the objective of a problem for `method="grasp"`, `solve`
+    or `solve_path`: `price @ is_nonzero(x) <= 100`, or `x >= 0.05 * is_nonzero(x)`. It is not
+    convex, so CVXPY's own solvers refuse it. Its `.value` takes rounding errors for zeros.
+
+    Parameters
+    ----------
+    expr : Expression
+    axis : int, optional
+        As in `np.any(expr != 0, axis)`, which selects whole rows or columns.
+    """
+    return IsNonzero(expr, axis)
+
+
+def count_nonzero(expr: cp.Expression, axis: int | None = None) -> cp.Expression:
+    """`cp.sum(is_nonzero(expr), axis)`, as in NumPy: `count_nonzero(w - held) <= 4`."""
+    return cp.sum(is_nonzero(expr), axis)
+
+
+class IsNonzero(AxisAtom):
+    """With no axis it keeps its argument's shape, unlike other atoms of this kind."""
+
+    _reduce_all_axes_to_none = False
+
+    def __init__(self, expr: Any, axis: int | None = None, keepdims: bool = False) -> None:
+        super().__init__(expr, axis, keepdims)
+
+    def validate_arguments(self) -> None:
+        (expr,), axis = self.args, self.axis
+        if axis is not None and not (isinstance(axis, int) and -expr.ndim <= axis < expr.ndim):
+            raise ValueError(f"axis must be None or an axis of the shape {expr.shape}, not {axis}.")
+        if not expr.is_affine():
+            raise ValueError(f"Only an affine expression can be counted. {why_not_affine(expr)}")
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape if self.axis is None else super().shape_from_args()
+
+    def name(self) -> str:
+        axis = "" if self.axis is None else f", {self.axis}"
+        return f"is_nonzero({self.args[0].name()}{axis})"
+
+    def numeric(self, values: list[Any]) -> Floats:
+        sizes = np.abs(dense(values[0]))
+        is_used = sizes > ATTAINABLE * _size_of_terms(self.args[0], sizes)
+        return np.asarray(is_used if self.axis is None else is_used.any(axis=self.axis), float)
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_imag(self) -> bool:
+        return False
+
+    is_complex = is_atom_convex = is_atom_concave = is_imag
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    is_decr = is_incr
+
+    def _grad(self, values: list[Any]) -> list[None]:
+        return [None]
+
+
+def _size_of_terms(expr: cp.Expression, sizes: Floats) -> Floats:
+    """Of the numbers that are added up in each entry, whose own `sizes` these are."""
+    if isinstance(expr, cp.Variable) or expr.is_constant():
+        return sizes
+    if any(node.is_complex() for node in walk([expr])):
+        return np.full(sizes.shape, sizes.max())
+    reader = AffineReader()
+    affine = reader.map(expr).widened(reader.width)
+    point = np.concatenate([dense(variable.value).ravel() for variable in reader.variables])
+    terms = abs(affine.columns(np.arange(reader.width))) @ np.abs(point) + np.abs(affine.offset)
+    return terms.reshape(sizes.shape)

@@ -1,0 +1,70 @@
+"""The bounds that a problem's plain constraints put on a direction, whatever the indicators."""
+
+from collections import defaultdict
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import Equality, Inequality
+
+from grasp_cvx._api.counts.columns import Columns, Entry
+from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._model.read.checks import walk, without_infinite_bounds
+
+MOST_DATA = 1_000_000  # numbers: a constraint with more is not searched for a bound
+LOWER, UPPER = 0, 1
+
+
+class PlainBounds:
+    """From the variables' attributes and the linear constraints, read when first needed."""
+
+    def __init__(self, columns: Columns, constraints: list[cp.Constraint]) -> None:
+        self.columns, self.constraints = columns, constraints
+
+    def of(self, direction: int, side: int) -> float:
+        """By a constraint on that direction, or by those on each of its columns."""
+        stated = self._stated[direction][side]
+        if len(self.columns.row(direction)[0]) == 1:
+            return stated
+        corner = self.corner(direction, side)
+        summed = float(self.columns.row(direction)[1] @ [entry.zero for entry in corner])
+        return max(stated, summed) if side == LOWER else min(stated, summed)
+
+    def corner(self, direction: int, side: int) -> list[Entry]:
+        """Each of its columns, less the bound at which that takes the direction to this side."""
+        columns, values = self.columns.row(direction)
+        singles = self._singles(columns)
+        sides = np.where(values > 0, side, 1 - side).tolist()
+        bounds = np.array([self._stated[d][s] for d, s in zip(singles, sides, strict=True)])
+        return self.columns.at(singles, bounds)
+
+    def _singles(self, columns: Indices) -> list[int]:
+        rows = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
+        return self.columns.directions(sp.csr_array(rows, (len(columns), self.columns.width)))[0]
+
+    @cached_property
+    def _stated(self) -> dict[int, list[float]]:
+        bounds: dict[int, list[float]] = defaultdict(lambda: [-np.inf, np.inf])
+        attributes = [row for variable in self.columns.variables for row in variable.domain]
+        for constraint in (*attributes, *self.constraints):
+            for entry, slope in self._rows(constraint):
+                own = bounds[entry.direction]
+                if slope > 0:
+                    own[UPPER] = min(own[UPPER], entry.zero)
+                else:
+                    own[LOWER] = max(own[LOWER], entry.zero)
+        return bounds
+
+    def _rows(self, constraint: cp.Constraint) -> list[tuple[Entry, Floats]]:
+        """Of a real linear constraint, as `slope * entry <= 0`; else none."""
+        finite = without_infinite_bounds(constraint)[0]
+        if not isinstance(finite, Inequality | Equality | cp.NonNeg):
+            return []
+        is_small = sum(data.size for data in finite.constants()) <= MOST_DATA
+        is_real = not any(node.is_complex() for node in walk([finite.expr]))
+        if not (is_small and is_real and self.columns.is_affine(finite.expr)):
+            return []
+        entries, slopes = self.columns.entries(finite.expr)
+        signs = {Inequality: [1], Equality: [1, -1], cp.NonNeg: [-1]}[type(finite)]
+        return [pair for sign in signs for pair in zip(entries, sign * slopes, strict=True)]

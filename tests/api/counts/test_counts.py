@@ -1,0 +1,265 @@
+"""`is_nonzero` and `count_nonzero`, and booleans: each form, its result, and its status."""
+
+import pickle
+from itertools import combinations
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import best_subset, least_squares, market, normal, regression
+
+from grasp_cvx import RestrictedProblem, count_nonzero, is_nonzero, solve, solve_path, sparsest
+
+A, b = regression(30, 10, 4, rho=0.6)
+
+
+@pytest.fixture
+def x():
+    return cp.Variable(10, name="x")
+
+
+def loss(x):
+    return cp.sum_squares(A @ x - b)
+
+
+def best_of(allows):
+    supports = (
+        s for k in range(11) for s in combinations(range(10), k) if allows(np.array(s, int))
+    )
+    return min(np.sum((A @ least_squares(A, b, s) - b) ** 2) for s in supports)
+
+
+@pytest.mark.parametrize("axis", [None, 0, 1, -1])
+def test_values_are_numpys(axis):
+    X = cp.Variable((3, 4))
+    assert count_nonzero(X, axis).value is None
+    X.value = np.array([[0, 1e-30, 0, 0], [0, 0, 0, 0], [5, -2, 0, 0]])
+    expected = X.value != 0 if axis is None else np.any(X.value != 0, axis)
+    assert np.array_equal(is_nonzero(X, axis).value, expected)
+    assert np.array_equal(count_nonzero(X, axis).value, np.count_nonzero(X.value, axis))
+
+
+def test_a_rounding_error_is_no_nonzero():
+    w = cp.Variable(2, value=np.array([0.1 + 0.2, 1e-12]))
+    assert is_nonzero(w - np.array([0.3, 0])).value.tolist() == [0, 1]
+
+
+def test_cvxpys_own_solvers_refuse_a_count(x):
+    with pytest.raises(cp.DCPError):
+        cp.Problem(cp.Minimize(loss(x)), [count_nonzero(x) <= 3]).solve()
+
+
+def test_a_count_takes_the_same_steps_as_the_keyword():
+    (A, b), x, z = (
+        regression(50, 120, 12, rho=0.8),
+        cp.Variable(120),
+        cp.Variable(120, boolean=True),
+    )
+    loss, box = cp.sum_squares(A @ x - b), cp.abs(x) <= 9
+    by_keyword = solve(loss, sparsity=6, constraints=[box], effort=0.1)
+    for rows in ([count_nonzero(x) <= 6, box], [cp.sum(z) <= 6, cp.abs(x) <= 9 * z]):
+        result = solve(loss, constraints=rows, effort=0.1)
+        assert [r.support.tolist() for r in result.history] == [
+            r.support.tolist() for r in by_keyword.history
+        ]
+
+
+def test_slices_and_multiples_are_the_same_entries(x):
+    rows = [count_nonzero(x[5:]) <= 1, count_nonzero(-2 * x[:5]) <= 2, count_nonzero(x) <= 9]
+    result = solve(loss(x), constraints=rows)
+    assert np.array_equal(result.x, x.value)
+    assert result.value == pytest.approx(best_of(lambda s: sum(s >= 5) <= 1 and sum(s < 5) <= 2))
+
+
+def test_several_expressions_are_shown_in_order_of_first_appearance():
+    (_, covariance), held, w = market(6), np.array([0.5, 0.3, 0.2, 0, 0, 0]), cp.Variable(6)
+    trades = count_nonzero(w - held)
+    rows = [cp.sum(w) == 1, count_nonzero(w) <= 3, trades <= 2, w >= 0.05 * is_nonzero(w)]
+    result = solve(cp.quad_form(w, covariance) + 0.01 * trades, constraints=rows)
+    assert result.x == pytest.approx(np.append(w.value - held, w.value[:3]))
+    assert trades.value == np.count_nonzero(result.x[:6]) == 2
+    assert solve(
+        cp.quad_form(w, covariance) + 0.01 * trades, constraints=rows, start=result
+    ).x.any()
+
+
+def test_a_repeated_entry_counts_twice(x):
+    result = solve(loss(x), constraints=[count_nonzero(cp.hstack([x, 2 * x[:5]])) <= 4])
+    assert np.array_equal(result.x, np.append(x.value, 2 * x.value[:5]))
+    assert result.value == pytest.approx(best_of(lambda s: len(s) + sum(s < 5) <= 4))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_budget_is_proven(x, seed):
+    price = np.random.default_rng(seed).integers(1, 10, 10) / 10
+    result = solve(loss(x), constraints=[price @ is_nonzero(x) <= 1.2], gap=0)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(best_of(lambda s: price[s].sum() <= 1.2 + 1e-9))
+
+
+def test_a_budget_buys_cheap_copies():
+    """Too many supports to try. Each true column has a copy at a tenth of its price."""
+    B, x = normal(80, 100), cp.Variable(200)
+    copies, price = np.hstack([B, B + 0.01 * normal(80, 100, seed=1)]), np.repeat([10, 1], 100)
+    rows = [price @ is_nonzero(x) <= 12]
+    result = solve(cp.sum_squares(copies @ x - B[:, :12].sum(axis=1)), constraints=rows, effort=0.2)
+    assert result.support.tolist() == list(range(100, 112))
+
+
+def test_rows_of_a_matrix_and_a_symmetric_one():
+    X, target = cp.Variable((4, 3)), np.arange(12.0).reshape(4, 3)
+    solve(cp.sum_squares(X - target), constraints=[cp.sum(is_nonzero(X, axis=1)) <= 2])
+    assert is_nonzero(X, axis=1).value.tolist() == [0, 0, 1, 1]
+    S, target = cp.Variable((3, 3), symmetric=True), np.array([[1, 5, 0], [5, 2, 1], [0, 1, 3]])
+    result = solve(cp.sum_squares(S - target), constraints=[count_nonzero(S) <= 3])
+    assert result.support.tolist() == [1, 3, 8]
+
+
+@pytest.mark.parametrize("with_booleans", [False, True])
+def test_complex_entries(with_booleans):
+    u, target = cp.Variable(4, complex=True), np.array([1j, 3, 2 - 2j, 0.5])
+    z = cp.Variable(4, boolean=True) if with_booleans else is_nonzero(u)
+    rows = [cp.sum(z) <= 2, *[cp.abs(u) <= 10 * z] * with_booleans]
+    assert solve(cp.sum_squares(u - target), constraints=rows).x == pytest.approx(
+        target * [0, 1, 1, 0], abs=1e-5
+    )
+
+
+def test_a_count_alone_is_sparsest(x):
+    rows = [cp.norm(A @ x - b) <= 0.5 * np.linalg.norm(b)]
+    assert solve(count_nonzero(x), constraints=rows, gap=0).value == sparsest(rows, gap=0).value
+
+
+def test_keywords_and_paths_add_to_the_counts(x):
+    rows = [count_nonzero(x - 1) <= 9]  # one entry is 1
+    path = solve_path(loss(x), sparsities=[1, 3], constraints=rows)
+    for result, s in zip(path, [1, 3], strict=True):
+        rests = (best_subset(np.delete(A, j, 1), b - A[:, j], s - 1) for j in range(10))
+        assert result.value == pytest.approx(min(rests))
+    assert solve(loss(x), sparsity=3, constraints=rows).value == pytest.approx(path[1].value)
+    kept = solve(loss(x), sparsity=2, keep=[0], constraints=[count_nonzero(x[:5]) <= 1])
+    assert kept.value == pytest.approx(best_of(lambda s: sum(s > 0) <= 2 and sum(s < 5) <= 1))
+
+
+def test_exactly_five(x):
+    rows = [count_nonzero(x) == 5, x >= 0.3 * is_nonzero(x)]
+    result = solve(cp.sum_squares(x - np.array([2, 1, 0.2, 0.1, 0, *[-1] * 5])), constraints=rows)
+    assert result.x == pytest.approx([2, 1, 0.3, 0.3, 0.3, 0, 0, 0, 0, 0], abs=1e-6)
+
+
+def test_booleans_may_be_one_at_a_zero_entry(x):
+    z, target = cp.Variable(10, boolean=True), np.array([2, 1, *[-1] * 8])
+    rows = [x >= 0, x <= 5 * z, cp.sum(z) == 5, cp.sum(z[:4]) <= 2, z[9] == 1]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target) + cp.sum(z)), rows)
+    assert problem.solve(method="grasp") == pytest.approx(13)
+    assert np.count_nonzero(x.value) == 2
+    assert all(row.value() for row in rows)
+
+
+def test_a_capacity_opens_a_whole_row():
+    flow, z = cp.Variable((3, 4), nonneg=True), cp.Variable(3, boolean=True)
+    cost = cp.sum(cp.multiply(normal(3, 4) ** 2, flow)) + np.array([1, 2, 3]) @ z
+    rows = [cp.sum(flow, axis=0) == 1, cp.sum(flow, axis=1) <= cp.multiply([1.5, 3, 4], z)]
+    problem = cp.Problem(cp.Minimize(cost), rows)
+    optimum = problem.solve(solver="HIGHS")
+    assert problem.solve(method="grasp", solver="GUROBI") == pytest.approx(optimum)
+    assert problem.solver_stats.extra_stats.x.shape == (3, 4)
+
+
+def status_of(objective, rows, **options):
+    problem = cp.Problem(cp.Minimize(objective), rows)
+    problem.solve(method="grasp", **options)
+    assert problem.solver_stats.extra_stats.value == problem.value
+    return problem.status
+
+
+def test_the_statuses_are_cvxpys(x):
+    assert status_of(loss(x), [count_nonzero(x) <= 3]) == cp.OPTIMAL
+    wide = cp.Variable(200)
+    hard = cp.sum_squares(normal(30, 200) @ wide - normal(30, seed=1)), [count_nonzero(wide) <= 6]
+    assert status_of(*hard, effort=0.01) == cp.OPTIMAL_INACCURATE
+    assert status_of(*hard, max_iter=1) == cp.USER_LIMIT
+    with pytest.warns(UserWarning, match="unbounded"):
+        assert status_of(cp.sum(x), [count_nonzero(x) <= 1]) == cp.UNBOUNDED
+    with pytest.warns(UserWarning, match="was found"):
+        status = status_of(0, [hard[0] <= 1e-6, hard[1][0]], effort=0.01)
+    assert status == cp.INFEASIBLE_INACCURATE
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda x, z: [x >= 1, count_nonzero(x) <= 3],
+        lambda x, z: [count_nonzero(x) <= -1],
+        lambda x, z: [cp.sum(x) == 1, x <= 0.2 * z, x >= 0, cp.sum(z) <= 4],
+        lambda x, z: [cp.abs(x) <= z, cp.sum(z) == 11],
+        lambda x, z: [cp.abs(x) <= z, cp.sum(z) == 4, cp.sum(z[:5]) <= 1, cp.sum(z[5:]) <= 2],
+        lambda x, z: [x >= 2 * z, x <= z, cp.sum(z) >= 1],
+    ],
+)
+def test_contradictory_counts_are_infeasible(x, rows):
+    z = cp.Variable(10, boolean=True)
+    with pytest.warns(UserWarning, match="proven|infeasible"):
+        assert status_of(loss(x), rows(x, z)) == cp.INFEASIBLE
+    assert x.value is z.value is None
+
+
+def test_a_warm_start_takes_the_values_that_the_variables_hold():
+    A, x = normal(30, 300), cp.Variable(300)
+    truth = np.isin(np.arange(300), np.arange(14) * 20) * 1.0
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ (x - truth))), [count_nonzero(x) <= 14])
+    assert problem.solve(method="grasp", effort=0.01, warm_start=True) > 1e-3
+    x.value = truth
+    assert problem.solve(method="grasp", effort=0.01, warm_start=True) < 1e-12
+
+
+def test_parameters_and_pickles(x):
+    most = cp.Parameter(value=2)
+    problem = cp.Problem(cp.Minimize(loss(x)), [count_nonzero(x) <= most])
+    assert problem.solve(method="grasp") == pytest.approx(best_subset(A, b, 2))
+    most.value = 3
+    copy = pickle.loads(pickle.dumps(problem))
+    assert copy.solve(method="grasp") == pytest.approx(best_subset(A, b, 3))
+
+
+REFUSED = {
+    "nonlinearly": lambda x, z: [cp.multiply(x, z) == x],
+    "nonlinearly, or outside": lambda x, z: [cp.square(count_nonzero(x)) <= 4],
+    "both signs": lambda x, z: [cp.abs(x) <= z, z[0] <= z[1]],
+    "several counts": lambda x, z: [cp.sum(x) + 0.01 * count_nonzero(x) <= 1],
+    "does not hold its entries at zero": lambda x, z: [x <= 5 * z, cp.sum(z) <= 2],
+    "Write cp.abs": lambda x, z: [cp.abs(x) <= 1 + z],
+    "entries that it does not count": lambda x, z: [cp.abs(x[:5]) <= is_nonzero(x[5:])],
+    "group of several": lambda x, z: [x >= 0.1 * z[0], x <= z[0]],
+    "tiny entry": lambda x, z: [count_nonzero(x) == 3],
+    "a sign": lambda x, z: [count_nonzero(x) >= 3, cp.abs(x) >= is_nonzero(x)],
+    "overlapping": lambda x, z: [cp.abs(x) <= z, cp.sum(z[:5]) >= 2, cp.sum(z) <= 3],
+    "switch no entry": lambda x, z: [cp.sum(z) <= 2],
+    "NaN": lambda x, z: [np.full(10, np.nan) @ is_nonzero(x) <= 2],
+}
+
+
+@pytest.mark.parametrize("words", REFUSED)
+def test_another_form_is_refused_and_changes_nothing(x, words):
+    z, x.value = cp.Variable(10, boolean=True), np.ones(10)
+    with pytest.raises(ValueError, match=words) as error:
+        solve(loss(x), constraints=REFUSED[words](x, z))
+    assert len(str(error.value)) < 350
+    assert (x.value.sum(), z.value) == (10, None)
+
+
+def test_other_refusals(x):
+    with pytest.raises(ValueError, match=r"objective .* rewards a count"):
+        solve(loss(x) - count_nonzero(x))
+    with pytest.raises(ValueError, match="'integer'"):
+        solve(
+            loss(x), constraints=[cp.abs(x) <= cp.Variable(10, integer=True), count_nonzero(x) <= 2]
+        )
+    with pytest.raises(ValueError, match="Leave the abs out"):
+        is_nonzero(cp.abs(x))
+    with pytest.raises(ValueError, match="axis"):
+        is_nonzero(x, axis=1)
+    with pytest.raises(ValueError, match="Counts are for"):
+        RestrictedProblem(loss(x), constraints=[count_nonzero(x) <= 2])
+    with pytest.raises(ValueError, match="default variant"):
+        solve(loss(x) + count_nonzero(x), variant="standard")

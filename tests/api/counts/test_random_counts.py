@@ -1,0 +1,27 @@
+"""Problems that hold their counts, in each spelling, against a mixed-integer solver."""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+from random_counts import SPELLINGS, draw_problem
+
+SEEDS = range(*map(int, os.environ.get("RANDOM_COUNTS", "0 16").split()))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_each_spelling_reaches_the_mixed_integer_optimum(seed):
+    reference = draw_problem(seed, "loop")[0]
+    with np.errstate(all="ignore"):
+        reference.solve(solver="HIGHS", mip_rel_gap=0, mip_feasibility_tolerance=1e-9)
+    for spelling in SPELLINGS:
+        problem, w = draw_problem(seed, spelling)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(infeasible|feasible support|no support)")
+            problem.solve(method="grasp", gap=0)
+        assert problem.status == reference.status
+        assert problem.value == pytest.approx(reference.value, rel=2e-5)
+        if w.value is not None:
+            assert problem.objective.value == pytest.approx(problem.value, rel=1e-9)
+            assert max(np.max(row.violation()) for row in problem.constraints) <= 1e-6
