@@ -25,6 +25,10 @@ class RandomCall:
     stop: str | None
     moment: int  # when it stops: after about so many fits or iterations
 
+    @property
+    def holds_counts(self):
+        return self.entry_point in ("solve", "method") and "sparsity" not in self.keywords
+
 
 def draw_call(seed):
     rng = np.random.default_rng([3, seed])

@@ -57,7 +57,7 @@ def draw_problem(seed, spelling):
     z, loss = write.of(w, least, not is_long, groups), cp.norm1(residual)
 
     kinds = rng.random(7) < [0.5, 0.5, 0.3, 0.3, 0.4, 0.5, 0.2]
-    if kinds[0] or not kinds.any():
+    if kinds[0] or not kinds[1:5].any():
         rows.append(cp.sum(z) <= rng.integers(2, 5))
     if kinds[1]:
         rows.append(rng.uniform(1, 9, (2, z.size)).round(1) @ z <= rng.uniform(8, 16, 2))

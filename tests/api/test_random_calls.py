@@ -145,6 +145,8 @@ def test_a_random_call(seed, nodes, monkeypatch):
         assert_claims_hold(call, model, result)
         if result.x is not None:
             assert_obeys_rules(call, model, result)
+    if call.model.counted == "both" and call.holds_counts:
+        return  # counts in the problem merge repeated entries, so its nodes have other groups
     for node in nodes[:: 1 + len(nodes) // 100]:
         assert_bound_holds(call, *node)
 
