@@ -25,7 +25,6 @@ class Outcome(Enum):
     TRIAL = auto()  # feasible, and the best on a solver's word; it was not worth a certificate
     FEASIBLE = auto()  # a point that was given, and not fitted
     CUT_OFF = auto()  # not finished, as it is worse than a cutoff; the loss is an estimate
-    ESTIMATE = auto()  # not fitted at all: the minimum of a quadratic model
     OUTSIDE_DOMAIN = auto()  # the objective is infinite; the loss is that of a finite stand-in
     INFEASIBLE = auto()  # the loss is the least violation of the constraints
     UNBOUNDED = auto()
@@ -35,7 +34,7 @@ class Outcome(Enum):
 
 POINTS = Outcome.MINIMAL, Outcome.INACCURATE, Outcome.TRIAL, Outcome.FEASIBLE
 # Losses compare only within a tier, and a lower tier is better.
-TIERS = dict.fromkeys((*POINTS, Outcome.CUT_OFF, Outcome.ESTIMATE), 0) | {
+TIERS = dict.fromkeys((*POINTS, Outcome.CUT_OFF), 0) | {
     Outcome.OUTSIDE_DOMAIN: 1,
     Outcome.INFEASIBLE: 2,
 }

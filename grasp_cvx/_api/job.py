@@ -23,6 +23,7 @@ from grasp_cvx._model.model import Model
 from grasp_cvx._model.read.checks import walk
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.cache import FitCache
+from grasp_cvx._search.methods.tabu.growth import Growth
 from grasp_cvx._search.run import Run
 from grasp_cvx._search.state import NotConvex, Search, Settings
 from grasp_cvx._types import Fit, Outcome
@@ -153,6 +154,10 @@ class Job:
     def improve(self, attempt: Attempt, effort: float, keeps_guarantees: bool = True) -> None:
         with self._running(attempt):
             attempt.improve(effort, keeps_guarantees and self.options.effort >= 1)
+
+    def grow(self, attempt: Attempt, growth: Growth, smaller: Fit | None) -> None:
+        with self._running(attempt):
+            attempt.grow(growth, smaller)
 
     def prove(self, attempt: Attempt) -> None:
         """Go on, if a gap is asked for, until it is proven or the search is interrupted."""

@@ -12,11 +12,13 @@ from grasp_cvx._api import arguments
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import Attempt, Job, begin, guarded
 from grasp_cvx._api.report import check, conclude, unread
+from grasp_cvx._search.methods.tabu.growth import Growth
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Iteration, Path, Result
 
 ONWARD = 0.4  # of the effort, for a search that starts from the entry before
 BACKWARD = 0.02  # for one that starts from the entry after: little more than a descent
+WALK_IDLE = 4  # steps without a gain at each size of a quick path, at an effort of 1
 GROWING = 2.0 ** np.arange(1, 30)  # efforts that stand for an endless one
 
 
@@ -76,10 +78,10 @@ def solve_path(
         )
         if not isinstance(job, Job):
             return Path(asked, (unread(job),) * len(asked))
-        return finish_path(job, asked, search_path(job, asked, verbose))
+        return _finish(job, asked, search_path(job, asked, verbose))
 
 
-def finish_path(job: Job, asked: tuple[int, ...], entries: dict[int, Attempt]) -> Path:
+def _finish(job: Job, asked: tuple[int, ...], entries: dict[int, Attempt]) -> Path:
     for attempt in entries.values():  # all, before any is written into the user's variables
         check(job, attempt)
     concluded = [conclude(job, entries[s]) for s in asked]
@@ -92,8 +94,9 @@ def finish_path(job: Job, asked: tuple[int, ...], entries: dict[int, Attempt]) -
 def search_path(job: Job, asked: tuple[int, ...], verbose: bool) -> dict[int, Attempt]:
     """The best attempt for each sparsity."""
     entries: list[Attempt] = []
+    growth = Growth(WALK_IDLE)
     for s in _shown(sorted(set(asked)), "sparsities", verbose):
-        entries.append(_onward(job, s, entries[-1] if entries else None))
+        entries.append(_onward(job, s, entries[-1] if entries else None, growth))
     if job.options.variant == "refined":
         _backward_pass(job, entries)
     if job.options.effort == np.inf:
@@ -107,6 +110,29 @@ def search_path(job: Job, asked: tuple[int, ...], verbose: bool) -> dict[int, At
     return dict(zip(sorted(set(asked)), entries, strict=True))
 
 
+def quick_path(job: Job, sizes: list[int]) -> list[Attempt]:
+    """For ascending sizes, where only the points are read: a walk, and no search beyond it.
+
+    A size for which the walk gains nothing, as from an infeasible point, gets a short search.
+    """
+    if job.options.variant != "refined":
+        return list(search_path(job, tuple(sizes), verbose=False).values())
+    entries: list[Attempt] = []
+    growth = Growth(idle=round(WALK_IDLE * _effort(job, 1.0) ** 0.5))
+    for size in sizes:
+        smaller = entries[-1].point if entries else None
+        entry = job.prepare(size, smaller)
+        entry.ending = _interruption(entries) or entry.ending
+        entries.append(entry)
+        if entry.is_interrupted:
+            entry.search.incumbent = smaller
+            continue
+        job.grow(entry, growth, smaller)
+        if entry.ending == "converged" and entry.point in (None, smaller):
+            job.improve(entry, _effort(job, BACKWARD), keeps_guarantees=False)
+    return entries
+
+
 def _effort(job: Job, share: float) -> float:
     """An endless effort is for the last passes; the searches on the way to them must end."""
     effort = job.options.effort
@@ -117,7 +143,7 @@ def _interruption(entries: list[Attempt]) -> str | None:
     return next((entry.ending for entry in entries if entry.is_interrupted), None)
 
 
-def _onward(job: Job, sparsity: int, previous: Attempt | None) -> Attempt:
+def _onward(job: Job, sparsity: int, previous: Attempt | None, growth: Growth) -> Attempt:
     """The first search for an entry, from the entry before."""
     point = None if previous is None else previous.point
     is_warm = point is not None and job.options.variant == "refined"
@@ -125,7 +151,11 @@ def _onward(job: Job, sparsity: int, previous: Attempt | None) -> Attempt:
     if previous is not None and (previous.is_interrupted or previous.ending == "unbounded"):
         entry.ending = previous.ending
         return entry
-    job.improve(entry, _effort(job, ONWARD if is_warm else 1.0))
+    if is_warm:
+        job.grow(entry, growth, point)
+        entry.start = entry.point
+    if entry.ending == "converged":
+        job.improve(entry, _effort(job, ONWARD if is_warm else 1.0))
     if point is None or is_warm or entry.is_interrupted:
         return entry
     warm = job.prepare(sparsity, point)  # a greedy rule may do better from either start

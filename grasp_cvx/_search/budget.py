@@ -1,6 +1,6 @@
 """When a search ends, unless its gap closes or the user's limits end it first.
 
-It has *stalled* when the work since its last gain is more than `PATIENCE` fits, plus half the work
+It has *stalled* when the work since its last gain is more than `PATIENCE` fits, plus the work
 that it took to get to that gain. It is *spent* when it has done the full budget. `effort`
 multiplies both, but the methods that go first may use one full budget at any effort.
 
@@ -62,4 +62,4 @@ class Budget:
             return False
         asked = (method.patience() for method in self.methods)
         patience = max(PATIENCE * self.search.oracle.mean_fit_work, LEAST_PATIENCE, *asked)
-        return self._idle > self.effort * (patience + self._until_gain / 2)
+        return self._idle > self.effort * (patience + self._until_gain)

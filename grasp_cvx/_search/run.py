@@ -11,6 +11,7 @@ from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.budget import full_budget
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.methods.default import default_methods
+from grasp_cvx._search.methods.tabu.growth import Growth
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.variants.choice import run_variant
 from grasp_cvx._search.zeros import without_numerical_zeros
@@ -50,6 +51,17 @@ class Run:
         """Search for as long as this effort allows."""
         self._until_stopped(lambda: self._improve(effort, keeps_guarantees))
 
+    def grow(self, growth: Growth, smaller: Fit | None) -> None:
+        """Take only the steps of a walk, from the point of a smaller sparsity or from zero."""
+
+        def proceed() -> None:
+            x = smaller or self.search.fit(())
+            if x.feasible and self.search.oracle.has_objective:
+                growth.extend(self.search, x)
+
+        if not self.search.is_solved:
+            self._note_ending(proceed)
+
     def prove(self, gap: float) -> None:
         """Go on until this gap is proven. `max_iter` does not limit that."""
         if not (self.is_interrupted or self.ending == "unbounded" or self.search.bound == np.inf):
@@ -79,7 +91,14 @@ class Run:
         search.record(fit, everything, everything)
 
     def _until_stopped(self, proceed: Callable[[], None]) -> None:
-        """Note why it ended, and leave the incumbent fit to be returned."""
+        """And leave the incumbent fit to be returned."""
+        self._note_ending(proceed)
+        try:
+            self._polish()
+        except KeyboardInterrupt:
+            self.ending = "interrupted"
+
+    def _note_ending(self, proceed: Callable[[], None]) -> None:
         try:
             proceed()
             self.ending = "converged"
@@ -91,10 +110,6 @@ class Run:
             self.search.work.deadline = np.inf
         if self.ending == "unbounded":
             self.search.incumbent = None
-        try:
-            self._polish()
-        except KeyboardInterrupt:
-            self.ending = "interrupted"
 
     def _polish(self) -> None:
         search, x = self.search, self.point

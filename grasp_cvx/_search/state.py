@@ -230,7 +230,7 @@ class Search:
         if fit.outcome is Outcome.UNBOUNDED:
             raise Stop("unbounded")
         best = self.incumbent
-        if best is not None and fit.outcome in (Outcome.CUT_OFF, Outcome.ESTIMATE, Outcome.TRIAL):
+        if best is not None and fit.outcome in (Outcome.CUT_OFF, Outcome.TRIAL):
             return
         if (
             best is None

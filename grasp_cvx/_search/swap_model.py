@@ -14,8 +14,11 @@ and leaves that candidate the slope and the curvature
     g[j] - x[i] * R[i, j] / K[i, i],    d[j] + R[i, j]**2 / K[i, i].            (2)
 
 These are the formulas of stepwise regression. For a group, `i` is a block of columns, and
-`1 / K[i, i]` the inverse of that block of `K`.
+`1 / K[i, i]` the inverse of that block of `K`. When a column leaves or enters, `K` and `R` change
+by rank one, so the model follows a move without being built again.
 """
+
+from copy import copy
 
 import numpy as np
 from scipy.linalg.blas import dger
@@ -23,12 +26,17 @@ from scipy.linalg.blas import dger
 from grasp_cvx._arrays import RIDGE, Floats, Indices, Mask, inverse
 from grasp_cvx._search.groups import FREE
 from grasp_cvx._search.state import Search
+from grasp_cvx._tolerances import TINY
 from grasp_cvx._types import Quadratic
 
 PRODUCT = 1e-4  # the work for each multiplication in forming `K` and `R`
 LOCKED = 300  # times the loss's own curvature: a column with more is held by an equality
 COLLINEAR = 1e-10  # of the loss's curvature: what rounding leaves of a column that the members span
 PENALTY_ROUNDING = 6e-14  # of the curvature with the equalities: the rounding error of that sum
+MOVING = (
+    "K", "R", "x", "gradient", "curvature", "blocks", "is_candidate",
+    "_positions", "_barrier_gradient", "_barrier_hessian",
+)  # fmt: skip
 
 
 class SwapModel:
@@ -44,7 +52,7 @@ class SwapModel:
         """`ridge`, relative to each member's own curvature, draws the members towards zero."""
         self.rules, self.model, own = search.rules, model, model.own
         search.check_time_for(PRODUCT * len(own) ** 2 * (len(own) + len(model.columns)))
-        self._H = H = model.hessian(own)  # of shape (columns, own)
+        H = model.hessian(own)  # of shape (columns, own)
         shrinkage = ridge * model.loss_diagonal[own]
         K = inverse(H[own] + np.diag(model.barrier_hessian + shrinkage))
         # A smoothed fit is a rough one, so one Newton step to the model's minimiser comes first.
@@ -58,9 +66,27 @@ class SwapModel:
 
         table, labels = search.groups.table(members), search.groups.labels[model.columns]
         self.blocks = np.where(table >= 0, model.columns[own].searchsorted(table), -1)  # by member
-        is_candidate = (labels != FREE) & (search.oracle.inverse_unit[model.columns] > 0)
-        is_candidate[own] = False
-        self.candidates = np.flatnonzero(is_candidate)  # positions in the model's columns
+        self._positions = np.append(own, -1)  # of each entry of `x`, in the model's columns
+        self._may_enter = (labels != FREE) & (search.oracle.inverse_unit[model.columns] > 0)
+        self.is_candidate = self._may_enter.copy()
+        self.is_candidate[own] = False
+        self._rounding = COLLINEAR * model.loss_diagonal + PENALTY_ROUNDING * model.diagonal + TINY
+
+    def copy(self) -> "SwapModel":
+        """One that can move on by itself."""
+        other = copy(self)
+        for name in MOVING:
+            setattr(other, name, getattr(self, name).copy())
+        return other
+
+    @property
+    def candidates(self) -> Indices:
+        """Their positions in the model's columns."""
+        return np.flatnonzero(self.is_candidate)
+
+    def columns_of(self, blocks: Indices) -> Indices:
+        """The problem's columns for these entries of `x`."""
+        return self.model.columns[self._positions[blocks]]
 
     @property
     def is_locked(self) -> Mask:
@@ -70,22 +96,31 @@ class SwapModel:
     def group_of(self, positions: Indices) -> Indices:
         return self.rules.groups.labels[self.model.columns[positions]]
 
+    def blocks_of(self, leaving: Indices) -> Indices:
+        """For each row of members, one block with all their columns. One past the last is none."""
+        blocks = np.vstack([self.blocks, np.full(self.blocks.shape[1], -1)])
+        return blocks[leaving].reshape(len(leaving), -1)
+
     def removal_costs(self, blocks: Indices) -> Floats:
         """(1) for each block of members' columns."""
         return self._removal_costs(blocks, self._inverse_K(blocks))
 
     def single_moves(self) -> tuple[Floats, Floats, Floats]:
-        """Each member's removal cost; and each candidate column's gain and step.
+        """Each member's removal cost; and each column's gain and step, were it a candidate.
 
         The last two have a row for each member that leaves, and a last row for when none does.
         """
         inverse_K = self._inverse_K(self.blocks)
-        slope, curvature = self._after_removal(inverse_K)
-        if isinstance(self.model.kink_radius, np.ndarray):
-            radius = self.model.kink_radius[self.candidates]
-            slope -= slope.clip(-radius, radius)  # soft thresholding
-        step = self.rules.nearest_allowed(self.model.columns[self.candidates], -slope / curvature)
-        gain = -step * (slope + curvature * step / 2)
+        fall, curvature = self._after_removal(inverse_K)
+        if isinstance(radius := self.model.kink_radius, np.ndarray):
+            fall -= fall.clip(-radius, radius)  # soft thresholding
+        step: Floats = fall / curvature
+        if self.rules.has_bounds or self.rules.has_min_sizes:
+            step = self.rules.nearest_allowed(self.model.columns, step)
+            gain = step * (fall - curvature * step / 2)
+        else:
+            gain = np.multiply(fall, step, out=fall)
+            gain /= 2
         return self._removal_costs(self.blocks, inverse_K), gain, step
 
     def block_moves(self, leave: Indices, enter: Indices) -> tuple[Floats, Floats]:
@@ -111,17 +146,62 @@ class SwapModel:
 
     def reduced_hessian(self, positions: Indices) -> Floats:
         """These columns of the Schur complement `H - H[:, S] @ R`, whose diagonal is `d`."""
-        return self.model.hessian(positions) - self._H @ self.R[:-1, positions]
+        H = self.model.hessian(positions)
+        return H - self.R.T @ H[self._positions]
 
-    def remove(self, block: Indices) -> None:
-        """Hold these members at zero, by rank-one updates. Only `removal_costs` stays valid."""
-        for i in block[block >= 0]:
-            if self.K[i, i] > 0:
-                direction = self.K[i] / self.K[i, i]
-                self._barrier_gradient -= self._barrier_hessian * direction * self.x[i]
-                self.x -= direction * self.x[i]
-                # K -= outer(direction, K[i]), in place
-                self.K = dger(-1.0, self.K[i].copy(), direction, a=self.K.T, overwrite_a=True).T
+    def remove(self, block: Indices) -> float:
+        """Hold these entries of `x` at zero. Returns the rise in the loss."""
+        rise = 0.0
+        for i in block[block >= 0].tolist():
+            K_i, R_i, x_i, pivot = self.K[i].copy(), self.R[i].copy(), self.x[i], self.K[i, i]
+            if pivot > 0:
+                barrier = (self._barrier_gradient[i] - self._barrier_hessian[i] * x_i / 2) * x_i
+                rise += x_i**2 / (2 * pivot) + barrier
+                self._move(-x_i / pivot, K_i, R_i)
+                self.curvature += R_i**2 / pivot
+                _subtract_outer(self.K, K_i / pivot, K_i)
+                _subtract_outer(self.R, K_i / pivot, R_i)
+            self.is_candidate[self._positions[i]] = self._may_enter[self._positions[i]]
+            self._positions[i] = -1
+            self.K[i] = self.K[:, i] = self.R[i] = self.x[i] = 0
+            self._barrier_gradient[i] = self._barrier_hessian[i] = 0
+        return float(rise)
+
+    def add(self, position: int, H_j: Floats) -> tuple[int, float]:
+        """Let in this column of the model, whose Hessian is `H_j`.
+
+        Returns its entry of `x`, and the rise in the loss, which is negative.
+        """
+        i = self._empty_entry()
+        along, schur = -self.R[:, position], H_j - H_j[self._positions] @ self.R
+        along[i] = 1.0  # how `x` moves with a unit step in the new column
+        slope, d = self.gradient[position], max(schur[position], self._rounding[position])
+        self._move(-slope / d, along, schur)
+        self.curvature -= schur**2 / d
+        _subtract_outer(self.K, -along / d, along)
+        _subtract_outer(self.R, -along / d, schur)
+        self._positions[i], self.is_candidate[position] = position, False
+        return i, float(-(slope**2) / (2 * d))
+
+    def _move(self, length: float, along: Floats, change_in_gradient: Floats) -> None:
+        self.x += length * along
+        self._barrier_gradient += length * self._barrier_hessian * along
+        self.gradient += length * change_in_gradient
+
+    def _empty_entry(self) -> int:
+        """One that a member has left, or else a new one before the dummy."""
+        i = int(self._positions.argmin())
+        if i == len(self.x) - 1:
+            self.K = np.insert(np.insert(self.K, i, 0, axis=0), i, 0, axis=1)
+            self.R, self._positions = (
+                np.insert(self.R, i, 0, axis=0),
+                np.append(self._positions, -1),
+            )
+            self.x, self._barrier_gradient, self._barrier_hessian = (
+                np.append(each, 0)
+                for each in (self.x, self._barrier_gradient, self._barrier_hessian)
+            )
+        return i
 
     def _inverse_K(self, blocks: Indices) -> Floats:
         """`1 / K[i, i]` for each block, of shape (blocks, width, width)."""
@@ -135,20 +215,29 @@ class SwapModel:
         return ((x_over_K / 2 + self._barrier_gradient[blocks]) * x).sum(axis=1)
 
     def _after_removal(self, inverse_K: Floats) -> tuple[Floats, Floats]:
-        """(2), as two arrays of shape (members + 1, candidates)."""
-        model, candidates = self.model, self.candidates
-        R = self.R[:, candidates][self.blocks]
-        R_over_K = inverse_K * R if R.shape[1] == 1 else inverse_K @ R
-        slope, curvature = np.zeros((2, len(R) + 1, len(candidates)))
-        np.einsum("mi,mij->mj", -self.x[self.blocks], R_over_K, out=slope[:-1])
-        np.einsum("mij,mij->mj", R, R_over_K, out=curvature[:-1])
-        d = self.curvature
-        if not self.rules.groups.singletons:  # the rest of its group may unlock a column
-            d = np.where(self.is_locked, model.loss_diagonal, d)
-        slope += self.gradient[candidates]
-        curvature += d[candidates]
-        rounding = COLLINEAR * model.loss_diagonal + PENALTY_ROUNDING * model.diagonal
-        return slope, np.maximum(curvature, rounding[candidates], out=curvature)
+        """Minus the slope, and the curvature, of (2): each of shape (members + 1, columns)."""
+        blocks, d = self.blocks, self.curvature
+        if self.rules.groups.singletons:
+            rows = np.append(blocks, -1)  # the dummy entry stands for no member
+            R = self.R[rows]
+            fall = R * np.append(inverse_K, 0)[:, None]
+            curvature = np.multiply(R, fall, out=R)
+            fall *= self.x[rows, None]
+        else:
+            R = self.R[blocks]
+            R_over_K = inverse_K @ R
+            fall, curvature = np.zeros((2, len(R) + 1, len(d)))
+            np.einsum("mi,mij->mj", self.x[blocks], R_over_K, out=fall[:-1])
+            np.einsum("mij,mij->mj", R, R_over_K, out=curvature[:-1])
+            d = np.where(self.is_locked, self.model.loss_diagonal, d)  # its group may unlock it
+        fall -= self.gradient
+        curvature += np.maximum(d, self._rounding)
+        return fall, curvature
+
+
+def _subtract_outer(matrix: Floats, left: Floats, right: Floats) -> None:
+    """In place, for a matrix in C order."""
+    dger(-1.0, right, left, a=matrix.T, overwrite_a=True)
 
 
 def _regular(matrices: Floats, blocks: Indices) -> Floats:

@@ -19,6 +19,7 @@ from grasp_cvx._api.arguments import Options, count, nonnegative, problem
 from grasp_cvx._api.job import Attempt, Job, begin, guarded
 from grasp_cvx._api.report import finish, unread
 from grasp_cvx._arrays import Floats, Mask, Matrix
+from grasp_cvx._model.read.source import Source
 from grasp_cvx._warnings import warn
 from grasp_cvx.estimators._data import (
     Data,
@@ -37,6 +38,10 @@ class Formulation(NamedTuple):
     factor: Floats  # turns `w` into the features' own units
     constraints: Iterable[cp.Constraint]
 
+    def coefficients(self, x: Floats) -> Floats:
+        """`w`, from a result's `x`. Anything else that the constraints count comes after it."""
+        return x.ravel()[: self.w.size].reshape(self.w.shape)
+
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class SparseLinearModel(SelectorMixin, BaseEstimator):
@@ -51,6 +56,7 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
     time_limit: float | None = None
     variant: str = "refined"
     solver: str | None = None
+    gap: float | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose the features and fit them. `X` may be an array, a data frame or sparse."""
@@ -122,20 +128,17 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
         return Formulation(objective, w, intercept, factor, constraints)
 
     def _fit_at(self, data: Data, sparsity: int, deadline: float) -> None:
-        model = self._formulate(data)
-        by_feature = (-1,) + (1,) * (model.w.ndim - 1)
-        sparsity = count("sparsity", sparsity)
-        choices = data.labels.reshape(by_feature), data.kept.reshape(by_feature), (), None
-        options = self._options(self.effort, deadline)
+        model, sparsity = self._formulate(data), count("sparsity", sparsity)
         with guarded():
-            job = begin(model.objective, model.w, model.constraints, choices, None, options)
+            job = self._job(model, data, deadline, self.gap)
             if isinstance(job, Job):
                 attempt = job.solve(sparsity)
                 pass_on_ctrl_c([attempt])
                 result, is_late = finish(job, attempt), attempt.ending == "time_limit"
             else:
                 result, is_late = unread(job), True
-        if (w := result.x) is None and is_late and _allows_zero(model):
+        w = None if result.x is None else model.coefficients(result.x)
+        if w is None and is_late and _allows_zero(model):
             warn(
                 "time_limit ended the fit before it had a point, so all its coefficients are zero."
             )
@@ -143,21 +146,28 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
         if w is None:
             raise ValueError(f"The fit found no coefficients. {result.message}")
         self.result_, self.n_iter_ = result, result.iterations
+        self._take(model, w)
+
+    def _job(
+        self, model: Formulation, data: Data, deadline: float, gap: float | None
+    ) -> Job | Source:
+        by_feature = (-1,) + (1,) * (model.w.ndim - 1)
+        choices = data.labels.reshape(by_feature), data.kept.reshape(by_feature), (), None
+        left = max(deadline - time.time(), 0.0)
+        options = Options(self.variant, self.solver, effort=self.effort, gap=gap, time_limit=left)
+        return begin(model.objective, model.w, model.constraints, choices, None, options)
+
+    def _take(self, model: Formulation, w: Floats) -> None:
+        """These standardised coefficients, and the intercept that the model holds."""
         intercept = model.intercept.value  # None if a custom loss ignores the scores
-        self._set_coefficients(
-            (w * model.factor).T,
-            np.zeros(model.intercept.shape) if intercept is None else np.asarray(intercept),
-        )
+        intercept = np.zeros(model.intercept.shape) if intercept is None else np.asarray(intercept)
+        self._set_coefficients((w * model.factor).T, intercept)
 
     def _deadline(self) -> float:
         """On the clock of `time.time`, which other processes share."""
         if self.time_limit is None or self.time_limit == np.inf:
             return np.inf
         return time.time() + nonnegative("time_limit", self.time_limit)
-
-    def _options(self, effort: float, deadline: float) -> Options:
-        left = max(deadline - time.time(), 0.0)
-        return Options(self.variant, self.solver, effort=effort, time_limit=left)
 
     def _scores(self, X: Any) -> Floats:
         check_is_fitted(self, "coef_")

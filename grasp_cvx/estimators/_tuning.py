@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from math import comb, log
-from numbers import Real
 from typing import Any, Self
 
 import cvxpy as cp
@@ -18,8 +17,8 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.parallel import Parallel, delayed
 
 from grasp_cvx._api.arguments import sparsities
-from grasp_cvx._api.job import Job, begin, guarded
-from grasp_cvx._api.path import finish_path, search_path
+from grasp_cvx._api.job import Job, guarded
+from grasp_cvx._api.path import quick_path
 from grasp_cvx._arrays import Floats
 from grasp_cvx._deadline import GRACE
 from grasp_cvx._tolerances import TARGET
@@ -30,8 +29,6 @@ from grasp_cvx.estimators._data import Data
 CRITERIA = "cv", "aic", "bic", "ebic"
 EVERY_SIZE = 20  # the default tries every sparsity up to this, and then grows by STRIDE
 STRIDE = 1.25
-SCOUTING = 0.1  # of the effort, for the paths: ranking the sizes needs less than the final fit
-EXACT_SCOUTING = 0.02  # ... and less still where each swap is known to gain before it is tried
 
 
 @dataclass(repr=False, eq=False)
@@ -42,6 +39,7 @@ class Tuned(SparseLinearModel):
     scoring: Any = None
     n_jobs: int | None = None
     criterion: str = "cv"
+    one_standard_error: bool = False
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """Score every sparsity, and then fit all the data at the best one.
@@ -65,13 +63,21 @@ class Tuned(SparseLinearModel):
         scored = scores[:, [path is not None for path in paths]]
         if None in paths:
             warn(f"time_limit left {paths.count(None)} of {len(folds)} folds unscored. Raise it.")
-        means = np.where(np.isnan(scored), -np.inf, scored).sum(axis=1)
-        if means.max() == -np.inf:
-            raise ValueError(f"None of the sparsities {sizes} has a fit and a score in every fold.")
-        best = sizes[np.argmax(means >= means.max() - TARGET * abs(means.max()))]
+        best = self._chosen(sizes, np.where(np.isnan(scored), -np.inf, scored))
         self._fit_at(data, best, deadline)
         self.sparsities_, self.scores_, self.sparsity_ = np.array(sizes), scores, best
         return self
+
+    def _chosen(self, sizes: list[int], scores: Floats) -> int:
+        """The smallest size whose mean score ties with the best, or is within its error."""
+        folds, totals = scores.shape[1], scores.sum(axis=1)
+        best = totals.argmax()
+        if totals[best] == -np.inf:
+            raise ValueError(f"None of the sparsities {sizes} has a fit and a score in every fold.")
+        margin = TARGET * abs(totals[best])
+        if self.one_standard_error and folds > 1:
+            margin += folds * scores[best].std(ddof=1) / folds**0.5
+        return sizes[np.argmax(totals >= totals[best] - margin)]
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Where the arguments of `fit` go: to the estimator itself, and to the splitter."""
@@ -102,6 +108,8 @@ class Tuned(SparseLinearModel):
                 f"criterion={self.criterion!r} needs a likelihood, which the loss {self.loss!r} is "
                 "not known to be. Use criterion='cv'."
             )
+        if self.criterion != "cv" and self.one_standard_error:
+            raise ValueError("one_standard_error needs folds. Drop it, or use criterion='cv'.")
         if self.criterion != "cv" and self.scoring is not None:
             raise ValueError(f"scoring is for criterion='cv', not {self.criterion!r}. Drop one.")
 
@@ -120,34 +128,26 @@ class Tuned(SparseLinearModel):
 
         There are none at all if the time runs out first.
         """
-        model, effort = self._formulate(data), self.effort
-        if self.variant == "refined" and isinstance(effort, Real):
-            effort *= EXACT_SCOUTING if self.loss == "squared" else SCOUTING
-        # A path keeps only the sparse thing, so the intercept joins it, as one more row.
-        width = model.intercept.size
-        rows = [
-            cp.reshape(v, (v.size // width, width), order="C") for v in (model.w, model.intercept)
-        ]
-        choices = np.append(data.labels, -1)[:, None], np.append(data.kept, True)[:, None], (), None
-        options = self._options(effort, deadline)
+        model = self._formulate(data)
         with guarded():
-            job = begin(model.objective, cp.vstack(rows), model.constraints, choices, None, options)
+            job = self._job(model, data, deadline, None)
             if not isinstance(job, Job):
                 return
-            entries = search_path(job, tuple(sizes), verbose=False)
-            pass_on_ctrl_c(entries.values())
-            if all(e.ending == "time_limit" and e.point is None for e in entries.values()):
-                return
-            path = finish_path(job, tuple(sizes), entries)
-        if len(sizes) > 1 and path[-1].status == "time_limit" and not path[-1].iterations:
+            entries = quick_path(job, sizes)
+        pass_on_ctrl_c(entries)
+        if all(entry.ending == "time_limit" and entry.point is None for entry in entries):
+            return
+        if len(sizes) > 1 and entries[-2].ending == "time_limit":
             warn("time_limit ended a path before its largest sparsity. Raise it, or try fewer.")
-        for result in path:
-            if result.x is None:
+        for point in (entry.point for entry in entries):
+            if point is None:
                 yield None
                 continue
-            fit, coef = copy(self), result.x[:-1].reshape(model.w.shape) * model.factor
+            job.model.assign(point.columns, point.coefficients, None, point.columns)
+            x = job.view.values(job.model.entries(point.columns, point.coefficients))
+            fit = copy(self)
             fit.__dict__.pop("feature_names_in_", None)  # a fold is a plain array
-            fit._set_coefficients(coef.T, result.x[-1].reshape(model.intercept.shape))
+            fit._take(model, model.coefficients(x))
             yield fit
 
     def _score(self, data: Data) -> float:
@@ -155,7 +155,9 @@ class Tuned(SparseLinearModel):
         if self.scoring is not None:
             weighted = {"sample_weight": data.weights} if np.ptp(data.weights) else {}
             return check_scoring(self, self.scoring)(self, data.X, data.y, **weighted)
-        scores: Floats = self._scores(data.X).reshape(-1, *self._outputs(data.y))
+        scores: Floats = (
+            data.X[:, self.support_] @ self.coef_[..., self.support_].T + self.intercept_
+        ).reshape(-1, *self._outputs(data.y))
         with np.errstate(all="ignore"):
             loss = float(self._mean_loss(data, cp.Constant(scores)).value)
         if self.criterion == "cv":

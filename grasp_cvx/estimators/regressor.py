@@ -109,13 +109,14 @@ class SparseRegressor(_Regression):
         Whether to forbid negative coefficients.
     constraints : callable, optional
         From the coefficients, in the features' own units, to a list of CVXPY constraints. They
-        come as a vector, or with a row for each target.
+        come as a vector, or with a row for each target. The list may hold counts, such as
+        `price @ is_nonzero(coef) <= 100`.
     quantile : float
         The quantile that `"quantile"` estimates.
     delta : float
         The residual, in the units of `y`, at which `"huber"` turns from squared to linear.
     effort : float
-        As for `grasp_cvx.solve`, like `time_limit`, `variant` and `solver`.
+        As for `grasp_cvx.solve`, like `time_limit`, `variant`, `solver` and `gap`.
 
     Attributes
     ----------
@@ -151,6 +152,10 @@ class SparseRegressorCV(_Regression, Tuned):
     criterion : str
         `"cv"`; or `"aic"`, `"bic"` or `"ebic"`, which need one path and no folds, but a loss that
         is a likelihood: not `"huber"`, `"hinge"` or a function.
+    one_standard_error : bool
+        Choose the smallest size whose mean score is within one standard error of the best.
+    gap : float, optional
+        For the final fit.
     time_limit : float, optional
         Seconds for the whole fit, shared equally by the paths and the final search.
 

@@ -30,23 +30,11 @@ LABELS = np.where(y > 0, "high", "low")
 TRUE = [2, 7, 11]
 
 
-QUICK = {"sparsities": [1, 2], "cv": 2, "effort": 0.05}
-
-
 @estimator_checks.parametrize_with_checks(
-    [
-        SparseRegressor(effort=0.05),
-        SparseClassifier(effort=0.05),
-        SparseRegressorCV(**QUICK),
-        SparseClassifierCV(**QUICK),
-    ]
+    [SparseRegressor(), SparseClassifier(), SparseRegressorCV(), SparseClassifierCV()]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
-
-
-def test_the_sample_weight_check_at_the_default_effort():
-    estimator_checks.check_sample_weight_equivalence_on_dense_data("ours", SparseRegressor())
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from grasp_cvx._search.methods.mixed_integer.neighborhoods import Neighborhoods
 from grasp_cvx._search.methods.mixed_integer.whole_model import WholeModel
 from grasp_cvx._search.methods.reweighting import Reweighting
 from grasp_cvx._search.methods.tabu.search import TabuSearch
+from grasp_cvx._search.methods.tabu.walks import Walks
 from grasp_cvx._search.methods.unlimited import Unlimited
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit
@@ -25,4 +26,5 @@ def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> l
         return [*first, Reweighting(search), OneFewer(search), *baselines, *last]
     if not (first and replaces_zero):
         first.append(Grasp(search, None))
-    return [*first, Fill(search), TabuSearch(search), *baselines, Reweighting(search), *last]
+    swaps = [Walks(search), TabuSearch(search)]
+    return [*first, Fill(search), *swaps, *baselines, Reweighting(search), *last]

@@ -32,7 +32,7 @@ class Neighborhood:
         self.search, self.rules, self.model = search, search.rules, model
         self.members, self.fixed_costs = members, fixed_costs
         costs, gains, steps = model.single_moves()
-        self.entering, gains, self._steps = self._by_group(gains, steps)
+        self.entering, gains, self._steps = by_group(model, model.candidates, gains, steps)
 
         groups = self.rules.groups_of(members)
         is_allowed = gains != 0
@@ -41,10 +41,10 @@ class Neighborhood:
         self.changes = np.full((len(members) + 1, len(self.entering) + 1), np.inf)
         self.changes[:-1, -1] = costs
         np.subtract(np.append(costs, 0)[:, None], gains, out=self.changes[:, :-1], where=is_allowed)
-        self.saved = np.append(fixed_costs[groups], 0)
+        self._saved = np.append(fixed_costs[groups], 0)
         self._paid = np.append(fixed_costs[self.entering], 0)
-        if self._paid.any() or self.saved.any():
-            self.changes += self._paid - self.saved[:, None]
+        if self._paid.any() or self._saved.any():
+            self.changes += self._paid - self._saved[:, None]
 
     def best(self, count: int, may_not_enter: Mask, may_not_leave: Support) -> Iterator[Move]:
         """The `count` best moves that are not tabu, the best first.
@@ -58,26 +58,18 @@ class Neighborhood:
         shortlist = ranked(-changes.ravel(), count if is_single else max(count, SHORTLIST))
         i, j = np.divmod(shortlist, changes.shape[1])
         predicted = changes[i, j] if is_single else self._group_changes(i, j)
-        pairs = pair_moves(self, count, may_not_enter) if is_single else []
+        pairs = (
+            pair_moves(
+                self.search, self.model, self.members, self.fixed_costs, count, may_not_enter
+            )
+            if is_single
+            else []
+        )
         for m in ranked(-np.append(predicted, [move.change for move in pairs]), count).tolist():
             if m < len(predicted):
                 yield Move(predicted[m], self._support_after(i[m], j[m]))
             else:
                 yield pairs[m - len(predicted)]
-
-    def blocks(self, leaving: Indices) -> Indices:
-        """For each row of positions in `members`, one block with all their columns."""
-        blocks = np.vstack([self.model.blocks, np.full(self.model.blocks.shape[1], -1)])
-        return blocks[leaving].reshape(len(leaving), -1)
-
-    def _by_group(self, gains: Floats, steps: Floats) -> tuple[Indices, Floats, Floats]:
-        """The candidate groups, their columns' summed gains, and their first columns' steps."""
-        labels = self.model.group_of(self.model.candidates)
-        if self.rules.groups.singletons or not len(labels):
-            return labels, gains, steps
-        order = np.argsort(labels, kind="stable")
-        groups, starts = np.unique(labels[order], return_index=True)
-        return groups, np.add.reduceat(gains[:, order], starts, axis=1), steps[:, order[starts]]
 
     def _group_changes(self, i: Indices, j: Indices) -> Floats:
         """`changes[i, j]`, worked out with all columns of each entering group together."""
@@ -86,8 +78,8 @@ class Neighborhood:
             i, j = i[enters], j[enters]
             table = self.rules.groups.table(self.entering[j])
             enter = np.where(table >= 0, self.model.model.columns.searchsorted(table), -1)
-            in_loss = self.model.block_moves(self.blocks(i[:, None]), enter)[0]
-            changes[enters] = in_loss + (self._paid[j] - self.saved[i])
+            in_loss = self.model.block_moves(self.model.blocks_of(i[:, None]), enter)[0]
+            changes[enters] = in_loss + (self._paid[j] - self._saved[i])
         return changes
 
     def _support_after(self, i: int, j: int) -> Support:
@@ -96,3 +88,16 @@ class Neighborhood:
         if j < len(self.entering):
             choices += self.rules.signed(self.entering[[j]], self._steps[i, [j]]).tolist()
         return frozenset(choices)
+
+
+def by_group(
+    model: SwapModel, positions: Indices, gains: Floats, steps: Floats
+) -> tuple[Indices, Floats, Floats]:
+    """The groups of these columns, their columns' summed gains, and their first columns' steps."""
+    labels = model.group_of(positions)
+    if model.rules.groups.singletons or not len(labels):
+        return labels, gains[:, positions], steps[:, positions]
+    order = np.argsort(labels, kind="stable")
+    groups, starts = np.unique(labels[order], return_index=True)
+    summed = np.add.reduceat(gains[:, positions[order]], starts, axis=1)
+    return groups, summed, steps[:, positions[order[starts]]]

@@ -4,20 +4,16 @@ In a design with `A @ x == b` and few members, no single new column can be used 
 equalities. Two whose effects on them cancel can.
 """
 
-from __future__ import annotations
-
 from itertools import combinations
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from grasp_cvx._arrays import Indices, Mask, largest, ranked
+from grasp_cvx._arrays import Floats, Indices, Mask, largest, ranked
 from grasp_cvx._search.rules import Support
+from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._tolerances import ROUNDING
-
-if TYPE_CHECKING:
-    from grasp_cvx._search.methods.tabu.neighborhood import Neighborhood
 
 FIRST_COLUMNS = 40  # the steepest locked columns, for each of which all partners are tried
 WEAKEST = 6  # members, any two of which may make way for a pair
@@ -31,26 +27,33 @@ class Move(NamedTuple):
     support: Support
 
 
-def pair_moves(neighborhood: Neighborhood, count: int, may_not_enter: Mask) -> list[Move]:
+def pair_moves(
+    search: Search,
+    model: SwapModel,
+    members: Indices,
+    fixed_costs: Floats,
+    count: int,
+    may_not_enter: Mask,
+) -> list[Move]:
     """Some good moves in which two locked columns replace up to two members."""
-    model, rules = neighborhood.model, neighborhood.rules
+    rules = search.rules
     if not np.ndim(model.model.equality_diagonal):
         return []
-    is_wanted = model.is_locked[model.candidates] & ~may_not_enter[neighborhood.entering]
+    is_wanted = model.is_locked[model.candidates] & ~may_not_enter[model.group_of(model.candidates)]
     if len(locked := model.candidates[is_wanted]) < 2:
         return []
-    neighborhood.search.work.add(PAIRS_WORK)
-    pairs, ways = _best_pairs(model, locked), _ways_to_make_room(neighborhood)
+    search.work.add(PAIRS_WORK)
+    pairs, ways = _best_pairs(model, locked), _ways_to_make_room(model)
     if not len(pairs) or not len(ways):
         return []
 
     leave, enter = np.repeat(ways, len(pairs), axis=0), np.tile(pairs, (len(ways), 1))
-    changes, steps = model.block_moves(neighborhood.blocks(leave), enter)
-    changes = changes + neighborhood.fixed_costs[model.group_of(enter)].sum(axis=1)
-    changes = changes - neighborhood.saved[leave].sum(axis=1)
-    moves, members = [], neighborhood.members.tolist()
+    changes, steps = model.block_moves(model.blocks_of(leave), enter)
+    changes = changes + fixed_costs[model.group_of(enter)].sum(axis=1)
+    changes = changes - np.append(fixed_costs[rules.groups_of(members)], 0)[leave].sum(axis=1)
+    moves = []
     for m in ranked(-changes, 4 * count):  # some to spare, as the rules may forbid many
-        staying = [choice for i, choice in enumerate(members) if i not in leave[m]]
+        staying = [choice for i, choice in enumerate(members.tolist()) if i not in leave[m]]
         entering = rules.signed(model.group_of(enter[m]), steps[m]).tolist()
         moves.append(Move(changes[m], frozenset(staying + entering)))
     return [move for move in moves if rules.allows(move.support)]
@@ -75,10 +78,10 @@ def _best_pairs(model: SwapModel, locked: Indices) -> Indices:
     return np.unique(np.sort(np.column_stack([locked[first[one]], locked[other]]), axis=1), axis=0)
 
 
-def _ways_to_make_room(neighborhood: Neighborhood) -> Indices:
+def _ways_to_make_room(model: SwapModel) -> Indices:
     """Rows of two positions in `members` that leave; the position past the end is nobody."""
-    nobody = len(neighborhood.members)
-    weakest = ranked(-neighborhood.changes[:-1, -1], WEAKEST).tolist()
-    must_leave = max(nobody + 2 - neighborhood.rules.sparsity, 0)
+    nobody = len(model.blocks)
+    weakest = ranked(-model.removal_costs(model.blocks), WEAKEST).tolist()
+    must_leave = max(nobody + 2 - model.rules.sparsity, 0)
     ways = combinations([*weakest, nobody, nobody], 2)
     return np.array(sorted({way for way in ways if 2 - way.count(nobody) >= must_leave}), np.intp)

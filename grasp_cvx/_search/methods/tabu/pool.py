@@ -4,13 +4,12 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, ranked
 from grasp_cvx._search.groups import as_array
-from grasp_cvx._search.methods.tabu.exact import ExactModel
 from grasp_cvx._search.methods.tabu.neighborhood import Neighborhood
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import steepest
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
-from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
 SIZE = 150  # candidates in the pool, and two more for each member
@@ -22,8 +21,8 @@ MOST_RANKING_WORK = 0.1 * SECOND  # a pool that would take more gets fewer candi
 class Pool:
     """The columns that moves are ranked among, until it is time to choose them again."""
 
-    def __init__(self, search: Search, exact: ExactModel | None) -> None:
-        self.search, self.oracle, self.exact = search, search.oracle, exact
+    def __init__(self, search: Search) -> None:
+        self.search, self.oracle = search, search.oracle
         self._columns: Indices | None = None
         self._is_in_pool = np.zeros(len(search.groups.labels), bool)
         self._chosen_at: Fit | None = None
@@ -48,7 +47,7 @@ class Pool:
         own, size, self._chosen_at = self._own(support), SIZE + 2 * len(support), x
         work_for_all = oracle.quadratic_work(own, None)
         has_few_swaps = len(self._is_in_pool) * len(own) <= MOST_SWAPS
-        if has_few_swaps or work_for_all <= MOST_RANKING_WORK or x.outcome is Outcome.ESTIMATE:
+        if has_few_swaps or work_for_all <= MOST_RANKING_WORK:
             found = self._among(None, x, support, smoothing)
             if oracle.has_exact_norms and search.groups.count <= 2 * size:  # no pool is needed
                 return found
@@ -71,10 +70,7 @@ class Pool:
     ) -> Neighborhood:
         """The moves that stay within these columns; with None, all moves."""
         search, members, own = self.search, as_array(support), self._own(support)
-        if x.outcome is Outcome.ESTIMATE and self.exact is not None:
-            quadratic = self.exact.around(x, own, pool)
-        else:
-            quadratic = self.oracle.quadratic(x, own, pool, smoothing)
+        quadratic = self.oracle.quadratic(x, own, pool, smoothing)
         model = SwapModel(search, quadratic, search.rules.groups_of(members))
         return Neighborhood(search, model, members, search.fixed_costs_at(x))
 

@@ -8,14 +8,12 @@ A *round* takes steps until they stop gaining. Its best support is then recombin
 best, and the next round starts from a perturbation of that.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from grasp_cvx._search.groups import as_array
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.tabu.exact import ExactModel
 from grasp_cvx._search.methods.tabu.neighborhood import Neighborhood
 from grasp_cvx._search.methods.tabu.pool import Pool
 from grasp_cvx._search.methods.tabu.tabu_list import TabuList
@@ -30,6 +28,7 @@ ROUND = 20  # steps without gain before a restart
 KEPT = 0.3, 0.85  # a restart keeps a share of the best support in this range ...
 SMALL_RESTART = 0.6  # ... but every third gives up at most this power of its size
 DESCENDING = 50.0  # the share of its first descent, which is the most that a low effort can buy
+SHARE = 2.0
 SMOOTHINGS = 1.0, 3.0, 0.3, 2.0, 5.0  # of the quadratic model, one for each round in turn
 
 
@@ -62,18 +61,10 @@ class TabuSearch(Method):
         super().__init__(search)
         self.rng = np.random.default_rng(0)
         self.tabu = TabuList(search.rules, self.rng)
-        self.restarts = 0
+        self.pool, self.restarts = Pool(search), 0
         self._is_descending = True  # whether every step so far was quick, and has gained
         self._round: Round | None = None
         self._known: Fit | None = None  # the incumbent after the last step
-
-    @cached_property
-    def exact(self) -> ExactModel | None:
-        return ExactModel.of(self.search)
-
-    @cached_property
-    def pool(self) -> Pool:
-        return Pool(self.search, self.exact)
 
     @property
     def best(self) -> Fit:
@@ -84,7 +75,7 @@ class TabuSearch(Method):
         return self.search.incumbent is not None and self.search.incumbent.usable
 
     def share(self) -> float:
-        return DESCENDING if self._is_descending else 2.0
+        return DESCENDING if self._is_descending else SHARE
 
     def step(self) -> None:
         if self._round is None or self.best is not self._known:
@@ -147,7 +138,7 @@ class TabuSearch(Method):
                 break
             if not search.is_cached(move.support):
                 trials_left -= 1
-            fit = self._fit(move.support, x)
+            fit = search.fit(move.support, x, cutoff=search.value)
             if not fit.usable or search.support(fit) == support:  # what entered stayed at zero
                 self.tabu.forbid(move.support - support)
             elif found is None or fit.beats(found.fit):
@@ -155,14 +146,6 @@ class TabuSearch(Method):
             if self.best is not best_before or trials_left <= -TRIALS:
                 break
         return found
-
-    def _fit(self, support: Support, near: Fit) -> Fit:
-        """On a quadratic, only a support that may be the best so far is really fitted."""
-        search = self.search
-        estimate = self.exact.estimate(support) if self.exact else None
-        if estimate is None or estimate.merit < search.value - self.best.error:
-            return search.fit(support, near, cutoff=search.value)
-        return estimate
 
     def _recombine(self, other: Fit) -> None:
         """Merge this support with the best one and prune, as GraSP does."""
@@ -172,15 +155,11 @@ class TabuSearch(Method):
             prune(search, search.fit_merged(both, self.best))
 
     def _restart(self) -> Round:
-        """Drop a random part of the best support: usually a large one, sometimes a small one."""
+        """Drop a random part of the best support."""
         self.restarts += 1
         self.tabu.release()
         members = self.rng.permutation(as_array(self.search.support(self.best))).tolist()
-        is_small = self.restarts % 3 == 1
-        if is_small:
-            count = int(len(members) ** self.rng.uniform(0, SMALL_RESTART))
-        else:
-            count = len(members) - int(self.rng.uniform(*KEPT) * len(members))
+        count, is_small = restart_size(len(members), self.restarts, self.rng)
         x = self._without(members, count)
         if x is None:
             return Round(self.best, self.best)
@@ -198,3 +177,10 @@ class TabuSearch(Method):
             if not (count := count // 2):
                 break
         return None
+
+
+def restart_size(members: int, restarts: int, rng: np.random.Generator) -> tuple[int, bool]:
+    """How many members a restart drops: usually many, but sometimes few; and whether few."""
+    if restarts % 3 == 1:
+        return min(int(members ** rng.uniform(0, SMALL_RESTART)), members), True
+    return members - int(rng.uniform(*KEPT) * members), False
