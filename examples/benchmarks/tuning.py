@@ -27,8 +27,12 @@ def make_data(loss, n, p, true, seed):
 
 def estimators(loss, sizes, effort):
     if loss == "squared":
-        return SparseRegressorCV(sizes, effort=effort), abess.LinearRegression(support_size=sizes, cv=5)
-    return SparseClassifierCV(sizes, effort=effort), abess.LogisticRegression(support_size=sizes, cv=5)
+        return SparseRegressorCV(sizes, effort=effort), abess.LinearRegression(
+            support_size=sizes, cv=5
+        )
+    return SparseClassifierCV(sizes, effort=effort), abess.LogisticRegression(
+        support_size=sizes, cv=5
+    )
 
 
 def measure(loss, n, p, true, effort, seed):

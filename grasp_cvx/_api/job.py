@@ -20,7 +20,8 @@ from grasp_cvx._deadline import GRACE, OutOfTime, until
 from grasp_cvx._fit.conic.solvers import COMPILING
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._model.model import Model
-from grasp_cvx._model.read.checks import walk
+from grasp_cvx._model.read.checks import check_variable, walk
+from grasp_cvx._model.read.identity import variables_in
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.methods.tabu.growth import Growth
@@ -232,6 +233,8 @@ def begin(
         source = source_of(objective, variable, constraints)
         selections = Selections.read(source.variable, *choices)
     else:
+        for each in variables_in([objective, *constraints]):
+            check_variable(each)  # it may be meant for a boolean
         raise TypeError(
             "Give a sparsity, such as sparsity=5, or write count_nonzero(x) <= 5 among the "
             "constraints. It may be None only beside limits or min_nonzero, or with nonzero_cost."

@@ -13,6 +13,7 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import Attempt, Job, begin, guarded
 from grasp_cvx._api.report import check, conclude, unread
 from grasp_cvx._search.methods.tabu.growth import Growth
+from grasp_cvx._search.methods.tabu.walks import is_exact
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Iteration, Path, Result
 
@@ -111,9 +112,9 @@ def search_path(job: Job, asked: tuple[int, ...], verbose: bool) -> dict[int, At
 
 
 def quick_path(job: Job, sizes: list[int]) -> list[Attempt]:
-    """For ascending sizes, where only the points are read: a walk, and no search beyond it.
+    """For ascending sizes, where only the points are read: one walk through them all.
 
-    A size for which the walk gains nothing, as from an infeasible point, gets a short search.
+    A short search follows at each size, unless the walk's model is exact and it has gained.
     """
     if job.options.variant != "refined":
         return list(search_path(job, tuple(sizes), verbose=False).values())
@@ -128,7 +129,9 @@ def quick_path(job: Job, sizes: list[int]) -> list[Attempt]:
             entry.search.incumbent = smaller
             continue
         job.grow(entry, growth, smaller)
-        if entry.ending == "converged" and entry.point in (None, smaller):
+        is_settled = is_exact(entry.search) and entry.point not in (None, smaller)
+        if entry.ending == "converged" and not is_settled:
+            entry.start = entry.point
             job.improve(entry, _effort(job, BACKWARD), keeps_guarantees=False)
     return entries
 

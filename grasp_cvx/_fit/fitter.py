@@ -31,6 +31,7 @@ from grasp_cvx._model.model import Model
 from grasp_cvx._types import Box, Fit, LinearProgram, Outcome, Penalty, Program, Quadratic
 from grasp_cvx._work import OutOfWork, Stop, Work
 
+DENSE = 0.2  # of the entries; a network or a cover has far fewer
 NAMED_RATE = 0.25  # a named solver's fits take longer, so their work counts for less
 
 
@@ -156,6 +157,11 @@ class Fitter:
     @cached_property
     def program(self) -> Program | None:
         return program_of(self.model.problem, self._is_sparse, self.work)
+
+    @cached_property
+    def is_dense(self) -> bool:
+        shape = min((form.own_shape for form in self._forms), key=lambda shape: shape.entries)
+        return shape.entries > DENSE * shape.rows * shape.width
 
     @cached_property
     def linear_size(self) -> tuple[int, int, float] | None:

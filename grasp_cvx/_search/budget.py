@@ -14,7 +14,7 @@ from grasp_cvx._work import SECOND
 
 FULL_BUDGET = 4 * SECOND
 LARGE_FITS = 12  # a large model's budget, in fits on GraSP's merged support: a few iterations
-PATIENCE = 300  # fits, or ...
+PATIENCE = 250  # fits, or ...
 LEAST_PATIENCE = 0.25 * SECOND  # ... this long, if fits are cheap
 
 

@@ -51,6 +51,10 @@ class Oracle(Protocol):
         """The whole model, if it is a small quadratic program."""
 
     @property
+    def is_dense(self) -> bool:
+        """Whether over a fifth of its matrices' entries are nonzero, as in a regression."""
+
+    @property
     def linear_size(self) -> tuple[int, int, float] | None:
         """About its rows, columns and nonzeros, if it is a linear program that HiGHS may solve."""
 

@@ -167,12 +167,9 @@ class SwapModel:
             self._barrier_gradient[i] = self._barrier_hessian[i] = 0
         return float(rise)
 
-    def add(self, position: int, H_j: Floats) -> tuple[int, float]:
-        """Let in this column of the model, whose Hessian is `H_j`.
-
-        Returns its entry of `x`, and the rise in the loss, which is negative.
-        """
-        i = self._empty_entry()
+    def add(self, position: int) -> tuple[int, float]:
+        """Let in this column of the model. Returns its entry of `x`, and the loss's change."""
+        i, H_j = self._empty_entry(), self.model.hessian(np.array([position]))[:, 0]
         along, schur = -self.R[:, position], H_j - H_j[self._positions] @ self.R
         along[i] = 1.0  # how `x` moves with a unit step in the new column
         slope, d = self.gradient[position], max(schur[position], self._rounding[position])

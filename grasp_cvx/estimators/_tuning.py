@@ -19,6 +19,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from grasp_cvx._api.arguments import sparsities
 from grasp_cvx._api.job import Job, guarded
 from grasp_cvx._api.path import quick_path
+from grasp_cvx._api.report import check
+from grasp_cvx._api.verdict import judge
 from grasp_cvx._arrays import Floats
 from grasp_cvx._deadline import GRACE
 from grasp_cvx._tolerances import TARGET
@@ -121,7 +123,9 @@ class Tuned(SparseLinearModel):
             return None
         fits = self._path(data.rows(train), sizes, min(time.time() + seconds, deadline))
         judged = data if test is None else data.rows(test)
-        return [-np.inf if fit is None else fit._score(judged) for fit in fits] or None
+        scores = cp.Parameter((len(judged.y), *self._outputs(judged.y)))
+        loss = self._mean_loss(judged, scores)
+        return [-np.inf if fit is None else fit._score(judged, loss, scores) for fit in fits] or None
 
     def _path(self, data: Data, sizes: list[int], deadline: float) -> Iterator[Self | None]:
         """A fitted copy of this estimator for each size, or None if it has no feasible point.
@@ -134,13 +138,15 @@ class Tuned(SparseLinearModel):
             if not isinstance(job, Job):
                 return
             entries = quick_path(job, sizes)
+            check(job, entries[-1])
         pass_on_ctrl_c(entries)
         if all(entry.ending == "time_limit" and entry.point is None for entry in entries):
             return
         if len(sizes) > 1 and entries[-2].ending == "time_limit":
             warn("time_limit ended a path before its largest sparsity. Raise it, or try fewer.")
-        for point in (entry.point for entry in entries):
-            if point is None:
+        for entry in entries:
+            if (point := entry.point) is None:
+                warn(judge(job, entry, np.inf).message)
                 yield None
                 continue
             job.model.assign(point.columns, point.coefficients, None, point.columns)
@@ -150,16 +156,15 @@ class Tuned(SparseLinearModel):
             fit._take(model, model.coefficients(x))
             yield fit
 
-    def _score(self, data: Data) -> float:
-        """Of these coefficients on this data; higher is better."""
+    def _score(self, data: Data, mean_loss: cp.Expression, scores: cp.Parameter) -> float:
+        """Of these coefficients on this data, whose loss this is; higher is better."""
         if self.scoring is not None:
             weighted = {"sample_weight": data.weights} if np.ptp(data.weights) else {}
             return check_scoring(self, self.scoring)(self, data.X, data.y, **weighted)
-        scores: Floats = (
-            data.X[:, self.support_] @ self.coef_[..., self.support_].T + self.intercept_
-        ).reshape(-1, *self._outputs(data.y))
+        used = data.X[:, self.support_] @ self.coef_[..., self.support_].T
+        scores.save_value((used + self.intercept_).reshape(scores.shape))
         with np.errstate(all="ignore"):
-            loss = float(self._mean_loss(data, cp.Constant(scores)).value)
+            loss = float(mean_loss.value)
         if self.criterion == "cv":
             return -loss
         # Adding one row of coefficients to those of all the classes would change no probability.

@@ -28,6 +28,7 @@ from grasp_cvx.estimators import (
 X, y = planted(80, 12, noise=1)
 LABELS = np.where(y > 0, "high", "low")
 TRUE = [2, 7, 11]
+QUICK = {"sparsities": [1, 2], "cv": 2, "effort": 0.05}
 
 
 @estimator_checks.parametrize_with_checks(

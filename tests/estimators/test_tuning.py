@@ -12,6 +12,7 @@ from helpers import best_subset, normal, planted
 from sklearn.datasets import load_wine
 from sklearn.model_selection import GridSearchCV
 
+from grasp_cvx import is_nonzero
 from grasp_cvx.estimators import (
     SparseClassifier,
     SparseClassifierCV,
@@ -110,3 +111,24 @@ def test_the_plot_shows_the_mean_and_the_choice():
 def test_bad_settings(settings, words):
     with pytest.raises(ValueError, match=words):
         SparseRegressorCV(**settings).fit(X, y)
+
+
+def test_one_standard_error_takes_the_smallest_size_within_it():
+    X, y = planted(60, 12, noise=1)
+    y = y + 0.6 * X[:, 4] + 0.5 * X[:, 5]
+    plain = SparseRegressorCV(range(1, 9)).fit(X, y)
+    means, best = plain.scores_.mean(axis=1), plain.sparsity_ - 1
+    within = means >= means[best] - plain.scores_[best].std(ddof=1) / 5**0.5
+    careful = SparseRegressorCV(range(1, 9), one_standard_error=True).fit(X, y)
+    assert careful.sparsity_ == 1 + within.argmax() < plain.sparsity_
+    with pytest.raises(ValueError, match="needs folds"):
+        SparseRegressorCV(criterion="bic", one_standard_error=True).fit(X, y)
+
+
+def test_a_gap_and_a_budget_on_the_features_prices():
+    (X, y), price = planted(60, 12), np.arange(12)
+    X[:, 0] = 1  # a column that does not vary
+    options = dict(gap=1e-4, constraints=lambda coef: [price @ is_nonzero(coef) <= 13])
+    for estimator in (SparseRegressor(3, **options), SparseRegressorCV([1, 2], **options)):
+        assert estimator.fit(X, y).support_.tolist() == [2, 11]
+        assert estimator.result_.status == "optimal"

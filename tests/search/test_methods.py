@@ -29,8 +29,14 @@ def bumps(seed):
 
 
 def correlated(seed):
-    A, b = regression(50, 300, 20, rho=0.9, noise=2, seed=seed)
-    return solve(cp.sum_squares(A @ cp.Variable(300) - b), sparsity=10, effort=0.3).value
+    A, b = regression(80, 800, 40, rho=0.9, noise=1, seed=seed)
+    return solve(cp.sum_squares(A @ cp.Variable(800) - b), sparsity=25).value
+
+
+def minimax(seed):
+    """Its worst rows change with each swap, so a quadratic model holds for only a step."""
+    (A, b), x = regression(40, 150, 20, rho=0.9, noise=1, seed=seed), cp.Variable(150)
+    return solve(cp.norm_inf(A @ x - b), sparsity=8, effort=0.4).value
 
 
 def decaying(seed):
@@ -86,7 +92,8 @@ def small_quadratic(seed):
 MISSED_ON = {
     "Grasp": one_iteration,
     "Fill": bumps,
-    "TabuSearch": correlated,
+    "Walks": correlated,
+    "TabuSearch": minimax,
     "ForwardSelection": decaying,
     "Unlimited": sparse_by_itself,
     "Reweighting": outline,
@@ -125,7 +132,7 @@ def test_every_method_has_such_a_test():
         return default_methods(*arguments)
 
     with patch.object(run, "default_methods", noted):
-        correlated(0), noise_bound(0)
+        one_iteration(0), decaying(0)
     assert names == MISSED_ON.keys()
 
 

@@ -58,14 +58,15 @@ class Columns:
         for leaf in self._leaves:
             self._reader.map(leaf)
         self.width = self._reader.width
-        self.indicators: list[tuple[cp.Expression, Indices]] = []  # each with its part of `z`
-        self._stand_ins: dict[int, cp.Variable] = {}
-        for node in filter(is_indicator, walk(parts)):
-            stand_in = node if is_boolean(node) else cp.Variable(node.shape)
-            self._stand_ins[id(node)] = stand_in
-            self.indicators.append((node, self._reader.map(stand_in).sparse.indices - self.width))
+        nodes = list(filter(is_indicator, walk(parts)))
+        self._stand_ins = {id(n): n if is_boolean(n) else cp.Variable(n.shape) for n in nodes}
+        own = [self._reader.map(self._stand_ins[id(node)]).sparse.indices for node in nodes]
         self.count = self._reader.width - self.width
-        self._fold = selection(self._first_of_mirrored(), self.width)
+        first = self._first_of_mirrored()
+        self._fold = selection(first, len(first))
+        self.indicators: list[tuple[cp.Expression, Indices]] = [  # each with its part of `z`
+            (node, first[columns] - self.width) for node, columns in zip(nodes, own, strict=True)
+        ]
         self._rows: list[tuple[Indices, Floats]] = []  # by direction
         self._directions: dict[Hashable, int] = {}
         self._entries: dict[Hashable, Entry] = {}
@@ -85,7 +86,7 @@ class Columns:
                 constant = constant + weights.T @ affine.offset
             else:
                 atoms.append((node, weights))
-        x_part, z_part = linear[:, : self.width] @ self._fold, linear[:, self.width :]
+        x_part, z_part = linear[:, : self.width], linear[:, self.width :]
         return Parts(_tidy(x_part), _tidy(z_part), constant, atoms)
 
     def has_indicators(self, atom: cp.Expression) -> bool:
@@ -109,7 +110,7 @@ class Columns:
         maps = [(self._reader.map(half), unit) for half, unit in halves]
         matrix = sum(unit * self._matrix(affine)[:, : self.width] for affine, unit in maps)
         offset = sum(unit * affine.offset for affine, unit in maps)
-        directions, factors = self.directions(_tidy(matrix @ self._fold))
+        directions, factors = self.directions(_tidy(matrix))
         return self.at(directions, -offset / factors), factors
 
     def directions(self, matrix: sp.csr_array) -> tuple[list[int], Floats]:
@@ -150,16 +151,28 @@ class Columns:
             terms += [block @ cp.vec(leaf, order="C")] if block.nnz else []
         return sum(terms, cp.Constant(-np.array([entry.zero for entry in entries])))
 
+    def make_zero(self, entries: list[Entry]) -> None:
+        """Clear the rounding errors from the variables' values, where an entry is a single one."""
+        values = np.full(self.width, np.nan, complex)
+        for direction, zero in entries:
+            if len(columns := self._rows[direction][0]) == 1:
+                values[columns] = zero
+        values, start = (self._fold[: self.width, : self.width] @ values).real, 0
+        for leaf in self._leaves:
+            own = values[start : (start := start + leaf.size)].reshape(leaf.shape)
+            if leaf.value is not None:  # the parts of a complex variable have none
+                leaf.save_value(np.where(np.isnan(own), leaf.value, own))
+
     def _matrix(self, affine: AffineMap) -> sp.csr_array:
         affine = affine.widened(self._reader.width)
         if not affine.products:
-            return affine.sparse
-        return sp.csr_array(affine.columns(np.arange(affine.width)))
+            return affine.sparse @ self._fold
+        return sp.csr_array(affine.columns(np.arange(affine.width))) @ self._fold
 
     def _first_of_mirrored(self) -> Indices:
         """Entries (i, j) and (j, i) of a symmetric variable are one."""
-        first, start = np.arange(self.width), 0
-        for leaf in self._leaves:
+        first, start = np.arange(self._reader.width), 0
+        for leaf in self._reader.variables:
             own = first[start : (start := start + leaf.size)].reshape(leaf.shape)
             if is_symmetric(leaf):
                 own[...] = np.minimum(own, own.swapaxes(-1, -2))

@@ -56,10 +56,13 @@ class Lowering:
         self.constraints = [*plain, *rows.convex, *self._bounds(), *self._lower_counts()]
 
     def assign(self, x: np.ndarray | None) -> None:
-        """Give the booleans their values at this point of `layout.expression`."""
+        """Give the booleans their values, and the variables exact zeros, at this flat point."""
         for constraint in self._counting:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
+        if x is not None:
+            shown = self.layout.shown.entries
+            self._columns.make_zero([shown[j] for j in self.layout.originals[x == 0].tolist()])
         booleans = [pair for pair in self._columns.indicators if is_boolean(pair[0])]
         if x is not None and booleans:
             is_used, members = (x.ravel() != 0).tolist(), self.layout.members
@@ -203,7 +206,11 @@ def _check_data(part: Any) -> None:
     for node in checks.walk([] if finite is None else [finite]):
         if isinstance(node, cp.Constant | cp.Parameter):
             checks.check_finite(node)
-        elif isinstance(node, cp.Variable) and not is_boolean(node):
+        elif is_boolean(node):
+            others = {name for name, is_set in node.attributes.items() if is_set}
+            if others - {"boolean", "nonneg", "symmetric"}:
+                raise refusal(part, refusals.ATTRIBUTES)
+        elif isinstance(node, cp.Variable):
             checks.check_variable(node)
         elif isinstance(node, AffAtom) and not (node.is_atom_affine() or node.is_constant()):
             if holds_indicators([node]):

@@ -5,7 +5,7 @@ from typing import Any
 from grasp_cvx._model.read.advice import brief
 
 NOT_LINEAR = (
-    "uses a count or a boolean nonlinearly, or outside ==, <= and >=. Write a count as "
+    "uses a count or a 'boolean' nonlinearly, or outside ==, <= and >=. Write a count as "
     "weights @ z <= b, and switch an entry off by cp.abs(x) <= M * z, not by a product"
 )
 MIXED_SIGNS = (
@@ -41,6 +41,7 @@ COMPLEX = (
     "switches a part of a complex variable. Write cp.abs(x) <= M * z for all of it, or count "
     "with is_nonzero"
 )
+ATTRIBUTES = "has a boolean with bounds or a pattern. Drop those, and write z[where] == 0 instead"
 NOTHING = (
     "has booleans that switch no entry off. Link them by cp.abs(x) <= M * z, or give the model "
     "to a mixed-integer solver"

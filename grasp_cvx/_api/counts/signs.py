@@ -21,10 +21,11 @@ class PlainBounds:
 
     def __init__(self, columns: Columns, constraints: list[cp.Constraint]) -> None:
         self.columns, self.constraints = columns, constraints
+        self.by_links: dict[int, list[float]] = {}  # by direction, from the links read so far
 
     def of(self, direction: int, side: int) -> float:
         """By a constraint on that direction, or by those on each of its columns."""
-        stated = self._stated[direction][side]
+        stated = self._known(direction, side)
         if len(self.columns.row(direction)[0]) == 1:
             return stated
         corner = self.corner(direction, side)
@@ -36,8 +37,12 @@ class PlainBounds:
         columns, values = self.columns.row(direction)
         singles = self._singles(columns)
         sides = np.where(values > 0, side, 1 - side).tolist()
-        bounds = np.array([self._stated[d][s] for d, s in zip(singles, sides, strict=True)])
+        bounds = np.array([self._known(d, s) for d, s in zip(singles, sides, strict=True)])
         return self.columns.at(singles, bounds)
+
+    def _known(self, direction: int, side: int) -> float:
+        stated = self._stated[direction]
+        return (max, min)[side](stated[side], self.by_links.get(direction, stated)[side])
 
     def _singles(self, columns: Indices) -> list[int]:
         rows = np.ones(len(columns)), columns, np.arange(len(columns) + 1)

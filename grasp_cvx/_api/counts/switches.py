@@ -32,7 +32,10 @@ class Switches:
         self._read_atoms()
         for indicator, entries, constraint in rows.blocks:
             self._join(indicator, entries, constraint)
-        for (indicator, direction), link in rows.links.items():
+        two_sided_first = sorted(
+            rows.links.items(), key=lambda pair: np.inf in map(abs, pair[1].off)
+        )
+        for (indicator, direction), link in two_sided_first:
             self._read_link(indicator, direction, link)
         for indicator, constraint in self.sized.items():
             if len(self.groups[indicator]) > 1:
@@ -71,6 +74,7 @@ class Switches:
         lower, upper = (0.0 if _is_close(end, entry.zero) else end - entry.zero for end in link.on)
         bounds = self.bounds[entry]
         bounds[:] = max(bounds[LOWER], min(lower, 0)), min(bounds[UPPER], max(upper, 0))
+        self.plain.by_links[direction] = [bound + entry.zero for bound in bounds]
         if (least := max(lower, -upper, link.least.get(entry, 0.0))) > 0:
             self._join(indicator, [entry], link.constraint)
             self.least[entry] = max(self.least[entry], least)

@@ -17,7 +17,7 @@ from grasp_cvx._tolerances import CANCELED
 from grasp_cvx._types import Quadratic
 
 LOOSENED = 1e-3  # of its curvature: a column that keeps less is not held by an equality
-MOST_KEPT = 2_000_000  # numbers in the columns that are kept, beside those last asked for
+MOST_KEPT = 300_000  # numbers in the columns that are kept; or a fifth of the data's, if more
 
 
 class Curvature:
@@ -33,11 +33,13 @@ class Curvature:
 
     def columns(self, positions: Indices) -> Floats:
         wanted, known, width = positions.tolist(), self._columns, self.term.matrix.shape[1]
-        if len(known) * width > MOST_KEPT:
-            self._columns = known = {j: known[j] for j in wanted if j in known}
+        known.update({j: known.pop(j) for j in wanted if j in known})  # the latest come last
         if new := sorted(set(wanted) - set(known)):
             block = hessian_columns(self.term, self.W, np.array(new))
-            known.update(zip(new, block.T, strict=True))
+            known.update(zip(new, map(np.array, block.T), strict=True))
+        most = max(MOST_KEPT, self.term.matrix.size / 5) / max(width, 1) + len(wanted)
+        while len(known) > most:
+            del known[next(iter(known))]
         return np.array([known[j] for j in wanted]).reshape(len(wanted), width).T
 
 

@@ -35,7 +35,9 @@ from grasp_cvx._tolerances import NUMERICAL_ZERO, TINY
 from grasp_cvx._types import Fit, Quadratic
 from grasp_cvx._work import Work
 
-EQUALITY_WEIGHT = 1e6  # times the loss's own curvature: that of an equality's penalty
+# Times the loss's own curvature: that of an equality's penalty. The rounding errors of a swap's
+# prediction grow as its square.
+EQUALITY_WEIGHT = 3e4
 FLAT = 1e-9  # of the loss's magnitude, per unit squared: the curvature credited to a linear loss
 POOL_USES = 10  # about how many models are made on one pool
 

@@ -20,9 +20,8 @@ from grasp_cvx._model.read.advice import brief, why_not_convex
 from grasp_cvx._warnings import warn
 
 ROW_BYTES = 40  # at least, for its offset, its coefficient and their indices
-_DISCRETE = "Drop the attribute, or give the model to a mixed-integer solver."
 REFUSED_ATTRIBUTES = {
-    "integer": _DISCRETE,
+    "integer": "Use boolean=True for a switch. Else drop it, or use a mixed-integer solver.",
     "boolean": "A boolean must be one throughout, in `solve`, `solve_path` or `sparsest`.",
     "diag": "Use a vector variable and cp.diag.",
     "sparsity": "Use a plain variable and constrain the other entries to be zero.",

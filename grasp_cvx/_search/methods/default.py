@@ -10,6 +10,7 @@ from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.neighborhoods import Neighborhoods
 from grasp_cvx._search.methods.mixed_integer.whole_model import WholeModel
 from grasp_cvx._search.methods.reweighting import Reweighting
+from grasp_cvx._search.methods.tabu.pool import Pool
 from grasp_cvx._search.methods.tabu.search import TabuSearch
 from grasp_cvx._search.methods.tabu.walks import Walks
 from grasp_cvx._search.methods.unlimited import Unlimited
@@ -26,5 +27,6 @@ def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> l
         return [*first, Reweighting(search), OneFewer(search), *baselines, *last]
     if not (first and replaces_zero):
         first.append(Grasp(search, None))
-    swaps = [Walks(search), TabuSearch(search)]
+    pool = Pool(search)
+    swaps = [Walks(search, pool), TabuSearch(search, pool)]
     return [*first, Fill(search), *swaps, *baselines, Reweighting(search), *last]

@@ -13,6 +13,7 @@ from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.grasp import Grasp
+from grasp_cvx._search.methods.tabu.pool import Pool
 from grasp_cvx._search.methods.tabu.search import TabuSearch
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._search.variants.choice import run_variant
@@ -72,7 +73,7 @@ class OneFewer(Method):
         inner = Search(outer.oracle, rules, self, self._cache, outer.settings)
         start = outer.incumbent if outer.value < np.inf else None
         self._start = start
-        return Loop(inner, [Grasp(inner, start), TabuSearch(inner)])
+        return Loop(inner, [Grasp(inner, start), TabuSearch(inner, Pool(inner))])
 
     def _inner_step(self, loop: Loop) -> bool:
         inner = loop.search

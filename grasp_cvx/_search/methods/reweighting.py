@@ -41,7 +41,9 @@ class Reweighting(Method):
         return not self.is_done
 
     def share(self) -> float:
-        return 24.0 if self._points else 6.0  # once begun, it offers nothing until its end
+        if self._points:
+            return 24.0  # once begun, it offers nothing until its end
+        return 1.5 if self.search.oracle.is_dense else 6.0  # swaps do better on dense data
 
     def patience(self) -> float:
         return MOST_WORK if self._points and not self.is_done else 0.0

@@ -263,3 +263,28 @@ def test_other_refusals(x):
         RestrictedProblem(loss(x), constraints=[count_nonzero(x) <= 2])
     with pytest.raises(ValueError, match="default variant"):
         solve(loss(x) + count_nonzero(x), variant="standard")
+
+
+def test_an_entry_that_is_worked_out_from_another_is_exactly_zero():
+    x, held = cp.Variable(5), np.array([0.2, 0, 0.3, 0, 0.5])
+    cost = cp.sum_squares(x - np.array([3, -2, 1, 0.5, -4])) + count_nonzero(x - held)
+    assert solve(cost, constraints=[count_nonzero(x) <= 2]).value == pytest.approx(cost.value)
+    assert np.count_nonzero(x.value) == 2
+
+
+def test_the_attributes_of_a_boolean_hold_or_are_refused():
+    X, target = cp.Variable((3, 3)), np.array([[0, 5, 4], [0, 0, 0], [0, 0, 0]])
+    Z, error = cp.Variable((3, 3), boolean=True, symmetric=True), cp.sum_squares(X - target)
+    assert solve(error, constraints=[cp.abs(X) <= 9 * Z, cp.sum(Z) <= 2]).value == pytest.approx(16)
+    assert np.flatnonzero(Z.value).tolist() == [1, 3]
+    with pytest.raises(ValueError, match="bounds or a pattern"):
+        solve(error, constraints=[cp.abs(X) <= 9 * cp.Variable((3, 3), boolean=True, diag=True)])
+    with pytest.raises(ValueError, match="boolean=True for a switch"):
+        solve(error, constraints=[cp.abs(X) <= 9 * cp.Variable((3, 3), integer=True)])
+
+
+def test_one_link_may_give_another_its_sign():
+    X, Z, r = cp.Variable((3, 2)), cp.Variable((3, 2), boolean=True), cp.Variable(3, boolean=True)
+    rows = [cp.sum(X, axis=1) <= 4 * r, X >= 0.5 * Z, X <= 3 * Z, cp.sum(r) <= 1]
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(normal(3, 2) + 1, X))), rows)
+    assert problem.solve(method="grasp") == pytest.approx(problem.solve(solver="HIGHS"))

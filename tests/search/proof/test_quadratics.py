@@ -24,7 +24,7 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import begin
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._fit.relaxed.program import largest_diagonal
-from grasp_cvx._search.methods.tabu.search import TabuSearch
+from grasp_cvx._search.methods.tabu.walk import Walk
 from grasp_cvx._search.proof.elimination import Elimination
 from grasp_cvx._search.proof.general import General
 from grasp_cvx._search.proof.perspective import Perspective
@@ -126,6 +126,6 @@ def test_a_proof_of_least_squares_needs_few_fits():
 def test_the_local_search_fits_few_of_the_supports_that_it_visits():
     A, b = regression(50, 300, 20, rho=0.9, noise=2)
     loss = cp.sum_squares(A @ cp.Variable(300) - b)
-    with patch.object(TabuSearch, "_step", autospec=True, side_effect=TabuSearch._step) as steps:
+    with patch.object(Walk, "step", autospec=True, side_effect=Walk.step) as steps:
         _, fits = fits_made(lambda: solve(loss, sparsity=10))
     assert fits < steps.call_count / 3

@@ -18,8 +18,7 @@ from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box, LinearProgram
 
 MOST_NONZEROS = 1_000_000  # of a program whose nodes HiGHS can solve in the time that a search has
-DENSE = 0.2  # of the matrix: on a fuller one HiGHS gains little, unless ...
-TIGHT = 0.02  # ... the gap is below this
+TIGHT = 0.02  # of a gap: with a wider one, HiGHS gains little on a dense model
 GUESS = 4.0  # times the incumbent's largest entry: the side of a guessed box
 
 
@@ -51,10 +50,7 @@ class LinearModel:
     @property
     def suits_highs(self) -> bool:
         """Whether its cuts and dives are likely to do better than swaps."""
-        if not self.exists:
-            return False
-        rows, columns, nonzeros = self.search.oracle.linear_size or (0, 0, 0)
-        return nonzeros < DENSE * rows * columns or self.search.gap < TIGHT
+        return self.exists and (not self.search.oracle.is_dense or self.search.gap < TIGHT)
 
     @cached_property
     def program(self) -> LinearProgram:

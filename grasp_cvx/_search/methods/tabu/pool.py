@@ -41,6 +41,14 @@ class Pool:
                 return found
         return self._with_new_pool(x, support, smoothing)
 
+    def model(self, x: Fit, support: Support, smoothing: float) -> SwapModel:
+        """The model at `x` for many steps, and so on the pool alone, if there is one."""
+        if not (self.oracle.work.done < self._expires and self._is_in_pool[x.columns].all()):
+            found = self._with_new_pool(x, support, smoothing).model
+            if self._columns is None or not self._is_in_pool[x.columns].all() or found.model.columns is self._columns:
+                return found
+        return self._model_on(self._columns, x, support, smoothing)
+
     def _with_new_pool(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
         """Choose the pool by ranking all moves, or by the gradient if that is too much work."""
         search, oracle, began = self.search, self.oracle, self.oracle.work.done
@@ -69,10 +77,12 @@ class Pool:
         self, pool: Indices | None, x: Fit, support: Support, smoothing: float
     ) -> Neighborhood:
         """The moves that stay within these columns; with None, all moves."""
-        search, members, own = self.search, as_array(support), self._own(support)
-        quadratic = self.oracle.quadratic(x, own, pool, smoothing)
-        model = SwapModel(search, quadratic, search.rules.groups_of(members))
-        return Neighborhood(search, model, members, search.fixed_costs_at(x))
+        model = self._model_on(pool, x, support, smoothing)
+        return Neighborhood(self.search, model, as_array(support), self.search.fixed_costs_at(x))
+
+    def _model_on(self, pool: Indices | None, x: Fit, support: Support, smoothing: float) -> SwapModel:
+        quadratic = self.oracle.quadratic(x, self._own(support), pool, smoothing)
+        return SwapModel(self.search, quadratic, self.search.rules.groups_of(support))
 
     def _choose(self, x: Fit, promising: Indices, own: Indices) -> None:
         """The members of `x` and of the best point, and as many of these groups as work allows."""

@@ -57,11 +57,11 @@ class Round(NamedTuple):
 class TabuSearch(Method):
     """It has a point of its own, `x`, and goes over to any incumbent that another method finds."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, pool: Pool) -> None:
         super().__init__(search)
         self.rng = np.random.default_rng(0)
         self.tabu = TabuList(search.rules, self.rng)
-        self.pool, self.restarts = Pool(search), 0
+        self.pool, self.restarts = pool, 0
         self._is_descending = True  # whether every step so far was quick, and has gained
         self._round: Round | None = None
         self._known: Fit | None = None  # the incumbent after the last step

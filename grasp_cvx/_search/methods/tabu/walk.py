@@ -31,11 +31,12 @@ class Walk:
         self._scale = abs(x.merit) + x.error / TIE
         self._labels = search.groups.labels[model.model.columns]
         self._tabu_until, self._now = np.zeros(search.groups.count + 1), 0
-        self._newest = -1  # the place of the member that entered last, which may not leave yet
-        self._hessian: dict[int, Floats] = {}  # its copies share this
+        self._newest = -1  # the member that entered last, which may not leave yet
+        self._fetched: set[int] = set()  # columns of the Hessian; its copies share this
         self.has_all_columns = len(self._labels) == len(search.groups.labels)
-        pool = None if self.has_all_columns else model.model.columns
-        self._batch_work = search.oracle.quadratic_work(x.columns[:0], pool) / 2
+        free = search.groups.free
+        pool = None if self.has_all_columns else np.union1d(model.model.columns, free)
+        self._batch_work = search.oracle.quadratic_work(free, pool) / 2
 
     def copy(self) -> "Walk":
         other = copy(self)
@@ -78,15 +79,16 @@ class Walk:
         if not least < (-tie if only_downhill else np.inf):
             return False
         place, j = divmod(int((changes <= least + tie).argmax()), changes.shape[1])
-        if j < len(entering):
-            self._fetch(entering, changes, j)
-        if place < len(self.members):
+        leaves, enters = place < len(self.members), j < len(entering)
+        # A column enters into the room that another leaves; but an equality must hold in between.
+        enters_first = np.ndim(self.model.model.equality_diagonal) > 0
+        if leaves and not enters_first:
             self.drop(place, rng)
-        if j < len(entering):
-            (choice,) = self.search.rules.signed(
-                entering[j : j + 1], steps[place, j : j + 1]
-            ).tolist()
-            self._add(choice, int(entering[j]))
+        if enters:
+            self._fetch(entering, changes, j)
+            self._add(int(self.search.rules.signed(entering[[j]], steps[place, [j]])[0]))
+        if leaves and enters_first:
+            self.drop(place, rng)
         if self.search.rules.has_bounds:
             self._drop_wrong_sides(rng)
         return bool(np.isfinite(self.value))
@@ -98,21 +100,21 @@ class Walk:
         self.value += model.remove(model.blocks[place]) - self._fixed_costs[group]
         members[place], model.blocks[place] = members[-1], model.blocks[-1]
         members.pop()
-        model.blocks, self._newest = model.blocks[:-1], -1
+        model.blocks = model.blocks[:-1]
         tenure = TENURE[0] + (TENURE[1] - TENURE[0]) * rng.random()
         self._tabu_until[group] = self._now + min(tenure, len(self._labels) / 4 + 1)
 
-    def _add(self, choice: int, group: int) -> None:
-        model, block = self.model, []
+    def _add(self, choice: int) -> None:
+        model, group, block = self.model, choice % self.search.groups.count, []
         for position in self._positions_of(group):
-            entry, rise = model.add(position, self._hessian[position])
+            entry, rise = model.add(position)
             block.append(entry)
             self.value += rise
         self.value += self._fixed_costs[group]
         count, width = model.blocks.shape
         blocks = np.full((count + 1, max(width, len(block))), -1)
         blocks[:count, :width], blocks[count, : len(block)] = model.blocks, block
-        model.blocks, self._newest = blocks, count
+        model.blocks, self._newest = blocks, choice
         self.members.append(choice)
 
     def _changes(self) -> tuple[Floats, Indices, Floats]:
@@ -129,8 +131,8 @@ class Walk:
         is_open = is_open & (self._tabu_until[entering] <= self._now)
         groups = rules.groups_of(np.array(self.members, np.intp))
         leaving = np.append(costs - self._fixed_costs[groups], 0)
-        if self._newest >= 0:
-            leaving[self._newest] = np.inf
+        if self._newest in self.members:
+            leaving[self.members.index(self._newest)] = np.inf
         changes = np.empty((len(leaving), len(entering) + 1))
         np.subtract(
             np.where(is_open, self._fixed_costs[entering], np.inf), gains, out=changes[:, :-1]
@@ -159,13 +161,12 @@ class Walk:
         return np.flatnonzero((self._labels == group) & self.model.is_candidate).tolist()
 
     def _fetch(self, entering: Indices, changes: Floats, j: int) -> None:
-        """Make sure of the Hessian's columns for this entering group."""
+        """Have the model work out the Hessian's columns for this entering group, and keep them."""
         wanted = self._positions_of(int(entering[j]))
-        if all(position in self._hessian for position in wanted):
+        if self._fetched.issuperset(wanted):
             return
         likely = entering[ranked(-changes[:, :-1].min(axis=0), BATCH)]
-        positions = set(wanted).union(np.flatnonzero(np.isin(self._labels, likely)).tolist())
-        new = np.array(sorted(positions - self._hessian.keys()))
+        new = {*wanted, *np.flatnonzero(np.isin(self._labels, likely)).tolist()} - self._fetched
         self.search.work.add(self._batch_work)
-        columns = np.ascontiguousarray(self.model.model.hessian(new).T)
-        self._hessian.update(zip(new.tolist(), columns, strict=True))
+        self.model.model.hessian(np.array(sorted(new)))
+        self._fetched |= new

@@ -25,9 +25,9 @@ RENEWAL = 3  # restarts before a model that is not exact is made again, with oth
 class Walks(Method):
     """Each step is one walk."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, pool: Pool) -> None:
         super().__init__(search)
-        self.rng, self.pool = np.random.default_rng(0), Pool(search)
+        self.rng, self.pool = np.random.default_rng(0), pool
         self._at_best: tuple[Fit, Walk] | None = None  # the incumbent, and a walk that starts there
         self._last: Fit | None = None  # where the last walk ended, if the next goes on from there
         self._restarts = 0
@@ -90,5 +90,5 @@ def walk_from(x: Fit, pool: Pool, smoothing: float = 1.0) -> Walk:
     if is_exact(search) and search.oracle.quadratic_work(x.columns, None) <= MOST_MODEL_WORK:
         model = SwapModel(search, search.quadratic(x, groups, None), groups)
     else:
-        model = pool.neighborhood(x, support, smoothing).model
+        model = pool.model(x, support, smoothing)
     return Walk(search, model, members, x)

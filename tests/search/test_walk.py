@@ -1,0 +1,48 @@
+"""A model that follows moves by rank-one updates stays the model that a fit would give."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import best_subset, regression
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from grasp_cvx._api.arguments import Options
+from grasp_cvx._api.job import begin
+from grasp_cvx._api.path import quick_path
+from grasp_cvx._search.methods.tabu.pool import Pool
+from grasp_cvx._search.methods.tabu.walks import walk_from
+
+
+def job_for(seed, groups=None, has_budget=False, cost=None):
+    (A, b), x = regression(40, 24, 6, rho=0.8, seed=seed), cp.Variable(24)
+    loss, rows = cp.sum_squares(A @ x + cp.Variable() - b), [cp.sum(x) == 1] * has_budget
+    return begin(loss, x, rows, (groups, None, (), None, cost), None, Options("refined", None))
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 99), st.booleans(), st.booleans(), st.sampled_from([None, 0.5]))
+def test_the_value_after_each_move_is_that_of_a_fit(seed, has_groups, has_budget, cost):
+    groups = np.arange(24) ** 2 // 50 if has_groups else None
+    search, rng = (
+        job_for(seed, groups, has_budget, cost).prepare(5).search,
+        np.random.default_rng(0),
+    )
+    accuracy = 1e-3 if has_budget else 1e-6  # the model has a penalty in place of an equality
+    with np.errstate(all="ignore"):
+        walk, supports = walk_from(search.fit([0, 3]), Pool(search)), set()
+        for _ in range(25):
+            walk.step(rng, only_downhill=False)
+            supports.add(walk.support)
+            assert walk.value == pytest.approx(search.fit(walk.support).value, rel=accuracy)
+    assert len(supports) > 5
+
+
+def test_a_quick_path_keeps_one_model_and_fits_each_size_once():
+    (A, b), x = regression(60, 12, 4, rho=0.7), cp.Variable(12)
+    choices, options = (None, None, (), None), Options("refined", None)
+    job = begin(cp.sum_squares(A @ x - b), x, (), choices, None, options)
+    with np.errstate(all="ignore"):
+        values = [entry.point.value for entry in quick_path(job, [1, 2, 3, 4, 5])]
+    assert values == pytest.approx([best_subset(A, b, s) for s in range(1, 6)])
+    assert job.fitter.outcomes.total() == 6  # with the one at zero
