@@ -1,54 +1,66 @@
-"""Time and objective on easy models, against abess, skscope and scikit-learn's OMP.
+"""The time that we take to reach each peer's own loss, beside the time that the peer takes.
 
-Needs the extra `benchmarks`. All methods get the same data, in one run.
+Needs the extra `benchmarks`. A peer's loss is taken after an exact refit on its support.
 """
 
 import argparse
-from functools import partial
 
 import numpy as np
-from models import make_data, ours, print_row, refitted, timed
-from rivals import with_abess, with_omp, with_skscope
+from models import make_data, once, ours, print_row, refitted, timed
+from rivals import with_abess, with_l0learn, with_skscope
 
-CASES = {
-    "small": [(loss, 500, 1_000, 10) for loss in ("squared", "logistic", "l1", "hinge")],
-    "large": [(loss, 1_000, 10_000, 20) for loss in ("squared", "logistic")],
-}
+# The loss, rows, columns and sparsity. A hard model has twice as many true features, and a
+# correlation of 0.9 between neighbouring columns in place of 0.5.
+EASY = [(loss, 500, 1_000, 10) for loss in ("squared", "logistic", "l1", "hinge")]
+EASY += [(loss, 1_000, 10_000, 20) for loss in ("squared", "logistic")]
+HARD = [("squared", 100, 500, 12), ("logistic", 300, 1_000, 8), ("l1", 100, 300, 8)]
+MOST_EFFORT = 3
 
 
-def methods(loss):
-    found = {"grasp_cvx": ours, "grasp_cvx, effort 0.01": partial(ours, effort=0.01)}
-    if loss in ("squared", "logistic"):
-        found["abess"] = with_abess
-    if loss == "squared":
-        found["OMP"] = with_omp
+def peers(loss, p):
+    found = {"abess": with_abess} if loss in ("squared", "logistic") else {}
+    if found and p <= 3_000:  # beyond that, fastsparsegams 0.2.0 may crash the interpreter
+        found["L0Learn"] = with_l0learn
     return found | {"skscope": with_skscope}
 
 
-def measure(method, loss, n, p, sparsity, seed):
-    """Seconds, and the objective after a refit on the method's support."""
-    A, y = make_data(loss, n, p, sparsity, seed)
-    (x, _), seconds = timed(method, loss, A, y, sparsity)
-    assert np.count_nonzero(x) <= sparsity
-    return seconds, refitted(loss, A, y, np.flatnonzero(x))
+def time_to_reach(target, loss, A, y, sparsity):
+    """Infinite if the search ends above the target."""
+
+    def has_reached(record):
+        reached.append(record.value <= target * (1 + 1e-6))
+        return reached[-1]
+
+    reached = []
+    _, seconds = timed(ours, loss, A, y, sparsity, effort=MOST_EFFORT, callback=has_reached)
+    return seconds if reached[-1] else np.inf
+
+
+def measure(loss, n, p, sparsity, is_hard, seed):
+    """The default's seconds; and by peer its seconds, ours to its loss, and its excess over ours."""
+    A, y = make_data(loss, n, p, sparsity * (1 + is_hard), seed, rho=0.9 if is_hard else 0.5)
+    (x, _), default_seconds = once(ours, loss, A, y, sparsity)
+    own, rows = refitted(loss, A, y, np.flatnonzero(x)), {}
+    for name, peer in peers(loss, p).items():
+        (x, _), seconds = timed(peer, loss, A, y, sparsity)
+        target = refitted(loss, A, y, np.flatnonzero(x))
+        rows[name] = seconds, time_to_reach(target, loss, A, y, sparsity), target / own - 1
+    return default_seconds, rows
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
 
-    columns = "time", "our time over theirs", "objective over ours", "seeds where it beats us"
-    print_row("model", "method", *columns, header=True)
-    for loss, n, p, sparsity in (case for size in args.sizes for case in CASES[size]):
-        for name, method in methods(loss).items():
-            runs = np.array([measure(method, loss, n, p, sparsity, s) for s in range(args.seeds)])
-            seconds = np.median(runs[:, 0])
-            if method is ours:
-                own = runs
-                print_row(f"{loss}, {n} x {p}, {sparsity}", name, f"{seconds:.2g} s", "", "", "")
-                continue
-            ratio, excess = np.median(own[:, 0]) / seconds, runs[:, 1] / own[:, 1] - 1
-            wins = f"{np.sum(excess < -1e-6)} of {args.seeds}"
-            print_row("", name, f"{seconds:.2g} s", f"{ratio:.2g}", f"{excess.mean():+.2%}", wins)
+    columns = "peer", "its time", "ours to its loss", "our default's", "its loss over the default's"
+    print_row("model", *columns, header=True)
+    for case in (*EASY, *HARD):
+        defaults, runs = zip(
+            *(measure(*case, case in HARD, s) for s in range(args.seeds)), strict=True
+        )
+        title = "{}, {} x {}, {}".format(*case) + ", hard" * (case in HARD)
+        for name in runs[0]:
+            theirs, to_reach, excess = np.transpose([run[name] for run in runs])
+            times = (f"{np.median(each):.2g} s" for each in (theirs, to_reach, defaults))
+            print_row(title, name, *times, f"{excess.mean():+.2%}")

@@ -125,7 +125,9 @@ class Tuned(SparseLinearModel):
         judged = data if test is None else data.rows(test)
         scores = cp.Parameter((len(judged.y), *self._outputs(judged.y)))
         loss = self._mean_loss(judged, scores)
-        return [-np.inf if fit is None else fit._score(judged, loss, scores) for fit in fits] or None
+        return [
+            -np.inf if fit is None else fit._score(judged, loss, scores) for fit in fits
+        ] or None
 
     def _path(self, data: Data, sizes: list[int], deadline: float) -> Iterator[Self | None]:
         """A fitted copy of this estimator for each size, or None if it has no feasible point.

@@ -33,10 +33,11 @@ def correlated(seed):
     return solve(cp.sum_squares(A @ cp.Variable(800) - b), sparsity=25).value
 
 
-def minimax(seed):
-    """Its worst rows change with each swap, so a quadratic model holds for only a step."""
-    (A, b), x = regression(40, 150, 20, rho=0.9, noise=1, seed=seed), cp.Variable(150)
-    return solve(cp.norm_inf(A @ x - b), sparsity=8, effort=0.4).value
+def balanced(seed):
+    """Each four entries add up to zero, so none can enter alone."""
+    (A, b), x = regression(40, 120, 12, rho=0.8, noise=1, seed=seed), cp.Variable(120)
+    sums = cp.sum(x.reshape((30, 4), order="C"), axis=1)
+    return solve(cp.sum_squares(A @ x - b), sparsity=8, constraints=[sums == 0], effort=0.5).value
 
 
 def decaying(seed):
@@ -93,7 +94,7 @@ MISSED_ON = {
     "Grasp": one_iteration,
     "Fill": bumps,
     "Walks": correlated,
-    "TabuSearch": minimax,
+    "TabuSearch": balanced,
     "ForwardSelection": decaying,
     "Unlimited": sparse_by_itself,
     "Reweighting": outline,
@@ -137,12 +138,4 @@ def test_every_method_has_such_a_test():
 
 
 def test_pair_moves_are_missed():
-    def balanced(seed):
-        """Each four entries add up to zero, so none can enter alone."""
-        (A, b), x = regression(40, 120, 12, rho=0.8, noise=1, seed=seed), cp.Variable(120)
-        sums = cp.sum(x.reshape((30, 4), order="C"), axis=1)
-        return solve(
-            cp.sum_squares(A @ x - b), sparsity=8, constraints=[sums == 0], effort=0.5
-        ).value
-
     assert_missed(patch.object(neighborhood, "pair_moves", return_value=[]), balanced)

@@ -43,7 +43,7 @@ class Reweighting(Method):
     def share(self) -> float:
         if self._points:
             return 24.0  # once begun, it offers nothing until its end
-        return 1.5 if self.search.oracle.is_dense else 6.0  # swaps do better on dense data
+        return 1.5 if self.search.oracle.is_dense else 16.0  # swaps do better on dense data
 
     def patience(self) -> float:
         return MOST_WORK if self._points and not self.is_done else 0.0

@@ -45,7 +45,11 @@ class Pool:
         """The model at `x` for many steps, and so on the pool alone, if there is one."""
         if not (self.oracle.work.done < self._expires and self._is_in_pool[x.columns].all()):
             found = self._with_new_pool(x, support, smoothing).model
-            if self._columns is None or not self._is_in_pool[x.columns].all() or found.model.columns is self._columns:
+            if (
+                self._columns is None
+                or not self._is_in_pool[x.columns].all()
+                or found.model.columns is self._columns
+            ):
                 return found
         return self._model_on(self._columns, x, support, smoothing)
 
@@ -80,7 +84,9 @@ class Pool:
         model = self._model_on(pool, x, support, smoothing)
         return Neighborhood(self.search, model, as_array(support), self.search.fixed_costs_at(x))
 
-    def _model_on(self, pool: Indices | None, x: Fit, support: Support, smoothing: float) -> SwapModel:
+    def _model_on(
+        self, pool: Indices | None, x: Fit, support: Support, smoothing: float
+    ) -> SwapModel:
         quadratic = self.oracle.quadratic(x, self._own(support), pool, smoothing)
         return SwapModel(self.search, quadratic, self.search.rules.groups_of(support))
 
