@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from grasp_cvx._api.arguments import as_numpy
 from grasp_cvx._api.selections import mask_of
 from grasp_cvx._arrays import Indices, Mask
-from grasp_cvx._extras import needs_extra
+from grasp_cvx._warnings import needs_extra
 from grasp_cvx.result import Path, Result
 
 with needs_extra("plot", "matplotlib"):

@@ -37,7 +37,7 @@ def time_to_reach(target, loss, A, y, sparsity):
 
 
 def measure(loss, n, p, sparsity, is_hard, seed):
-    """The default's seconds; and by peer its seconds, ours to its loss, and its excess over ours."""
+    """The default's seconds; and by peer its seconds, ours to its loss, and its excess."""
     A, y = make_data(loss, n, p, sparsity * (1 + is_hard), seed, rho=0.9 if is_hard else 0.5)
     (x, _), default_seconds = once(ours, loss, A, y, sparsity)
     own, rows = refitted(loss, A, y, np.flatnonzero(x)), {}

@@ -109,7 +109,8 @@ def count(name: str, value: Any, least: int = 0) -> int:
 def sparsities(given: Any) -> tuple[int, ...]:
     if not isinstance(given, Iterable):
         raise TypeError(f"sparsities must be several, such as range(1, 11), not {given!r}.")
-    if not (asked := tuple(count("Each sparsity", s) for s in given)):
+    asked = tuple(count("Each sparsity", s) for s in given)
+    if not asked:
         raise ValueError("sparsities is empty. Give at least one, such as range(1, 11).")
     return asked
 
@@ -168,7 +169,8 @@ def sparse_variable(variable: Any, parts: list[Any]) -> cp.Expression:
             + why_not_affine(variable)
         )
     known = set(map(identity, variables))
-    if strangers := [v.name() for v in variables_in([variable]) if identity(v) not in known]:
+    strangers = [v.name() for v in variables_in([variable]) if identity(v) not in known]
+    if strangers:
         raise ValueError(
             f"The variable {strangers[0]} is not in the model, which has {names}. "
             "Pass one of those."

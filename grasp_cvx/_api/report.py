@@ -90,7 +90,8 @@ def unread(source: Source) -> Result:
 
 def _check_rules(job: Job, attempt: Attempt, point: Fit) -> None:
     x = job.model.entries(point.columns, point.coefficients)
-    if rule := job.selections.broken_by(x, attempt.sparsity):
+    rule = job.selections.broken_by(x, attempt.sparsity)
+    if rule:
         raise cp.SolverError(
             f"The search ended at a point that breaks {rule}. That is a fault in grasp_cvx: "
             "please report it with the model, and try another variant or solver meanwhile."
@@ -123,7 +124,8 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, verdict: Verdict) -> Iterato
         yield MOSTLY_INACCURATE
     elif job.options.gap is not None and verdict.status == "converged":
         yield f"The gap could not be closed, as some fits could not be certified. {OTHER_SOLVER}"
-    if miss := worst_violation(job, 100 * ROUNDING):
+    miss = worst_violation(job, 100 * ROUNDING)
+    if miss:
         yield f"The point {miss}: the constraint's numbers are too large for more. Rescale it."
 
 

@@ -66,7 +66,8 @@ def judge(job: Job, attempt: Attempt, value: float) -> Verdict:
     else:
         status, message = "converged", _why_ended(job, attempt)
     message += _which_iterate(job, attempt)
-    if failures := job.fitter.outcomes[Outcome.FAILED]:
+    failures = job.fitter.outcomes[Outcome.FAILED]
+    if failures:
         message += f" {failures} restricted problems could not be solved and were skipped."
     return Verdict(status, value, bound, gap, message)
 

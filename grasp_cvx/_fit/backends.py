@@ -130,7 +130,8 @@ class Backends:
         if isinstance(backend, NewtonBackend) and not suits(problem):
             return None
         self.work.add(step_work(problem))
-        if (rotation := orthogonalized(problem)) is None:
+        rotation = orthogonalized(problem)
+        if rotation is None:
             return None
         rotated, T = rotation
         found = self._with_rescaling(backend, rotated, np.zeros(rotated.width), Goal())
@@ -197,7 +198,8 @@ class Backends:
     def _at_origin(self, problem: Problem) -> Verified | None:
         """A problem without columns needs no backend: its multipliers are its gradients."""
         z = np.zeros(0)
-        if not (point := verify_feasibility(problem, z)).is_feasible:
+        point = verify_feasibility(problem, z)
+        if not point.is_feasible:
             return None
         multipliers: list[Floats] = []
         for term, u in zip(problem.terms, point.arguments, strict=True):

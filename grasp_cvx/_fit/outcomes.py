@@ -62,7 +62,8 @@ class RestrictedSolver:
         self.work.require(quickest_work(problem.own_shape))
         start = start.clip(problem.lower, problem.upper)
 
-        if infinite := domain.always_infinite(problem):
+        infinite = domain.always_infinite(problem)
+        if infinite:
             return self._outside_domain(restriction, infinite, start)
         fit = self._minimize(restriction, whole, problem, start, goal)
         if fit.outcome is Outcome.INFEASIBLE and domain.implied_equalities(problem)[1]:
@@ -85,7 +86,8 @@ class RestrictedSolver:
         all if there is nothing else to minimise.
         """
         if not self.model.is_convex:
-            if (convex := convex_form(problem)) is None:
+            convex = convex_form(problem)
+            if convex is None:
                 return Fit(Outcome.NOT_CONVEX, restriction.columns, start)
             problem = convex
         problem, implied = domain.implied_equalities(problem)
@@ -97,13 +99,15 @@ class RestrictedSolver:
         may_need_phase_one = has_constraints or self.model.has_domains
         if may_need_phase_one and not self._has_objective(restriction):
             may_need_phase_one = False
-            if fit := phase_one():
+            fit = phase_one()
+            if fit:
                 return fit
         answer = None
         for answer in self._answers(restriction, whole, problem, start, goal, may_need_phase_one):
             if answer is None and may_need_phase_one:
                 may_need_phase_one = False
-                if fit := phase_one():
+                fit = phase_one()
+                if fit:
                     return fit
 
         if isinstance(answer, CutOff):
@@ -164,7 +168,8 @@ class RestrictedSolver:
             )
             if not isinstance(nearest, Verified):
                 continue
-            if (point := verify_feasibility(problem, nearest.z)).is_feasible:
+            point = verify_feasibility(problem, nearest.z)
+            if point.is_feasible:
                 if self._has_objective(restriction):
                     return None
                 point = point._replace(bound=point.value)
@@ -223,7 +228,8 @@ class RestrictedSolver:
                 return replace(fit, outcome=Outcome.OUTSIDE_DOMAIN, bound=np.inf)
         distance = self.model.phase_one.interior
         problem = replace(restriction, penalty=None).of(distance)
-        if (nearest := self.backends.minimize(problem, start)) is None:
+        nearest = self.backends.minimize(problem, start)
+        if nearest is None:
             return Fit(Outcome.FAILED, restriction.columns, start, bound=np.inf)
         fit = restriction.fit(Outcome.OUTSIDE_DOMAIN, distance, problem, nearest)
         return replace(fit, bound=np.inf, is_domain_distance=True)

@@ -51,7 +51,8 @@ class Restriction:
 
 def _with_ridge(problem: Problem, weights: Floats) -> Problem:
     """Add `weights @ z**2`."""
-    if not len(columns := np.flatnonzero(weights)):
+    columns = np.flatnonzero(weights)
+    if not len(columns):
         return problem
     matrix = selection(columns, problem.width).toarray()
     ridge = Term(Squares(weights[columns]), matrix, np.zeros(len(columns)))
@@ -85,7 +86,8 @@ def with_l1(problem: Problem, weights: Floats) -> Problem:
     """Add `weights @ abs(z)`, which is linear where the bounds fix the sign."""
     sign = 1.0 * (problem.lower >= 0) - (problem.upper <= 0)
     problem = replace(problem, linear=problem.linear + sign * weights)
-    if not len(signed := np.flatnonzero(weights * (sign == 0))):
+    signed = np.flatnonzero(weights * (sign == 0))
+    if not len(signed):
         return problem
     absolute = PiecewiseLinear(2 * weights[signed], -weights[signed])
     term = Term(absolute, selection(signed, problem.width).tocsc(), np.zeros(len(signed)))

@@ -112,7 +112,8 @@ class SwapModel:
         """
         inverse_K = self._inverse_K(self.blocks)
         fall, curvature = self._after_removal(inverse_K)
-        if isinstance(radius := self.model.kink_radius, np.ndarray):
+        radius = self.model.kink_radius
+        if isinstance(radius, np.ndarray):
             fall -= fall.clip(-radius, radius)  # soft thresholding
         step: Floats = fall / curvature
         if self.rules.has_bounds or self.rules.has_min_sizes:

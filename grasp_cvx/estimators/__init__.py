@@ -1,6 +1,6 @@
 """scikit-learn estimators with a limit on the number of features. Needs the extra `sklearn`."""
 
-from grasp_cvx._extras import needs_extra
+from grasp_cvx._warnings import needs_extra
 
 with needs_extra("sklearn", "scikit-learn"):
     import sklearn  # noqa: F401

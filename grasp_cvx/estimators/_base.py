@@ -121,7 +121,8 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
             intercept = cp.Variable(outputs, name="intercept")
         row = cp.reshape(intercept, (1, *outputs), order="C")
         objective = self._mean_loss(data, data.X @ coef + np.ones((samples, 1)) @ row)
-        if alpha := nonnegative("alpha", self.alpha):
+        alpha = nonnegative("alpha", self.alpha)
+        if alpha:
             objective += alpha / 2 * cp.sum_squares(w)
         constraints = () if self.constraints is None else self.constraints(coef.T)
         constraints = problem(objective, constraints)[1]

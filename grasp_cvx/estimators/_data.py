@@ -67,7 +67,8 @@ def kept_features(keep: Any, names: list[Any] | None, count: int) -> Mask:
         keep = as_numpy("keep", _by_position("keep", given, names, count))
     if any(isinstance(item, str) for item in keep.flat):
         places = {name: j for j, name in enumerate(names or ())}
-        if unknown := [item for item in keep.ravel().tolist() if item not in places]:
+        unknown = [item for item in keep.ravel().tolist() if item not in places]
+        if unknown:
             raise ValueError(
                 f"keep names {unknown}, which X does not have. Fit on a data frame with such "
                 "columns, or give their positions."
@@ -97,7 +98,8 @@ def _by_position(argument: str, given: Any, names: list[Any] | None, count: int)
     if not isinstance(given, Mapping) and not hasattr(given, "to_dict"):
         return given
     entries, columns = dict(given.items()), range(count) if names is None else names
-    if not (missing := [name for name in columns if name not in entries]):
+    missing = [name for name in columns if name not in entries]
+    if not missing:
         return [entries[name] for name in columns]
     has_labels = list(entries) != list(range(count))
     if not isinstance(given, Mapping) and len(given) == count and (names is None or not has_labels):

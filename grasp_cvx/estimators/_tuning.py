@@ -147,7 +147,8 @@ class Tuned(SparseLinearModel):
         if len(sizes) > 1 and entries[-2].ending == "time_limit":
             warn("time_limit ended a path before its largest sparsity. Raise it, or try fewer.")
         for entry in entries:
-            if (point := entry.point) is None:
+            point = entry.point
+            if point is None:
                 warn(judge(job, entry, np.inf).message)
                 yield None
                 continue

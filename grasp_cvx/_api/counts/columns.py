@@ -1,6 +1,6 @@
 """Read a problem's expressions as matrices, with columns for its variables and its indicators."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -143,9 +143,9 @@ class Columns:
         matrix = sp.csr_array(
             (np.concatenate(values), np.concatenate(columns), starts), (len(entries), self.width)
         )
-        terms, start = [], 0
-        for leaf in self._leaves:
-            block = matrix[:, start : (start := start + leaf.size)]
+        terms = []
+        for leaf, own in _spans(self._leaves):
+            block = matrix[:, own]
             if block.nnz and not any(leaf is variable for variable in self.variables):
                 return None
             terms += [block @ cp.vec(leaf, order="C")] if block.nnz else []
@@ -155,11 +155,12 @@ class Columns:
         """Clear the rounding errors from the variables' values, where an entry is a single one."""
         values = np.full(self.width, np.nan, complex)
         for direction, zero in entries:
-            if len(columns := self._rows[direction][0]) == 1:
+            columns = self._rows[direction][0]
+            if len(columns) == 1:
                 values[columns] = zero
-        values, start = (self._fold[: self.width, : self.width] @ values).real, 0
-        for leaf in self._leaves:
-            own = values[start : (start := start + leaf.size)].reshape(leaf.shape)
+        values = (self._fold[: self.width, : self.width] @ values).real
+        for leaf, span in _spans(self._leaves):
+            own = values[span].reshape(leaf.shape)
             if leaf.value is not None:  # the parts of a complex variable have none
                 leaf.save_value(np.where(np.isnan(own), leaf.value, own))
 
@@ -171,9 +172,9 @@ class Columns:
 
     def _first_of_mirrored(self) -> Indices:
         """Entries (i, j) and (j, i) of a symmetric variable are one."""
-        first, start = np.arange(self._reader.width), 0
-        for leaf in self._reader.variables:
-            own = first[start : (start := start + leaf.size)].reshape(leaf.shape)
+        first = np.arange(self._reader.width)
+        for leaf, span in _spans(self._reader.variables):
+            own = first[span].reshape(leaf.shape)
             if is_symmetric(leaf):
                 own[...] = np.minimum(own, own.swapaxes(-1, -2))
         return first
@@ -185,6 +186,14 @@ class Columns:
         args = [self._replaced(arg, by_id) for arg in getattr(node, "args", ())]
         is_same = all(new is old for new, old in zip(args, node.args, strict=True))
         return node if is_same else node.copy(args)
+
+
+def _spans(variables: list[cp.Variable]) -> Iterator[tuple[cp.Variable, slice]]:
+    """Each with its columns, if they lie end to end."""
+    start = 0
+    for variable in variables:
+        yield variable, slice(start, start + variable.size)
+        start += variable.size
 
 
 def _tidy(matrix: Any) -> sp.csr_array:

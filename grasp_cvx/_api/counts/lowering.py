@@ -120,7 +120,8 @@ class Lowering:
                 if all(entry in first for entry in counted.entries):
                     found.append((min(map(first.pop, set(counted.entries))), counted))
         if first:
-            if (rest := self._columns.expression(list(first))) is None:
+            rest = self._columns.expression(list(first))
+            if rest is None:
                 raise refusal(part, refusals.COMPLEX)
             found.append((min(first.values()), Counted(rest, list(first), np.ones(rest.size))))
         return found

@@ -134,7 +134,8 @@ class Rows:
         """The entries within each row's norms."""
         terms = defaultdict(list)
         for atom, weights in parts.atoms:
-            if (norm := _as_norm(atom, self.columns)) is None:
+            norm = _as_norm(atom, self.columns)
+            if norm is None:
                 raise refusal(constraint, refusals.NO_SWITCH)
             argument, outputs = norm
             entries, factors = self.columns.entries(argument)

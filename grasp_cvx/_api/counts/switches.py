@@ -75,7 +75,8 @@ class Switches:
         bounds = self.bounds[entry]
         bounds[:] = max(bounds[LOWER], min(lower, 0)), min(bounds[UPPER], max(upper, 0))
         self.plain.by_links[direction] = [bound + entry.zero for bound in bounds]
-        if (least := max(lower, -upper, link.least.get(entry, 0.0))) > 0:
+        least = max(lower, -upper, link.least.get(entry, 0.0))
+        if least > 0:
             self._join(indicator, [entry], link.constraint)
             self.least[entry] = max(self.least[entry], least)
             self.sized[indicator] = link.constraint

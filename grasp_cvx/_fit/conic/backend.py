@@ -72,7 +72,8 @@ class ConicBackend:
         self.last_status = solution.status
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None
-        if (dual := (solution.dual_vars or {}).get(template.link.id)) is None:
+        dual = (solution.dual_vars or {}).get(template.link.id)
+        if dual is None:
             raise cp.SolverError(
                 f"{self.name} gave no dual values, which grasp_cvx needs for its subgradients. "
                 "Choose another solver, or solver=None."

@@ -45,7 +45,8 @@ def on_central_path(fit: Fit, own: Indices, smoothing: float, work: Work) -> Fit
         method.center(smoothing * method.scale / method.pair_count)
         if steps >= LEAST_STEPS and method.infeasibility < CENTERED:
             break
-    if (primal_dual := _primal_dual(whole, method)) is None:
+    primal_dual = _primal_dual(whole, method)
+    if primal_dual is None:
         return None
     return replace(fit, columns=own, coefficients=method.point.z, primal_dual=primal_dual)
 

@@ -34,7 +34,8 @@ class Curvature:
     def columns(self, positions: Indices) -> Floats:
         wanted, known, width = positions.tolist(), self._columns, self.term.matrix.shape[1]
         known.update({j: known.pop(j) for j in wanted if j in known})  # the latest come last
-        if new := sorted(set(wanted) - set(known)):
+        new = sorted(set(wanted) - set(known))
+        if new:
             block = hessian_columns(self.term, self.W, np.array(new))
             known.update(zip(new, map(np.array, block.T), strict=True))
         most = max(MOST_KEPT, self.term.matrix.size / 5) / max(width, 1) + len(wanted)

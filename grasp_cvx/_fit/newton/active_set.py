@@ -34,7 +34,7 @@ MOST_NEWTON_STEPS = 70
 MOST_GUESSES = 7  # at the active set, for one step
 CONVERGED = 1e-13  # of the sensitivity: a step that predicts less is the last, and leaves 9 digits
 FLATTENED = 1e-14  # likewise, of what a loss had to lose whose infimum may not be attained
-CREEPING = 1e-8  # of the objective: if the steps run out at this decrease, `verify` may be content
+SMALL_DECREASE = 1e-8  # of the objective: if the steps run out at this, `verify` may be content
 FLAT_CURVATURE = 1e-8  # of the objective, per unit squared: what scales a column that has none
 LEAST_DAMPING = 1e-4  # damping falls tenfold with each good step, and from here to zero
 
@@ -73,7 +73,7 @@ def newton(stacked: StackedProblem, z: Floats, work: Work) -> RawSolution | None
         if length >= 1 and (problem.is_quadratic or decrease <= _negligible(before, smooth, size)):
             is_done = True
             break
-        is_done = decrease <= CREEPING * size
+        is_done = decrease <= SMALL_DECREASE * size
         if not length and damping == 1:  # even the damped step fails
             break
         damping = 1.0 if length < STALLED * longest else damping / 10 * (damping > LEAST_DAMPING)

@@ -48,7 +48,8 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
     E, e = C[is_equality], h[is_equality]
     H = H / scale / scale[:, None] + PENALTY * E.T @ E
     g, at_zero = g + PENALTY * e @ E, at_zero + PENALTY * float(e @ e) / 2
-    if (rounding := _rounding(H, squares)) > WORST_ROUNDING:
+    rounding = _rounding(H, squares)
+    if rounding > WORST_ROUNDING:
         return None
     ridge = largest_diagonal(H, is_counted, work) / 2
     constant, size = whole.constant + at_zero, at_zero + float(g @ np.linalg.solve(H, g))
@@ -78,7 +79,8 @@ def hidden_ridge(problem: Problem, is_counted: Mask, work: Work) -> Floats | Non
     H = _gram(squares, len(columns))
     scale = np.sqrt(H.diagonal())
     H = H / scale / scale[:, None]
-    if (rounding := _rounding(H, squares)) > WORST_ROUNDING:
+    rounding = _rounding(H, squares)
+    if rounding > WORST_ROUNDING:
         return None
     ridge = np.zeros(problem.width)
     ridge[columns] = (1 - rounding) * largest_diagonal(H, is_counted[columns], work) * scale**2 / 2

@@ -27,7 +27,8 @@ class Ridge(NamedTuple):
         rows = {term: (term.matrix != 0).sum(axis=1) == 1 for term in stored}
         parts = (term.squared_norms(term.function.weights * own) for term, own in rows.items())
         written = sum(parts, np.zeros(problem.width))
-        if (hidden := hidden_ridge(problem, is_sparse, work)) is not None:
+        hidden = hidden_ridge(problem, is_sparse, work)
+        if hidden is not None:
             diagonal = np.sum([t.squared_norms(t.function.weights) for t in squares], axis=0)
             if np.mean(ratio(hidden - written, diagonal)[is_sparse]) > 0:
                 return cls(hidden, {term: np.ones(len(term.offset), bool) for term in squares})

@@ -68,7 +68,8 @@ class WeightedL1:
         lower = np.append(box.lower, self.whole.lower[others])
         upper = np.append(box.upper, self.whole.upper[others])
         solve = self._by_simplex if self._is_linear else self._by_backend
-        if (found := solve(weights, lower, upper)) is None:
+        found = solve(weights, lower, upper)
+        if found is None:
             return None
         return Fit(Outcome.FEASIBLE, self.columns, found[0][:count], found[1])
 
@@ -119,7 +120,8 @@ class WeightedL1:
 
 def _with_epigraphs(problem: Problem, labels: Indices, scale: Floats) -> Problem:
     """With a last column `t >= scale * abs(z)` for each label but -1, in the labels' order."""
-    if not len(grouped := np.flatnonzero(labels >= 0)):
+    grouped = np.flatnonzero(labels >= 0)
+    if not len(grouped):
         return problem
     names, group = np.unique(labels[grouped], return_inverse=True)
     count = len(names)

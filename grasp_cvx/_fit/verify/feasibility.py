@@ -84,7 +84,8 @@ def project_to_feasible(problem: Problem, z: Floats) -> Floats:
     ]
     active = {term: np.zeros(len(term.offset), bool) for term in terms}
     for _ in range(MOST_PROJECTIONS if terms and len(z) else 0):
-        if (system := _linearized(problem, z, active)) is None:
+        system = _linearized(problem, z, active)
+        if system is None:
             break
         blocks, target = system
         freedom = _freedom(problem, z)

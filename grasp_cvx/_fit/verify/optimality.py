@@ -118,7 +118,8 @@ def _is_minimal(problem: Problem, gap: float, sizes: ObjectiveSizes) -> bool:
     """
     if not abs(gap) <= ACCURATE * sizes.scale + ROUNDING * sizes.magnitude:
         return False
-    if (excess := gap - OF_MAGNITUDE * sizes.magnitude) <= 0:
+    excess = gap - OF_MAGNITUDE * sizes.magnitude
+    if excess <= 0:
         return True
     unfitted = unfitted_magnitude(problem, np.ones(problem.width, bool))
     return not 0 < OF_UNFITTED * unfitted < excess

@@ -42,7 +42,8 @@ def in_growing_boxes(
         if found:
             last = np.abs(found[-1].z)
             unit = np.where(last > FOLLOWS * half_width, np.maximum(last * FAR, unit), unit)
-        if (point := minimize(replace(within(problem, radius), unit=unit))) is None:
+        point = minimize(replace(within(problem, radius), unit=unit))
+        if point is None:
             break
         found.append(point)
         distance = np.abs(point.z - center)

@@ -19,6 +19,7 @@ from grasp_cvx._arrays import (
     Floats,
     Indices,
     Matrix,
+    Rows,
     selection,
     without_noise,
 )
@@ -94,13 +95,13 @@ class Problem:
         )
         return sum(sizes) + sum(len(term.offset) for term in self.terms) + self.width
 
-    def shape(self, columns: Indices) -> Shape:
+    def shape(self, columns: Rows) -> Shape:
         """About the size of the restriction to these columns, without forming it."""
-        return shape_of(self, columns)
+        return shape_of(self.terms, self.lower, self.upper, columns, self.is_quadratic)
 
     @cached_property
     def own_shape(self) -> Shape:
-        return shape_of(self, ALL)
+        return self.shape(ALL)
 
     def entry_sizes(self, z: Floats) -> Floats:
         """`abs(z)`, kept away from zero."""

@@ -1,13 +1,12 @@
 """The size of a restricted problem, from which `_fit/work.py` forecasts the work of solving it."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from grasp_cvx._arrays import Rows
+from grasp_cvx._arrays import Floats, Rows
+from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.base import Function
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
@@ -15,10 +14,6 @@ from grasp_cvx._model.functions.separable import Huber, Squares
 from grasp_cvx._model.functions.spectral import OnMatrices
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.linear.blocks import LEAST_FILLED, MOST_DENSE
-
-if TYPE_CHECKING:
-    from grasp_cvx._model.form.problem import Problem
-    from grasp_cvx._model.form.term import Term
 
 
 class Shape(NamedTuple):
@@ -49,9 +44,11 @@ class Shape(NamedTuple):
         return self.width > MOST_DENSE and is_empty and not (is_mixed or self.is_coupled)
 
 
-def shape_of(problem: Problem, columns: Rows) -> Shape:
-    """About that of the problem's restriction to these columns, from the column counts alone."""
-    lower, upper, terms = problem.lower[columns], problem.upper[columns], problem.terms
+def shape_of(
+    terms: tuple[Term, ...], lower: Floats, upper: Floats, columns: Rows, is_quadratic: bool
+) -> Shape:
+    """About that of a problem's restriction to these columns, from the column counts alone."""
+    lower, upper = lower[columns], upper[columns]
     bounds = int(np.isfinite(lower).sum() + np.isfinite(upper).sum())
     rows, inequalities, equalities, entries, products, sparse_products = 0, 0, 0, 0.0, 0.0, 0.0
     for term in terms:
@@ -78,8 +75,8 @@ def shape_of(problem: Problem, columns: Rows) -> Shape:
         sparse_products=sparse_products,
         exponential=sum(len(t.offset) for t in terms if _is_transcendental(t.function)),
         semidefinite=max((len(t.offset) for t in terms if is_semidefinite(t.function)), default=0),
-        is_direct=problem.is_quadratic and not inequalities + bounds,
-        is_coupled=problem.is_composite or not all(t.function.is_separable for t in terms),
+        is_direct=is_quadratic and not inequalities + bounds,
+        is_coupled=any(t.outer_rows is not None or not t.function.is_separable for t in terms),
     )
 
 

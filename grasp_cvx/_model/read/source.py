@@ -125,7 +125,8 @@ class Source:
         for constraint in self.finite_constraints:
             if isinstance(constraint, Equality | Inequality):
                 size = max(float(np.abs(dense(side.value)).max()) for side in constraint.args)
-                if (violation := float(np.max(constraint.violation()))) > rounding * size:
+                violation = float(np.max(constraint.violation()))
+                if violation > rounding * size:
                     yield violation, constraint
 
     def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
@@ -159,7 +160,8 @@ def _dual(
 def _attributes(variable: cp.Variable) -> Iterator[cp.Constraint]:
     """The variable's attributes, as constraints. `domain` has all but symmetry."""
     for constraint in variable.domain:
-        if (finite := checks.without_infinite_bounds(constraint)[0]) is not None:
+        finite = checks.without_infinite_bounds(constraint)[0]
+        if finite is not None:
             yield finite
     if is_symmetric(variable):
         labels = np.arange(variable.size).reshape(variable.shape)

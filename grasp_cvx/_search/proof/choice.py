@@ -21,7 +21,8 @@ def relaxation_for(search: Search) -> Relaxation:
     rules, groups = search.rules, search.groups
     if not (groups.singletons and search.oracle.is_convex and search.value < np.inf):
         return General(search)
-    if (program := search.oracle.program) is None:
+    program = search.oracle.program
+    if program is None:
         return General(search)
     # Only points that are better than the best one matter, which limits their size.
     allowance = program.rounding * (program.size + abs(search.value - program.c))

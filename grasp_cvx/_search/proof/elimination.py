@@ -88,7 +88,8 @@ class Elimination:
         S, slope, value = self._schur_complement(chosen, candidates)
         gains = _twice_gains_of_pairs(S, slope) if room == 2 else (slope**2 / S.diagonal())[:, None]
         needed = 2 * (value - cutoff)
-        if (most := gains.max()) <= needed:
+        most = gains.max()
+        if most <= needed:
             return Completions(np.zeros(0), [], value - most / 2)
         first, second = (np.triu(gains > needed) if room == 2 else gains > needed).nonzero()
         if len(first) > MOST_COMPLETIONS:

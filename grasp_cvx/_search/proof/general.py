@@ -98,7 +98,8 @@ class General:
             fit, penalty = self._fit(chosen, working, is_open, near)
             missing, batch = is_open & ~working, max(BATCH, working.sum())
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.OUTSIDE_DOMAIN):
-                if not len(joining := improving(search, fit, batch, np.flatnonzero(missing))):
+                joining = improving(search, fit, batch, np.flatnonzero(missing))
+                if not len(joining):
                     return State(None, np.inf, self._nothing_paid)
                 working[joining], near = True, fit
                 continue
@@ -173,7 +174,8 @@ class General:
         squares = groups.totals(self.ridge[fit.columns] * fit.coefficients**2, fit.columns)
         sizes = np.sqrt(squares) * is_open
         without_limit = np.where(fixed_costs > 0, ratio(sizes, np.sqrt(fixed_costs)), 1).clip(0, 1)
-        if len(ascending := np.sort(sizes[sizes > 0])) <= room:
+        ascending = np.sort(sizes[sizes > 0])
+        if len(ascending) <= room:
             return without_limit
         # If the k largest have t = 1, the others share room - k. The right k gives the least level.
         level = (ascending.cumsum()[::-1][:room] / (room - np.arange(room))).min()

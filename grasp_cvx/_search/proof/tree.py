@@ -90,7 +90,8 @@ class Tree:
         self.search.check_limits()
         self.search.work.add(NODE_WORK)
         is_open = self._open(node)
-        if (support := self._only_support(node, is_open)) is not None:
+        support = self._only_support(node, is_open)
+        if support is not None:
             return self._settle(support, node.bound)
         fixed_cost = self.rules.fixed_cost(node.chosen)
         found = self.relaxation.bound(node.chosen, is_open, node.parent, self.cutoff - fixed_cost)
@@ -153,7 +154,8 @@ class Tree:
 
     def _closes(self, bound: float) -> bool:
         """Whether a node with this bound is closed. If so, its bound is recorded."""
-        if closes := bound >= self.cutoff:
+        closes = bound >= self.cutoff
+        if closes:
             self.closed = min(self.closed, bound)
         return closes
 

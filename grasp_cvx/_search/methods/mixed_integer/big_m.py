@@ -5,7 +5,8 @@ in it. With `G` the matrix that adds up the choices of each group, the rules are
 
     low @ b <= v <= high @ b,    G @ b <= 1,    counts @ G @ b <= capacity,
 
-and the objective gains `fixed_costs @ G @ b`.
+and the objective gains `fixed_costs @ G @ b`. A row `a @ v <= c` within one group, such as a
+depot's capacity, is written `a @ v <= c * (G @ b)[group]`, as a modeller would.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, selection
+from grasp_cvx._search.groups import FREE
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._types import Box, LinearProgram
 
@@ -46,10 +48,11 @@ def big_m_form(
     has_two_sides = by_group.sum(axis=1) > 1
     used = rules.counts[:, rules.groups_of(fixed)].sum(axis=1)
 
+    capacities = _capacities(program, rules, groups)
     low, high = ranges
     has_low, has_high = (abs(side).sum(axis=1) > 0 for side in ranges)  # else a bound says it
     blocks = [
-        [program.A[:, is_live], None],
+        [program.A[:, is_live], -capacities @ by_group],
         [own[has_high], -high[has_high]],
         [-own[has_low], low[has_low]],
         [None, by_group[has_two_sides]],
@@ -60,7 +63,7 @@ def big_m_form(
     mixed = program._replace(
         A=sp.block_array(blocks, format="csc"),
         row_lower=np.append(program.row_lower, np.full(len(limits), -np.inf)),
-        row_upper=np.append(program.row_upper, limits),
+        row_upper=np.append(program.row_upper - capacities.sum(axis=1), limits),
         cost=np.append(program.cost[is_live], rules.fixed_costs @ by_group),
         constant=program.constant + rules.fixed_cost(fixed) - rules.forced_cost,
         lower=np.append(lower[is_live], np.zeros(len(choices))),
@@ -80,6 +83,20 @@ def elastic(program: LinearProgram, penalty: float) -> LinearProgram:
         lower=np.append(program.lower, np.zeros(count)),
         upper=np.append(program.upper, np.full(count, np.inf)),
     )
+
+
+def _capacities(program: LinearProgram, rules: Rules, groups: Indices) -> sp.csr_array:
+    """A row for each of the program's, which holds its `c` at its group if that is one of these."""
+    A, columns = program.A.tocoo(), rules.groups.members(groups)
+    labels = np.full(A.shape[1], FREE)
+    labels[columns] = rules.groups.labels[columns]
+    lowest, highest = np.full(A.shape[0], rules.groups.count), np.full(A.shape[0], FREE)
+    np.minimum.at(lowest, A.row, labels[A.col])
+    np.maximum.at(highest, A.row, labels[A.col])
+    is_capacity = (program.row_upper > 0) & (program.row_lower == -np.inf)
+    rows = np.flatnonzero(is_capacity & (lowest == highest) & (lowest != FREE))
+    shape = A.shape[0], rules.groups.count
+    return sp.csr_array((program.row_upper[rows], (rows, lowest[rows])), shape)
 
 
 def _ranges(

@@ -74,7 +74,8 @@ class Neighborhood:
     def _group_changes(self, i: Indices, j: Indices) -> Floats:
         """`changes[i, j]`, worked out with all columns of each entering group together."""
         changes = self.changes[i, j]
-        if (enters := j < len(self.entering)).any():
+        enters = j < len(self.entering)
+        if enters.any():
             i, j = i[enters], j[enters]
             table = self.rules.groups.table(self.entering[j])
             enter = np.where(table >= 0, self.model.model.columns.searchsorted(table), -1)

@@ -40,7 +40,8 @@ def pair_moves(
     if not np.ndim(model.model.equality_diagonal):
         return []
     is_wanted = model.is_locked[model.candidates] & ~may_not_enter[model.group_of(model.candidates)]
-    if len(locked := model.candidates[is_wanted]) < 2:
+    locked = model.candidates[is_wanted]
+    if len(locked) < 2:
         return []
     search.work.add(PAIRS_WORK)
     pairs, ways = _best_pairs(model, locked), _ways_to_make_room(model)

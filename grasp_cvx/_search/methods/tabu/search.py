@@ -174,7 +174,8 @@ class TabuSearch(Method):
             if x.tier <= best.tier or (x.usable and count == 1):
                 self.tabu.forbid(frozenset(members[:count]))
                 return x
-            if not (count := count // 2):
+            count = count // 2
+            if not count:
                 break
         return None
 

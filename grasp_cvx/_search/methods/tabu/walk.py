@@ -64,7 +64,8 @@ class Walk:
         best, lowest, idle = self.copy(), self.estimate, 0
         while idle <= most_idle and self.step(rng, only_downhill=idle == most_idle):
             idle += 1
-            if (estimate := self.estimate) < lowest - TIE * self._scale:
+            estimate = self.estimate
+            if estimate < lowest - TIE * self._scale:
                 best, lowest, idle = self.copy(), estimate, 0
         return best
 
