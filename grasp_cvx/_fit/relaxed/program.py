@@ -6,7 +6,7 @@ The bounds in `_search/proof` then need only linear algebra on one Gram matrix, 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
+from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio, typical
 from grasp_cvx._fit.linalg.hessians import term_hessian
 from grasp_cvx._fit.work import CALL, FLOP
 from grasp_cvx._model.form.problem import Problem
@@ -38,9 +38,11 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
     squares = [term for term in whole.terms if term.is_objective]
     constraints = [term for term in whole.terms if not term.is_objective]
     H = _gram(squares, whole.width)
-    if not np.all(H.diagonal() > 0):
+    if not H.diagonal().any():
         return None
     scale = np.sqrt(H.diagonal())
+    # A column that only an equality ties to the others, as a trade is, goes by its unit.
+    scale = np.where(scale > 0, scale, typical(scale * whole.unit) / whole.unit)
     g = sum((t.adjoint(t.function.gradient(t.offset)) for t in squares), whole.linear) / scale
     at_zero = sum(float(t.function.values(t.offset).sum()) for t in squares)
     C, h, is_equality = _normalized(constraints, scale)
