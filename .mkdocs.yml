@@ -3,22 +3,16 @@ theme: readthedocs
 nav:
   - index.md
   - models.md
-  - rules.md
-  - recipes.md
-  - proofs.md
-  - choosing.md
-  - troubleshooting.md
+  - counts.md
+  - mixed_integer.md
+  - solving.md
   - estimators.md
   - gallery.md
-  - tutorial.md
+  - paper.md
   - algorithm.md
-  - experiments.md
   - performance.md
-  - comparison.md
-  - limits.md
   - api.md
   - contributing.md
-  - internals.md
 validation:
   omitted_files: warn
   anchors: warn
