@@ -34,7 +34,7 @@ def test_a_releases_pickle_opens(release):
         assert (*result.x, result.value) == pytest.approx((3, 0, -2, 0.25))
         assert copy["regressor"].predict(X) == pytest.approx([1, 3, 5, 7])
         assert copy["classifier"].predict(X).tolist() == ["a", "a", "b", "b"]
-        assert (result.bound, result.gap) == (-np.inf, np.inf)
+        assert (result.bound, result.gap) == ((-np.inf, np.inf) if release < "0.4" else (0, 1))
         assert copy["classifier"].get_params()["sparsity"] == 1
         assert copy["regressor"].transform(X).tolist() == X[:, :1].tolist()
         for estimator in (clone(copy["regressor"]), deepcopy(copy["regressor"])):

@@ -69,8 +69,8 @@ def solve(
         same. Kept entries are free. `value`, `bound` and `gap` include the costs, which a
         `Maximize` subtracts. For the default variant only.
     effort : float
-        Scales the search's budget, which is counted in work and not in seconds. More never gives a
-        worse answer. `math.inf` searches until `time_limit`.
+        Scales the search's budget, which is counted in work and not in seconds. With no `gap` or
+        `time_limit`, more never gives a worse answer. `math.inf` searches until `time_limit`.
     gap : float, optional
         Go on until the value is proven to be within this relative gap of the best possible.
     variant : str

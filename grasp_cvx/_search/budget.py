@@ -4,8 +4,8 @@ It has *stalled* when the work since its last gain is more than `PATIENCE` fits,
 that it took to get to that gain. It is *spent* when it has done the full budget. `effort`
 multiplies both, but the methods that go first may use one full budget at any effort.
 
-The budget decides where the sequence of steps ends, and never which step is next. So more effort is
-never worse.
+The budget decides where the sequence of steps ends, and never which step is next. So in one search
+that nothing else ends, more effort is never worse.
 """
 
 from grasp_cvx._search.method import Method

@@ -1,4 +1,4 @@
-"""What makes a support allowed. The methods ask here, and have no cases for the rules."""
+"""What makes a support allowed. The methods ask here, and count nothing themselves."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

@@ -25,8 +25,9 @@ def is_symmetric(variable: cp.Variable) -> bool:
 class Source:
     """The objective, the constraints and the sparse variable, checked and ready to be read.
 
-    Reading changes none of the user's objects. `sign` is -1 if the user maximises. A sparse
-    expression gets a variable of its own, and an equality that ties the two.
+    Reading changes no value in the user's objects, though it fills some of CVXPY's caches in them.
+    `sign` is -1 if the user maximises. A sparse expression gets a variable of its own, and an
+    equality that ties the two.
     """
 
     def __init__(

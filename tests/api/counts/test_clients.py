@@ -33,7 +33,7 @@ def test_pyportfolioopt():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_skfolio():
-    optimization = pytest.importorskip("skfolio.optimization")  # see docs/contributing.md
+    optimization = pytest.importorskip("skfolio.optimization")  # see docs/mixed_integer.md
     model = optimization.MeanRisk(
         cardinality=3, threshold_long=0.25, solver="HIGHS", solver_params={"method": "grasp"}
     )
