@@ -77,10 +77,17 @@ class Loop:
                 budget.charge(search.work.done - began, is_first, has_gained)
 
     def prove(self, gap: float) -> None:
-        """Go on until this gap is met. All methods take part, as a better point closes nodes."""
+        """Go on until this gap is met.
+
+        A better point closes nodes, so all methods take part, unless the supports are few.
+        """
         search = self.search
-        provers = [account.method for account in self.accounts if account.method.proves]
-        while search.gap > gap and not search.is_solved and any(m.applies() for m in provers):
+        provers = [account for account in self.accounts if account.method.proves]
+        if search.rules.has_few_supports:
+            self.accounts = provers
+        while search.gap > gap and not search.is_solved:
+            if not any(each.method.proves and each.method.applies() for each in provers):
+                return
             account = self.next_account()
             assert account is not None
             before = account.virtual_time
