@@ -122,7 +122,8 @@ class Walk:
         """As in `Neighborhood`, with tabu moves infinite; the entering groups; and their steps."""
         model, rules = self.model, self.search.rules
         is_plain = not (rules.has_bounds or len(rules.block_limits))
-        self.search.work.add((CALLS + ENTRY * model.R.size) * (1 if is_plain else BOUNDED))
+        passes = max(model.blocks.shape[1], 1)  # one for each column of a group that moves
+        self.search.work.add((CALLS + ENTRY * passes * model.R.size) * (1 if is_plain else BOUNDED))
         costs, gains, steps = model.single_moves()
         if rules.groups.singletons:
             entering, is_open = self._labels, model.is_candidate
