@@ -47,7 +47,6 @@ class Fitter:
         self.derivatives = Derivatives(model, self.work)
         self._solver = RestrictedSolver(model, self.backends, self.work)
         self.outcomes: Counter[Outcome] = Counter()  # of all fits so far
-        self._fit_work = 0.0  # of those fits
         self._typical_work: dict[int, float] = {}
         self._weighted_l1: WeightedL1 | None = None  # it keeps its basis from search to search
         self._finished: tuple[Fit, Fit] | None = None  # the last fit that was cut off, and its end
@@ -67,10 +66,6 @@ class Fitter:
         self.is_smooth_and_unconstrained = model.is_smooth and not is_constrained
 
     # Work.
-
-    @property
-    def mean_fit_work(self) -> float:
-        return self._fit_work / max(self.outcomes.total(), 1)
 
     def fit_work(self, columns: Indices) -> float:
         return quickest_work(self.model.problem.shape(columns))
@@ -110,9 +105,7 @@ class Fitter:
         return replace(fit, outcome=outcome, coefficients=values)
 
     def _counted(self, restriction: Restriction, start: Floats, goal: Goal) -> Fit:
-        began = self.work.done
         fit = self._solver.solve(restriction, start, goal)
-        self._fit_work += self.work.done - began
         self.outcomes[fit.outcome] += 1
         return fit
 

@@ -61,5 +61,5 @@ class Budget:
         if self.search.value == float("inf"):  # there is no point to return yet
             return False
         asked = (method.patience() for method in self.methods)
-        patience = max(PATIENCE * self.search.oracle.mean_fit_work, LEAST_PATIENCE, *asked)
+        patience = max(PATIENCE * self.search.cache.mean_fit_work, LEAST_PATIENCE, *asked)
         return self._idle > self.effort * (patience + self._until_gain)

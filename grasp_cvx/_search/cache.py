@@ -29,6 +29,16 @@ class FitCache:
         self.forward: Fit | None = None  # the last fit of forward selection from nothing
         self.unlimited = UnlimitedOptimum()
         self._size = 0
+        self._trials, self._trial_work = 0, 0.0
+
+    @property
+    def mean_fit_work(self) -> float:
+        """Of the supports that might have been the answer. Merged ones may take far longer."""
+        return self._trial_work / max(self._trials, 1)
+
+    def note_trial(self, work: float) -> None:
+        self._trials += 1
+        self._trial_work += work
 
     def add(self, key: Key, fit: Fit) -> None:
         """Keep this fit, and forget the oldest ones if there are too many."""

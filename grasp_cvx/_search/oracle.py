@@ -39,10 +39,6 @@ class Oracle(Protocol):
     is_convex: bool  # on all columns, and not only on sparse supports
 
     @property
-    def mean_fit_work(self) -> float:
-        """The mean work of the fits so far."""
-
-    @property
     def ridge(self) -> Floats:
         """For each column, a weight `w` such that the objective less `w * z**2` is still convex."""
 

@@ -261,7 +261,10 @@ class Search:
             self.check_limits()
             columns = self.groups.columns(self.rules.groups_of(support))
             box = self.rules.box(columns, support if has_min_sizes else ())
+            began = self.work.done
             fit = self.with_fixed_cost(self.oracle.fit(columns, near, cutoff, box, certify_below))
+            if len(support) <= self.rules.sparsity and self.may_pay(support):
+                self.cache.note_trial(self.work.done - began)
             self.cache.add(key, fit)
         return fit
 

@@ -77,7 +77,7 @@ def _locked_groups(search: Search, x: Fit, members: Indices) -> Indices:
 def _may_reach(search: Search, support: Support, target: float) -> bool:
     """False if a warm simplex solve, where that is quicker than a fit, stays above the target."""
     relaxation = search.oracle.weighted_l1(search.groups.labels)
-    if relaxation.solve_work >= search.oracle.mean_fit_work:
+    if relaxation.solve_work >= search.cache.mean_fit_work:
         return True
     box = search.rules.box_on(relaxation.columns, support)
     found = relaxation.solve(np.zeros(search.groups.count), box)

@@ -53,7 +53,7 @@ class Unlimited(Method):
         search = self.search
         if search.value == np.inf and not fit.feasible:
             return True
-        allowed = FEW_FITS * search.oracle.mean_fit_work + NEGLIGIBLE
+        allowed = FEW_FITS * search.cache.mean_fit_work + NEGLIGIBLE
         has_all = len(fit.columns) == len(search.groups.labels)
         return has_all or self.progress.work + search.oracle.fit_work(fit.columns) <= allowed
 
