@@ -69,7 +69,7 @@ def certify(
         gradient, size = _lagrangian_gradient(problem, y)
         if not np.isfinite(size).all():
             break
-        held = _held_by_bounds(problem, z, gradient, scale)
+        held = _held_by_bounds(problem, z, gradient, size, scale)
         if np.all(held | (np.abs(gradient) <= ROUNDING * size)):
             bound = _dual_value(problem, unscaled, y) + _box_term(problem, z, gradient, size, held)
             if np.isfinite(bound):
@@ -118,14 +118,18 @@ def _lagrangian_gradient(problem: Problem, multipliers: list[Floats]) -> tuple[F
     return gradient, size
 
 
-def _held_by_bounds(problem: Problem, z: Floats, gradient: Floats, scale: float) -> Mask:
+def _held_by_bounds(
+    problem: Problem, z: Floats, gradient: Floats, size: Floats, scale: float
+) -> Mask:
     """The columns in which `g` need not vanish, because a bound stops the descent.
 
     Leaving `g[j]` to its bound adds `abs(g[j]) * distance` to the duality gap. That is valid for
-    any finite bound, and is chosen if the bound is near or the cost is negligible.
+    any finite bound, and is chosen if the bound is near or the cost is negligible. The cost
+    includes the rounding error of `g[j]`, which may happen to be exactly zero.
     """
     distance = np.where(gradient > 0, z - problem.lower, problem.upper - z)
-    return (distance <= np.abs(z)) | (np.abs(gradient) * distance * len(z) <= TARGET * scale)
+    cost = (np.abs(gradient) + MACHINE_EPSILON * size) * distance
+    return (distance <= np.abs(z)) | (cost * len(z) <= TARGET * scale)
 
 
 def _box_term(problem: Problem, z: Floats, gradient: Floats, size: Floats, held: Mask) -> float:

@@ -54,3 +54,13 @@ def test_a_point_in_a_flat_valley_is_not_certified():
     (u,) = arguments = problem.arguments(z)
     assert u @ u > 10
     assert certify(problem, z, arguments, [2 * u], u @ u).bound <= 1e-6
+
+
+def test_a_gradient_of_exactly_zero_is_not_left_to_a_huge_bound():
+    x = cp.Variable(1)
+    loss = cp.norm1(np.ones((2, 1)) @ x - np.array([1.0, 3]))
+    problem = fitter_for(loss, x, [cp.abs(x) <= 1e20]).model.problem.restrict(np.arange(1))
+    z = np.array([2.0])
+    arguments = problem.arguments(z)
+    multipliers = [t.function.gradient(u) for t, u in zip(problem.terms, arguments, strict=True)]
+    assert certify(problem, z, arguments, multipliers, 2.0).bound == pytest.approx(2)
