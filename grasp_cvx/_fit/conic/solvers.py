@@ -151,7 +151,10 @@ def _attempt(compiled: Compiled, solver: str, options: dict[str, Any]) -> Soluti
         return failure_solution(cp.SOLVER_ERROR)
     if _was_interrupted(solver, raw):
         raise KeyboardInterrupt
-    return chain.invert(raw, inverse)
+    solution = chain.invert(raw, inverse)
+    if solver == "OSQP":  # CVXPY passes the count on only along with a point
+        solution.attr[cp.settings.NUM_ITERS] = raw.info.iter
+    return solution
 
 
 def _was_interrupted(solver: str, raw: Any) -> bool:

@@ -272,6 +272,7 @@ def test_an_entry_that_is_worked_out_from_another_is_exactly_zero():
     assert np.count_nonzero(x.value) == 2
 
 
+@pytest.mark.skipif(cp.__version__.startswith("1.6"), reason="a variable has one attribute there")
 def test_the_attributes_of_a_boolean_hold_or_are_refused():
     X, target = cp.Variable((3, 3)), np.array([[0, 5, 4], [0, 0, 0], [0, 0, 0]])
     Z, error = cp.Variable((3, 3), boolean=True, symmetric=True), cp.sum_squares(X - target)
