@@ -111,6 +111,8 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
         return Data(X, y, sample_weights(sample_weight, len(y)), labels, kept)
 
     def _formulate(self, data: Data) -> Formulation:
+        if not callable(self.loss):  # the user's own may depend on the order of the rows
+            data = data.merged()
         (samples, features), outputs = data.X.shape, self._outputs(data.y)
         w = cp.Variable((features, *outputs), name="coef", nonneg=bool(self.positive))
         factor = standardiser(data.X, self._weights(data), self.fit_intercept)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from grasp_cvx._api.arguments import as_numpy
 from grasp_cvx._api.selections import group_labels, is_mask, mask_of
 from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, ratio
-from grasp_cvx._tolerances import ROUNDING
+from grasp_cvx._tolerances import ROUNDING, TARGET
 
 NO_NAMES = "Fit on a data frame; in a pipeline, call set_output(transform='pandas')."
 
@@ -24,7 +24,28 @@ class Data:
     kept: Mask
 
     def rows(self, index: Indices) -> "Data":
-        return replace(self, X=self.X[index], y=self.y[index], weights=self.weights[index])
+        X = self.X[index]
+        X = X.sorted_indices() if sp.issparse(X) else X  # the order in which its sums are taken
+        return replace(self, X=X, y=self.y[index], weights=self.weights[index])
+
+    def merged(self) -> "Data":
+        """Each distinct sample once, with its total weight, in an order that the samples decide.
+
+        So weights and repeated rows give the very same model, and with it the same search.
+        """
+        targets = self.y if self.y.dtype.kind == "f" else np.unique(self.y, return_inverse=True)[1]
+        targets = targets.reshape(len(targets), -1)
+        keys = _projection(self.X, seed=0) + _projection(targets, seed=1)
+        order = keys.argsort(kind="stable")
+        order = order[self.weights[order] > 0]
+        is_repeat = np.isclose(keys[order[1:]], keys[order[:-1]], rtol=TARGET, atol=0)
+        rows, previous = order[1:][is_repeat], order[:-1][is_repeat]
+        is_repeat[is_repeat] = _are_equal(self.X, rows, previous) & _are_equal(
+            targets, rows, previous
+        )
+        firsts = np.flatnonzero(np.append(True, ~is_repeat))
+        totals = np.add.reduceat(self.weights[order], firsts)
+        return replace(self.rows(order[firsts]), weights=totals)
 
     @property
     def samples(self) -> float:
@@ -35,6 +56,15 @@ class Data:
     def count_groups(self, features: Indices | slice = slice(None)) -> int:
         """How many of the groups that can be chosen these features belong to."""
         return len(np.unique(self.labels[features][~self.kept[features]]))
+
+
+def _projection(matrix: Matrix, seed: int) -> Floats:
+    """On a fixed random direction, so that only equal rows are likely to have close values."""
+    return matrix @ np.random.default_rng(seed).normal(size=matrix.shape[1])
+
+
+def _are_equal(matrix: Matrix, rows: Indices, others: Indices) -> Mask:
+    return np.ravel((matrix[rows] != matrix[others]).sum(axis=1)) == 0
 
 
 def sample_weights(given: Any, samples: int) -> Floats:

@@ -165,15 +165,24 @@ def test_a_column_of_timestamps():
     )
 
 
+@pytest.mark.parametrize("container", [np.array, sp.csr_array])
 @pytest.mark.parametrize("seed", range(8))
-def test_weights_are_repeated_rows_even_with_more_columns_than_rows(seed):
-    """At the least effort, as more rows are more work, and would end a budget at another step."""
+def test_weights_are_repeated_rows_even_with_more_columns_than_rows(seed, container):
     rng = np.random.default_rng(seed)
     wide, target, weights = rng.random((12, 30)), rng.random(12), rng.integers(1, 5, 12)
     rows = rng.permutation(np.arange(12).repeat(weights))
-    weighted = SparseRegressor(5, effort=1e-9).fit(wide, target, weights)
-    repeated = SparseRegressor(5, effort=1e-9).fit(wide[rows], target[rows])
-    assert weighted.support_.tolist() == repeated.support_.tolist()
+    weighted = SparseRegressor(5).fit(container(wide), target, weights)
+    repeated = SparseRegressor(5).fit(container(wide[rows]), target[rows])
+    np.testing.assert_array_equal(weighted.coef_, repeated.coef_)
+
+
+def test_only_equal_samples_are_merged():
+    """The first column hides the others in any projection, and two rows differ only in `y`."""
+    features = np.column_stack([np.full(6, 1e17), [0, 0, 1, 1, 2, 2]])
+    target = np.array([0.0, 1, 2, 2, 3, 7])
+    ours = SparseRegressor(1).fit(features, target)
+    slope, _ = np.polyfit(features[:, 1], target, 1)
+    assert ours.coef_ == pytest.approx([0, slope])
 
 
 def test_positive_and_constraints_in_the_users_units():
