@@ -54,8 +54,11 @@ class Unlimited(Method):
         if search.value == np.inf and not fit.feasible:
             return True
         allowed = FEW_FITS * search.cache.mean_fit_work + NEGLIGIBLE
-        has_all = len(fit.columns) == len(search.groups.labels)
-        return has_all or self.progress.work + search.oracle.fit_work(fit.columns) <= allowed
+        if len(fit.columns) == len(search.groups.labels):
+            return True
+        doubled = 2 * len(search.groups.of(fit.columns))  # as a round may make them
+        forecast = search.oracle.typical_fit_work(doubled, search.groups.labels)
+        return self.progress.work + forecast <= allowed
 
     def _conclude(self, fit: Fit) -> Fit | None:
         """Certify a fit that no column improves. Returns it if one does after all."""
