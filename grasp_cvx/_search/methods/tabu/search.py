@@ -78,10 +78,12 @@ class TabuSearch(Method):
         return DESCENDING if self._is_descending else SHARE
 
     def step(self) -> None:
+        was_descending = self._is_descending
+        # A step that is cut short ends the descent; except the first, which ranks all columns.
+        self._is_descending = self._round is None
         if self._round is None or self.best is not self._known:
             self._round, self._known = Round(self.best, self.best), self.best
-        now, was_descending = self._round, self._is_descending
-        self._is_descending = False  # also if the step is cut short
+        now = self._round
         if now.idle >= ROUND:
             self._round = self._next_round(now.best)
         elif now.is_adapting:
