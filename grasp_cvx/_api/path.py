@@ -119,7 +119,7 @@ def quick_path(job: Job, sizes: list[int]) -> list[Attempt]:
     if job.options.variant != "refined":
         return list(search_path(job, tuple(sizes), verbose=False).values())
     entries: list[Attempt] = []
-    growth = Growth(idle=round(WALK_IDLE * _effort(job, 1.0) ** 0.5))
+    growth = Growth(idle=round(_effort(job, WALK_IDLE)))
     for size in sizes:
         smaller = entries[-1].point if entries else None
         entry = job.prepare(size, smaller)
