@@ -78,7 +78,7 @@ def _eliminated(search: Search, fit: Fit, members: Indices, count: int) -> Indic
         if is_surplus.any():  # under a budget, what counts is the loss for each unit of weight
             losses = losses / relief[is_surplus]
         place = ranked(np.where(np.isfinite(losses), -losses, 0.0), 1)[0]
-        if not is_surplus.any() and not losses[place] < 0:
+        if model is not None and not is_surplus.any() and not losses[place] < 0:
             break
         if model is not None:
             model.remove(model.blocks[may_leave[place]])
@@ -87,10 +87,9 @@ def _eliminated(search: Search, fit: Fit, members: Indices, count: int) -> Indic
 
 
 def _swap_model(search: Search, fit: Fit, members: Indices) -> SwapModel | None:
-    """None if it takes too long, and the rules can be met without it."""
+    """None if it takes too long."""
     work = search.oracle.quadratic_work(search.groups.columns(members), fit.columns)
     work += UPDATE * search.groups.sizes[members].sum() ** 3
-    is_cheap = work <= max(search.oracle.fit_work(fit.columns) / 2, CHEAP)
-    if not is_cheap and not search.rules.allows(members):
+    if work > max(search.oracle.fit_work(fit.columns) / 2, CHEAP):
         return None
     return SwapModel(search, search.quadratic(fit, members, fit.columns), members, TIE_BREAK)
