@@ -136,7 +136,9 @@ class Derivatives:
         size = whole.data_size if pool is None else shape.entries + shape.rows
         is_dense = shape.sparse_products <= shape.products / 2 and shape.entries <= 2 * size
         work = ranking_work(size, is_dense, width - free, len(own) - free, free)
-        return work + (0 if pool is None else restriction_work(whole, width, size) / POOL_USES)
+        if pool is not None:
+            return work + restriction_work(whole, width, size) / POOL_USES
+        return work + (restriction_work(whole, width, shape.entries) if free else 0)
 
     @property
     def _large_free_block(self) -> int:
@@ -163,11 +165,14 @@ class Derivatives:
         return parts
 
     def _curvature(self, term: Term, W: Hessian, rank: int) -> Curvature:
-        """Exact, or a sketch. That of a square is constant, and is kept while its rank suffices."""
+        """Exact, or a sketch. That of a square is constant, and is kept while its rank suffices.
+
+        A sketch is dense, so it cannot serve a large free block, whose factors must stay sparse.
+        """
         known, most_rank = self._of_squares.get(term, (None, -1))
         if known is not None and rank <= most_rank:
             return known
-        if term.has_exact_norms:
+        if term.has_exact_norms or self._large_free_block:
             known, most_rank = Curvature(term, W), term.matrix.shape[1]
         else:
             self.work.add(gradient_work(self.model.problem, 2 * rank + SKETCH_SIZE))
