@@ -152,6 +152,8 @@ def _why_no_point(job: Job, attempt: Attempt) -> str:
         )
     if attempt.is_interrupted:
         return f"{STOPS[attempt.ending]} {NO_POINT_YET}"
+    if search.incumbent is None and search.bound < np.inf:
+        return f"The budget ran out within the first fit. {NO_POINT_YET} Raise effort."
     miss = ""
     if search.incumbent is not None:
         job.fitter.assign(search.incumbent)

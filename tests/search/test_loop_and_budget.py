@@ -91,6 +91,13 @@ def test_a_method_that_goes_first_is_not_exempt_and_the_message_says_so(with_met
     assert "could not pay for all of an endless method" in result.message
 
 
+def test_a_budget_that_pays_for_no_fit_blames_no_constraint(monkeypatch):
+    monkeypatch.setattr(Fitter, "fit", lambda fitter, *_: fitter.work.add(100 * SECOND))
+    with pytest.warns(UserWarning, match="ran out within the first fit"):
+        result = solve(cp.sum_squares(A @ cp.Variable(300) - b), sparsity=12)
+    assert (result.status, result.bound) == ("no_feasible_support", 0)
+
+
 def test_a_step_is_cut_in_the_middle(with_methods):
     class Runaway(Idle):
         def step(self):
