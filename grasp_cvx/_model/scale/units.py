@@ -87,9 +87,12 @@ def _from_data(
     """
     # A piecewise-linear loss has part of its slope in `linear`, which then says nothing of size.
     is_piecewise = any(isinstance(t.function, PiecewiseLinear) and t.offset.any() for t in losses)
+    # Nor does a cost that only pushes its column against a bound at zero.
+    is_pushed_out = np.where(problem.linear > 0, problem.lower < 0, problem.upper > 0)
+    pull = problem.linear * is_pushed_out * (not is_piecewise)
     unit: Floats = np.zeros(problem.width)
     relative_units = []
-    for terms, linear in ((losses, problem.linear * (not is_piecewise)), (inner, 0 * unit)):
+    for terms, linear in ((losses, pull), (inner, 0 * unit)):
         unknown = unit == 0
         for term in terms:
             relative, rows_per_column = _relative_units(term, intercepts)

@@ -159,3 +159,12 @@ def test_an_unrelated_variable_leaves_the_units_alone():
         for objective in (loss, loss + cp.sum_squares(t))
     )
     assert beside == pytest.approx(alone)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_cost_beside_a_faint_square_does_not_inflate_the_units(sign):
+    """Without its bounds the minimum would be a million away, but the entries add up to ten."""
+    x = cp.Variable(P, nonneg=sign > 0, nonpos=sign < 0)
+    loss = sign * np.linspace(1, 2, P) @ x + 1e-6 * cp.sum_squares(x)
+    unit = fitter_for(loss, x, [sign * cp.sum(x) >= 10]).model.problem.unit
+    assert unit.max() < 100
