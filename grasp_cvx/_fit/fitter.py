@@ -17,7 +17,7 @@ from grasp_cvx._fit.derivatives.derivatives import Derivatives
 from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
-from grasp_cvx._fit.relaxed.linear_program import is_linear, linear_program
+from grasp_cvx._fit.relaxed.linear_program import is_linear, linear_part, linear_program
 from grasp_cvx._fit.relaxed.program import is_quick_program, program_of
 from grasp_cvx._fit.relaxed.ridge import Ridge
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
@@ -56,6 +56,7 @@ class Fitter:
         self.first_other, self.sign_bound = model.sparse, model.sign_bound
         self.has_objective = model.has_objective
         self.is_convex, self.has_domains = model.is_convex, model.has_domains
+        self.is_linear = is_linear(problem)
         self.has_exact_norms = all(term.has_exact_norms for term in problem.terms)
         self.is_quadratic = model.is_convex and all(
             isinstance(term.function, Squares | Equalities) for term in problem.terms
@@ -139,7 +140,9 @@ class Fitter:
     def weighted_l1(self, labels: Indices) -> WeightedL1:
         if self._weighted_l1 is None:
             labels = labels[: self.model.sparse]
-            options = (WeightedL1(f, labels, self.inverse_unit, self.backends) for f in self._forms)
+            options = (
+                WeightedL1(f, labels, self.inverse_unit, self.backends) for f in self.model.forms
+            )
             self._weighted_l1 = min(options, key=lambda option: option.solve_work)
         return self._weighted_l1
 
@@ -153,7 +156,7 @@ class Fitter:
 
     @cached_property
     def is_dense(self) -> bool:
-        shape = min((form.own_shape for form in self._forms), key=lambda shape: shape.entries)
+        shape = min((form.own_shape for form in self.model.forms), key=lambda shape: shape.entries)
         return shape.entries > DENSE * shape.rows * shape.width
 
     @cached_property
@@ -172,14 +175,11 @@ class Fitter:
 
     @cached_property
     def _linear_form(self) -> Problem | None:
-        if self.backends.is_named or not is_linear(self.model.problem):
+        forms = [form for form in self.model.forms if is_linear(form) or not self.is_linear]
+        parts = [part for part in map(linear_part, forms) if part is not None]
+        if self.backends.is_named or not parts:
             return None
-        return min(filter(is_linear, self._forms), key=lambda form: form.own_shape.entries)
-
-    @property
-    def _forms(self) -> list[Problem]:
-        model = self.model
-        return [model.problem, model.unreduced] if model.has_substitutions else [model.problem]
+        return min(parts, key=lambda part: part.own_shape.entries)
 
     @property
     def ridge(self) -> Floats:

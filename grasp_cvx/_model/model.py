@@ -13,6 +13,7 @@ from grasp_cvx._model.form.phase_one import PhaseOne
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.read.running_sums import with_stocks
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._model.scale.rows import constraint_scales
 from grasp_cvx._model.scale.units import guess_units
@@ -51,8 +52,12 @@ class Model:
 
     def __init__(self, source: Source, kept: Mask) -> None:
         self.source = source
-        self._as_written, self._row_count = source.read()
-        draft, self._inverses = _simplified(self._as_written)
+        as_written, self._row_count = source.read()
+        draft, self._inverses = _simplified(as_written)
+        self._unreduced = as_written if draft.unused.any() else None
+        lifted = with_stocks(source)
+        if lifted is not None:
+            self._unreduced = lifted.read()[0]
         free = np.concatenate([kept, np.ones(draft.width - draft.sparse, bool)])
         self._draft, self._uncenter = center(draft, free)
         self._used = np.flatnonzero(~draft.unused)
@@ -91,19 +96,17 @@ class Model:
         return replace(problem, terms=tuple(terms), lower=lower, upper=upper)
 
     @cached_property
-    def unreduced(self) -> Problem:
-        """The problem in the variables as they were written.
+    def forms(self) -> list[Problem]:
+        """`problem`; and, if that differs, the same with all its variables and running sums.
 
         Substitution suits a fit on a few columns, but on all of them it can make a sparse problem
-        dense.
+        dense. The sparse variable's columns come first in both.
         """
-        reduced = bounds(self._as_written)
-        problem = assemble(self._as_written if reduced is None else reduced[0])[0]
-        return replace(problem, unit=guess_units(problem, self._used[:0])[0])
-
-    @property
-    def has_substitutions(self) -> bool:
-        return bool(self._draft.unused.any())
+        if self._unreduced is None:
+            return [self.problem]
+        reduced = bounds(self._unreduced)
+        problem = assemble(self._unreduced if reduced is None else reduced[0])[0]
+        return [self.problem, replace(problem, unit=guess_units(problem, self._used[:0])[0])]
 
     @cached_property
     def has_objective(self) -> bool:

@@ -32,6 +32,7 @@ class Oracle(Protocol):
     sign_bound: float  # a value that no fit can go below; minus infinity if none is known
     has_objective: bool  # if not, the loss is the same at all feasible points
     is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
+    is_linear: bool  # piecewise, in the objective and in the constraints
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
     is_small_quadratic_program: bool  # so that `program` takes little work, and so do its bounds
     has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
@@ -52,11 +53,11 @@ class Oracle(Protocol):
 
     @property
     def linear_size(self) -> tuple[int, int, float] | None:
-        """About its rows, columns and nonzeros, if it is a linear program that HiGHS may solve."""
+        """About the rows, columns and nonzeros of `linear_program`, if HiGHS may solve one."""
 
     @property
     def linear_program(self) -> LinearProgram:
-        """The whole model, if it has a `linear_size`."""
+        """The whole model, if it has a `linear_size`; less any nonlinear terms of its objective."""
 
     def fit_work(self, columns: Indices) -> float:
         """About the work of a fit on these columns."""

@@ -137,7 +137,8 @@ def test_the_callback_stops_a_proof_by_highs(highs_alone):
     assert result.status == "stopped"
 
 
-def test_neighborhoods_find_a_first_point(monkeypatch):
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_neighborhoods_find_a_first_point(curvature, monkeypatch):
     """Each customer takes one lane, and the plants have 2% to spare."""
 
     def methods(search, *_):
@@ -147,7 +148,7 @@ def test_neighborhoods_find_a_first_point(monkeypatch):
     monkeypatch.setattr(run, "default_methods", methods)
     demand, ship = np.random.default_rng(0).uniform(10, 60, 20), cp.Variable((5, 20), nonneg=True)
     rules = [cp.sum(ship, axis=0) == demand, cp.sum(ship, axis=1) <= demand.sum() / 4.9]
-    cost = cp.sum(cp.multiply(normal(5, 20) ** 2, ship))
+    cost = cp.sum(cp.multiply(normal(5, 20) ** 2, ship)) + curvature * cp.sum_squares(ship)
     assert solve(cost, sparsity=20, constraints=rules, callback=lambda r: r.value < np.inf).x.any()
 
 
@@ -158,6 +159,10 @@ SPELLINGS = {
     "tv": lambda r: cp.tv(r) + cp.abs(r[0]),
     "dotsort": lambda r: cp.dotsort(cp.abs(r), [3, 2, 1]),
     "ptp": cp.ptp,
+    "cumsum": lambda r: cp.norm1(cp.cumsum(r)),
+    "cumsum by rows": lambda r: cp.norm1(cp.cumsum(cp.reshape(r, (4, 5), order="F"), axis=1)),
+    "cumsum twice": lambda r: cp.max(cp.abs(cp.cumsum(cp.cumsum(r)[::2]))),
+    "cumsum of kinks": lambda r: cp.sum(cp.cumsum(cp.abs(r))),
 }
 
 
@@ -168,6 +173,13 @@ def test_any_piecewise_linear_spelling_is_proven(name, highs_alone):
     result = solve(loss, sparsity=2, gap=1e-6)
     assert result.status == "optimal"
     assert result.value == pytest.approx(enumerated(loss, x, 2), rel=1e-5)
+
+
+def test_a_running_sum_reaches_highs_as_sparse_balance_equations():
+    order = cp.Variable(200, nonneg=True)
+    stock = cp.cumsum(order - 1)
+    program = fitter_for(cp.sum(stock), order, [stock >= 0]).linear_program
+    assert program.A.nnz <= 3 * order.size
 
 
 def test_sparsest_is_proven_by_rounding_the_bound_up(highs_alone):

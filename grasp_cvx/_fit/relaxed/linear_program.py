@@ -4,24 +4,43 @@ Each row with a kink gets a slack `p >= max(0, M z + c)`. The program's columns 
 then the slacks, and its rows have norm one in `z`.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Mask
 from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._types import LinearProgram
 
 
 def is_linear(problem: Problem) -> bool:
-    return all(isinstance(term.function, PiecewiseLinear | Equalities) for term in problem.terms)
+    return all(map(_is_linear_term, problem.terms))
+
+
+def linear_part(problem: Problem) -> Problem | None:
+    """The problem less its objective's nonlinear terms. None if its feasible set is not linear."""
+    curved = [term for term in problem.terms if not _is_linear_term(term)]
+    if not all(term.is_objective and term.constraint_rows is None for term in curved):
+        return None
+    if any(term.function.interior_direction is not None for term in curved):
+        return None
+    return (
+        replace(problem, terms=tuple(filter(_is_linear_term, problem.terms))) if curved else problem
+    )
+
+
+def _is_linear_term(term: Term) -> bool:
+    return isinstance(term.function, PiecewiseLinear | Equalities)
 
 
 def linear_program(problem: Problem) -> tuple[LinearProgram, Floats]:
     """The program of a problem whose matrices are written out, and what each row is divided by."""
     M, c, is_equality = _rows(problem)
     slacks, slack_cost = _slacks(problem)
-    linear, constant = _linear_part(problem)
+    linear, constant = _at_zero_slacks(problem)
     M = M @ sp.diags_array(problem.unit)
     size = np.sqrt((M * M).sum(axis=1))
     size = np.where(size > 0, size, np.where(c != 0, np.abs(c), 1.0))
@@ -66,7 +85,7 @@ def _slacks(problem: Problem) -> tuple[sp.csc_array, Floats]:
     return own_rows + into_outer_rows, weight * ~inner
 
 
-def _linear_part(problem: Problem) -> tuple[Floats, float]:
+def _at_zero_slacks(problem: Problem) -> tuple[Floats, float]:
     """The objective where all slacks are zero."""
     linear, constant = problem.linear, problem.constant
     for term in problem.terms:

@@ -41,7 +41,7 @@ class LinearModel:
 
     @cached_property
     def exists(self) -> bool:
-        """Whether the model is linear, and neither tiny nor huge."""
+        """Whether the constraints are linear, and the model is neither tiny nor huge."""
         size = self.search.oracle.linear_size
         return (
             size is not None and size[2] <= MOST_NONZEROS and not self.search.rules.has_few_supports

@@ -6,7 +6,8 @@ neighbourhood, and fewer after it has run out of work.
 
 If there is no feasible point to begin with, the rows are elastic: they may be violated, for a
 penalty that grows with each neighbourhood. The method then follows a point of its own, for as long
-as that is better than the incumbent even with its penalty.
+as that is better than the incumbent even with its penalty. This needs only linear constraints, so
+it also finds a first point for a nonlinear objective, whose nonlinear terms it leaves out.
 """
 
 import numpy as np
@@ -47,7 +48,9 @@ class Neighborhoods(Method):
 
     def applies(self) -> bool:
         x = self.search.incumbent
-        return x is not None and x.usable and not self._is_refused and self.model.exists
+        if x is None or not x.usable or self._is_refused:
+            return False
+        return (self.search.oracle.is_linear or not x.feasible) and self.model.exists
 
     def share(self) -> float:
         if self.search.value == np.inf:
@@ -55,7 +58,7 @@ class Neighborhoods(Method):
         return SHARE if self.model.suits_highs else IF_DENSE
 
     def patience(self) -> float:
-        return PATIENCE if self.model.suits_highs else 0.0
+        return PATIENCE if self.search.oracle.is_linear and self.model.suits_highs else 0.0
 
     def step(self) -> None:
         try:

@@ -47,8 +47,10 @@ class WholeModel(Prover):
 
     def applies(self) -> bool:
         search = self.search
+        if self._is_done or search.incumbent is None or not search.oracle.is_linear:
+            return False
         is_due = search.settings.gap is not None or search.work.done >= self._due
-        return is_due and not self._is_done and search.incumbent is not None and self.model.exists
+        return is_due and self.model.exists
 
     def share_off_course(self) -> float:
         if not self.model.suits_highs:
