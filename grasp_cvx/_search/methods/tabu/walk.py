@@ -30,7 +30,7 @@ class Walk:
         self.value, self._fixed_costs = x.merit, search.fixed_costs_at(x)
         self._scale = abs(x.merit) + x.error / TIE
         self._labels = search.groups.labels[model.model.columns]
-        self._tabu_until, self._now = np.zeros(search.groups.count + 1), 0
+        self._tabu_until, self._now = np.zeros(len(self._labels)), 0  # by the model's columns
         self._newest = -1  # the member that entered last, which may not leave yet
         self._fetched: set[int] = set()  # columns of the Hessian; its copies share this
         self.has_all_columns = len(self._labels) == len(search.groups.labels)
@@ -103,7 +103,8 @@ class Walk:
         members.pop()
         model.blocks = model.blocks[:-1]
         tenure = TENURE[0] + (TENURE[1] - TENURE[0]) * rng.random()
-        self._tabu_until[group] = self._now + min(tenure, len(self._labels) / 4 + 1)
+        longest = len(self._labels) / 4 + 1  # so that a tiny model has moves left
+        self._tabu_until[self._labels == group] = self._now + min(tenure, longest)
 
     def _add(self, choice: int) -> None:
         model, group, block = self.model, choice % self.search.groups.count, []
@@ -125,12 +126,12 @@ class Walk:
         passes = max(model.blocks.shape[1], 1)  # one for each column of a group that moves
         self.search.work.add((CALLS + ENTRY * passes * model.R.size) * (1 if is_plain else BOUNDED))
         costs, gains, steps = model.single_moves()
+        is_tabu = self._tabu_until > self._now
         if rules.groups.singletons:
-            entering, is_open = self._labels, model.is_candidate
+            entering, is_open = self._labels, model.is_candidate & ~is_tabu
         else:
             entering, gains, steps = by_group(model, model.candidates, gains, steps)
-            is_open = np.ones(len(entering), bool)
-        is_open = is_open & (self._tabu_until[entering] <= self._now)
+            is_open = ~np.isin(entering, self._labels[is_tabu])
         groups = rules.groups_of(np.array(self.members, np.intp))
         leaving = np.append(costs - self._fixed_costs[groups], 0)
         if self._newest in self.members:
