@@ -176,26 +176,26 @@ def thinned_array(seed):
 
 FAMILIES = [rendezvous, beam_angles, shift_patterns, redispatch, d_optimal_design, thinned_array]
 
-# The least value known for "family/seed", found without this library. Each belongs to a point that
-# was refitted on its support and checked against the constraints and the sparsity rules. "MILP" is
-# the big-M form, with M from the model's own bounds, given to HiGHS for 15 s on one thread.
+# The least value known for "family/seed". "HiGHS" had the big-M form for 15 s, with M from the
+# model's own bounds. Where this library holds the record, it was found at `effort=10`.
 BEST_KNOWN = {
-    # MILP. Not proven: gaps of 4% and 20%.
-    "rendezvous/0": 1.8246069,
-    "rendezvous/1": 1.4168536,
-    # MILP. Proven optimal.
+    # This library. HiGHS: 1.8246069 and 1.4168536.
+    "rendezvous/0": 1.7823211,
+    "rendezvous/1": 1.3248881,
+    # HiGHS, proven optimal.
     "beam_angles/0": 37.338022,
     "beam_angles/1": 47.378584,
-    # MILP. Not proven: gaps of 64% and 57%.
-    "shift_patterns/0": 14,
-    "shift_patterns/1": 14,
-    # MILP. Not proven: gaps of 9% and 26%.
+    # This library. HiGHS: 14 on both.
+    "shift_patterns/0": 10,
+    "shift_patterns/1": 10,
+    # HiGHS, not proven.
     "redispatch/0": 20426.015,
-    "redispatch/1": 28098.926,
+    # This library. HiGHS: 28098.926.
+    "redispatch/1": 26979.222,
     # About 300 restarts of an exchange search, with multiplicative weight updates. Not proven.
     "d_optimal_design/0": -57.929719,
     "d_optimal_design/1": -59.926471,
-    # About 100 restarts of an exchange search, with closed-form fits. Not proven.
-    "thinned_array/0": 0.035224151,
-    "thinned_array/1": 0.035242846,
+    # This library. About 100 restarts of an exchange search: 0.035224151 and 0.035242846.
+    "thinned_array/0": 0.03374946,
+    "thinned_array/1": 0.032397788,
 }
