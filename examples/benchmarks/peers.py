@@ -7,7 +7,7 @@ import argparse
 
 import numpy as np
 from models import make_data, once, ours, print_row, refitted, timed
-from rivals import with_abess, with_l0learn, with_skscope
+from rivals import with_abess, with_l0learn, with_omp, with_skscope
 
 # The loss, rows, columns and sparsity. A hard model has twice as many true features, and a
 # correlation of 0.9 between neighbouring columns in place of 0.5.
@@ -21,6 +21,8 @@ def peers(loss, p):
     found = {"abess": with_abess} if loss in ("squared", "logistic") else {}
     if found and p <= 3_000:  # beyond that, fastsparsegams 0.2.0 may crash the interpreter
         found["L0Learn"] = with_l0learn
+    if loss == "squared":
+        found["OMP"] = with_omp
     return found | {"skscope": with_skscope}
 
 
