@@ -1,5 +1,6 @@
 site_name: grasp_cvx
 theme: readthedocs
+extra_css: [style.css]
 nav:
   - index.md
   - models.md
