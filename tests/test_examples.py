@@ -2,7 +2,6 @@
 
 import re
 import runpy
-import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -60,9 +59,16 @@ def in_a_fresh_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def run(script, *arguments):
-    command = [sys.executable, EXAMPLES / script, *arguments]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+@pytest.fixture
+def run_paper_script(monkeypatch):
+    """In this process, which saves the seconds that the imports take. Returns its variables."""
+
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *arguments])
+        return runpy.run_path(str(EXAMPLES / "paper" / script), run_name="__main__")
+
+    monkeypatch.syspath_prepend(EXAMPLES / "paper")
+    return run
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("gallery/*.py")))
@@ -79,11 +85,12 @@ def test_quickstart(capsys):
     assert variables["error"] < 0.9 * variables["baseline"]
 
 
-def test_the_papers_figures_resume_from_finished_trials():
-    small = "paper/synthetic.py", "--p=20", "--sparsity=2", "--points=1", "--jobs=1"
-    assert "| Logit-OMP |" in run(*small, "--trials=1")
+def test_the_papers_figures_resume_from_finished_trials(run_paper_script, capsys):
+    small = "synthetic.py", "--p=20", "--sparsity=2", "--points=1", "--jobs=1"
+    run_paper_script(*small, "--trials=1")
+    assert "| Logit-OMP |" in capsys.readouterr().out
     first = {path: path.stat().st_mtime_ns for path in Path("output").rglob("output.pkl")}
-    run(*small, "--trials=2")
+    run_paper_script(*small, "--trials=2")
     second = {path: path.stat().st_mtime_ns for path in Path("output").rglob("output.pkl")}
     assert (len(first), len(second)) == (4, 8)
     assert first.items() <= second.items()
@@ -99,7 +106,7 @@ def test_the_lasso_on_a_working_set_is_the_lasso():
     assert np.count_nonzero(methods["penalised"](data.A, data.y, 4, 0.8)[0]) == 4
 
 
-def test_the_real_data_script_reads_both_formats(monkeypatch, capsys):
+def test_the_real_data_script_reads_both_formats(run_paper_script, capsys):
     counts = np.random.default_rng(0).poisson(1, (60, 6)) * [1, 1, 0, 1, 1, 1]
     for name in ("arcene", "dexter"):
         Path(name).mkdir()
@@ -109,9 +116,7 @@ def test_the_real_data_script_reads_both_formats(monkeypatch, capsys):
             pairs = ([f"{j + 1}:{v}" for j, v in enumerate(row) if v] for row in rows)
             lines = (" ".join(map(str, row)) for row in (rows if name == "arcene" else pairs))
             stem.with_suffix(".data").write_text("\n".join(lines) + "\n")
-    monkeypatch.syspath_prepend(EXAMPLES / "paper")
-    monkeypatch.setattr(sys, "argv", ["real_data.py", "--data=.", "--sparsities", "1"])
-    sets = runpy.run_path(str(EXAMPLES / "paper/real_data.py"), run_name="__main__")["sets"]
+    sets = run_paper_script("real_data.py", "--data=.", "--sparsities", "1")["sets"]
     centred, sparse = sets["arcene"][0], sets["dexter"][0]
     assert sp.issparse(sparse)
     np.testing.assert_allclose(centred, sparse.toarray() - sparse.mean(axis=0), atol=1e-12)
