@@ -10,6 +10,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from grasp_cvx._model.read.checks import walk
 from grasp_cvx._model.read.source import Source
@@ -24,6 +26,8 @@ def with_stocks(source: Source) -> Source | None:
     copies: dict[int, Any] = {}  # by id(), so that a sum that is used twice has one stock
 
     def rewritten(node: Any) -> Any:
+        if not _can_be_copied(node):
+            return node
         if id(node) not in copies:
             args = [rewritten(arg) for arg in node.args]
             if _is_running_sum(node):
@@ -35,6 +39,12 @@ def with_stocks(source: Source) -> Source | None:
 
     objective, *constraints = map(rewritten, roots)
     return Source(objective, constraints + balances, source.variable)
+
+
+def _can_be_copied(node: Any) -> bool:
+    """With other arguments. The rest hold a model of their own, and any sum in them stays a sum."""
+    holds_model = isinstance(node, cp.perspective | SuppFuncAtom)
+    return isinstance(node, Atom | cp.Constraint) and not holds_model
 
 
 def _is_running_sum(node: Any) -> bool:

@@ -200,13 +200,15 @@ def test_a_constraint_class(name):
         assert np.linalg.eigvalsh(BASE / 20 - entropy)[0] == pytest.approx(0, abs=1e-3)
 
 
-def test_the_transforms():
+@pytest.mark.parametrize("has_cumsum", [False, True])
+def test_the_transforms(has_cumsum):
     x, y = cp.Variable(3), cp.Variable(3)
+    u = cp.diff(cp.cumsum(cp.hstack([np.zeros(1), x]))) if has_cumsum else x  # equal to x
     loss = cp.sum_squares(x - np.array([2, -3, 0.4]))
-    inner = cp.Problem(cp.Minimize(cp.norm1(y)), [y >= x])
+    inner = cp.Problem(cp.Minimize(cp.norm1(y)), [y >= u])
     for term, value in [
-        (cp.transforms.indicator([x <= 1]) - 0 * cp.sum(cp.log(x + 9)), 1.16),
-        (cp.transforms.suppfunc(y, [cp.abs(y) <= 1])(x), 4.66),
+        (cp.transforms.indicator([u <= 1]) - 0 * cp.sum(cp.log(x + 9)), 1.16),
+        (cp.transforms.suppfunc(y, [cp.abs(y) <= 1])(u), 4.66),
         (cp.transforms.partial_optimize.partial_optimize(inner, opt_vars=[y]), 1.91),
     ]:
         assert solve(loss + term, x, sparsity=2).value == pytest.approx(value, rel=1e-5)
