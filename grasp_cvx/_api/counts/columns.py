@@ -92,7 +92,7 @@ class Columns:
     def has_indicators(self, atom: cp.Expression) -> bool:
         """Of an atom from `parts_of`."""
         stand_ins = set(map(id, self._stand_ins.values()))
-        return any(id(node) in stand_ins for node in walk([atom]))
+        return any(id(node) in stand_ins or is_indicator(node) for node in walk([atom]))
 
     def at_zero(self, expr: cp.Expression) -> cp.Expression:
         """The expression where all indicators are 0."""
@@ -180,9 +180,9 @@ class Columns:
         return first
 
     def _replaced(self, node: Any, by_id: dict[int, Any]) -> Any:
-        """Only the nodes above a replaced one are copied."""
-        if id(node) in by_id:
-            return by_id[id(node)]
+        """Only the nodes above a replaced one are copied, and no inner problem is."""
+        if id(node) in by_id or isinstance(node, cp.Problem):
+            return by_id.get(id(node), node)
         args = [self._replaced(arg, by_id) for arg in getattr(node, "args", ())]
         is_same = all(new is old for new, old in zip(args, node.args, strict=True))
         return node if is_same else node.copy(args)

@@ -289,3 +289,16 @@ def test_one_link_may_give_another_its_sign():
     rows = [cp.sum(X, axis=1) <= 4 * r, X >= 0.5 * Z, X <= 3 * Z, cp.sum(r) <= 1]
     problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(normal(3, 2) + 1, X))), rows)
     assert problem.solve(method="grasp") == pytest.approx(problem.solve(solver="HIGHS"))
+
+
+def test_a_count_may_stand_beside_an_inner_problem_but_not_in_it():
+    x, y = cp.Variable(3), cp.Variable(3)
+    error, limit = cp.sum_squares(x - np.array([2, -3, 0.4])), [count_nonzero(x) <= 2]
+
+    def least_norm_above(floor):
+        inner = cp.Problem(cp.Minimize(cp.norm1(y)), [y >= floor])
+        return cp.transforms.partial_optimize.partial_optimize(inner, opt_vars=[y])
+
+    assert solve(error + least_norm_above(x), constraints=limit).value == pytest.approx(1.91)
+    with pytest.raises(ValueError, match="nonlinearly"):
+        solve(error + least_norm_above(is_nonzero(x)), constraints=limit)
