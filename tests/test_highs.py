@@ -1,5 +1,6 @@
 """What the library reads from HiGHS, and what it leaves behind."""
 
+import re
 import subprocess
 import sys
 
@@ -29,7 +30,9 @@ def test_the_users_highs_keeps_its_own_threads_and_nothing_is_printed():
     done = subprocess.run([sys.executable, "-c", BESIDE_THE_USERS_HIGHS], capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     # CVXPY 1.6 starts HiGHS in a way that prints its banner before any option is read.
-    assert done.stdout == b"" or cp.__version__.startswith("1.6")
+    banner = rb"Running HiGHS .*\n(Includes third-party .*\n)?"
+    allowed = banner if cp.__version__.startswith("1.6") else b""
+    assert re.sub(allowed, b"", done.stdout, count=1) == b""
 
 
 def test_a_count_is_unset_before_a_run():

@@ -42,9 +42,11 @@ def measure(loss, n, p, sparsity, is_hard, seed):
     """The default's seconds; and by peer its seconds, ours to its loss, and its excess."""
     A, y = make_data(loss, n, p, sparsity * (1 + is_hard), seed, rho=0.9 if is_hard else 0.5)
     (x, _), default_seconds = once(ours, loss, A, y, sparsity)
+    assert np.count_nonzero(x) <= sparsity
     own, rows = refitted(loss, A, y, np.flatnonzero(x)), {}
     for name, peer in peers(loss, p).items():
         (x, _), seconds = timed(peer, loss, A, y, sparsity)
+        assert np.count_nonzero(x) <= sparsity
         target = refitted(loss, A, y, np.flatnonzero(x))
         rows[name] = seconds, time_to_reach(target, loss, A, y, sparsity), target / own - 1
     return default_seconds, rows
