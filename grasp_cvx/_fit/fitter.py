@@ -175,11 +175,11 @@ class Fitter:
 
     @cached_property
     def _linear_form(self) -> Problem | None:
+        if self.backends.is_named:
+            return None
         forms = [form for form in self.model.forms if is_linear(form) or not self.is_linear]
         parts = [part for part in map(linear_part, forms) if part is not None]
-        if self.backends.is_named or not parts:
-            return None
-        return min(parts, key=lambda part: part.own_shape.entries)
+        return min(parts, key=lambda part: part.own_shape.entries, default=None)
 
     @property
     def ridge(self) -> Floats:

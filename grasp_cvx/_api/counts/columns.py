@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from grasp_cvx._api.counts.atoms import IsNonzero
 from grasp_cvx._arrays import Floats, Indices, selection
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.read.checks import walk
+from grasp_cvx._model.read.checks import walk, with_args
 from grasp_cvx._model.read.identity import identity, variables_in
 from grasp_cvx._model.read.reader import AffineReader
 from grasp_cvx._model.read.real import RealForm
@@ -183,9 +183,7 @@ class Columns:
         """Only the nodes above a replaced one are copied, and no inner problem is."""
         if id(node) in by_id or isinstance(node, cp.Problem):
             return by_id.get(id(node), node)
-        args = [self._replaced(arg, by_id) for arg in getattr(node, "args", ())]
-        is_same = all(new is old for new, old in zip(args, node.args, strict=True))
-        return node if is_same else node.copy(args)
+        return with_args(node, [self._replaced(arg, by_id) for arg in node.args])
 
 
 def _spans(variables: list[cp.Variable]) -> Iterator[tuple[cp.Variable, slice]]:

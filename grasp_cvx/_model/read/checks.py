@@ -40,6 +40,12 @@ def walk(roots: Iterable[Any]) -> Iterator[Any]:
             stack.extend(reversed(inner))
 
 
+def with_args(node: Any, args: list[Any]) -> Any:
+    """The node on these arguments. It is copied only if one of them is new."""
+    is_same = all(new is old for new, old in zip(args, node.args, strict=True))
+    return node if is_same else node.copy(args)
+
+
 def label(item: Any) -> str:
     """An atom, variable or constraint in a few words, with none of its data."""
     if isinstance(item, cp.Variable):

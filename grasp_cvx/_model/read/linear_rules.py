@@ -124,11 +124,16 @@ def _sum(node: cp.Expression) -> Operation:
     return node.args, [Operator(selection(segments_of(node), node.size).T)]
 
 
-def _cumsum(node: cp.Expression) -> Operation:
-    """Undo a difference: the matrix of the sum itself is a full triangle."""
+def cumsum_steps(node: cp.Expression) -> tuple[Indices, Indices, Indices]:
+    """The flat indices at which the sums begin; the others; and the one before each of those."""
     labels = _labels(node.shape).reshape(node.shape or 1)
     labels = labels.ravel() if node.axis is None else np.moveaxis(labels, node.axis, 0)
-    later, earlier = labels[1:].ravel(), labels[:-1].ravel()
+    return labels[:1].ravel(), labels[1:].ravel(), labels[:-1].ravel()
+
+
+def _cumsum(node: cp.Expression) -> Operation:
+    """Undo a difference: the matrix of the sum itself is a full triangle."""
+    _, later, earlier = cumsum_steps(node)
     shift = sp.csc_array((np.ones(len(later)), (later, earlier)), shape=(node.size, node.size))
     return node.args, [InverseOperator(sp.eye_array(node.size, format="csc") - shift)]
 

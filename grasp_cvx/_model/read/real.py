@@ -9,7 +9,7 @@ from cvxpy.atoms.affine.wraps import hermitian_wrap
 from cvxpy.constraints import Equality
 from cvxpy.reductions.complex2real.complex2real import Complex2Real
 
-from grasp_cvx._model.read.checks import walk
+from grasp_cvx._model.read.checks import walk, with_args
 from grasp_cvx._model.read.identity import identity
 
 
@@ -59,10 +59,7 @@ class RealForm:
             return self._wholes.get(identity(node), node)
         if isinstance(node, cp.Parameter):
             return cp.Constant(node.value)
-        args = [self._replaced(arg) for arg in node.args]
-        return (
-            node if all(a is b for a, b in zip(args, node.args, strict=True)) else node.copy(args)
-        )
+        return with_args(node, [self._replaced(arg) for arg in node.args])
 
 
 def _reduced(constraint: cp.Constraint) -> list[cp.Constraint]:

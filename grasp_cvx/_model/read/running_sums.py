@@ -9,11 +9,11 @@ mixed-integer solver finds its cuts.
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 
-from grasp_cvx._model.read.checks import walk
+from grasp_cvx._model.read.checks import walk, with_args
+from grasp_cvx._model.read.linear_rules import cumsum_steps
 from grasp_cvx._model.read.source import Source
 
 
@@ -33,8 +33,7 @@ def with_stocks(source: Source) -> Source | None:
             if _is_running_sum(node):
                 copies[id(node)] = _stock(node, args[0], balances)
             else:
-                is_same = all(new is old for new, old in zip(args, node.args, strict=True))
-                copies[id(node)] = node if is_same else node.copy(args)
+                copies[id(node)] = with_args(node, args)
         return copies[id(node)]
 
     objective, *constraints = map(rewritten, roots)
@@ -55,9 +54,7 @@ def _is_running_sum(node: Any) -> bool:
 def _stock(node: cp.cumsum, flow: cp.Expression, balances: list[cp.Constraint]) -> cp.Expression:
     """It has the sum's sign, on which the DCP rules may rely."""
     stock = cp.Variable(node.size, nonneg=node.is_nonneg(), nonpos=node.is_nonpos())
-    labels = np.arange(node.size).reshape(node.shape)
-    labels = labels.ravel() if node.axis is None else np.moveaxis(labels, node.axis, 0)
-    first, later, earlier = (np.ravel(part) for part in (labels[0], labels[1:], labels[:-1]))
+    first, later, earlier = cumsum_steps(node)
     flow = cp.vec(flow, order="C")
     balances.append(stock[first] == flow[first])
     if len(later):

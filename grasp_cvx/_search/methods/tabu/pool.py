@@ -30,7 +30,7 @@ class Pool:
 
     def neighborhood(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
         """The moves from `x`, whose support this is."""
-        if self.oracle.work.done < self._expires and self._is_in_pool[x.columns].all():
+        if self._serves(x):
             found = self._among(self._columns, x, support, smoothing)
             # The best point is left uphill only when a pool that was chosen there shows no gain.
             if (
@@ -43,7 +43,7 @@ class Pool:
 
     def model(self, x: Fit, support: Support, smoothing: float) -> SwapModel:
         """The model at `x` for many steps, and so on the pool alone, if there is one."""
-        if not (self.oracle.work.done < self._expires and self._is_in_pool[x.columns].all()):
+        if not self._serves(x):
             found = self._with_new_pool(x, support, smoothing).model
             if (
                 self._columns is None
@@ -52,6 +52,10 @@ class Pool:
             ):
                 return found
         return self._model_on(self._columns, x, support, smoothing)
+
+    def _serves(self, x: Fit) -> bool:
+        """Whether the pool has not expired, and holds all columns of `x`."""
+        return self.oracle.work.done < self._expires and bool(self._is_in_pool[x.columns].all())
 
     def _with_new_pool(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
         """Choose the pool by ranking all moves, or by the gradient if that is too much work."""
