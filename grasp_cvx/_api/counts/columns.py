@@ -180,8 +180,8 @@ class Columns:
         return first
 
     def _replaced(self, node: Any, by_id: dict[int, Any]) -> Any:
-        """Only the nodes above a replaced one are copied, and no inner problem is."""
-        if id(node) in by_id or isinstance(node, cp.Problem):
+        """Only the nodes above a replaced one are copied, and none that holds constraints."""
+        if id(node) in by_id or isinstance(node, cp.Problem | cp.transforms.indicator):
             return by_id.get(id(node), node)
         return with_args(node, [self._replaced(arg, by_id) for arg in node.args])
 

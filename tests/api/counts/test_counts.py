@@ -302,3 +302,5 @@ def test_a_count_may_stand_beside_an_inner_problem_but_not_in_it():
     assert solve(error + least_norm_above(x), constraints=limit).value == pytest.approx(1.91)
     with pytest.raises(ValueError, match="nonlinearly"):
         solve(error + least_norm_above(is_nonzero(x)), constraints=limit)
+    with pytest.raises(ValueError, match="nonlinearly"):
+        solve(error + cp.transforms.indicator(limit))
