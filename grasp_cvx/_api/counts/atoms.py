@@ -1,5 +1,6 @@
 """`is_nonzero` and `count_nonzero`."""
 
+from numbers import Integral
 from typing import Any
 
 import cvxpy as cp
@@ -26,12 +27,23 @@ def is_nonzero(expr: cp.Expression, axis: int | None = None) -> cp.Expression:
     axis : int, optional
         As in `np.any(expr != 0, axis)`, which selects whole rows or columns.
     """
-    return IsNonzero(expr, axis)
+    expr = cp.Expression.cast_to_const(expr)
+    return IsNonzero(expr, _from_front(axis, expr))
 
 
 def count_nonzero(expr: cp.Expression, axis: int | None = None) -> cp.Expression:
     """`cp.sum(is_nonzero(expr), axis)`, as in NumPy: `count_nonzero(w - held) <= 4`."""
-    return cp.sum(is_nonzero(expr), axis)
+    indicators = is_nonzero(expr)
+    return cp.sum(indicators, _from_front(axis, indicators))
+
+
+def _from_front(axis: Any, expr: cp.Expression) -> int | None:
+    """The axis as a plain `int`, and never a negative one, on which CVXPY 1.6 may crash."""
+    if axis is None:
+        return None
+    if not (isinstance(axis, Integral) and -expr.ndim <= axis < expr.ndim):
+        raise ValueError(f"axis must be None or an axis of the shape {expr.shape}, not {axis}.")
+    return int(axis) % expr.ndim
 
 
 class IsNonzero(AxisAtom):
@@ -43,9 +55,7 @@ class IsNonzero(AxisAtom):
         super().__init__(expr, axis, keepdims)
 
     def validate_arguments(self) -> None:
-        (expr,), axis = self.args, self.axis
-        if axis is not None and not (isinstance(axis, int) and -expr.ndim <= axis < expr.ndim):
-            raise ValueError(f"axis must be None or an axis of the shape {expr.shape}, not {axis}.")
+        (expr,) = self.args
         if not expr.is_affine():
             raise ValueError(f"Only an affine expression can be counted. {why_not_affine(expr)}")
 

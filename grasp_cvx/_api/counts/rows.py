@@ -13,6 +13,7 @@ from grasp_cvx._api.counts import refusals
 from grasp_cvx._api.counts.columns import Columns, Entry, Parts
 from grasp_cvx._api.counts.refusals import refusal
 from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._model.read.classes import POWER
 from grasp_cvx._model.read.linear_rules import segments_of
 
 
@@ -162,13 +163,15 @@ def _is_trivial(terms: list[Term], has_x: bool, constant: float) -> bool:
 def _as_norm(atom: cp.Expression, columns: Columns) -> tuple[cp.Expression, Indices] | None:
     """If each of its entries is positive unless some entries of an affine argument are all zero:
     that argument, and for each entry of it, the atom's entry."""
-    name, inner = type(atom).__name__.lower(), atom.args[0]
-    is_even = name.startswith("power") and atom.p.value in (2, 4)
-    is_norm = name in ("norm1", "norm_inf") or (name.startswith("pnorm") and atom.p >= 1)
-    is_squares = name == "quad_over_lin" and atom.args[1].is_constant()
-    if name == "abs" or is_even:
+    inner = atom.args[0]
+    is_even = isinstance(atom, POWER) and atom.p.value in (2, 4)
+    is_norm = isinstance(atom, cp.norm1 | cp.norm_inf) or (
+        isinstance(atom, cp.Pnorm) and atom.p >= 1
+    )
+    is_squares = isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant()
+    if isinstance(atom, cp.abs) or is_even:
         outputs = np.arange(atom.size)
-    elif is_norm or is_squares or (name == "max" and not columns.is_affine(inner)):
+    elif is_norm or is_squares or (isinstance(atom, cp.max) and not columns.is_affine(inner)):
         outputs = segments_of(atom)
     else:
         return None

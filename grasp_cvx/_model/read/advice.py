@@ -9,6 +9,8 @@ from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.quad_form import QuadForm
 
+from grasp_cvx._model.read.classes import POWER
+
 LONGEST = 120  # characters of an expression in a message
 
 
@@ -57,7 +59,7 @@ def _cure(node: Any) -> str:
             "CVXPY does not multiply variables. Write r @ r as cp.sum_squares(r), r * r as "
             "cp.square(r), and x @ Q @ x as cp.quad_form(x, Q)."
         )
-    if type(node).__name__.lower().startswith("power") and np.isclose(node.p.value, 0.5):
+    if isinstance(node, POWER) and np.isclose(node.p.value, 0.5):
         return "Write sqrt(sum_squares(r)) as cp.norm(r), or leave the root out."
     return "Rewrite it by CVXPY's DCP rules."
 

@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import Inequality
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.special import xlogy
@@ -40,20 +41,15 @@ from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.read import piecewise_rules
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Rule, Uses
+from grasp_cvx._model.read.classes import MATRIX, POWER, REARRANGEMENTS, VECTOR, class_of
 from grasp_cvx._model.read.factor import square_root
-from grasp_cvx._model.read.linear_rules import (
-    REARRANGEMENTS,
-    operands_and_operators,
-    segments_of,
-    value_of,
-)
+from grasp_cvx._model.read.linear_rules import operands_and_operators, segments_of, value_of
 from grasp_cvx._model.read.piecewise_rules import broadcast_map
 from grasp_cvx._model.read.reader import is_constant
 
 
 def rule_for(node: cp.Expression) -> Rule:
-    names = (kind.__name__ for kind in type(node).__mro__)
-    return next((RULES[name] for name in names if name in RULES), by_cones)
+    return next((RULES[kind] for kind in type(node).__mro__ if kind in RULES), by_cones)
 
 
 def by_cones(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
@@ -70,9 +66,7 @@ def by_cones(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     else:
         atom = node.copy(args)
         for constraint in atom.domain:
-            if type(constraint).__name__ == "Inequality" and canon.reader.is_linear(
-                constraint.expr
-            ):
+            if isinstance(constraint, Inequality) and canon.reader.is_linear(constraint.expr):
                 canon.add_domain(canon.reader.map(-constraint.expr))
     bound, constraints = Dcp2Cone().canonicalize_tree(atom, False)
     if type(bound) is type(atom):
@@ -146,7 +140,7 @@ def _components(canon: Canonicalizer, node: cp.Expression) -> tuple[AffineMap, I
         if isinstance(node, cp.Pnorm) and node.p == 2:
             affine, segment = _components(canon, node.args[0])
             return affine, segments_of(node)[segment]
-        if type(node).__name__ in REARRANGEMENTS and node.args[0].size == node.size:
+        if isinstance(node, REARRANGEMENTS) and node.args[0].size == node.size:
             order = operands_and_operators(node)[1][0].matrix.indices
             if np.array_equal(np.sort(order), np.arange(node.size)):
                 affine, segment = _components(canon, node.args[0])
@@ -250,23 +244,21 @@ def _partial_problem(canon: Canonicalizer, node: PartialProblem, uses: Uses) -> 
     canon.add(node.args[0].objective.expr, uses)
 
 
-# By name, as CVXPY's versions differ in which are classes, and in where they keep them.
-RULES: dict[str, Rule] = piecewise_rules.RULES | {
-    "logistic": partial(_row_by_row, Logistic),
-    "exp": partial(_row_by_row, Exp),
-    "log": partial(_row_by_row, MinusLog),
-    "entr": partial(_row_by_row, MinusEntropy),
-    "huber": _huber,
-    "power": _power,
-    "Power": _power,
-    "quad_over_lin": _sum_squares,
-    "QuadForm": _quad_form,
-    "Pnorm": _norm,
-    "log_sum_exp": _log_sum_exp,
-    "kl_div": _relative_entropy,
-    "rel_entr": _relative_entropy,
-    "log_det": partial(_spectral, MinusLogDet),
-    "tr_inv": partial(_spectral, TraceOfInverse),
-    "indicator": _indicator,
-    "PartialProblem": _partial_problem,
+RULES: dict[type, Rule] = piecewise_rules.RULES | {
+    class_of(cp.logistic(VECTOR)): partial(_row_by_row, Logistic),
+    class_of(cp.exp(VECTOR)): partial(_row_by_row, Exp),
+    class_of(cp.log(VECTOR)): partial(_row_by_row, MinusLog),
+    class_of(cp.entr(VECTOR)): partial(_row_by_row, MinusEntropy),
+    class_of(cp.huber(VECTOR)): _huber,
+    class_of(cp.quad_over_lin(VECTOR, 1)): _sum_squares,
+    class_of(cp.pnorm(VECTOR, 3)): _norm,
+    class_of(cp.log_sum_exp(VECTOR)): _log_sum_exp,
+    class_of(cp.kl_div(VECTOR, VECTOR)): _relative_entropy,
+    class_of(cp.rel_entr(VECTOR, VECTOR)): _relative_entropy,
+    class_of(cp.log_det(MATRIX)): partial(_spectral, MinusLogDet),
+    class_of(cp.tr_inv(MATRIX)): partial(_spectral, TraceOfInverse),
+    POWER: _power,
+    QuadForm: _quad_form,
+    cp.transforms.indicator: _indicator,
+    PartialProblem: _partial_problem,
 }

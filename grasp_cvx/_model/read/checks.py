@@ -17,6 +17,7 @@ from scipy.linalg.lapack import dpotrf
 from grasp_cvx._arrays import ALL, RIDGE, Rows
 from grasp_cvx._memory import require
 from grasp_cvx._model.read.advice import brief, why_not_convex
+from grasp_cvx._model.read.classes import BROADCAST
 from grasp_cvx._warnings import warn
 
 ROW_BYTES = 40  # at least, for its offset, its coefficient and their indices
@@ -168,7 +169,7 @@ def _warn_of_broadcast(node: cp.Expression) -> bool:
 def _written_shapes(node: cp.Expression) -> Iterator[tuple[int, ...]]:
     """The shapes that `node` had before CVXPY stretched it, in any of its ways."""
     yield node.shape
-    if isinstance(node, NegExpression | cp.reshape) or type(node).__name__ == "broadcast_to":
+    if isinstance(node, NegExpression | cp.reshape | BROADCAST):
         yield from _written_shapes(node.args[0])
     elif type(node) is MulExpression:
         for ones, stretched in (node.args, node.args[::-1]):

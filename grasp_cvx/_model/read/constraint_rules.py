@@ -1,5 +1,6 @@
 """What each class of constraint adds to a model, and where its dual values will be found."""
 
+from functools import cache
 from importlib import import_module
 from typing import NamedTuple
 
@@ -33,16 +34,17 @@ def _whole(row_ids: Indices, factor: float = 1.0) -> Dual:
 
 def constrain(canon: Canonicalizer, constraint: cp.Constraint) -> list[Dual]:
     """Add a real constraint. Returns a recipe for each of its dual variables that has a value."""
-    kind = type(constraint).__name__
     if isinstance(constraint, Equality | cp.Zero):
         return [_whole(canon.add_zeros(canon.affine(constraint.expr)))]
     if isinstance(constraint, Inequality) and (ball := _ball(*constraint.args)) is not None:
         return [_whole(canon.add_inequality(ball))]
-    if kind in ("Inequality", "NonPos", "NonNeg"):
-        return [_at_most_zero(canon, -constraint.expr if kind == "NonNeg" else constraint.expr)]
+    if isinstance(constraint, Inequality | cp.NonPos):
+        return [_at_most_zero(canon, constraint.expr)]
+    if isinstance(constraint, cp.NonNeg):
+        return [_at_most_zero(canon, -constraint.expr)]
     if isinstance(constraint, cp.SOC):
         return _second_order(canon, constraint)
-    if kind.endswith("ConeQuad") or kind.endswith("Approx"):
+    if type(constraint) in _approximations():
         first, others = _approximations()[type(constraint)](constraint, constraint.args)
         canon.pending += [first, *others]
         return []
@@ -52,6 +54,7 @@ def constrain(canon: Canonicalizer, constraint: cp.Constraint) -> list[Dual]:
     return [_whole(part, -1.0) for part in np.split(row_ids, ends)]
 
 
+@cache
 def _approximations() -> dict:
     """CVXPY's table of the cones that it writes with other cones."""
     try:

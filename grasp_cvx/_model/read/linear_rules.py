@@ -13,14 +13,9 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
 from grasp_cvx._model.linear.operators import InverseOperator, Operator
+from grasp_cvx._model.read.classes import REARRANGEMENTS
 
 Operation: TypeAlias = tuple[list[cp.Expression], list[Operator]]
-
-# Atoms that only move, repeat or drop entries. Named, as some CVXPY versions lack some.
-REARRANGEMENTS = {
-    "index", "special_index", "reshape", "transpose", "Promote", "broadcast_to",
-    "Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri",
-}  # fmt: skip
 
 
 def is_linear_atom(node: cp.Expression) -> bool:
@@ -30,7 +25,7 @@ def is_linear_atom(node: cp.Expression) -> bool:
 
 def operands_and_operators(node: cp.Expression) -> Operation:
     """The operands of a linear atom other than `+`, and the operators that turn them into it."""
-    if type(node).__name__ in REARRANGEMENTS:
+    if isinstance(node, REARRANGEMENTS):
         return _rearrangement(node)
     rule = next((RULES[kind] for kind in type(node).__mro__ if kind in RULES), _by_jacobian)
     return rule(node)

@@ -9,6 +9,7 @@ from grasp_cvx._arrays import Indices, dense
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Rule, Uses
+from grasp_cvx._model.read.classes import VECTOR, class_of
 from grasp_cvx._model.read.linear_rules import broadcast, segments_of, value_of
 from grasp_cvx._model.read.reader import is_constant
 
@@ -113,15 +114,15 @@ def _sum_largest(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     _positive_parts(canon, arg - threshold[segment], uses.spread(segment)[0])
 
 
-RULES: dict[str, Rule] = {
-    "abs": lambda canon, node, uses: _absolute_values(canon, node.args[0], uses),
-    "norm1": lambda canon, node, uses: _absolute_values(
+RULES: dict[type, Rule] = {
+    class_of(cp.abs(VECTOR)): lambda canon, node, uses: _absolute_values(canon, node.args[0], uses),
+    class_of(cp.norm1(VECTOR)): lambda canon, node, uses: _absolute_values(
         canon, node.args[0], uses.spread(segments_of(node))[0]
     ),
-    "maximum": _maximum,
-    "minimum": _maximum,
-    "max": _max_of_entries,
-    "min": _max_of_entries,
-    "norm_inf": _max_of_entries,
-    "sum_largest": _sum_largest,
+    class_of(cp.maximum(VECTOR, 0)): _maximum,
+    class_of(cp.minimum(VECTOR, 0)): _maximum,
+    class_of(cp.max(VECTOR)): _max_of_entries,
+    class_of(cp.min(VECTOR)): _max_of_entries,
+    class_of(cp.norm_inf(VECTOR)): _max_of_entries,
+    class_of(cp.sum_largest(VECTOR, 1)): _sum_largest,
 }

@@ -1,5 +1,8 @@
 """What the library assumes of CVXPY beyond its documentation. A failure here explains others."""
 
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -10,7 +13,8 @@ from cvxpy.constraints import Equality, Inequality
 from grasp_cvx._fit.conic.solvers import is_installed
 from grasp_cvx._model.read import atom_rules
 from grasp_cvx._model.read.checks import REFUSED_ATTRIBUTES, check_nodes
-from grasp_cvx._model.read.linear_rules import REARRANGEMENTS, operands_and_operators
+from grasp_cvx._model.read.classes import REARRANGEMENTS
+from grasp_cvx._model.read.linear_rules import operands_and_operators
 
 x, X = cp.Variable(3), cp.Variable((3, 3))
 
@@ -56,6 +60,25 @@ def test_shorthands_expand_to_the_atoms_that_have_rules():
         assert atom_rules.rule_for(node) is not atom_rules.by_cones
 
 
+def test_each_rule_belongs_to_one_nonlinear_atom():
+    """A sample that CVXPY wrote with other atoms would hand its rule to the outermost of those."""
+    assert len(atom_rules.RULES) == 24
+    assert not any(issubclass(kind, AffAtom) for kind in atom_rules.RULES)
+
+
+def test_a_renamed_atom_keeps_its_rule():
+    """As if `cp.huber` were a function that returns a `HuberAtom`."""
+    code = """
+import cvxpy as cp
+kind = type(cp.huber(1.0))
+kind.__name__ = kind.__qualname__ = "HuberAtom"
+cp.huber = lambda *args: kind(*args)
+from grasp_cvx._model.read import atom_rules
+assert atom_rules.rule_for(cp.huber(cp.Variable())) is atom_rules._huber
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_a_constant_remembers_that_it_is_semidefinite():
     form = cp.quad_form(x, np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 2]]))
     assert form.args[1]._psd_test is None
@@ -69,9 +92,9 @@ def test_a_constant_remembers_that_it_is_semidefinite():
     [x[1:], x[[0, 2]], X.T, cp.vec(X, order="F"), cp.hstack([x, x]), cp.vstack([x, x]),
      cp.diag(x), cp.diag(X), cp.upper_tri(X), cp.promote(x[0], (2,))],
 )  # fmt: skip
-def test_rearranging_atoms_have_the_names_that_we_list(node):
+def test_rearranging_atoms_have_the_classes_that_we_list(node):
     assert isinstance(node, AffAtom)
-    assert type(node).__name__ in REARRANGEMENTS
+    assert isinstance(node, REARRANGEMENTS)
     assert operands_and_operators(node)[0] == node.args
 
 
