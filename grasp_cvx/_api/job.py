@@ -15,6 +15,7 @@ from grasp_cvx._api.counts.columns import is_boolean, is_indicator
 from grasp_cvx._api.counts.lowering import Lowering
 from grasp_cvx._api.history import History, View
 from grasp_cvx._api.selections import Selections
+from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._arrays import Mask
 from grasp_cvx._deadline import GRACE, OutOfTime, until
 from grasp_cvx._fit.conic.solvers import COMPILING
@@ -78,6 +79,7 @@ class Job:
 
     def __init__(
         self,
+        problem: UserProblem,
         source: Source,
         selections: Selections,
         start: Any,
@@ -91,7 +93,7 @@ class Job:
                 f"The variant {options.variant!r} cannot honour min_nonzero, as it chooses no "
                 "signs and drops no entries. Use the default, 'refined'."
             )
-        self.lowering = lowering
+        self.problem, self.lowering = problem, lowering
         self.view = View.of(source.sparse) if lowering is None else lowering.layout.view
         start = self._flat_start(start)
         self.began, self.options, self.selections = began, options, selections
@@ -103,7 +105,7 @@ class Job:
         if np.any(self.rules.lower > self.rules.upper):
             self.cache.unlimited.bound = np.inf
         if start is not None:
-            z = model.columns_of(start)
+            z = model.columns_of(np.pad(start, (0, source.variable.size - len(start))))
             self.start = Fit(Outcome.FEASIBLE, np.flatnonzero(z), z[z != 0])
 
     def _flat_start(self, start: Any) -> np.ndarray | None:
@@ -124,6 +126,12 @@ class Job:
         if self.lowering is not None:
             self.lowering.assign(x)
         return x
+
+    def keyword_cost(self, x: np.ndarray) -> float:
+        """What `nonzero_cost` adds to the user's objective, at the entries that `assign` gave."""
+        return (
+            self.selections.cost_of(x) if self.lowering is None else self.lowering.keyword_cost(x)
+        )
 
     def prepare(self, sparsity: int | None, warm_start: Fit | None = None) -> Attempt:
         """A search that has not begun, from the user's start or from another search's point."""
@@ -213,39 +221,46 @@ def begin(
     choices: tuple[Any, ...] | None,
     start: Any,
     options: Options,
-) -> Job | Source:
+) -> Job | UserProblem:
     """`choices` are the arguments `groups`, `keep`, `limits`, `min_nonzero` and any `nonzero_cost`;
     None if there is no `sparsity` either, and all the rules are in the problem.
 
-    If the time runs out before the model is read, only its source comes back.
+    If the time runs out before the model is read, only the user's problem comes back.
     """
     began = time.perf_counter()
-    objective, constraints = arguments.problem(objective, constraints)
-    indicators = list(filter(is_indicator, walk([objective, *constraints])))
+    problem = UserProblem(*arguments.problem(objective, constraints))
+    indicators = list(filter(is_indicator, walk([problem.objective, *problem.constraints])))
     options = options.for_problem(any(map(is_boolean, indicators)))
-    lowering = None
-    if indicators:
-        with COMPILING:
-            lowering = _lowering(objective, variable, constraints, choices)
-            source = Source(lowering.objective, lowering.constraints, lowering.layout.expression)
-        selections = lowering.selections
-    elif choices is not None:
-        source = source_of(objective, variable, constraints)
-        selections = Selections.read(source.variable, *choices)
-    else:
-        for each in variables_in([objective, *constraints]):
+    try:
+        with until(began + GRACE + (np.inf if options.time_limit is None else options.time_limit)):
+            read = _read_with_counts if indicators else _read_without_counts
+            source, selections, lowering = read(problem, variable, choices)
+            return Job(problem, source, selections, start, options, began, lowering)
+    except OutOfTime:
+        return problem
+
+
+def _read_without_counts(
+    problem: UserProblem, variable: Any, choices: tuple[Any, ...] | None
+) -> tuple[Source, Selections, None]:
+    if choices is None:
+        for each in variables_in([problem.objective, *problem.constraints]):
             check_variable(each)  # it may be meant for a boolean
         raise TypeError(
             "Give a sparsity, such as sparsity=5, or write count_nonzero(x) <= 5 among the "
             "constraints. It may be None only beside limits or min_nonzero, or with nonzero_cost."
         )
-    try:
-        with until(began + GRACE + (np.inf if options.time_limit is None else options.time_limit)):
-            return Job(source, selections, start, options, began, lowering)
-    except OutOfTime:
-        if lowering is not None:
-            lowering.assign(None)
-        return source
+    source = source_of(problem.objective, variable, problem.constraints)
+    return source, Selections.read(source.variable, *choices), None
+
+
+def _read_with_counts(
+    problem: UserProblem, variable: Any, choices: tuple[Any, ...] | None
+) -> tuple[Source, Selections, Lowering]:
+    with COMPILING:
+        lowering = _lowering(problem.objective, variable, problem.constraints, choices)
+        source = Source(lowering.objective, lowering.constraints, lowering.layout.expression)
+    return source, lowering.selections, lowering
 
 
 def _lowering(

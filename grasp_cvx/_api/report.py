@@ -8,12 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.job import Attempt, Job
-from grasp_cvx._api.verdict import NO_POINT_YET, STOPS, Verdict, judge, worst_violation
+from grasp_cvx._api.user_problem import NOTICEABLE, UserProblem
+from grasp_cvx._api.verdict import NO_POINT_YET, STOPS, Verdict, judge
 from grasp_cvx._fit.separation import keeps_falling
-from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.methods.unlimited import look_for_infeasibility
 from grasp_cvx._search.run import overtime
-from grasp_cvx._tolerances import ROUNDING
 from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Result
@@ -27,43 +26,37 @@ INACCURATE = (
     "The fit on the returned support stayed inaccurate: the point is feasible, but is not "
     f"certified to be the best on it. {OTHER_SOLVER}"
 )
+UNCLOSED = (
+    "The gap could not be closed, as some fits could not be certified, or large terms of the "
+    f"objective cancel. {OTHER_SOLVER}"
+)
 MOSTLY_INACCURATE = (
     "Most restricted problems could not be solved accurately, so the support may be poor. "
     f"{OTHER_SOLVER}"
 )
 
 
-def check(job: Job, attempt: Attempt) -> None:
-    """Raise an error if there is no result to give. It leaves the user's objects as they are."""
-    _check_solvers(job, attempt)
-    if attempt.point is not None:
-        _check_rules(job, attempt, attempt.point)
-
-
 def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
     """The result of a checked attempt, and its warnings. The user's objects get its point."""
-    source, point = job.model.source, attempt.point
+    point = attempt.point
     if point is None:
         _look_for_reason(attempt)
-        verdict = judge(job, attempt, -np.inf if attempt.ending == "unbounded" else np.inf)
-        x, warnings = job.assign(None), [verdict.message]
+    verdict = judge(job, attempt)
+    if point is None or verdict.entries is None:
+        x, warnings = None, [verdict.message]
     else:
-        entries = job.assign(point)
-        assert entries is not None
-        x = job.view.values(entries).reshape(job.view.expression.shape)
-        loss = source.sign * source.value(otherwise=source.sign * point.loss)
-        verdict = judge(job, attempt, loss + job.selections.cost_of(entries))
+        x = job.view.values(verdict.entries).reshape(job.view.expression.shape)
         warnings = list(_doubts(job, attempt, point, verdict))
     result = Result(
         x=x,
         support=np.flatnonzero(() if x is None else x),
-        value=source.sign * verdict.value,
+        value=job.problem.sign * verdict.value,
         status=verdict.status,
         message=verdict.message,
         solver=", ".join(filter(None, [*job.fitter.backends.names, attempt.search.bound_solver])),
         iterations=len(attempt.history.records),
         history=tuple(attempt.history.records),
-        bound=source.sign * verdict.bound,
+        bound=job.problem.sign * verdict.bound,
         gap=verdict.gap,
     )
     return result, warnings
@@ -78,24 +71,14 @@ def _look_for_reason(attempt: Attempt) -> None:
             look_for_infeasibility(search)
 
 
-def unread(source: Source) -> Result:
+def unread(problem: UserProblem) -> Result:
     """The result of a call whose time ran out while its model was being read."""
-    source.assign(None, None)
+    problem.clear()
     warn(message := f"{STOPS['time_limit']} The model was still being read. {NO_POINT_YET}")
-    worst = source.sign * np.inf
+    worst = problem.sign * np.inf
     return Result(
         None, np.zeros(0, np.intp), worst, "no_feasible_support", message, "", 0, (), -worst
     )
-
-
-def _check_rules(job: Job, attempt: Attempt, point: Fit) -> None:
-    x = job.model.entries(point.columns, point.coefficients)
-    rule = job.selections.broken_by(x, attempt.sparsity)
-    if rule:
-        raise cp.SolverError(
-            f"The search ended at a point that breaks {rule}. That is a fault in grasp_cvx: "
-            "please report it with the model, and try another variant or solver meanwhile."
-        )
 
 
 def finish(job: Job, attempt: Attempt) -> Result:
@@ -123,14 +106,17 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, verdict: Verdict) -> Iterato
     elif outcomes[Outcome.FAILED] + outcomes[Outcome.INACCURATE] > outcomes.total() / 2:
         yield MOSTLY_INACCURATE
     elif job.options.gap is not None and verdict.status == "converged":
-        yield f"The gap could not be closed, as some fits could not be certified. {OTHER_SOLVER}"
-    miss = worst_violation(job, 100 * ROUNDING)
-    if miss:
+        yield UNCLOSED
+    miss = verdict.violation
+    if miss and miss.share > NOTICEABLE:
         yield f"The point {miss}: the constraint's numbers are too large for more. Rescale it."
 
 
-def _check_solvers(job: Job, attempt: Attempt) -> None:
-    """A solver that failed on every real support has not shown that zero is the best point."""
+def check(job: Job, attempt: Attempt) -> None:
+    """Raise an error if there is no result to give. It leaves the user's objects as they are.
+
+    A solver that failed on every real support has not shown that zero is the best point.
+    """
     best, rules = attempt.search.incumbent, attempt.search.rules
     if not job.fitter.outcomes[Outcome.FAILED] or attempt.ending not in ("converged", "max_iter"):
         return

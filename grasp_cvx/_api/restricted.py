@@ -1,6 +1,7 @@
 """`RestrictedProblem`: the fits and subgradients of one model, for a pursuit of your own."""
 
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,9 @@ from grasp_cvx._api import arguments
 from grasp_cvx._api.job import Job, guarded, source_of
 from grasp_cvx._api.report import INACCURATE, OTHER_SOLVER
 from grasp_cvx._api.selections import Selections, mask_of
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._api.user_problem import UserProblem
+from grasp_cvx._arrays import Floats, Indices, dense
+from grasp_cvx._model.read.identity import variables_in
 from grasp_cvx._search.slopes import descent
 from grasp_cvx._tolerances import allowed_violation
 from grasp_cvx._types import Fit, Outcome
@@ -46,8 +49,8 @@ class Point:
 class RestrictedProblem:
     """A model that is read once, and then minimised on any supports or evaluated at any points.
 
-    After each call the model's variables hold the point, or None if it is not feasible. Each
-    argument is as in `solve`.
+    After each call the model's variables hold the point, or None if it is not feasible. The
+    model is read again when a Parameter has changed. Each argument is as in `solve`.
     """
 
     def __init__(
@@ -59,15 +62,35 @@ class RestrictedProblem:
         solver: str | None = None,
         solver_options: Mapping[str, Any] | None = None,
     ) -> None:
-        options = arguments.Options("standard", solver, solver_options).for_problem(False)
+        self._options = arguments.Options("standard", solver, solver_options).for_problem(False)
+        self._problem = UserProblem(*arguments.problem(objective, constraints))
+        parts = [self._problem.objective, *self._problem.constraints]
+        self._sparse = arguments.sparse_variable(variable, parts)
+        bounds = [bound for each in variables_in(parts) for bound in each.domain]
+        self._parameters = [
+            p for part in (*parts, *bounds, self._sparse) for p in part.parameters()
+        ]
+        self._read()
+
+    def _read(self) -> None:
+        problem = self._problem
         with guarded():
-            source = source_of(objective, variable, constraints)
-            job = Job(source, Selections.none(source.variable.size), None, options, 0.0)
+            source = source_of(problem.objective, self._sparse, problem.constraints)
+            selections = Selections.none(source.variable.size)
+            job = Job(problem, source, selections, None, self._options, 0.0)
             self._search = job.prepare(None).search
         self._model, self._fitter, self._variable = job.model, job.fitter, source.variable
+        self._values_read = [deepcopy(parameter.value) for parameter in self._parameters]
+
+    def _follow_parameters(self) -> None:
+        """Read the model again if a Parameter has changed, even in place."""
+        pairs = zip(self._parameters, self._values_read, strict=True)
+        if not all(np.array_equal(dense(parameter.value), dense(old)) for parameter, old in pairs):
+            self._read()
 
     def solve(self, support: ArrayLike) -> Point:
         """Minimise over these flat indices, and the other variables. All other entries are zero."""
+        self._follow_parameters()
         model, problem = self._model, self._model.problem
         is_free = np.ones(problem.width, bool)
         chosen = mask_of("support", support, self._variable.shape)
@@ -80,6 +103,7 @@ class RestrictedProblem:
 
     def evaluate(self, x: ArrayLike) -> Point:
         """Take this value of the sparse variable, and minimise over the other variables."""
+        self._follow_parameters()
         model, problem = self._model, self._model.problem
         z = model.columns_of(arguments.point("x", x, self._variable))
         with guarded():

@@ -99,7 +99,7 @@ class Selections:
             return "min_nonzero"
         is_in_use = np.isin(self.labels, self.labels[is_used]) | self.kept
         for limit in self.limits:
-            if self._weight(limit, is_in_use) > limit.most * (1 + 10 * CANCELED):
+            if self._weight(limit, is_in_use) > limit.most:
                 return limit.name or "a count"
         return None
 
@@ -113,7 +113,8 @@ class Selections:
         numbers = np.full(size, FREE)
         numbers[~always] = np.unique(self.labels[~always], return_inverse=True)[1]
         groups = Groups(
-            np.pad(np.tile(numbers, runs), (0, problem.width - model.sparse), constant_values=FREE)
+            np.pad(np.tile(numbers, runs), (0, problem.width - model.sparse), constant_values=FREE),
+            least > 0,
         )
         least[groups.free] = 0
         rules = Rules(
@@ -174,7 +175,7 @@ class Selections:
             own, first = np.unique(numbers[limit.where[is_open]], return_index=True)
             groups.append(own)
             weights.append(limit.weights[is_open][first])
-            left.append(limit.most * (1 + CANCELED) - taken)
+            left.append(limit.most - taken)
         starts = np.cumsum([0, *map(len, groups)])
         matrix = np.concatenate(weights), np.concatenate(groups), starts
         return sp.csr_array(matrix, (len(left), count)), np.array(left)

@@ -11,6 +11,13 @@ from grasp_cvx._api.job import Job, begin, guarded
 from grasp_cvx._api.report import finish, unread
 from grasp_cvx.result import Iteration, Result
 
+RULE_KEYWORDS = "sparsity", "groups", "keep", "limits", "min_nonzero", "nonzero_cost"
+
+
+def is_given(rule: Any) -> bool:
+    """Whether one of the `RULE_KEYWORDS` says anything."""
+    return not (rule is None or (isinstance(rule, tuple | list) and not rule))
+
 
 def solve(
     objective: cp.Expression | cp.Minimize | cp.Maximize | cp.Problem,
@@ -113,8 +120,7 @@ def solve(
     """
     if sparsity is not None:
         sparsity = count("sparsity", sparsity)
-    has_limits = not (limits is None or (isinstance(limits, tuple | list) and not limits))
-    has_rules = has_limits or any(r is not None for r in (sparsity, min_nonzero, nonzero_cost))
+    has_rules = any(map(is_given, (sparsity, limits, min_nonzero, nonzero_cost)))
     choices = (groups, keep, limits, min_nonzero, nonzero_cost) if has_rules else None
     if not has_rules and (groups is not None or keep is not None):
         raise TypeError(

@@ -1,7 +1,13 @@
 """The one judge of what a result claims.
 
-Its status, bound, gap and message follow from three things: the value of the verified point, the
-certified bound, and why the search ended.
+The search works on a rewritten model, in floating point. So before any claim leaves, two statements
+are checked in the user's own problem:
+
+1. The value is CVXPY's value of the objective, and each constraint and each rule holds. A point
+   that fails is not returned.
+2. The gap is what the value and the bound say.
+
+The status and the message follow from those, and from why the search ended.
 """
 
 from typing import NamedTuple
@@ -10,9 +16,10 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.job import Attempt, Job
-from grasp_cvx._model.read.advice import brief
-from grasp_cvx._tolerances import PROMISED
-from grasp_cvx._types import Outcome
+from grasp_cvx._api.user_problem import BROKEN, Violation
+from grasp_cvx._search.state import Search
+from grasp_cvx._tolerances import OPTIMAL
+from grasp_cvx._types import Fit, Outcome
 from grasp_cvx.result import Result
 
 STOPS = {
@@ -36,24 +43,83 @@ class Verdict(NamedTuple):
     bound: float
     gap: float
     message: str
+    entries: np.ndarray | None = None  # of the point, flat, if there is one
+    violation: Violation | None = None  # the worst that is left at it
 
 
-def judge(job: Job, attempt: Attempt, value: float) -> Verdict:
-    """`value` is what CVXPY gives at the returned point, and infinite if there is none."""
-    search, wanted = attempt.search, job.options.gap
-    bound = min(search.bound, value)
-    if attempt.ending == "unbounded":
-        message = f"The objective is unbounded {_within(job, attempt)}."
-        return Verdict(
-            "unbounded", value, bound, np.inf, f"{message} Add bounds, constraints or a penalty."
-        )
-    if attempt.point is None and search.unlimited_bound == np.inf:
-        message = "The constraints are infeasible even with no sparsity limit. Relax them."
-        return Verdict("infeasible", value, bound, np.inf, message)
+def judge(job: Job, attempt: Attempt) -> Verdict:
+    """Write the attempt's point into the user's objects, and check it there."""
     if attempt.point is None:
-        return Verdict("no_feasible_support", value, bound, np.inf, _why_no_point(job, attempt))
+        verdict = _without_point(job, attempt)
+    else:
+        verdict = _at_point(job, attempt, attempt.point)
+    if verdict.entries is None:
+        job.assign(None)
+    return verdict
 
-    gap = search.gap_between(value, bound)
+
+def _at_point(job: Job, attempt: Attempt, point: Fit) -> Verdict:
+    entries = job.assign(point)
+    assert entries is not None
+    keyword_cost = job.keyword_cost(entries)
+    value = job.problem.loss(otherwise=point.value - keyword_cost) + keyword_cost
+    violation = job.problem.worst_violation()
+    if violation and violation.share > BROKEN:
+        return _rejected(attempt, str(violation))
+    if rule := job.selections.broken_by(entries, attempt.sparsity):
+        return _rejected(attempt, f"breaks {rule}")
+    if not np.isfinite(value):
+        return _rejected(attempt, "is outside the domain of the objective")
+    bound = _bound_below(attempt.search, value)
+    gap = _gap(attempt.search, value, bound)
+    status, message = _claim(job, attempt, value, gap)
+    return Verdict(status, value, bound, gap, message, entries, violation)
+
+
+def _rejected(attempt: Attempt, fault: str) -> Verdict:
+    message = (
+        f"The best point that was found {fault} when CVXPY evaluates it, so it is not returned. "
+        "Rescale the model or try another solver, and please report it to grasp_cvx."
+    )
+    bound = min(attempt.search.bound, attempt.search.value)
+    return Verdict("no_feasible_support", np.inf, bound, np.inf, message)
+
+
+def _bound_below(search: Search, value: float) -> float:
+    """The search's bound, unless this value refutes it by more than a solver's error."""
+    is_refuted = search.bound > value + max(search.tolerance, DEFAULT_GAP * abs(value))
+    return min(search.sign_bound if is_refuted else search.bound, value)
+
+
+def _gap(search: Search, value: float, bound: float) -> float:
+    """`(value - bound) / abs(value)`, or 0 if that is within what a solver can reach.
+
+    The search's tolerance may stand for more than `OPTIMAL` of the value only if that is zero.
+    """
+    distance, is_zero = value - bound, abs(value) <= search.tolerance
+    forgiven = search.tolerance if is_zero else min(search.tolerance, OPTIMAL * abs(value))
+    if distance <= forgiven:
+        return 0.0
+    return distance / abs(value) if value else np.inf
+
+
+def _without_point(job: Job, attempt: Attempt) -> Verdict:
+    search = attempt.search
+    if attempt.ending == "unbounded":
+        message = (
+            f"The objective is unbounded {_within(job, attempt)}. "
+            "Add bounds, constraints or a penalty."
+        )
+        return Verdict("unbounded", -np.inf, -np.inf, np.inf, message)
+    if search.unlimited_bound == np.inf:
+        message = "The constraints are infeasible even with no sparsity limit. Relax them."
+        return Verdict("infeasible", np.inf, np.inf, np.inf, message)
+    return Verdict("no_feasible_support", np.inf, search.bound, np.inf, _why_no_point(job, attempt))
+
+
+def _claim(job: Job, attempt: Attempt, value: float, gap: float) -> tuple[str, str]:
+    """The status and the message, for a point that has passed."""
+    wanted = job.options.gap
     if wanted is not None and gap <= wanted:
         status, message = (
             "optimal",
@@ -69,20 +135,18 @@ def judge(job: Job, attempt: Attempt, value: float) -> Verdict:
     failures = job.fitter.outcomes[Outcome.FAILED]
     if failures:
         message += f" {failures} restricted problems could not be solved and were skipped."
-    return Verdict(status, value, bound, gap, message)
+    return status, message
 
 
 def cvxpy_status(result: Result, gap: float | None) -> str:
     """The same verdict in CVXPY's words, for a problem that holds its own counts."""
     if result.status == "unbounded":
         return cp.UNBOUNDED
-    if result.x is None and result.bound == result.value:
-        return cp.INFEASIBLE
+    if result.x is None:
+        return cp.INFEASIBLE if result.bound == result.value else cp.INFEASIBLE_INACCURATE
     if result.gap <= (DEFAULT_GAP if gap is None else gap):
         return cp.OPTIMAL
-    if any(stop in result.message for stop in STOPS.values()):
-        return cp.USER_LIMIT
-    return cp.INFEASIBLE_INACCURATE if result.x is None else cp.OPTIMAL_INACCURATE
+    return cp.OPTIMAL_INACCURATE if result.status == "converged" else cp.USER_LIMIT
 
 
 def _why_best(attempt: Attempt, value: float) -> str:
@@ -156,8 +220,8 @@ def _why_no_point(job: Job, attempt: Attempt) -> str:
         return f"The budget ran out within the first fit. {NO_POINT_YET} Raise effort."
     miss = ""
     if search.incumbent is not None:
-        job.fitter.assign(search.incumbent)
-        miss = worst_violation(job, 0.0)
+        job.assign(search.incumbent)
+        miss = str(job.problem.worst_violation() or "")
     miss = miss or "is outside the domain of the objective, or misses a constraint by a little"
     found = "exists, as is proven" if search.bound == np.inf else "was found"
     message = (
@@ -180,12 +244,3 @@ def _things(job: Job) -> str:
     groups = job.rules.groups
     is_by_entry = groups.count * len(job.model.source.parts) == groups.sizes.sum()
     return "nonzeros" if is_by_entry else "groups"
-
-
-def worst_violation(job: Job, rounding: float) -> str:
-    """Which of the user's constraints the variables' values violate most, beyond this share of
-    the size of its two sides."""
-    miss, constraint = max(
-        job.model.source.violations(rounding), key=lambda pair: pair[0], default=(0, None)
-    )
-    return f"misses {brief(constraint)} by {miss:.3g}" if miss > PROMISED else ""

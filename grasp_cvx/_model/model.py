@@ -22,6 +22,7 @@ from grasp_cvx._model.simplify.center import center, intercepts
 from grasp_cvx._model.simplify.epigraphs import epigraphs
 from grasp_cvx._model.simplify.equalities import defined_variables
 from grasp_cvx._model.simplify.implied import implied_cones
+from grasp_cvx._model.simplify.no_interior import fixed_variables, vanishing_norms
 from grasp_cvx._model.simplify.quadratic import quadratic_block
 from grasp_cvx._model.simplify.quantile import quantile_losses
 from grasp_cvx._model.simplify.slacks import slack_variables
@@ -29,6 +30,8 @@ from grasp_cvx._tolerances import PROMISED, ROUNDING
 
 REDUCTIONS = (
     implied_cones,
+    vanishing_norms,
+    fixed_variables,
     defined_variables,
     slack_variables,
     epigraphs,

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._arrays import Floats, Indices, Mask
 
 FREE = -1  # the label of a column that is in every fit, and counts towards no limit
 
@@ -16,14 +16,17 @@ def as_array(numbers: Iterable[int]) -> Indices:
 class Groups:
     """The map between columns and groups. `singletons` says that each group is one column."""
 
-    def __init__(self, labels: Indices) -> None:
-        """`labels` gives each column's group, numbered from 0 without gaps, or `FREE`."""
+    def __init__(self, labels: Indices, is_first: Mask | bool = False) -> None:
+        """`labels` gives each column's group, numbered from 0 without gaps, or `FREE`.
+
+        `is_first` marks the columns that lead their groups, as one with a minimum size must.
+        """
         self.labels = labels
         self.free = np.flatnonzero(labels == FREE)
         self.sizes = np.bincount(labels + 1)[1:]
         self.count = len(self.sizes)
         self.singletons = self.count + len(self.free) == len(labels)
-        self._members = np.argsort(labels, kind="stable")[len(self.free) :]
+        self._members = np.argsort(2 * labels - is_first, kind="stable")[len(self.free) :]
         self._starts = self.sizes.cumsum() - self.sizes
 
     def table(self, groups: Indices) -> Indices:

@@ -44,8 +44,7 @@ class Rules:
         rows = np.split(weights.data, weights.indptr[1:-1])[: len(limits)]
         unit = np.array([row.max() if len(row) else 1.0 for row in rows])
         is_count = np.array([len(np.unique(row)) <= 1 for row in rows], bool)
-        limits = limits / unit + CANCELED * np.abs(limits / unit)  # so that 3 * 0.1 <= 0.3
-        limits = np.where(is_count, np.floor(limits), limits)
+        limits = np.where(is_count, np.floor(limits / unit), limits / unit)
         is_overall = is_count & (np.diff(weights.indptr) == self.groups.count)
         weights = sp.csr_array(
             (weights.data / unit.repeat(np.diff(weights.indptr)), weights.indices, weights.indptr),

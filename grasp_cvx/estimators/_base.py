@@ -18,8 +18,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from grasp_cvx._api.arguments import Options, count, nonnegative, problem
 from grasp_cvx._api.job import Attempt, Job, begin, guarded
 from grasp_cvx._api.report import finish, unread
+from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._arrays import Floats, Mask, Matrix
-from grasp_cvx._model.read.source import Source
 from grasp_cvx._warnings import warn
 from grasp_cvx.estimators._data import (
     Data,
@@ -153,7 +153,7 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
 
     def _job(
         self, model: Formulation, data: Data, deadline: float, gap: float | None
-    ) -> Job | Source:
+    ) -> Job | UserProblem:
         by_feature = (-1,) + (1,) * (model.w.ndim - 1)
         choices = data.labels.reshape(by_feature), data.kept.reshape(by_feature), (), None
         left = max(deadline - time.time(), 0.0)

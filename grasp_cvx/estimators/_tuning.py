@@ -9,11 +9,10 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
-from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.parallel import Parallel, delayed
 
 from grasp_cvx._api.arguments import sparsities
@@ -27,6 +26,7 @@ from grasp_cvx._tolerances import TARGET
 from grasp_cvx._warnings import warn
 from grasp_cvx.estimators._base import SparseLinearModel, pass_on_ctrl_c
 from grasp_cvx.estimators._data import Data
+from grasp_cvx.estimators._routing import Metadata, on_rows, routed, router_for
 
 CRITERIA = "cv", "aic", "bic", "ebic"
 EVERY_SIZE = 20  # the default tries every sparsity up to this, and then grows by STRIDE
@@ -46,12 +46,14 @@ class Tuned(SparseLinearModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """Score every sparsity, and then fit all the data at the best one.
 
-        With scikit-learn's metadata routing on, `params` such as `groups` go to the splitter.
+        With scikit-learn's metadata routing on, `params` such as `groups` go to the splitter or the
+        scorer that requests them.
         """
         deadline = self._deadline()
         self._check_criterion()
-        for_splitter = self._routed_to_splitter(sample_weight, params)
         data = self._read(X, y, sample_weight)
+        weights = None if sample_weight is None else data.weights
+        for_splitter, for_scorer = routed(self, weights, params)
         asked = default_sparsities(data) if self.sparsities is None else self.sparsities
         sizes = sorted(set(sparsities(asked)))
         folds: list[Any] = [(slice(None), None)]
@@ -59,7 +61,8 @@ class Tuned(SparseLinearModel):
             splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
             folds = list(splitter.split(data.X, data.y, **for_splitter))
         share = max(deadline - time.time(), 0.0) / (len(folds) + 1)  # the last is the final fit's
-        tasks = (delayed(self._score_path)(data, *fold, sizes, share, deadline) for fold in folds)
+        score_path = delayed(self._score_path)
+        tasks = (score_path(data, fold, for_scorer, sizes, share, deadline) for fold in folds)
         paths = Parallel(n_jobs=self.n_jobs)(tasks)
         scores = np.column_stack([path or [np.nan] * len(sizes) for path in paths])
         scored = scores[:, [path is not None for path in paths]]
@@ -82,21 +85,8 @@ class Tuned(SparseLinearModel):
         return sizes[np.argmax(totals >= totals[best] - margin)]
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """Where the arguments of `fit` go: to the estimator itself, and to the splitter."""
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        splitter = self.cv if hasattr(self.cv, "split") else None  # given folds take nothing
-        mapping = MethodMapping().add(caller="fit", callee="split")
-        return router.add(splitter=splitter, method_mapping=mapping)
-
-    def _routed_to_splitter(self, sample_weight: Any, params: dict[str, Any]) -> dict[str, Any]:
-        if not params:
-            return {}
-        if not get_config()["enable_metadata_routing"]:
-            raise ValueError(
-                f"fit can pass {sorted(params)} on to the splitter only with metadata routing. "
-                "Call sklearn.set_config(enable_metadata_routing=True) first."
-            )
-        return process_routing(self, "fit", sample_weight=sample_weight, **params).splitter.split
+        """Where the arguments of `fit` go: to the estimator, the splitter and the scorer."""
+        return router_for(self)
 
     def _deviance(self, mean_loss: float, data: Data) -> float:
         """Minus twice the log-likelihood, up to a constant."""
@@ -116,13 +106,29 @@ class Tuned(SparseLinearModel):
             raise ValueError(f"scoring is for criterion='cv', not {self.criterion!r}. Drop one.")
 
     def _score_path(
-        self, data: Data, train: Any, test: Any, sizes: list[int], seconds: float, deadline: float
+        self,
+        data: Data,
+        fold: Any,
+        for_scorer: Metadata,
+        sizes: list[int],
+        seconds: float,
+        deadline: float,
     ) -> list[float] | None:
         """The score of each size; None if the time ran out before there was any fit."""
         if time.time() > deadline + GRACE / 3:
             return None
+        train, test = fold
         fits = self._path(data.rows(train), sizes, min(time.time() + seconds, deadline))
         judged = data if test is None else data.rows(test)
+        if self.scoring is not None:
+            scorer, metadata = (
+                check_scoring(self, self.scoring),
+                on_rows(for_scorer, test, len(data.y)),
+            )
+            return [
+                -np.inf if fit is None else scorer(fit, judged.X, judged.y, **metadata)
+                for fit in fits
+            ] or None
         scores = cp.Parameter((len(judged.y), *self._outputs(judged.y)))
         loss = self._mean_loss(judged, scores)
         return [
@@ -149,7 +155,7 @@ class Tuned(SparseLinearModel):
         for entry in entries:
             point = entry.point
             if point is None:
-                warn(judge(job, entry, np.inf).message)
+                warn(judge(job, entry).message)
                 yield None
                 continue
             job.model.assign(point.columns, point.coefficients, None, point.columns)
@@ -161,9 +167,6 @@ class Tuned(SparseLinearModel):
 
     def _score(self, data: Data, mean_loss: cp.Expression, scores: cp.Parameter) -> float:
         """Of these coefficients on this data, whose loss this is; higher is better."""
-        if self.scoring is not None:
-            weighted = {"sample_weight": data.weights} if np.ptp(data.weights) else {}
-            return check_scoring(self, self.scoring)(self, data.X, data.y, **weighted)
         used = data.X[:, self.support_] @ self.coef_[..., self.support_].T
         scores.save_value((used + self.intercept_).reshape(scores.shape))
         with np.errstate(all="ignore"):

@@ -28,9 +28,16 @@ class Counted(NamedTuple):
 
 
 class Layout:
-    """A *position* is a flat index of `expression`, which the search makes sparse."""
+    """A *position* is a flat index of `expression`, which the search makes sparse.
 
-    def __init__(self, counted: list[Counted], groups: Iterable[Group]) -> None:
+    The `hidden` entries come last in it, and no result shows them.
+    """
+
+    def __init__(
+        self, counted: list[Counted], groups: Iterable[Group], hidden: Counted | None
+    ) -> None:
+        self.hidden = hidden
+        last = [] if hidden is None else hidden.entries
         self.shown = shown = _joined(counted)
         self.positions: dict[Entry, list[int]] = defaultdict(list)
         originals: list[int] = []
@@ -45,10 +52,18 @@ class Layout:
         unclaimed = dict(self.positions)
         for group in dict.fromkeys(groups):
             self.members[group] = members = []
-            for entry in sorted(group, key=lambda entry: self.positions[entry][0]):
+            for entry in sorted(
+                filter(self.positions.__contains__, group),
+                key=lambda entry: self.positions[entry][0],
+            ):
                 members += unclaimed.pop(entry, [len(originals)])
                 if members[-1] == len(originals):
                     originals.append(originals[self.positions[entry][0]])
+        self.size = len(originals) + len(last)
+        self.positions |= {entry: [len(originals) + k] for k, entry in enumerate(last)}
+        is_hidden = set(last)
+        for group, members in self.members.items():
+            members += [self.positions[entry][0] for entry in group & is_hidden]
         self.originals: Indices = np.array(originals)  # for each position, its shown index
         factors = shown.factors / shown.factors[self.originals[sources]]
         self.view = View(shown.expression, np.array(sources), factors, self.originals)
@@ -56,12 +71,14 @@ class Layout:
     @property
     def expression(self) -> cp.Expression:
         shown = self.shown.expression
-        if np.array_equal(self.originals, np.arange(shown.size)):
+        if not np.array_equal(self.originals, np.arange(shown.size)):
+            shown = cp.vec(shown, order="C")[self.originals]
+        if self.hidden is None:
             return shown
-        return cp.vec(shown, order="C")[self.originals]
+        return cp.hstack([cp.vec(shown, order="C"), self.hidden.expression])
 
     def labels(self) -> Indices:
-        labels = np.arange(len(self.originals))
+        labels = np.arange(self.size)
         for members in self.members.values():
             for position in members:
                 labels[position] = members[0]

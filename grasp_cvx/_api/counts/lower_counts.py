@@ -5,10 +5,11 @@ rules hold. That is concave, so the count is a convex constraint.
 
 A boolean with no minimum size may be 1 at a zero entry. Its lower count is then met by *padding*:
 by setting more booleans to 1 afterwards. That is always possible, and free, if the other counts of
-those booleans are plain and nested: the sets that they allow then form a matroid.
+those booleans are plain and nested: the sets that they allow then form a matroid. Else each of
+them gets a column, which is 1 while its group is in the support, and the count is a row on those.
 """
 
-from itertools import combinations
+from collections import defaultdict
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from grasp_cvx._api.counts.refusals import refusal
 from grasp_cvx._api.counts.rows import Count
 from grasp_cvx._api.counts.switches import Switches
 from grasp_cvx._arrays import Floats, Mask
+from grasp_cvx._deadline import check_time
 from grasp_cvx._tolerances import CANCELED
 
 DECIMALS = 4  # of the weights; half a finer step is no room beside the solvers' tolerances
@@ -30,6 +32,7 @@ class LowerCounts:
     ) -> None:
         self.upper, self.costs, self.constant = upper, costs.copy(), 0.0
         self.sized: list[Count] = []  # those that become convex constraints
+        self.on_columns: list[Count] = []  # those whose booleans need columns
         self.is_fixed = np.zeros(len(costs), bool)  # the booleans that must be 1
         self.is_feasible = True
         self._padded: list[Count] = []
@@ -43,25 +46,37 @@ class LowerCounts:
             else:
                 raise refusal(count.constraint, refusals.NO_SIZE)
         self._fix_booleans()
+        self._uppers_of = _counts_by_indicator(self.upper)
+        self._lowers_of = _counts_by_indicator(self._padded)
+        if not all(map(self._is_free_to_pad, self._padded)):
+            self.on_columns, self._padded = self._padded, []
+        padded = self.padded(np.zeros_like(self.is_fixed))
         for count in self._padded:
-            self._check_padding(count)
+            self.constant += float(np.ceil(_in_units(count)) * self.costs[count.indicators[0]])
+            self.costs[count.indicators] = 0
+            self.is_feasible &= _weight(count, padded) >= count.amount
 
     def padded(self, is_on: Mask) -> Mask:
         """These indicators, with as many more as the lower counts need and the upper ones allow."""
         is_on = is_on | self.is_fixed
+        room = [upper.amount - _weight(upper, is_on) for upper in self.upper]
         for count in self._padded:
-            for indicator in count.indicators[~is_on[count.indicators]]:
-                if _is_met(count, is_on):
-                    break
-                is_on[indicator] = True
-                is_on[indicator] = all(_has_room(upper, is_on) for upper in self.upper)
+            missing = count.amount - _weight(count, is_on)
+            for indicator, weight in zip(count.indicators.tolist(), count.weights, strict=True):
+                uppers = self._uppers_of[indicator]
+                has_room = all(own <= room[number] for number, own in uppers.items())
+                if missing > 0 and has_room and not is_on[indicator]:
+                    is_on[indicator] = True
+                    missing -= weight
+                    for number, own in uppers.items():
+                        room[number] -= own
         return is_on
 
     def _fix_booleans(self) -> None:
         """Those that a count needs all of, as `z[3] == 1` does. They leave all counts and costs."""
         for count in self._padded:
-            self.is_feasible &= _is_met(count, np.ones_like(self.is_fixed))
-            if count.weights.sum() - count.weights.min() < count.amount * (1 - CANCELED):
+            self.is_feasible &= bool(count.weights.sum() >= count.amount)
+            if count.weights.sum() - count.weights.min() < count.amount:
                 self.is_fixed[count.indicators] = True
         self.constant += float(self.costs[self.is_fixed].sum())
         self.costs[self.is_fixed] = 0
@@ -69,24 +84,16 @@ class LowerCounts:
         rest = (_without(count, self.is_fixed) for count in self._padded)
         self._padded = [count for count in rest if count.amount > 0 and len(count.indicators)]
 
-    def _check_padding(self, count: Count) -> None:
-        own = set(count.indicators.tolist())
-        uppers = [upper for upper in self.upper if own.intersection(upper.indicators.tolist())]
-        lowers = [lower for lower in self._padded if own.intersection(lower.indicators.tolist())]
-        sets = [set(upper.indicators.tolist()) for upper in uppers]
+    def _is_free_to_pad(self, count: Count) -> bool:
+        check_time()
+        own = count.indicators.tolist()
+        uppers = [self.upper[n] for n in {n for k in own for n in self._uppers_of[k]}]
         is_plain = not any(np.ptp(each.weights) for each in (count, *uppers))
-        is_nested = all(a <= b or b <= a or not a & b for a, b in combinations(sets, 2))
-        is_own = all(each <= own for each in sets) and len(lowers) == 1
-        if not (is_plain and is_nested and is_own):
-            raise refusal(count.constraint, refusals.NO_PADDING)
-        self.is_feasible &= _is_met(count, self.padded(np.zeros_like(self.is_fixed)))
-
-        costs, size = self.costs[count.indicators], np.ceil(_in_units(count) - CANCELED)
+        is_alone = all(len(self._lowers_of[k]) == 1 for k in own)
+        costs, size = self.costs[count.indicators], np.ceil(_in_units(count))
         is_exact = any(len(u.indicators) == len(own) and _in_units(u) < size + 1 for u in uppers)
-        if costs.any() and (np.ptp(costs) or not is_exact):
-            raise refusal(count.constraint, refusals.NO_PADDING)
-        self.constant += float(size * costs[0])
-        self.costs[count.indicators] = 0
+        has_fixed_cost = not costs.any() or (is_exact and not np.ptp(costs))
+        return is_plain and is_alone and has_fixed_cost and _are_nested_within(count, uppers)
 
 
 def with_slack(count: Count) -> float:
@@ -97,7 +104,7 @@ def with_slack(count: Count) -> float:
     for step in (count.weights.min(), *10.0 ** -np.arange(DECIMALS + 1)):
         steps = count.weights / step
         if np.allclose(steps, steps.round(), rtol=CANCELED, atol=0):
-            return float(step * (np.ceil(count.amount / step * (1 - CANCELED)) - 0.5))
+            return float(step * (np.ceil(count.amount / step) - 0.5))
     return count.amount
 
 
@@ -111,17 +118,31 @@ def _in_units(count: Count) -> float:
     return float(count.amount / count.weights[0])
 
 
-def _is_met(count: Count, is_on: Mask) -> bool:
-    return bool(count.weights @ is_on[count.indicators] >= count.amount * (1 - CANCELED))
-
-
-def _has_room(count: Count, is_on: Mask) -> bool:
-    return bool(count.weights @ is_on[count.indicators] <= count.amount * (1 + CANCELED))
+def _weight(count: Count, is_on: Mask) -> float:
+    return float(count.weights @ is_on[count.indicators])
 
 
 def _without(count: Count, is_fixed: Mask) -> Count:
     stays = ~is_fixed[count.indicators]
-    amount = count.amount - float(count.weights[~stays].sum())
-    if abs(amount) <= CANCELED * abs(count.amount):
-        amount = 0.0
+    amount = count.amount - _weight(count, is_fixed)
     return Count(count.indicators[stays], count.weights[stays], amount, count.constraint)
+
+
+def _counts_by_indicator(counts: list[Count]) -> dict[int, dict[int, float]]:
+    """For each indicator: the numbers of the counts that hold it, and its weight in each."""
+    found: dict[int, dict[int, float]] = defaultdict(dict)
+    for number, count in enumerate(counts):
+        for indicator, weight in zip(count.indicators.tolist(), count.weights, strict=True):
+            found[indicator][number] = weight
+    return found
+
+
+def _are_nested_within(outer: Count, counts: list[Count]) -> bool:
+    """Whether all lie within the outer one, and any two that overlap lie one within the other."""
+    smallest = dict.fromkeys(outer.indicators.tolist(), -1)  # the last count that holds each
+    for number, count in enumerate(sorted(counts, key=lambda count: -len(count.indicators))):
+        parents = {smallest.get(indicator) for indicator in count.indicators.tolist()}
+        if len(parents) > 1 or None in parents:
+            return False
+        smallest |= dict.fromkeys(count.indicators.tolist(), number)
+    return True

@@ -49,8 +49,12 @@ class Lowering:
         self._groups = [frozenset(group) for group in self._switches.groups]
         for indicator in np.flatnonzero(self._lower.is_fixed):
             self._groups[indicator] = frozenset()
+        self._with_column = sorted(
+            {k for c in self._lower.on_columns for k in c.indicators.tolist()}
+        )
+        hidden = self._boolean_columns()
         groups = filter(None, [*self._keywords.groups.values(), *self._groups])
-        self.layout = Layout(self._counted((self._counting or [objective])[0]), groups)
+        self.layout = Layout(self._counted((self._counting or [objective])[0]), groups, hidden)
         self.selections = self._selections()
         self.objective = self._convex(objective)
         self.constraints = [*plain, *rows.convex, *self._bounds(), *self._lower_counts()]
@@ -61,8 +65,10 @@ class Lowering:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
         if x is not None:
-            shown = self.layout.shown.entries
-            self._columns.make_zero([shown[j] for j in self.layout.originals[x == 0].tolist()])
+            shown, originals = self.layout.shown.entries, self.layout.originals
+            self._columns.make_zero(
+                [shown[j] for j in originals[x[: len(originals)] == 0].tolist()]
+            )
         booleans = [pair for pair in self._columns.indicators if is_boolean(pair[0])]
         if x is not None and booleans:
             is_used, members = (x.ravel() != 0).tolist(), self.layout.members
@@ -70,6 +76,13 @@ class Lowering:
             values = 1.0 * self._lower.padded(np.array(is_on))
         for variable, indicators in booleans:
             variable.save_value(None if x is None else values[indicators].reshape(variable.shape))
+
+    def keyword_cost(self, x: np.ndarray) -> float:
+        """What `nonzero_cost` adds up to at this flat point."""
+        members = self.layout.members
+        return float(
+            sum(cost for group, cost in self._keywords.costs if cost and x[members[group]].any())
+        )
 
     # The objective.
 
@@ -126,6 +139,15 @@ class Lowering:
             found.append((min(first.values()), Counted(rest, list(first), np.ones(rest.size))))
         return found
 
+    def _boolean_columns(self) -> Counted | None:
+        """An entry for each boolean that needs a column. It joins that boolean's group."""
+        if not self._with_column:
+            return None
+        entries = [Entry(-1 - indicator, 0.0) for indicator in self._with_column]
+        for indicator, entry in zip(self._with_column, entries, strict=True):
+            self._groups[indicator] |= {entry}
+        return Counted(cp.Variable(len(entries), bounds=[0, 1]), entries, np.ones(len(entries)))
+
     def _as_counted(self, expression: cp.Expression) -> Counted:
         return Counted(expression, *self._columns.entries(expression))
 
@@ -161,7 +183,7 @@ class Lowering:
     def _least(self) -> Floats:
         """Each minimum size stands where its entry is a group by itself."""
         layout = self.layout
-        least = np.zeros(len(layout.originals))
+        least = 1.0 * (np.arange(layout.size) >= len(layout.originals))  # a boolean is 0 or 1
         for entry, size in self._switches.least.items():
             if size:
                 position, *others = layout.members[frozenset([entry])]
@@ -194,6 +216,12 @@ class Lowering:
             scales = np.array([switches.sign(entry) / switches.least[entry] for entry in entries])
             indicators = cp.minimum(cp.multiply(scales, self.layout.values(entries)), 1)
             constraints.append(count.weights @ indicators >= with_slack(count))
+        for count in self._lower.on_columns:
+            assert self.layout.hidden is not None
+            booleans = self.layout.hidden.expression[
+                np.searchsorted(self._with_column, count.indicators)
+            ]
+            constraints.append(count.weights @ booleans >= with_slack(count))
         return constraints
 
 

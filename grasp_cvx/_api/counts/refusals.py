@@ -32,11 +32,6 @@ NO_SIZE = (
     "is a lower or exact count, which a tiny entry could meet. Give each entry a minimum size and "
     "a sign, as x >= m * is_nonzero(x) does, or use an upper limit"
 )
-NO_PADDING = (
-    "is a lower or exact count of booleans that may be 1 at a zero entry, and that also have "
-    "costs, weights or overlapping counts. Give each a minimum size, as x >= m * z or "
-    "cp.sum(X, axis=1) >= m * z does, or use an upper limit"
-)
 REWARD = "rewards a count or a boolean. Add costs @ z to a minimised objective, with costs >= 0"
 COMPLEX = (
     "switches a part of a complex variable. Write cp.abs(x) <= M * z for all of it, or count "

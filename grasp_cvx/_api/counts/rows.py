@@ -13,8 +13,10 @@ from grasp_cvx._api.counts import refusals
 from grasp_cvx._api.counts.columns import Columns, Entry, Parts
 from grasp_cvx._api.counts.refusals import refusal
 from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._deadline import check_time
 from grasp_cvx._model.read.classes import POWER
 from grasp_cvx._model.read.linear_rules import segments_of
+from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO, ROUNDING
 
 
 class Count(NamedTuple):
@@ -74,6 +76,7 @@ class Rows:
         directions, factors = self.columns.directions(parts.x_part)
         has_x, z, needs_copy = np.diff(parts.x_part.indptr) > 0, parts.z_part, False
         for i, constant in enumerate(parts.constant.tolist()):
+            check_time()
             own = slice(*z.indptr[i : i + 2])
             indicators, weights = z.indices[own], z.data[own]
             if constant == -np.inf:
@@ -98,6 +101,7 @@ class Rows:
             self.convex.append(self.columns.at_zero(expr) + loosest <= 0)
 
     def _add_count(self, count: Count) -> None:
+        count = count._replace(amount=count.amount + _rounding_error(count))
         if np.all(count.weights > 0):
             self.upper.append(count)
         elif np.any(count.weights > 0):
@@ -146,6 +150,16 @@ class Rows:
                 if weight:
                     terms[int(row)].append(Term(entries[j], weight * abs(factors[j]), is_abs))
         return terms
+
+
+def _rounding_error(count: Count) -> float:
+    """What makes `3 * 0.1 <= 0.3` hold. It is added once, and all later comparisons are exact.
+
+    The weights may have gone into the amount, as they do in `weights @ (1 - z) >= b`.
+    """
+    weights = np.abs(count.weights)
+    of_weights = min(CANCELED * weights.sum(), NUMERICAL_ZERO * weights.min(initial=np.inf))
+    return float(ROUNDING * abs(count.amount) + of_weights)
 
 
 def _restrict(link: Link, slope: float, weight: float, constant: float) -> None:

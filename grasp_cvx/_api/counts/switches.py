@@ -15,6 +15,7 @@ from grasp_cvx._api.counts.columns import Columns, Entry, is_boolean
 from grasp_cvx._api.counts.refusals import refusal
 from grasp_cvx._api.counts.rows import Link, Rows
 from grasp_cvx._api.counts.signs import LOWER, UPPER, PlainBounds
+from grasp_cvx._deadline import check_time
 from grasp_cvx._model.read.linear_rules import segments_of
 from grasp_cvx._tolerances import CANCELED
 
@@ -29,6 +30,7 @@ class Switches:
         self.bounds: dict[Entry, list[float]] = defaultdict(lambda: [-np.inf, np.inf])
         self.least: dict[Entry, float] = defaultdict(float)
         self.sized: dict[int, Any] = {}  # the indicators that give a minimum size, and where
+        self._by_direction: dict[tuple[int, int], Entry] = {}  # each group's first such entry
         self._read_atoms()
         for indicator, entries, constraint in rows.blocks:
             self._join(indicator, entries, constraint)
@@ -36,6 +38,7 @@ class Switches:
             rows.links.items(), key=lambda pair: np.inf in map(abs, pair[1].off)
         )
         for (indicator, direction), link in two_sided_first:
+            check_time()
             self._read_link(indicator, direction, link)
         for indicator, constraint in self.sized.items():
             if len(self.groups[indicator]) > 1:
@@ -56,14 +59,19 @@ class Switches:
             owners = indicators if node.axis is None else indicators[segments_of(node)]
             entries = self.columns.entries(node.args[0])[0]
             for owner, entry in zip(owners.tolist(), entries, strict=True):
-                self.groups[owner][entry] = None
+                self._add(owner, entry)
 
     def _join(self, indicator: int, entries: list[Entry], constraint: Any) -> None:
         """These entries are zero where the indicator is."""
         group = self.groups[indicator]
         if not self.is_boolean[indicator] and any(entry not in group for entry in entries):
             raise refusal(constraint, refusals.OTHER_ENTRIES)
-        group.update(dict.fromkeys(entries))
+        for entry in entries:
+            self._add(indicator, entry)
+
+    def _add(self, indicator: int, entry: Entry) -> None:
+        self.groups[indicator][entry] = None
+        self._by_direction.setdefault((indicator, entry.direction), entry)
 
     def _read_link(self, indicator: int, direction: int, link: Link) -> None:
         entry = self._own_entry(indicator, direction, link)
@@ -85,7 +93,7 @@ class Switches:
         """The one in this direction that the indicator is already known to stand for."""
         if self.is_boolean[indicator] and link.off[LOWER] == link.off[UPPER]:
             return None
-        entry = next((e for e in self.groups[indicator] if e.direction == direction), None)
+        entry = self._by_direction.get((indicator, direction))
         lower, upper = link.off
         if entry and not (_is_at_least(entry.zero, lower) and _is_at_least(upper, entry.zero)):
             raise refusal(link.constraint, refusals.OTHER_ENTRIES)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 
 from grasp_cvx._arrays import Matrix, dense, selection
+from grasp_cvx._deadline import check_time
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read.identity import identity
 from grasp_cvx._model.read.linear_rules import (
@@ -75,6 +76,7 @@ class AffineReader:
                 start += operand.size
 
     def _read(self, node: cp.Expression) -> AffineMap:
+        check_time()
         if isinstance(node, cp.Variable):
             if identity(node) not in self._meanings:
                 self.variables.append(node)

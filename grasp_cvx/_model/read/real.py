@@ -11,6 +11,7 @@ from cvxpy.reductions.complex2real.complex2real import Complex2Real
 
 from grasp_cvx._model.read.checks import walk, with_args
 from grasp_cvx._model.read.identity import identity
+from grasp_cvx._model.read.reader import is_constant
 
 
 class RealForm:
@@ -57,7 +58,7 @@ class RealForm:
     def _replaced(self, node: Any) -> Any:
         if isinstance(node, cp.Variable):
             return self._wholes.get(identity(node), node)
-        if isinstance(node, cp.Parameter):
+        if isinstance(node, cp.Expression) and is_constant(node):
             return cp.Constant(node.value)
         return with_args(node, [self._replaced(arg) for arg in node.args])
 

@@ -4,9 +4,8 @@ from collections.abc import Hashable, Iterator
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 
-from grasp_cvx._arrays import Floats, Rows, dense
+from grasp_cvx._arrays import Floats, Rows
 from grasp_cvx._model.form.draft import Draft
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read import checks
@@ -112,23 +111,6 @@ class Source:
                     if isinstance(constraint, cp.SOC) and number and value.ndim == 1:
                         value = value[:, None]  # CVXPY gives a column for each cone
                 dual.save_value(value)
-
-    def value(self, otherwise: float) -> float:
-        """The objective at the variables' values, unless it is NaN, as `0 * log(0)` is."""
-        try:
-            value = float(np.ravel(self.objective.value)[0].real)
-        except (TypeError, ValueError, np.linalg.LinAlgError):
-            return otherwise
-        return value if np.isfinite(value) else otherwise
-
-    def violations(self, rounding: float) -> Iterator[tuple[float, cp.Constraint]]:
-        """The equalities and inequalities violated by more than this share of their sides."""
-        for constraint in self.finite_constraints:
-            if isinstance(constraint, Equality | Inequality):
-                size = max(float(np.abs(dense(side.value)).max()) for side in constraint.args)
-                violation = float(np.max(constraint.violation()))
-                if violation > rounding * size:
-                    yield violation, constraint
 
     def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
         parts = self._real.parts[identity(variable)]

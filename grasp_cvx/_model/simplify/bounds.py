@@ -29,7 +29,7 @@ def bounds(draft: Draft) -> Reduced:
     pieces, found, outer_rows = [], [], draft.outer_rows
     for piece in draft.pieces:
         if isinstance(piece.function, Equalities) or piece.inequalities.any():
-            piece, singletons = _without_singletons(piece, outer_rows)
+            piece, singletons = without_singletons(piece, outer_rows)
             found.append(singletons)
         pieces.append(piece)
     if not any(len(singletons.row_ids) for singletons in found):
@@ -58,7 +58,7 @@ def bounds(draft: Draft) -> Reduced:
     return reduced, inverse
 
 
-def _without_singletons(piece: Piece, outer_rows: Indices) -> tuple[Piece, Singletons]:
+def without_singletons(piece: Piece, outer_rows: Indices) -> tuple[Piece, Singletons]:
     """Split off the piece's linear constraints that have one nonzero."""
     affine, is_equality = piece.map.explicit_if_small(), isinstance(piece.function, Equalities)
     matrix = affine.sparse.copy()

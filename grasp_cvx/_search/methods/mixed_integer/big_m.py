@@ -48,6 +48,7 @@ def big_m_form(
     has_two_sides = by_group.sum(axis=1) > 1
     used = rules.counts[:, rules.groups_of(fixed)].sum(axis=1)
 
+    program = _with_reachable_sides(program, lower, upper)
     capacities = _capacities(program, rules, groups)
     low, high = ranges
     has_low, has_high = (abs(side).sum(axis=1) > 0 for side in ranges)  # else a bound says it
@@ -83,6 +84,18 @@ def elastic(program: LinearProgram, penalty: float) -> LinearProgram:
         lower=np.append(program.lower, np.zeros(count)),
         upper=np.append(program.upper, np.full(count, np.inf)),
     )
+
+
+def _with_reachable_sides(program: LinearProgram, lower: Floats, upper: Floats) -> LinearProgram:
+    """No inequality allows more than these bounds can reach.
+
+    A capacity becomes a coefficient, so a loose one would be weak, and HiGHS refuses a huge one.
+    """
+    A = program.A.tocoo()
+    highest = np.where(A.data > 0, upper[A.col], lower[A.col])
+    reach = np.bincount(A.row, A.data * np.where(A.data != 0, highest, 0), A.shape[0])
+    is_loose = (program.row_lower == -np.inf) & (reach < program.row_upper)
+    return program._replace(row_upper=np.where(is_loose, reach, program.row_upper))
 
 
 def _capacities(program: LinearProgram, rules: Rules, groups: Indices) -> sp.csr_array:

@@ -1,0 +1,115 @@
+"""The problem as the user wrote it, evaluated at the values that its variables hold.
+
+Nothing here rests on the library's reading of the model, so it can referee that reading.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.constraints import Equality, Inequality
+
+from grasp_cvx._arrays import Floats, dense
+from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.read.advice import brief
+from grasp_cvx._model.read.checks import walk
+from grasp_cvx._model.read.identity import variables_in
+from grasp_cvx._tolerances import ATTAINABLE, PROMISED, ROUNDING
+
+LINEAR = Equality | Inequality | cp.Zero | cp.NonNeg | cp.NonPos  # on an expression's entries
+CONES = cp.PSD | cp.ExpCone | cp.PowCone3D | cp.PowConeND  # those that `Cone` can measure
+BROKEN = 10 * ATTAINABLE  # of a row's size: a fit's own check has other sizes, so leave a margin
+NOTICEABLE = 100 * ROUNDING  # of a row's size: less is the error of adding its numbers up
+
+
+class Violation(NamedTuple):
+    """By how much a constraint fails; and that as a share of the numbers added up in it."""
+
+    share: float
+    amount: float
+    constraint: cp.Constraint
+
+    def __str__(self) -> str:
+        return f"misses {brief(self.constraint)} by {self.amount:.3g}"
+
+
+class UserProblem:
+    """It has its counts and booleans still in it. `sign` is -1 if the user maximises."""
+
+    def __init__(
+        self, objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constraint]
+    ) -> None:
+        self.objective, self.constraints = objective, constraints
+        self.sign = 1 if isinstance(objective, cp.Minimize) else -1
+
+    def loss(self, otherwise: float) -> float:
+        """The objective as one to minimise; or `otherwise` if it is NaN, as `0 * log(0)` is."""
+        try:
+            value = float(np.ravel(self.objective.value)[0].real)
+        except (TypeError, ValueError, np.linalg.LinAlgError):
+            return otherwise
+        return otherwise if np.isnan(value) else self.sign * value
+
+    def worst_violation(self) -> Violation | None:
+        """Of those that are above `PROMISED`, the one with the largest share."""
+        return max(self._violations(), key=lambda violation: violation.share, default=None)
+
+    def clear(self) -> None:
+        """Leave no value in any variable, or in any constraint's duals."""
+        duals = [dual for constraint in self.constraints for dual in constraint.dual_variables]
+        for node in walk([self.objective, *self.constraints, *duals]):
+            if isinstance(node, cp.Variable):
+                node.save_value(None)
+
+    def _violations(self) -> Iterator[Violation]:
+        variables = variables_in([self.objective, *self.constraints])
+        attributes = [constraint for variable in variables for constraint in variable.domain]
+        for constraint in (*self.constraints, *attributes):
+            amounts = _residuals(constraint)
+            is_violated = amounts > PROMISED
+            if is_violated.any():
+                shares = np.where(is_violated, amounts / _row_sizes(constraint), 0)
+                shares[np.isnan(shares)] = np.inf
+                yield Violation(shares.max(), float(amounts.flat[shares.argmax()]), constraint)
+
+
+def _residuals(constraint: cp.Constraint) -> Floats:
+    """CVXPY's own, but for a cone: CVXPY would solve a problem to project on most of those."""
+    if isinstance(constraint, LINEAR):
+        return np.atleast_1d(dense(constraint.residual))
+    if isinstance(constraint, cp.SOC):
+        bound, vectors = (np.atleast_1d(dense(arg.value)) for arg in constraint.args)
+        axis = constraint.axis if vectors.ndim == 2 else None
+        return np.linalg.norm(vectors, axis=axis) - bound.ravel()
+    if not isinstance(constraint, CONES):
+        return np.zeros(1)  # CVXPY defines it by an approximation, which has no residual
+    u = np.concatenate([dense(arg.value).ravel() for arg in constraint.args])
+    if isinstance(constraint, cp.PSD):  # perhaps a complex one
+        matrix = u.reshape(constraint.args[0].shape)
+        return -np.linalg.eigvalsh(matrix + matrix.swapaxes(-1, -2).conj()).ravel() / 2
+    return np.array([Cone(np.full(len(u), np.inf), constraint).distance(u)])
+
+
+def _row_sizes(constraint: cp.Constraint) -> Floats | float:
+    if isinstance(constraint, LINEAR):
+        return np.atleast_1d(dense(_size(constraint.expr)))
+    return max(float(dense(_size(arg)).max()) for arg in constraint.args)
+
+
+def _size(node: cp.Expression) -> Any:
+    """Of the numbers that are added up in each entry.
+
+    For a nonlinear atom, that is its value, and its slope times the size of its arguments.
+    """
+    if not node.args or node.is_constant() or not isinstance(node, cp.atoms.atom.Atom):
+        return abs(node.value)
+    sizes = [_size(arg) for arg in node.args]
+    if isinstance(node, AffAtom):
+        return abs(node.numeric(sizes))
+    moved = [
+        arg.value + BROKEN * size * (not arg.is_constant())
+        for arg, size in zip(node.args, sizes, strict=True)
+    ]
+    return np.nan_to_num(abs(node.value) + abs(node.numeric(moved) - node.value) / BROKEN, posinf=0)
