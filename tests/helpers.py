@@ -114,3 +114,22 @@ def assert_valid(result, objective, x, s, constraints=()):
     assert np.isclose(result.value, objective.value, rtol=1e-10, atol=0)
     for constraint in [*constraints, *x.domain]:
         assert np.max(constraint.violation()) <= 1e-6
+
+
+def assert_claims_add_up(result, objective, constraints=(), cost=0.0):
+    """Two statements that need no reference, for a result whose point the variables hold.
+
+    The value is CVXPY's and each constraint holds; and the gap is what value and bound say.
+    """
+    assert np.isclose(result.value, objective.value + cost, rtol=1e-10, atol=0)
+    for constraint in constraints:
+        assert np.max(constraint.violation()) <= 1e-6
+    assert_gap_adds_up(result)
+
+
+def assert_gap_adds_up(result, zero=1e-9):
+    distance, size = abs(result.value - result.bound), abs(result.value)
+    if result.gap == 0:
+        assert distance <= 5e-6 * size or max(distance, size) <= zero
+    else:
+        assert np.isclose(result.gap, distance / size if size else np.inf)

@@ -10,10 +10,11 @@ import numpy as np
 from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.conic.backend import ConicBackend
 from grasp_cvx._fit.conic.solvers import FALLBACK_ORDER, Unsuitable, is_installed
+from grasp_cvx._fit.heavy_rows import hardened
 from grasp_cvx._fit.linalg.orthogonal import orthogonalized
 from grasp_cvx._fit.newton.backend import NewtonBackend, suits
 from grasp_cvx._fit.newton.stopping import CutOff
-from grasp_cvx._fit.verify.feasibility import is_projectable, worst_violation
+from grasp_cvx._fit.verify.feasibility import is_projectable, project_to_feasible, worst_violation
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
 from grasp_cvx._fit.work import step_work
 from grasp_cvx._model.form.problem import Problem
@@ -111,20 +112,34 @@ class Backends:
         return [self._newton, *self._conic]
 
     def _attempt(self, backend: Backend, problem: Problem, start: Floats, goal: Goal) -> Answer:
-        """One backend's answer. Unless its gap is small, orthonormal columns are tried as well."""
+        """One backend's answer. Unless its gap is small, two other forms are tried as well."""
         has_soft_cone = any(isinstance(t.function, Cone) and t.is_objective for t in problem.terms)
         if not problem.width and not has_soft_cone:
             return self._at_origin(problem)
         found = self._with_rescaling(backend, problem, start, goal)
         if isinstance(found, CutOff):
             return found
-        is_accurate = found is not None and found.value - found.bound <= ACCURATE * abs(found.value)
-        is_trial = found is not None and found.is_trial
-        if not (is_accurate or is_trial) and backend is not self._early_exit:
+        if found is not None and not _is_settled(found):
+            found = self._with_heavy_rows_hardened(backend, problem, found) or found
+        if not (found is not None and _is_settled(found)) and backend is not self._early_exit:
             found = better(found, self._in_orthonormal_columns(backend, problem))
         if found is not None and found.is_minimal:
             self.note_solved(backend.name)
         return found
+
+    def _with_heavy_rows_hardened(
+        self, backend: Backend, problem: Problem, rough: Verified
+    ) -> Verified | None:
+        """None unless that narrows the gap. The rough value may be too low, by a violation."""
+        hard = hardened(problem, rough)
+        if hard is None:
+            return None
+        found = self._with_rescaling(backend, hard.problem, rough.z, Goal())
+        if not isinstance(found, Verified):
+            return None
+        z = project_to_feasible(hard.problem, found.z)
+        point = verify(problem, RawSolution(z, hard.multipliers(found.multipliers)), self.work)
+        return point if abs(point.value - point.bound) < abs(rough.value - rough.bound) else None
 
     def _in_orthonormal_columns(self, backend: Backend, problem: Problem) -> Verified | None:
         if isinstance(backend, NewtonBackend) and not suits(problem):
@@ -206,6 +221,11 @@ class Backends:
             factor = 1.0 if term.outer_rows is None else multipliers[0][term.outer_rows]
             multipliers.append(factor * term.function.gradient(u))
         return verify(problem, RawSolution(z, multipliers), self.work)
+
+
+def _is_settled(point: Verified) -> bool:
+    """Whether its gap is small beside its value, or nobody has asked for a bound."""
+    return point.is_trial or abs(point.value - point.bound) <= ACCURATE * abs(point.value)
 
 
 def better(one: Verified | None, other: Verified | None) -> Verified | None:

@@ -210,13 +210,16 @@ class Fitter:
         if fit.outcome is not Outcome.FEASIBLE and self.model.is_convex:
             with suppress(Stop, OutOfWork):
                 fit = nearer_minimizer(problem, fit, self.backends)
-        return with_exact_zeros(problem, strictly_feasible(problem, fit))
+        fit = strictly_feasible(problem, fit, self._multipliers_in(problem, fit))
+        return with_exact_zeros(problem, fit)
 
     def tolerance(self, fit: Fit) -> float:
-        problem, of_whole = self.problem_of(fit), self.derivatives.multipliers(fit)
-        multipliers = [of_whole[term.number][term.rows] for term in problem.terms]
-        is_other, own_gap = fit.columns >= self.model.sparse, abs(fit.loss - fit.bound)
-        return gap_tolerance(problem, fit.coefficients, multipliers, is_other, own_gap)
+        problem, is_other = self.problem_of(fit), fit.columns >= self.model.sparse
+        return gap_tolerance(problem, fit, self._multipliers_in(problem, fit), is_other)
+
+    def _multipliers_in(self, problem: Problem, fit: Fit) -> list[Floats]:
+        of_whole = self.derivatives.multipliers(fit)
+        return [of_whole[term.number][term.rows] for term in problem.terms]
 
     def assign(self, fit: Fit) -> None:
         """Write a fit into the user's objects, with its multipliers if it was minimised."""

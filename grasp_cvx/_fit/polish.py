@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.backends import Backends
 from grasp_cvx._fit.domain import with_vanishing_pairs
+from grasp_cvx._fit.heavy_rows import hardened
 from grasp_cvx._fit.verify.feasibility import project_to_feasible
-from grasp_cvx._fit.verify.optimality import verify_feasibility
+from grasp_cvx._fit.verify.optimality import Verified, verify_feasibility
 from grasp_cvx._fit.verify.unbounded import RADII, within
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import ACCURATE, FAR, NUMERICAL_ZERO
@@ -49,9 +51,18 @@ def with_exact_zeros(problem: Problem, fit: Fit) -> Fit:
     return replace(fit, coefficients=point.z, loss=point.value) if is_as_good else fit
 
 
-def strictly_feasible(problem: Problem, fit: Fit) -> Fit:
-    """The point inside its constraints and domains to rounding, and not only to a tolerance."""
-    z = project_to_feasible(problem, fit.coefficients)
-    if z is fit.coefficients or not (point := verify_feasibility(problem, z)).is_feasible:
+def strictly_feasible(problem: Problem, fit: Fit, multipliers: list[Floats]) -> Fit:
+    """The point inside its constraints and domains to rounding, and not only to a tolerance.
+
+    If that move shows in the value, it has touched a heavy penalty, which it must then respect.
+    """
+    z = fit.coefficients
+    point = verify_feasibility(problem, project_to_feasible(problem, z))
+    if point.value > fit.loss + ACCURATE * abs(fit.loss):
+        hard = hardened(problem, Verified(z, problem.arguments(z), fit.loss, multipliers))
+        if hard is not None:
+            other = verify_feasibility(problem, project_to_feasible(hard.problem, z))
+            point = min(point, other, key=lambda each: each.value)
+    if not point.is_feasible or np.array_equal(point.z, z):
         return fit
     return replace(fit, coefficients=point.z, loss=point.value)

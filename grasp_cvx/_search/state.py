@@ -17,7 +17,7 @@ from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.oracle import Oracle
 from grasp_cvx._search.rules import Rules, Support
-from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO, OPTIMAL
+from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO
 from grasp_cvx._types import Fit, Outcome, Quadratic
 from grasp_cvx._work import SECOND, Stop, Work
 
@@ -160,7 +160,7 @@ class Search:
         if x is None or not x.feasible:
             return 0.0
         if self._tolerance is None or self._tolerance[0] is not x:
-            self._tolerance = x, self.oracle.tolerance(x) + OPTIMAL * x.fixed_cost
+            self._tolerance = x, self.oracle.tolerance(x)
         return self._tolerance[1]
 
     @property

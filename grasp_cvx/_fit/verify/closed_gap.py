@@ -1,35 +1,35 @@
 """How far a bound may be below a point's value, with the gap still counting as closed.
 
-A relative gap says nothing where the value is near zero, so some tolerance is needed. It follows
-from the point and the data alone: no guessed unit enters. This one is for the whole problem's gap;
-`optimality.py` judges that of a single fit.
+That is `OPTIMAL` times the value, or times the magnitude of its terms if a constant makes the value
+larger. A relative gap says nothing where the value is zero, so that case has a tolerance of its
+own. A value is zero if every term vanishes, or if the terms cancel to a rounding error.
+
+This tolerance is for the whole problem's gap; `optimality.py` judges that of a single fit.
 """
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask
-from grasp_cvx._fit.verify.sizes import unfitted_magnitude, without_outliers
+from grasp_cvx._fit.verify.sizes import every_term_vanishes, unfitted_magnitude, without_outliers
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import CANCELED, OPTIMAL, ROUNDING, TARGET
+from grasp_cvx._types import Fit
 
 
-def gap_tolerance(
-    problem: Problem, z: Floats, multipliers: list[Floats], is_other: Mask, own_gap: float
-) -> float:
-    """`OPTIMAL` times the magnitude of the objective at `z`, plus the bound's rounding error.
+def gap_tolerance(problem: Problem, fit: Fit, multipliers: list[Floats], is_other: Mask) -> float:
+    """`is_other` marks the columns of the variables that are not sparse.
 
     An exact fit has no magnitude, so its tolerance is relative to the unfitted magnitude. Small
     terms alone do not make a fit exact, since the data may have a large offset. They must be
     rounding errors, or too small for the fit's certificate to tell from zero.
-
-    `own_gap` is the value less that certificate's bound, and `is_other` marks the columns of the
-    variables that are not sparse.
     """
+    z, value = fit.coefficients, abs(fit.value)
+    arguments = problem.arguments(z)
     # Unlike in `sizes.py`, the linear part counts by its sum: entries that cancel in it, as those
     # of a long and a short position do, must not loosen a proof.
     magnitude, unfitted = abs(float(problem.linear @ z)), unfitted_magnitude(problem, is_other)
     rounding = 0.0
-    for term, u, y in zip(problem.terms, problem.arguments(z), multipliers, strict=True):
+    for term, u, y in zip(problem.terms, arguments, multipliers, strict=True):
         in_bound = float(np.abs(y) @ np.abs(term.offset))  # the size of `y @ c` in the bound
         rounding += ROUNDING * in_bound
         if term.is_objective:
@@ -37,8 +37,23 @@ def gap_tolerance(
         else:
             unfitted += in_bound
     tolerance, noise = _at_exact_fit(problem, unfitted)
-    is_exact_fit = magnitude <= min(tolerance, noise + 2 * own_gap)
-    return tolerance if is_exact_fit else OPTIMAL * magnitude + rounding
+    is_small = magnitude <= min(tolerance, noise + 2 * abs(fit.loss - fit.bound))
+    if is_small and every_term_vanishes(problem, z, arguments):
+        is_zero = abs(problem.constant + fit.fixed_cost) <= ROUNDING * unfitted
+    else:
+        left_over = _left_by_cancellation(problem, z, arguments)
+        is_zero = value <= left_over
+        tolerance = 2 * left_over if is_zero else OPTIMAL * magnitude + rounding
+    return tolerance if is_zero else min(tolerance + OPTIMAL * fit.fixed_cost, OPTIMAL * value)
+
+
+def _left_by_cancellation(problem: Problem, z: Floats, arguments: list[Floats]) -> float:
+    """The rounding error of the terms' sum; but never so much that it could hide one of them."""
+    pairs = zip(problem.terms, arguments, strict=True)
+    sizes = [np.abs(term.function.values(u)).sum() for term, u in pairs if term.is_objective]
+    sizes.append(np.abs(problem.linear) @ np.abs(z))
+    least = min((size for size in sizes if size), default=0.0)
+    return float(min(10 * ROUNDING * sum(sizes), TARGET * least))
 
 
 def _at_exact_fit(problem: Problem, unfitted: float) -> tuple[float, float]:

@@ -131,4 +131,4 @@ def _value_error(value: float, sizes: ObjectiveSizes) -> float:
     That effect is of first order, and at an exact fit of second.
     """
     rounding = ROUNDING * (abs(value) + sizes.first_order + CANCELED * sizes.sensitivity)
-    return TARGET * sizes.tie_scale + rounding
+    return TARGET * min(sizes.tie_scale, abs(value)) + rounding

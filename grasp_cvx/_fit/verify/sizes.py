@@ -20,6 +20,7 @@ from grasp_cvx._tolerances import LEAST_SIZE
 
 OUTLIER = 100  # times the typical row's value: a row counts for no more than this in a size
 CURVATURE_SHARE = 0.01  # of a smooth term's value at rows of full size: see `_second_order`
+VANISHED = 1e-5  # of a row's size: what even a conic solver on poor units gets below
 NESTING = 3  # of epigraph variables in one another, as far as it is followed
 
 # Multiples of the sensitivity. A conic solver's error is relative to the size of the entries, so
@@ -108,6 +109,23 @@ def _second_order(term: Term, row_sizes: Floats, of_linear_part: float) -> float
     if of_linear_part:  # huge entries that cancel in this term must not hide a descent in that part
         value = min(value, OUTLIER * (of_linear_part + np.abs(f.values(term.offset)).sum()))
     return CURVATURE_SHARE * float(value)
+
+
+def every_term_vanishes(problem: Problem, z: Floats, arguments: list[Floats]) -> bool:
+    """Whether each row of the objective is next to nothing beside its own numbers.
+
+    Row by row, so that the size of a heavy penalty cannot hide the value of the others.
+    """
+    sizes = np.maximum(np.abs(z), problem.unit)
+    for term, u in zip(problem.terms, arguments, strict=True):
+        if term.is_objective:
+            f, rows = term.function, term.row_scales(sizes) + np.abs(term.offset)
+            full = (
+                np.abs(f.weights) if f.natural_scale else np.fmax(f.values(rows), f.values(-rows))
+            )
+            if np.any(np.abs(f.values(u)) > VANISHED * full):
+                return False
+    return bool(np.all((np.abs(z) <= VANISHED * problem.unit)[problem.linear != 0]))
 
 
 def without_outliers(values: Floats) -> float:

@@ -21,7 +21,7 @@ def class_of(sample: cp.Expression) -> type[cp.Expression]:
 
 
 POWER = class_of(cp.power(VECTOR, 2))
-BROADCAST = class_of(cp.broadcast_to(VECTOR, (2, 2)))
+BROADCAST = class_of(getattr(cp, "broadcast_to", cp.promote)(VECTOR[0], (2,)))  # not in CVXPY 1.6
 
 # The atoms that only move, repeat or drop entries.
 REARRANGEMENTS = (

@@ -35,9 +35,11 @@ from grasp_cvx._model.functions.separable import Huber, Squares
 from grasp_cvx._model.linear.affine import SKETCH_SIZE
 from grasp_cvx._model.scale.propagation import curtis_reid, propagate
 from grasp_cvx._model.scale.rows import sample_argument, slacks_at_zero, violation_at_zero
+from grasp_cvx._tolerances import FAR
 
 REDUNDANT = 1e-10  # of a squared norm: what rounding leaves of a column that intercepts span
 DOMINANT = 30  # times the typical column's share of the constraints: the most that one may have
+LIGHT = 1e-3  # of the heaviest row's weight, or of the typical offset: as good as nothing
 LEAST_DEGREE = 0.1  # a gradient that grows as a lower power of `u` counts as constant
 
 
@@ -96,10 +98,10 @@ def _from_data(
         unknown = unit == 0
         for term in terms:
             relative, rows_per_column = _relative_units(term, intercepts)
-            size = max(
-                _target_size(term), _size_against(term, typical(linear * relative), rows_per_column)
-            )
-            relative, needed = _clipped_by_constraints(constraints, relative * unknown)
+            pulled = _size_against(term, typical(linear * relative), rows_per_column)
+            size = max(_target_size(term), _until_blocked(constraints, linear, relative, pulled))
+            is_sized = unknown & _reaches_heavy_rows(term)
+            relative, needed = _clipped_by_constraints(constraints, relative * is_sized)
             unit = np.maximum(unit, max(size, needed) * relative)
             relative_units.append(relative)
     return unit, relative_units
@@ -116,6 +118,16 @@ def _row_metric(term: Term) -> Floats:
     elif isinstance(term.function, Squares | Huber):
         power = 1
     return (weights / weights.max()) ** power
+
+
+def _reaches_heavy_rows(term: Term) -> Mask | bool:
+    """The data of a heavy penalty give no size to a column that only a light loss has."""
+    metric = _row_metric(term)
+    targets = metric * term.offset**2
+    if metric.min() > LIGHT**2 or not targets.any():
+        return True
+    own_targets = ratio(term.squared_norms(metric * targets), term.squared_norms(metric))
+    return own_targets > LIGHT**2 * typical(targets)
 
 
 def _relative_units(term: Term, intercepts: Indices) -> tuple[Floats, float]:
@@ -165,6 +177,17 @@ def _size_against(term: Term, linear_slope: float, rows_per_column: float) -> fl
     if at_one and LEAST_DEGREE < abs(degree := np.log2(at_two / at_one)) < np.inf:
         return float((linear_slope / at_one) ** (1 / degree))
     return 0.0
+
+
+def _until_blocked(constraints: list[Term], linear: Floats, relative: Floats, size: float) -> float:
+    """That size; or the one at which a linear constraint stops the pull, if that is far less."""
+    for term in constraints if size else ():
+        if isinstance(term.function, PiecewiseLinear):
+            rise = term.matrix @ (-np.sign(linear) * relative)
+            steps = ratio(-term.offset, rise)
+            if 0 < (step := steps[steps > 0].min(initial=np.inf)) < size / FAR:
+                size = float(step)
+    return size
 
 
 def _clipped_by_constraints(constraints: list[Term], relative: Floats) -> tuple[Floats, float]:

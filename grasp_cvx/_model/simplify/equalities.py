@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
 
-from grasp_cvx._arrays import Indices, Matrix, dense, generic_vector, selection
+from grasp_cvx._arrays import Indices, Mask, Matrix, dense, generic_vector, selection
 from grasp_cvx._model.form.draft import Draft, Inverse, Piece, Reduced, Solution
 from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.linear.operators import InverseOperator, Operator, with_short_indices
+from grasp_cvx._model.simplify.bounds import without_singletons
 from grasp_cvx._model.simplify.substitute import substitute, without_columns
 
 MOST_LEFT = 300  # free columns; to make more than these dense costs more than it saves
@@ -24,7 +25,8 @@ def defined_variables(draft: Draft) -> Reduced:
     if piece is None or not draft.removable.any():
         return None
     explicit = piece.map.explicit_if_small()
-    columns = np.flatnonzero(draft.removable & ~explicit.product_columns)
+    is_candidate = draft.removable & ~explicit.product_columns
+    columns = np.flatnonzero(is_candidate & ~_is_penalized_slack(draft, explicit.sparse))
     system = sp.csr_array(explicit.sparse[:, columns])
     system.eliminate_zeros()
     for rows, chosen in _pivots(system, int(draft.removable.sum())):
@@ -33,6 +35,23 @@ def defined_variables(draft: Draft) -> Reduced:
                 draft, Piece(piece.function, explicit, piece.row_ids), rows, columns[chosen], solve
             )
     return None
+
+
+def _is_penalized_slack(draft: Draft, equalities: sp.csr_array) -> Mask:
+    """The columns `t` that have a cost and a bound, and are the only slack in their one equality.
+
+    Substituting `t == d - a @ z` would turn the cost `q * t` into `q * d - q * a @ z`, whose two
+    parts cancel. With a second slack in the row, the two become a piecewise-linear loss.
+    """
+    table = equalities.tocoo()
+    is_slack = draft.removable & (np.bincount(table.col, minlength=draft.width) == 1)
+    slacks_in_row = np.bincount(table.row, is_slack[table.col])
+    is_slack[table.col[slacks_in_row[table.row] > 1]] = False
+    is_bounded = np.zeros(draft.width, bool)
+    for piece in draft.pieces:
+        if piece.inequalities.any() and (is_slack & (draft.linear != 0)).any():
+            is_bounded[without_singletons(piece, draft.outer_rows)[1].column] = True
+    return is_slack & is_bounded & (draft.linear != 0)
 
 
 def eliminate(

@@ -25,7 +25,7 @@ from grasp_cvx._search.proof.bound import Bound
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import improving
 from grasp_cvx._search.state import Search
-from grasp_cvx._tolerances import FAR
+from grasp_cvx._tolerances import FAR, ROUNDING
 from grasp_cvx._types import Fit, Outcome, Penalty
 
 BATCH = 20  # groups that join the working set at a time, or as many as it has
@@ -206,7 +206,9 @@ class General:
         paid = np.minimum(gross, rules.fixed_costs) if rules.has_fixed_costs else self._nothing_paid
         gains = gross - paid
         taken, room = groups.columns(rules.groups_of(chosen)), rules.room(chosen, is_open)
-        return constant - float(most[taken].sum() + np.sort(gains)[-room:].sum()), gains, paid
+        fall = float(most[taken].sum() + np.sort(gains)[-room:].sum())
+        rounding = ROUNDING * float(penalty_value + np.abs(at_fit).sum())  # large entries cancel
+        return constant - fall - rounding, gains, paid
 
     def _gains(self, fit: Fit, penalty: Penalty, chosen: Support) -> tuple[Floats, Floats]:
         """Each column's `-(s * u + ridge * u**2)`: at its best `u`, and at the fit's."""

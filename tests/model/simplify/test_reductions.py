@@ -65,6 +65,18 @@ def implied_cones(x, r, u, rng):
     return cp.sum_squares(r) - cp.log_det(X), [X >> 0, X >> 3.9 * np.eye(3)]
 
 
+def vanishing_norms(x, r, u, rng):
+    """In plain units it has the equality, as CVXPY's solvers are inexact with no interior."""
+    size = [cp.norm, cp.sum_squares, lambda v: cp.sum(v**4), lambda v: cp.pnorm(v, 3)]
+    rule = (k := u()) * size[rng.integers(4)](x[:2] - 0.2) <= 0
+    return cp.sum_squares(r), [x[:2] == 0.2 if k == 1 else rule, cp.norm(x) <= 2]
+
+
+def fixed_variables(x, r, u, rng):
+    t = cp.Variable() / u()
+    return cp.norm1(r + t), [u() * t <= 0, u() * t >= 0]
+
+
 def centred(x, r, u, rng):
     """The intercept absorbs the shifts, so they count as units."""
     shift = 1e3 * np.log10(u())
@@ -78,6 +90,8 @@ MODELS = {
     epigraphs: "epigraphs",
     tilt: "quantile_losses",
     implied_cones: "implied_cones",
+    vanishing_norms: "vanishing_norms",
+    fixed_variables: "fixed_variables",
     bounds: "bounds",
     quadratic_block: "quadratic_block",
     centred: "centre",
