@@ -82,8 +82,8 @@ class Result:
     bound : float
         No point within the limits is better than this. Infinite if nothing is known.
     gap : float
-        `abs(value - bound) / abs(value)`; 0 if they differ by no more than 5e-6 of the size of
-        the objective's terms.
+        `abs(value - bound) / abs(value)`; 0 if that is below 5e-6, or if both are zero to within
+        a solver's accuracy.
     """
 
     x: Floats | None

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.job import Attempt, Job
-from grasp_cvx._api.user_problem import NOTICEABLE, UserProblem
+from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._api.verdict import NO_POINT_YET, STOPS, Verdict, judge
 from grasp_cvx._fit.separation import keeps_falling
 from grasp_cvx._search.methods.unlimited import look_for_infeasibility
@@ -108,7 +108,7 @@ def _doubts(job: Job, attempt: Attempt, point: Fit, verdict: Verdict) -> Iterato
     elif job.options.gap is not None and verdict.status == "converged":
         yield UNCLOSED
     miss = verdict.violation
-    if miss and miss.share > NOTICEABLE:
+    if miss and miss.is_noticeable:
         yield f"The point {miss}: the constraint's numbers are too large for more. Rescale it."
 
 

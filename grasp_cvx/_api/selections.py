@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from grasp_cvx._api.arguments import as_numpy, count
 from grasp_cvx._arrays import Floats, Indices, Mask
+from grasp_cvx._model.form.forced import forced_by_ties
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.read.source import is_symmetric
 from grasp_cvx._search.groups import FREE, Groups
@@ -107,7 +108,8 @@ class Selections:
         """The rules but for `sparsity`; and how many groups that it limits cannot be zero."""
         problem, runs, size = model.problem, len(model.source.parts), len(self.labels)
         least, lower, upper = self._sizes(problem.lower, problem.upper)
-        nonzero = ((lower > 0) | (upper < 0))[: model.sparse].reshape(runs, size).any(axis=0)
+        excludes_zero = (lower > 0) | (upper < 0) | (forced_by_ties(problem) & (least == 0))
+        nonzero = excludes_zero[: model.sparse].reshape(runs, size).any(axis=0)
         is_forced = nonzero & ~self.kept
         always = self.kept | np.isin(self.labels, self.labels[is_forced])
         numbers = np.full(size, FREE)

@@ -3,7 +3,8 @@
 Nothing here rests on the library's reading of the model, so it can referee that reading.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -31,6 +32,16 @@ class Violation(NamedTuple):
     amount: float
     constraint: cp.Constraint
 
+    @property
+    def is_broken(self) -> bool:
+        """Whether it is more than a solver may leave."""
+        return self.share > BROKEN
+
+    @property
+    def is_noticeable(self) -> bool:
+        """Whether it is more than rounding; a cone's distance is in no unit of the user's."""
+        return self.share > NOTICEABLE and isinstance(self.constraint, LINEAR)
+
     def __str__(self) -> str:
         return f"misses {brief(self.constraint)} by {self.amount:.3g}"
 
@@ -45,11 +56,8 @@ class UserProblem:
         self.sign = 1 if isinstance(objective, cp.Minimize) else -1
 
     def loss(self, otherwise: float) -> float:
-        """The objective as one to minimise; or `otherwise` if it is NaN, as `0 * log(0)` is."""
-        try:
-            value = float(np.ravel(self.objective.value)[0].real)
-        except (TypeError, ValueError, np.linalg.LinAlgError):
-            return otherwise
+        """The objective as one to minimise; or `otherwise`, if CVXPY cannot evaluate it."""
+        value = _evaluated(lambda: self.objective.value, self.objective).item()
         return otherwise if np.isnan(value) else self.sign * value
 
     def worst_violation(self) -> Violation | None:
@@ -67,7 +75,7 @@ class UserProblem:
         variables = variables_in([self.objective, *self.constraints])
         attributes = [constraint for variable in variables for constraint in variable.domain]
         for constraint in (*self.constraints, *attributes):
-            amounts = _residuals(constraint)
+            amounts = _evaluated(partial(_residuals, constraint), constraint)
             is_violated = amounts > PROMISED
             if is_violated.any():
                 shares = np.where(is_violated, amounts / _row_sizes(constraint), 0)
@@ -75,10 +83,28 @@ class UserProblem:
                 yield Violation(shares.max(), float(amounts.flat[shares.argmax()]), constraint)
 
 
+def _evaluated(evaluate: Callable[[], Any], part: Any) -> Floats:
+    """NaN where CVXPY has no value for what its solvers accept.
+
+    That is so of `0 * log(0)`, and of a matrix atom whose argument is not symmetric.
+    """
+    try:
+        values = np.atleast_1d(dense(evaluate())).real.astype(float)
+    except (TypeError, ValueError, np.linalg.LinAlgError):
+        return np.array([np.nan])
+    if np.isinf(values).any() and any(map(_is_of_unsymmetric_matrix, walk([part]))):
+        values[np.isinf(values)] = np.nan
+    return values
+
+
+def _is_of_unsymmetric_matrix(node: Any) -> bool:
+    return isinstance(node, cp.tr_inv | cp.log_det) and not node.args[0].is_hermitian()
+
+
 def _residuals(constraint: cp.Constraint) -> Floats:
     """CVXPY's own, but for a cone: CVXPY would solve a problem to project on most of those."""
     if isinstance(constraint, LINEAR):
-        return np.atleast_1d(dense(constraint.residual))
+        return constraint.residual
     if isinstance(constraint, cp.SOC):
         bound, vectors = (np.atleast_1d(dense(arg.value)) for arg in constraint.args)
         axis = constraint.axis if vectors.ndim == 2 else None

@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.job import Attempt, Job
-from grasp_cvx._api.user_problem import BROKEN, Violation
+from grasp_cvx._api.user_problem import Violation
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import OPTIMAL
 from grasp_cvx._types import Fit, Outcome
@@ -64,7 +64,7 @@ def _at_point(job: Job, attempt: Attempt, point: Fit) -> Verdict:
     keyword_cost = job.keyword_cost(entries)
     value = job.problem.loss(otherwise=point.value - keyword_cost) + keyword_cost
     violation = job.problem.worst_violation()
-    if violation and violation.share > BROKEN:
+    if violation and violation.is_broken:
         return _rejected(attempt, str(violation))
     if rule := job.selections.broken_by(entries, attempt.sparsity):
         return _rejected(attempt, f"breaks {rule}")

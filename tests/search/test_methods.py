@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import normal, regression
 
-from grasp_cvx import solve, sparsest
+from grasp_cvx import count_nonzero, solve, sparsest
 from grasp_cvx._search import run
 from grasp_cvx._search.methods.default import default_methods
 from grasp_cvx._search.methods.tabu import neighborhood
@@ -90,6 +90,14 @@ def small_quadratic(seed):
     return 1 + solve(cp.sum_squares(A @ cp.Variable(30) - b), sparsity=6).gap
 
 
+def too_few_trades(seed):
+    """One, or two if it is not proven that 12 holdings cannot come down to 6 in 5 trades."""
+    w, held = cp.Variable(30), 1.0 * (np.random.default_rng(seed).permutation(30) < 12)
+    counts = [count_nonzero(w) <= 6, count_nonzero(w - held) <= 5]
+    with pytest.warns(UserWarning, match="No feasible support"):
+        return 1 + (solve(cp.sum_squares(w), constraints=counts, effort=0.05).bound < np.inf)
+
+
 MISSED_ON = {
     "Grasp": one_iteration,
     "Fill": bumps,
@@ -99,6 +107,7 @@ MISSED_ON = {
     "Unlimited": sparse_by_itself,
     "Reweighting": outline,
     "Neighborhoods": lanes,
+    "Contradiction": too_few_trades,
     "WholeModel": depots,
     "OneFewer": noise_bound,
     "BranchAndBound": small_quadratic,

@@ -6,6 +6,7 @@ from grasp_cvx._search.methods.fewer import OneFewer
 from grasp_cvx._search.methods.fill import Fill
 from grasp_cvx._search.methods.forward import ForwardSelection
 from grasp_cvx._search.methods.grasp import Grasp
+from grasp_cvx._search.methods.mixed_integer.contradiction import Contradiction
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.neighborhoods import Neighborhoods
 from grasp_cvx._search.methods.mixed_integer.whole_model import WholeModel
@@ -21,7 +22,8 @@ from grasp_cvx._types import Fit
 def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> list[Method]:
     first: list[Method] = [] if start is None else [Grasp(search, start)]
     linear = LinearModel(search)
-    last = [BranchAndBound(search), Neighborhoods(search, linear), WholeModel(search, linear)]
+    by_highs = [kind(search, linear) for kind in (Contradiction, Neighborhoods, WholeModel)]
+    last = [BranchAndBound(search), *by_highs]
     baselines = [ForwardSelection(search), Unlimited(search)]
     if search.has_only_fixed_costs:  # the loss is flat, so local moves need a search of their own
         return [*first, Reweighting(search), OneFewer(search), *baselines, *last]

@@ -1,7 +1,8 @@
 """`is_nonzero` and `count_nonzero`, and booleans: each form, its result, and its status."""
 
 import pickle
-from itertools import combinations
+import time
+from itertools import combinations, count, product
 
 import cvxpy as cp
 import numpy as np
@@ -233,7 +234,6 @@ REFUSED = {
     "group of several": lambda x, z: [x >= 0.1 * z[0], x <= z[0]],
     "tiny entry": lambda x, z: [count_nonzero(x) == 3],
     "a sign": lambda x, z: [count_nonzero(x) >= 3, cp.abs(x) >= is_nonzero(x)],
-    "overlapping": lambda x, z: [cp.abs(x) <= z, cp.sum(z[:5]) >= 2, cp.sum(z) <= 3],
     "switch no entry": lambda x, z: [cp.sum(z) <= 2],
     "NaN": lambda x, z: [np.full(10, np.nan) @ is_nonzero(x) <= 2],
 }
@@ -304,3 +304,88 @@ def test_a_count_may_stand_beside_an_inner_problem_but_not_in_it():
         solve(error + least_norm_above(is_nonzero(x)), constraints=limit)
     with pytest.raises(ValueError, match="nonlinearly"):
         solve(error + cp.transforms.indicator(limit))
+
+
+def by_enumeration(allows, cost, target):
+    """The least `sum_squares(x - target) + cost @ z`, over the allowed booleans."""
+    patterns = map(np.array, product([0, 1], repeat=len(target)))
+    return min((1 - z) @ target**2 + cost @ z for z in patterns if allows(z))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda z: [sum(z) >= 2, 0.1 * sum(z) <= 0.3],
+        lambda z: [0.7 * sum(z) >= 2.1],
+        lambda z: [0.1 * sum(1 - z) >= 0.6],
+        lambda z: [sum(z[3:]) >= 2, sum(z) <= 3],
+        lambda z: [np.array([250_000, 4, 0.02, 5, 5, 5]) @ z <= 250_004.02, z[0] >= 1],
+        lambda z: [np.array([250_000, 4, 0.02, 1, 1, 1]) @ (1 - z) >= 250_003],
+        lambda z: [np.array([1e13, 1, 1, 1, 1, 1]) @ z <= 1.5],
+    ],
+)
+@pytest.mark.parametrize("cost", [0, 6])
+def test_limits_that_are_met_exactly(rows, cost):
+    x, z, target = (
+        cp.Variable(6),
+        cp.Variable(6, boolean=True),
+        np.array([3, -2, 2.5, 1, 0.5, -0.2]),
+    )
+
+    def allows(pattern):
+        return all(row.value(1e-9) for row in rows(cp.Constant(pattern)))
+
+    objective = cp.sum_squares(x - target) + cost * cp.sum(z)
+    result = solve(objective, constraints=[cp.abs(x) <= 9 * z, *rows(z)], gap=0)
+    assert result.value == pytest.approx(by_enumeration(allows, np.full(6, cost), target))
+    assert result.x == pytest.approx(x.value)
+
+
+@pytest.mark.parametrize("link", [lambda X: cp.norm(X, axis=1), lambda X: cp.sum(X**2, axis=1)])
+def test_a_big_m_of_zero(link):
+    X, z = cp.Variable((3, 2)), cp.Variable(3, boolean=True)
+    rows = [link(X) <= cp.multiply([99, 0, 99], z), cp.sum(z) <= 1]
+    result = solve(cp.sum_squares(X - [[1], [5], [2]] * np.ones(2)), constraints=rows, gap=0)
+    assert (result.status, result.value) == ("optimal", pytest.approx(52))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "counts",
+    [
+        lambda w, held: [count_nonzero(w) <= 20, count_nonzero(w - 4 * held) <= 11],
+        lambda w, held: [count_nonzero(w) <= 6, count_nonzero(w - held) <= 6],
+        lambda w, held: [count_nonzero(w) <= 3, count_nonzero(w - held) <= 20],
+        lambda w, held: [count_nonzero(w) <= 5, count_nonzero(w) >= 6],
+    ],
+)
+def test_counts_that_clash_are_proven_in_either_order(counts, order):
+    w, held = cp.Variable(30), (np.arange(30) < 12) / 12
+    rows = [cp.sum(w) == 1, w <= 0.3, *counts(w, held)[::order], w >= 0.01 * is_nonzero(w)]
+    with pytest.warns(UserWarning, match="proven"):
+        assert status_of(cp.sum_squares(w), rows, effort=0.1) == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("axis", [np.int64(1), -1])
+def test_any_spelling_of_an_axis(axis):
+    X, target = cp.Variable((3, 4)), np.arange(12.0).reshape(3, 4)
+    rows = [np.array([1, 2, 3]) @ is_nonzero(X, axis) <= 3, count_nonzero(X, axis) <= 1]
+    assert solve(cp.sum_squares(X - target), constraints=rows).support.tolist() == [11]
+
+
+def test_a_complex_constant_is_counted(x):
+    mask = is_nonzero(np.array([1j, 0, 0, 2, *[0] * 6]))
+    assert solve(loss(x), sparsity=2, constraints=[cp.abs(x) <= 9 * mask]).support.tolist() == [
+        0,
+        3,
+    ]
+
+
+def test_reading_booleans_heeds_the_time_limit(x, monkeypatch):
+    """On a clock that ticks when it is read."""
+    z, ticks, x.value = cp.Variable(10, boolean=True), count(), np.ones(10)
+    monkeypatch.setattr(time, "perf_counter", lambda: 0.1 * next(ticks))
+    with pytest.warns(UserWarning, match="still being read"):
+        solve(loss(x), constraints=[cp.abs(x) <= z, cp.sum(z) <= 2], time_limit=0)
+    assert next(ticks) < 12
+    assert x.value is None

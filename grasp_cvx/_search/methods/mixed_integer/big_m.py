@@ -39,7 +39,7 @@ class BigM(NamedTuple):
 def big_m_form(
     program: LinearProgram, rules: Rules, box: Box, groups: Indices, fixed: Support
 ) -> BigM:
-    """For supports of the `fixed` choices and any of these groups, which `box` must bound."""
+    """For supports of the `fixed` choices and any of these groups, within the bounds `box`."""
     choices = np.array([choice for group in groups.tolist() for choice in rules.sides(group)])
     switched, ranges = _ranges(program, rules, box, choices)
     lower, upper, is_live = _bounds(program, rules, box, groups, fixed)
@@ -51,7 +51,8 @@ def big_m_form(
     program = _with_reachable_sides(program, lower, upper)
     capacities = _capacities(program, rules, groups)
     low, high = ranges
-    has_low, has_high = (abs(side).sum(axis=1) > 0 for side in ranges)  # else a bound says it
+    # A side at zero is a bound already, and an infinite one cannot be tied to a binary.
+    has_low, has_high = (~np.isin(abs(side).sum(axis=1), (0, np.inf)) for side in ranges)
     blocks = [
         [program.A[:, is_live], -capacities @ by_group],
         [own[has_high], -high[has_high]],

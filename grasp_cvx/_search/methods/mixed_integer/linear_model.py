@@ -19,6 +19,8 @@ from grasp_cvx._types import Box, LinearProgram
 
 MOST_NONZEROS = 1_000_000  # of a program whose nodes HiGHS can solve in the time that a search has
 TIGHT = 0.02  # of a gap: with a wider one, HiGHS gains little on a dense model
+HUGE = 1e4  # a bound that lets a hundredth of a unit through a binary at its tolerance of 1e-6
+DROPPED = 1e-9  # HiGHS takes a smaller coefficient for zero
 GUESS = 4.0  # times the incumbent's largest entry: the side of a guessed box
 
 
@@ -128,6 +130,13 @@ class LinearModel:
         self.search.work.require(simplex_work(*size, pivots=size[0]))
         form = self.whole_form(self.guessed_box())
         return form, loaded(form.program)
+
+
+def drops_nothing(program: LinearProgram, box: Box) -> bool:
+    """Whether the coefficients that HiGHS takes for zero cannot matter within these bounds."""
+    A, sizes = program.A.tocoo(), np.maximum(-box.lower, box.upper)
+    is_dropped = (np.abs(A.data) <= DROPPED) & (A.data != 0)
+    return bool(np.all(sizes[A.col[is_dropped]] <= HUGE))
 
 
 def within(box: Box, size: float) -> Box:

@@ -21,6 +21,7 @@ from grasp_cvx._tolerances import OPTIMAL
 from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
+NAME = "HIGHS_MIP"  # in `Result.solver`, if the bound rests on it
 OBJECTIVE = 1e3  # the size that the objective is scaled to, as HiGHS's tolerances are absolute
 SLICE = 0.015 * SECOND  # of work between two pauses
 

@@ -8,8 +8,14 @@ import numpy as np
 
 from grasp_cvx._highs import Refused
 from grasp_cvx._search.methods.mixed_integer.implied_bounds import Tightening
-from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel, within
+from grasp_cvx._search.methods.mixed_integer.linear_model import (
+    HUGE,
+    LinearModel,
+    drops_nothing,
+    within,
+)
 from grasp_cvx._search.methods.mixed_integer.solver import (
+    NAME,
     NO_SUBPROBLEMS,
     SUBPROBLEMS_AT_ROOT,
     BranchAndCut,
@@ -19,9 +25,6 @@ from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box, Fit
 from grasp_cvx._work import SECOND
 
-NAME = "HIGHS_MIP"  # in `Result.solver`, if the bound is this method's
-HUGE = 1e4  # a bound that lets a hundredth of a unit through a binary at its tolerance of 1e-6
-DROPPED = 1e-9  # HiGHS takes a smaller coefficient for zero
 WIDENING = 10.0  # of a guessed box
 MOST_SUBPROBLEMS = 3 * SECOND  # HiGHS cannot be paused in them, so with more they are left out
 MOST_TIGHTENING = 0.3 * SECOND  # for bounds by linear programs, unless a gap was asked for
@@ -136,6 +139,5 @@ class WholeModel(Prover):
 
 def _is_well_scaled(model: LinearModel, implied: Box) -> bool:
     """Whether no entry can be huge, and no coefficient that HiGHS drops can matter."""
-    A, sizes = model.program.A.tocoo(), np.maximum(-implied.lower, implied.upper)
-    is_dropped = (np.abs(A.data) <= DROPPED) & (A.data != 0)
-    return bool(np.all(sizes[model.entries] <= HUGE) and np.all(sizes[A.col[is_dropped]] <= HUGE))
+    sizes = np.maximum(-implied.lower, implied.upper)
+    return bool(np.all(sizes[model.entries] <= HUGE)) and drops_nothing(model.program, implied)
