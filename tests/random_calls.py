@@ -6,12 +6,13 @@ from itertools import count
 import cvxpy as cp
 import numpy as np
 from helpers import plain
-from random_models import RandomModel, draw_under_rules
+from random_models import RandomModel, draw_under_rules, with_large_term
 
 from grasp_cvx import is_nonzero
 
 ENTRY_POINTS = "solve", "method", "solve_path", "sparsest", "solve", "solve"
 STOPS = None, "callback", None, "time_limit", "max_iter", None, "ctrl_c"
+PLAIN_SEEDS = 48  # the first ones have no large terms, and write their limits in whole numbers
 PAPERS_VARIANTS = "standard", "debiased", "gradient", "forward"
 
 
@@ -34,6 +35,8 @@ def draw_call(seed):
     rng = np.random.default_rng([3, seed])
     entry_point, stop = ENTRY_POINTS[seed % len(ENTRY_POINTS)], STOPS[seed % len(STOPS)]
     model = _model(seed, entry_point, rng)
+    if seed >= PLAIN_SEEDS and seed % 3 == 0 and entry_point != "sparsest":
+        model = with_large_term(model)
     write, loss, keywords = model.write(is_odd=True)
     factor, moment = (1.0 if entry_point == "sparsest" else write.unit()), int(rng.integers(1, 12))
     keywords |= {"objective": factor * loss, "variable": write.sparse}
@@ -66,10 +69,11 @@ def _write_rules_in_problem(keywords, model, write, with_booleans):
     else:
         z = is_nonzero(x)
     keywords.pop("groups", None)
+    weight = 1 if model.seed < PLAIN_SEEDS else 0.1  # 3 * 0.1 is above 0.3
     if (sparsity := keywords.pop("sparsity")) is not None:
-        rows.append(cp.sum(z) <= sparsity)
+        rows.append(weight * cp.sum(z) <= round(weight * sparsity, 1))
     for where, most in keywords.pop("limits", []):
-        rows.append(cp.sum(z[np.unique(labels[where])]) <= most)
+        rows.append(weight * cp.sum(z[np.unique(labels[where])]) <= round(weight * most, 1))
     if "min_nonzero" in keywords:
         rows.append(cp.abs(x) >= cp.multiply(keywords.pop("min_nonzero"), z))
     if "nonzero_cost" in keywords:

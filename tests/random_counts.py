@@ -45,6 +45,20 @@ class Indicators:
         return z
 
 
+def _exact_decimals(rng, z, rows, least):
+    """Adds limits that some support meets exactly, but not in floating point. Returns a cost."""
+    weights = (rng.integers(1, 30, z.size) * 10.0 ** rng.integers(-2, 2, z.size)).round(2)
+    some = rng.permutation(z.size)[:3]
+    if rng.random() < 0.5:
+        rows.append(weights @ z <= round(weights[some].sum(), 2))
+    else:
+        rows.append(weights @ (1 - z) >= round(np.delete(weights, some).sum(), 2))
+    rows.append(0.1 * cp.sum(z) <= 0.3)
+    if least:
+        rows.append(0.7 * cp.sum(z) >= 2.1)
+    return 0.1 * cp.sum(z)
+
+
 def draw_problem(seed, spelling):
     """The problem, and the weights `w`."""
     rng, write = np.random.default_rng([4, seed]), Indicators(spelling, np.random.default_rng(seed))
@@ -72,5 +86,7 @@ def draw_problem(seed, spelling):
         rows.append([cp.sum(z) == 3, cp.sum(z[4:]) >= 2, np.arange(SIZE) @ z >= 9][rng.integers(3)])
     if kinds[6] and not groups:  # a second level, as of sectors
         rows.append(cp.sum(write.of(w, is_signed=not is_long, rows=4)) <= 2)
+    if seed >= 16:
+        loss = loss + _exact_decimals(np.random.default_rng([6, seed]), z, rows, least)
     sense = cp.Minimize(loss) if rng.random() < 0.7 else cp.Maximize(-loss)
     return cp.Problem(sense, rows + write.constraints), w

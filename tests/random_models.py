@@ -5,7 +5,7 @@ reference by enumeration, or with slack variables and in odd units, for the libr
 `random_calls.py` adds an entry point and its options.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -84,6 +84,39 @@ ONE_SIDED = {
     "floor": lambda write, row: write.at_most(-0.3, write.x),
     "ceiling": lambda write, row: write.at_most(write.x, 0.4),
 }
+
+
+def _one_slack(write, r, price):
+    write.equal(slack := write.extra(), r)
+    write.at_most(0, slack)
+    return price * slack
+
+
+def _two_slacks(write, r, price):
+    up, down = write.extra(), write.extra()
+    write.equal(up - down, r)
+    write.at_most(0, cp.hstack([up, down]))
+    return price * (up + down)
+
+
+def _cancelling(write, r, price):
+    write.equal(r, 0)
+    return price * r
+
+
+def _less_a_constant(write, r, price):
+    write.equal(r, 0)
+    write.at_most(price, large := cp.Variable())
+    return large - price
+
+
+LARGE_TERMS = {  # each holds a scalar at zero, and then adds nothing to the objective
+    "one slack": _one_slack,
+    "two slacks": _two_slacks,
+    "abs": lambda write, r, price: price * write.maximum(r, -r),
+    "cancelling": _cancelling,
+    "constant": _less_a_constant,
+}
 COUNTED = {  # what is sparse, from the variable and the present holdings
     "variable": lambda x, held: x,
     "trades": lambda x, held: x - held,
@@ -101,6 +134,7 @@ class RandomModel:
     counted: str = "variable"
     size: int = P
     loss_limit: float | None = None  # if given, the loss is a constraint, and the count is the aim
+    large_term: tuple | None = None  # (name, price, row); the plain spelling has a constraint
 
     @property
     def entries(self):
@@ -115,6 +149,12 @@ class RandomModel:
         )
         for name, row in self.constraints:
             (CONSTRAINTS | ONE_SIDED)[name](write, row)
+        if self.large_term is not None:
+            name, price, row = self.large_term
+            miss = row @ write.x + (helper := write.extra()) - 0.7
+            loss += cp.square(helper) + (LARGE_TERMS[name] if is_odd else _cancelling)(
+                write, miss, price * is_odd
+            )
         if self.loss_limit is not None:
             write.at_most(loss, self.loss_limit)
             loss = cp.Constant(0)
@@ -193,6 +233,13 @@ def _losses(rng, size):
             A[:, 0] = (A[:, 1] if rng.random() < 0.5 else 1) + rng.choice([0, 0.01]) * A[:, 0]
         losses.append((name, A, (A @ truth + rng.standard_normal(len(A))) / 3))
     return losses
+
+
+def with_large_term(model):
+    """With a heavy penalty on a slack, or with terms that cancel."""
+    rng = np.random.default_rng([5, model.seed])
+    name = list(LARGE_TERMS)[model.seed % len(LARGE_TERMS)]
+    return replace(model, large_term=(name, 10 ** rng.uniform(3, 7), rng.normal(size=model.size)))
 
 
 def draw(seed):

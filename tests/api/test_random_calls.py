@@ -11,6 +11,7 @@ from itertools import count
 import cvxpy as cp
 import numpy as np
 import pytest
+from helpers import assert_gap_adds_up
 from random_calls import draw_call
 
 import grasp_cvx
@@ -19,7 +20,7 @@ from grasp_cvx._search.proof.elimination import Elimination
 from grasp_cvx._search.proof.general import General
 from grasp_cvx._search.proof.perspective import Perspective
 
-SEEDS = range(*map(int, os.environ.get("RANDOM_CALLS", "0 48").split()))
+SEEDS = range(*map(int, os.environ.get("RANDOM_CALLS", "0 64").split()))
 SAYS_BEST = "No limit binds", "The rules leave no", "is proven"
 
 
@@ -110,6 +111,15 @@ def assert_obeys_rules(call, model, result):
     assert np.all(np.abs(x[(x != 0) & ~model.is_kept]) >= least)
 
 
+def assert_point_is_the_users(call, model, result):
+    keywords = call.keywords
+    assert all(np.max(row.violation()) <= 1e-6 for row in keywords["constraints"])
+    is_paid = "nonzero_cost" in keywords or call.entry_point == "sparsest"
+    cost = call.factor * model.cost(result.x != 0) if is_paid else 0.0
+    value = keywords.get("objective", cp.Constant(0)).value + cost
+    assert result.value == pytest.approx(value, rel=1e-9, abs=0)
+
+
 def assert_bound_holds(call, search, chosen, is_open, found, incumbent):
     rules, model = search.rules, call.model
     taken = rules.groups_of(chosen)
@@ -140,11 +150,12 @@ def test_a_random_call(seed, nodes, monkeypatch):
         except ValueError as error:
             return assert_rules_contradict(call.model, str(error))
     if pairs[-1][1].x is not None:
-        assert all(np.max(row.violation()) <= 1e-6 for row in call.write.constraints)
+        assert_point_is_the_users(call, *pairs[-1])
     for model, result in pairs:
         assert_claims_hold(call, model, result)
         if result.x is not None:
             assert_obeys_rules(call, model, result)
+            assert_gap_adds_up(result, zero=1e-7 * call.factor)
     if call.model.counted == "both" and call.holds_counts:
         return  # counts in the problem merge repeated entries, so its nodes have other groups
     for node in nodes[:: 1 + len(nodes) // 100]:

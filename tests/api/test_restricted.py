@@ -132,3 +132,16 @@ def test_a_wide_plot_labels_the_truth_and_leaves_room():
     assert {"5", "500", "999"} <= set(labels)
     assert len(labels) <= 30
     plt.close("all")
+
+
+def test_a_changed_parameter_is_never_missed():
+    x, goal = cp.Variable(3), cp.Parameter(3, value=np.ones(3))
+    cap = cp.Parameter(value=9.0)
+    problem = RestrictedProblem(cp.sum_squares(x - goal), constraints=[x <= cap])
+    assert problem.solve([0]).value == pytest.approx(2)
+    goal.value = np.full(3, 5.0)
+    assert problem.evaluate(np.zeros(3)).value == pytest.approx(75)
+    goal.value[1] = 0
+    assert problem.solve([0]).value == pytest.approx(25)
+    cap.value = 4.0
+    assert problem.solve([0]).value == pytest.approx(26)

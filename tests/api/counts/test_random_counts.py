@@ -5,9 +5,10 @@ import warnings
 
 import numpy as np
 import pytest
+from helpers import assert_claims_add_up
 from random_counts import SPELLINGS, draw_problem
 
-SEEDS = range(*map(int, os.environ.get("RANDOM_COUNTS", "0 16").split()))
+SEEDS = range(*map(int, os.environ.get("RANDOM_COUNTS", "0 22").split()))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -23,5 +24,5 @@ def test_each_spelling_reaches_the_mixed_integer_optimum(seed):
         assert problem.status == reference.status
         assert problem.value == pytest.approx(reference.value, rel=2e-5)
         if w.value is not None:
-            assert problem.objective.value == pytest.approx(problem.value, rel=1e-9)
-            assert max(np.max(row.violation()) for row in problem.constraints) <= 1e-6
+            result = problem.solver_stats.extra_stats
+            assert_claims_add_up(result, problem.objective, problem.constraints)
