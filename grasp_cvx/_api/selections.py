@@ -118,6 +118,8 @@ class Selections:
             np.pad(np.tile(numbers, runs), (0, problem.width - model.sparse), constant_values=FREE),
             least > 0,
         )
+        on = groups.free[least[groups.free] > 0]  # such as the boolean of a group that is forced in
+        lower[on] = np.where(upper[on] > 0, np.maximum(lower[on], least[on]), lower[on])
         least[groups.free] = 0
         rules = Rules(
             groups,

@@ -389,3 +389,9 @@ def test_reading_booleans_heeds_the_time_limit(x, monkeypatch):
         solve(loss(x), constraints=[cp.abs(x) <= z, cp.sum(z) <= 2], time_limit=0)
     assert next(ticks) < 12
     assert x.value is None
+
+
+def test_a_lower_count_holds_a_boolean_that_a_bound_forces_on(x):
+    z = cp.Variable(10, boolean=True)
+    rows = [cp.abs(x) <= 9 * z, x[0] >= 1, np.arange(1, 11) @ z >= 2]
+    assert solve(cp.sum_squares(x) + cp.sum(z), constraints=rows).value == pytest.approx(3)
