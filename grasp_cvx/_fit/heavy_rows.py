@@ -20,7 +20,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask, without_noise
 from grasp_cvx._fit.verify.optimality import Verified
-from grasp_cvx._fit.verify.sizes import every_term_vanishes
+from grasp_cvx._fit.verify.sizes import visible_parts
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
@@ -55,7 +55,7 @@ class Hardened(NamedTuple):
 
 def hardened(problem: Problem, point: Verified) -> Hardened | None:
     """None if no row is heavy, or if the fit is exact and all of them are."""
-    if every_term_vanishes(problem, point.z, point.arguments):
+    if not visible_parts(problem, point.z, point.arguments):
         return None
     parts, slopes, linear, has_heavy = [], [], problem.linear, False
     for origin, term in enumerate(problem.terms):

@@ -2,7 +2,8 @@
 
 That is `OPTIMAL` times the value, or times the magnitude of its terms if a constant makes the value
 larger. A relative gap says nothing where the value is zero, so that case has a tolerance of its
-own. A value is zero if every term vanishes, or if the terms cancel to a rounding error.
+own. A value is zero if every term vanishes, or if the terms cancel so far that the fit's
+certificate cannot tell their sum from zero.
 
 This tolerance is for the whole problem's gap; `optimality.py` judges that of a single fit.
 """
@@ -10,10 +11,12 @@ This tolerance is for the whole problem's gap; `optimality.py` judges that of a 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask
-from grasp_cvx._fit.verify.sizes import every_term_vanishes, unfitted_magnitude, without_outliers
+from grasp_cvx._fit.verify.sizes import unfitted_magnitude, visible_parts, without_outliers
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import CANCELED, OPTIMAL, ROUNDING, TARGET
 from grasp_cvx._types import Fit
+
+LEFT_OVER = 20 * TARGET  # of the smallest term: what a solver may leave of terms that cancel
 
 
 def gap_tolerance(problem: Problem, fit: Fit, multipliers: list[Floats], is_other: Mask) -> float:
@@ -36,24 +39,15 @@ def gap_tolerance(problem: Problem, fit: Fit, multipliers: list[Floats], is_othe
             magnitude += without_outliers(term.function.values(u))
         else:
             unfitted += in_bound
+    own_gap, visible = abs(fit.loss - fit.bound), visible_parts(problem, z, arguments)
     tolerance, noise = _at_exact_fit(problem, unfitted)
-    is_small = magnitude <= min(tolerance, noise + 2 * abs(fit.loss - fit.bound))
-    if is_small and every_term_vanishes(problem, z, arguments):
+    if not visible and magnitude <= min(tolerance, noise + 2 * own_gap):
         is_zero = abs(problem.constant + fit.fixed_cost) <= ROUNDING * unfitted
     else:
-        left_over = _left_by_cancellation(problem, z, arguments)
-        is_zero = value <= left_over
-        tolerance = 2 * left_over if is_zero else OPTIMAL * magnitude + rounding
+        tolerance = LEFT_OVER * min(visible, default=magnitude)
+        is_zero = value <= min(tolerance, 10 * ROUNDING * sum(visible) + rounding + 2 * own_gap)
+        tolerance = tolerance if is_zero else OPTIMAL * magnitude + rounding
     return tolerance if is_zero else min(tolerance + OPTIMAL * fit.fixed_cost, OPTIMAL * value)
-
-
-def _left_by_cancellation(problem: Problem, z: Floats, arguments: list[Floats]) -> float:
-    """The rounding error of the terms' sum; but never so much that it could hide one of them."""
-    pairs = zip(problem.terms, arguments, strict=True)
-    sizes = [np.abs(term.function.values(u)).sum() for term, u in pairs if term.is_objective]
-    sizes.append(np.abs(problem.linear) @ np.abs(z))
-    least = min((size for size in sizes if size), default=0.0)
-    return float(min(10 * ROUNDING * sum(sizes), TARGET * least))
 
 
 def _at_exact_fit(problem: Problem, unfitted: float) -> tuple[float, float]:

@@ -111,21 +111,21 @@ def _second_order(term: Term, row_sizes: Floats, of_linear_part: float) -> float
     return CURVATURE_SHARE * float(value)
 
 
-def every_term_vanishes(problem: Problem, z: Floats, arguments: list[Floats]) -> bool:
-    """Whether each row of the objective is next to nothing beside its own numbers.
+def visible_parts(problem: Problem, z: Floats, arguments: list[Floats]) -> list[float]:
+    """The magnitude of the linear part and of each term, unless it vanishes as at an exact fit.
 
-    Row by row, so that the size of a heavy penalty cannot hide the value of the others.
+    A row vanishes if it is next to nothing beside its own numbers, so that the size of a heavy
+    penalty cannot hide the value of the other rows.
     """
     sizes = np.maximum(np.abs(z), problem.unit)
+    parts = [np.abs(problem.linear * z) @ (np.abs(z) > VANISHED * problem.unit)]
     for term, u in zip(problem.terms, arguments, strict=True):
         if term.is_objective:
             f, rows = term.function, term.row_scales(sizes) + np.abs(term.offset)
-            full = (
-                np.abs(f.weights) if f.natural_scale else np.fmax(f.values(rows), f.values(-rows))
-            )
-            if np.any(np.abs(f.values(u)) > VANISHED * full):
-                return False
-    return bool(np.all((np.abs(z) <= VANISHED * problem.unit)[problem.linear != 0]))
+            full = f.weights if f.natural_scale else np.fmax(f.values(rows), f.values(-rows))
+            values = np.abs(f.values(u))
+            parts.append(values @ (values > VANISHED * np.abs(full)))
+    return [float(part) for part in parts if part]
 
 
 def without_outliers(values: Floats) -> float:
