@@ -105,6 +105,8 @@ def _options(rng, model, write):
         options |= {"variant": str(rng.choice(PAPERS_VARIANTS)), "effort": 1.0}
     if options.get("variant") == "gradient":
         options["step"] = None if rng.random() < 0.3 else 1e-3
+    if rng.random() < 0.5:
+        options["seed"] = int(rng.integers(1000))
     return options
 
 

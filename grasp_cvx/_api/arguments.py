@@ -31,6 +31,7 @@ class Options:
     time_limit: float | None = None
     callback: Callable[[Iteration], object] | None = None
     verbose: bool = False
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.variant not in VARIANTS:
@@ -50,6 +51,7 @@ class Options:
                 )
             self.step = positive("step", self.step)
         self._check_budget()
+        self.seed = count("seed", self.seed)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function, not {self.callback!r}.")
 

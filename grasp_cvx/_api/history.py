@@ -9,8 +9,10 @@ import numpy as np
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._model.model import Model
+from grasp_cvx._search.loop import Account
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._types import Fit
+from grasp_cvx._work import SECOND
 from grasp_cvx.result import Iteration
 
 QUIET = 2.0  # seconds without a line after which a verbose search says that it is still at work
@@ -82,6 +84,12 @@ class History:
                 self._print(f"proving        {value}{bound}gap {search.gap:<9.2e}")
             else:
                 self._print(f"searching      {value:47}")
+
+    def summarize(self, accounts: list[Account]) -> None:
+        if self.options.verbose and accounts:
+            print(f"{'method':32}{'work':>9}{'gains':>7}")
+            for each in accounts:
+                print(f"{each.method.name:32}{each.work / SECOND:7.3f} s{each.gains:7}")
 
     def _shown(self, fit: Fit) -> np.ndarray:
         return self.view.values(self.model.entries(fit.columns, np.nan_to_num(fit.coefficients)))

@@ -25,7 +25,7 @@ from grasp_cvx._model.read.checks import check_variable, walk
 from grasp_cvx._model.read.identity import variables_in
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.cache import FitCache
-from grasp_cvx._search.methods.tabu.growth import Growth
+from grasp_cvx._search.methods.local.growth import Growth
 from grasp_cvx._search.run import Run
 from grasp_cvx._search.state import NotConvex, Search, Settings
 from grasp_cvx._types import Fit, Outcome
@@ -102,6 +102,7 @@ class Job:
         self.rules, self.forced = selections.rules(model)
         self.fitter = Fitter(model, options.solver, options.solver_options)
         self.cache, self.start = FitCache(), None
+        self.rng = np.random.default_rng(options.seed)
         if np.any(self.rules.lower > self.rules.upper):
             self.cache.unlimited.bound = np.inf
         if start is not None:
@@ -147,7 +148,7 @@ class Job:
             max_iter=options.max_iter or (PAPERS_ITERATIONS if may_go_on_for_ever else np.inf),
             deadline=self.began + (np.inf if options.time_limit is None else options.time_limit),
         )
-        search = Search(self.fitter, rules, history, self.cache, settings)
+        search = Search(self.fitter, rules, history, self.cache, settings, self.rng)
         if rules.sparsity < 0:  # the bounds keep more entries away from zero than may be
             search.raise_bound(np.inf)
         return Attempt(sparsity, search, history, warm_start or self.start, warm_start is not None)
@@ -158,6 +159,7 @@ class Job:
         with self._running(attempt):
             attempt.improve(self.options.effort, self.options.effort >= 1)
             self.prove(attempt)
+        attempt.history.summarize(attempt.accounts)
         return attempt
 
     def improve(self, attempt: Attempt, effort: float, keeps_guarantees: bool = True) -> None:

@@ -12,8 +12,8 @@ from grasp_cvx._api import arguments
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import Attempt, Job, begin, guarded
 from grasp_cvx._api.report import check, conclude, unread
-from grasp_cvx._search.methods.tabu.growth import Growth
-from grasp_cvx._search.methods.tabu.walks import is_exact
+from grasp_cvx._search.methods.local.growth import Growth
+from grasp_cvx._search.methods.local.updated_walk import is_exact
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Iteration, Path, Result
 
@@ -44,6 +44,7 @@ def solve_path(
     time_limit: float | None = None,
     callback: Callable[[Iteration], object] | None = None,
     verbose: bool = False,
+    seed: int = 0,
 ) -> Path:
     """Solve one model at several sparsities.
 
@@ -71,7 +72,17 @@ def solve_path(
     """
     asked = arguments.sparsities(sparsities)
     options = Options(
-        variant, solver, solver_options, step, effort, gap, max_iter, time_limit, callback, False
+        variant,
+        solver,
+        solver_options,
+        step,
+        effort,
+        gap,
+        max_iter,
+        time_limit,
+        callback,
+        False,
+        seed,
     )
     with guarded():
         job = begin(

@@ -41,6 +41,7 @@ def solve(
     time_limit: float | None = None,
     callback: Callable[[Iteration], object] | None = None,
     verbose: bool = False,
+    seed: int = 0,
 ) -> Result:
     """Optimise a convex model with at most `sparsity` nonzeros in a variable or an expression.
 
@@ -102,7 +103,10 @@ def solve(
     callback : callable, optional
         Called with each `Iteration`, and now and then in a proof. A true value stops the search.
     verbose : bool
-        Print a line for each iteration, and the progress of a long search or proof.
+        Print a line for each iteration, the progress of a long search or proof, and at the end
+        each method's work and gains.
+    seed : int
+        Of the search's random generator. The same seed repeats exactly.
 
     Returns
     -------
@@ -133,7 +137,17 @@ def solve(
             "entries. Use variant='refined'."
         )
     options = Options(
-        variant, solver, solver_options, step, effort, gap, max_iter, time_limit, callback, verbose
+        variant,
+        solver,
+        solver_options,
+        step,
+        effort,
+        gap,
+        max_iter,
+        time_limit,
+        callback,
+        verbose,
+        seed,
     )
     with guarded():
         job = begin(objective, variable, constraints, choices, start, options)

@@ -30,6 +30,7 @@ def sparsest(
     time_limit: float | None = None,
     callback: Callable[[Iteration], object] | None = None,
     verbose: bool = False,
+    seed: int = 0,
 ) -> Result:
     """Look for the point with the fewest nonzeros, or groups, that meets the constraints.
 
@@ -44,7 +45,17 @@ def sparsest(
         `history` runs through all the sizes tried.
     """
     options = Options(
-        variant, solver, solver_options, None, effort, gap, max_iter, time_limit, callback, verbose
+        variant,
+        solver,
+        solver_options,
+        None,
+        effort,
+        gap,
+        max_iter,
+        time_limit,
+        callback,
+        verbose,
+        seed,
     )
     with guarded():
         choices = groups, keep, limits, min_nonzero, 1.0  # each nonzero costs one

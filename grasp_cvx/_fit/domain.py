@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio
+from grasp_cvx._arrays import Floats, Mask, dense, ratio
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities
@@ -62,7 +62,7 @@ def implied_equalities(problem: Problem) -> tuple[Problem, list[Term]]:
         is_entropy = isinstance(term.function, RelativeEntropy)
         if is_entropy and (y_is_zero := _never_positive(problem, term)[1::2]).any():
             equalities.append(_vanishing(term, y_is_zero))
-            term = _take(term, np.flatnonzero(~y_is_zero.repeat(2)))
+            term = term.take(np.flatnonzero(~y_is_zero.repeat(2)))
         if len(term.offset):
             terms.append(term)
     return replace(problem, terms=tuple(terms)) if equalities else problem, equalities
@@ -90,7 +90,7 @@ def with_vanishing_pairs(problem: Problem, z: Floats) -> Problem:
 
 def _vanishing(entropy: Term, pairs: Mask) -> Term:
     """The equalities `x == 0` in these pairs."""
-    x = _take(entropy, 2 * np.flatnonzero(pairs))
+    x = entropy.take(2 * np.flatnonzero(pairs))
     return replace(x, function=Equalities(x.offset + np.inf), outer_rows=None)
 
 
@@ -105,14 +105,3 @@ def with_equalities(problem: Problem, equalities: list[Term]) -> Problem:
         values = -term.offset[rows] / matrix[rows, columns]
         lower[columns] = upper[columns] = values.clip(lower[columns], upper[columns])
     return replace(problem, terms=(*problem.terms, *equalities), lower=lower, upper=upper)
-
-
-def _take(term: Term, rows: Indices) -> Term:
-    return Term(
-        term.function.take(rows),
-        term.matrix[rows],
-        term.offset[rows],
-        None if term.outer_rows is None else term.outer_rows[rows],
-        term.number,
-        rows if isinstance(term.rows, slice) else term.rows[rows],
-    )

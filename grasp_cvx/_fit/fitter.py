@@ -14,6 +14,7 @@ from grasp_cvx._fit import domain
 from grasp_cvx._fit.backends import Backends, Goal
 from grasp_cvx._fit.derivatives.central_path import on_central_path
 from grasp_cvx._fit.derivatives.derivatives import Derivatives
+from grasp_cvx._fit.derivatives.reweighted import reweighted
 from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
@@ -22,9 +23,11 @@ from grasp_cvx._fit.relaxed.program import is_quick_program, program_of
 from grasp_cvx._fit.relaxed.ridge import Ridge
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
 from grasp_cvx._fit.restriction import Restriction
+from grasp_cvx._fit.stack.fits import Stack, suits_stacks, with_maxima_as_kinks
 from grasp_cvx._fit.verify.closed_gap import gap_tolerance
-from grasp_cvx._fit.work import quickest_work, restriction_work
+from grasp_cvx._fit.work import gradient_work, quickest_work, restriction_work
 from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.stand_in import has_kinks
 from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.model import Model
@@ -39,10 +42,14 @@ class Fitter:
     """Implements `_search.oracle.Oracle`, which documents its methods. It passes each call on."""
 
     def __init__(
-        self, model: Model, solver: str | None = None, options: Mapping[str, Any] | None = None
+        self,
+        model: Model,
+        solver: str | None = None,
+        options: Mapping[str, Any] | None = None,
+        work: Work | None = None,
     ) -> None:
         check_cones(model, solver)
-        self.model, self.work = model, Work(NAMED_RATE if solver else 1.0)
+        self.model, self.work = model, work or Work(NAMED_RATE if solver else 1.0)
         self.backends = Backends(solver, options, self.work)
         self.derivatives = Derivatives(model, self.work)
         self._solver = RestrictedSolver(model, self.backends, self.work)
@@ -58,8 +65,13 @@ class Fitter:
         self.is_convex, self.has_domains = model.is_convex, model.has_domains
         self.is_linear = is_linear(problem)
         self.has_exact_norms = all(term.has_exact_norms for term in problem.terms)
+        losses = [term.function for term in problem.terms if term.is_objective]
+        self.has_quadratic_loss = bool(losses) and all(isinstance(f, Squares) for f in losses)
         self.is_quadratic = model.is_convex and all(
             isinstance(term.function, Squares | Equalities) for term in problem.terms
+        )
+        self.has_kinks = (
+            has_kinks(problem, model.maxima) and model.is_convex and not model.has_domains
         )
         self.is_small_quadratic_program = is_quick_program(problem)
         has_bounds = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
@@ -105,6 +117,26 @@ class Fitter:
         outcome = Outcome.FEASIBLE if fit.feasible else fit.outcome
         return replace(fit, outcome=outcome, coefficients=values)
 
+    def can_stack(self, width: int) -> bool:
+        return self.is_convex and not self.has_domains and suits_stacks(self._for_stacks, width)
+
+    def best_of_stack(
+        self, table: Indices, box: Box, fixed_costs: Floats, near: Fit, refine_below: float
+    ) -> Fit | None:
+        maxima = np.array([maximum.column for maximum in self.model.maxima], np.intp)
+        stack = Stack(self._for_stacks, maxima, table, box, near, self.work)
+        return stack.best(fixed_costs, refine_below)
+
+    @cached_property
+    def _for_stacks(self) -> Problem:
+        return with_maxima_as_kinks(self.model)
+
+    def stand_in(self, fit: Fit) -> "Fitter":
+        self.work.add(gradient_work(self.model.problem, 5))
+        return Fitter(
+            self.model.smoothed(fit.on(np.arange(len(self.inverse_unit)))), work=self.work
+        )
+
     def _counted(self, restriction: Restriction, start: Floats, goal: Goal) -> Fit:
         fit = self._solver.solve(restriction, start, goal)
         self.outcomes[fit.outcome] += 1
@@ -124,7 +156,10 @@ class Fitter:
     def quadratic(
         self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
     ) -> Quadratic:
-        center = on_central_path(fit, own, smoothing, self.work) or self._with_multipliers(fit)
+        if fit.outcome is Outcome.APPROXIMATE:
+            center = reweighted(fit, self._for_stacks, smoothing)
+        else:
+            center = on_central_path(fit, own, smoothing, self.work) or self._with_multipliers(fit)
         return self.derivatives.quadratic(center, own, pool, smoothing)
 
     def _with_multipliers(self, fit: Fit) -> Fit:

@@ -131,3 +131,18 @@ def setup_work(whole: Problem, problem: Problem) -> float:
 
 def gradient_work(problem: Problem, count: int = 1) -> float:
     return count * (CALL + ENTRY * (problem.data_size + 20 * problem.width))
+
+
+def stack_work(whole: Problem, problem: Problem) -> float:
+    """Of setting up a stack of approximate fits on these columns, and of reading off the best."""
+    return CALL * (1 + len(problem.terms)) + restriction_work(
+        whole, problem.width, problem.data_size
+    )
+
+
+def stack_step_work(shape: tuple[int, ...], kinds: int) -> float:
+    """Of one Newton step on a stack of this shape, with so many kinds of rows."""
+    count, width, rows = shape
+    return CALL * (1 + kinds) / 5 + count * (
+        2 + rows * (20 * ENTRY + width * (2 * ENTRY + FLOP * width))
+    )

@@ -9,8 +9,10 @@ import numpy as np
 from grasp_cvx._arrays import Floats, Indices, Mask, ratio
 from grasp_cvx._model.form.assemble import assemble
 from grasp_cvx._model.form.draft import Draft, Inexact, Inverse, Solution
+from grasp_cvx._model.form.maxima import Maximum, maxima_of
 from grasp_cvx._model.form.phase_one import PhaseOne
 from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.stand_in import stand_in
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._model.read.running_sums import with_stocks
@@ -165,6 +167,23 @@ class Model:
         whole = self.source.objective.expr
         signed = whole.is_nonneg() if self.source.sign > 0 else whole.is_nonpos()
         return 0.0 if signed and self.is_convex else -np.inf
+
+    @cached_property
+    def maxima(self) -> list[Maximum]:
+        return maxima_of(self.problem, self.sparse)
+
+    def smoothed(self, z: Floats) -> "Model":
+        """The model with a smooth stand-in for its objective, as sized at this point.
+
+        It serves to find supports, and never to assign a point or to give a bound.
+        """
+        other = object.__new__(Model)
+        cached = {name for name, value in vars(Model).items() if isinstance(value, cached_property)}
+        vars(other).update({k: v for k, v in vars(self).items() if k not in cached})
+        other.problem, other._unreduced = stand_in(self.problem, self.maxima, z), None
+        other.constraint_scales = constraint_scales(other.problem, other.problem.unit)
+        other.sign_bound = -np.inf
+        return other
 
     def origin(self, term: Term) -> str:
         """What the user wrote for one of the problem's terms, or for its first row."""

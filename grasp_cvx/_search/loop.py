@@ -34,6 +34,8 @@ class Account:
     head_start: float  # what is left of it
     virtual_time: float = 0.0
     recent_gains: float = 0.0  # its part in them; the parts add up to at most 1
+    work: float = 0.0
+    gains: int = 0  # how often it has improved the incumbent
 
     @property
     def is_first(self) -> bool:
@@ -126,6 +128,7 @@ class Loop:
         is_first, weight = account.is_first, account.weight
         was_cut = not self._try_step(account)
         work = search.work.done - began
+        account.work += work
         if is_first:
             account.head_start = 0.0 if was_cut else account.head_start - work
         else:
@@ -133,6 +136,7 @@ class Loop:
 
         after = search.incumbent
         has_improved = before is not None and after is not None and after.beats(before)
+        account.gains += has_improved
         if has_improved and not is_first:
             self._reward(account)
         self._record()

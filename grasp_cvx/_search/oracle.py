@@ -33,8 +33,10 @@ class Oracle(Protocol):
     has_objective: bool  # if not, the loss is the same at all feasible points
     is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
     is_linear: bool  # piecewise, in the objective and in the constraints
+    has_quadratic_loss: bool  # whatever the constraints
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
     is_small_quadratic_program: bool  # so that `program` takes little work, and so do its bounds
+    has_kinks: bool  # in the objective, so that it has a `stand_in`
     has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
     has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
     is_convex: bool  # on all columns, and not only on sparse supports
@@ -78,6 +80,20 @@ class Oracle(Protocol):
         With `certify_below`, a higher minimum, or the lack of a feasible point, may come with no
         bound.
         """
+
+    def can_stack(self, width: int) -> bool:
+        """Whether supports of so many columns can have approximate fits."""
+
+    def best_of_stack(
+        self, table: Indices, box: Box, fixed_costs: Floats, near: Fit, refine_below: float
+    ) -> Fit | None:
+        """Fit each row of columns approximately, from `near`. Gives the best fit.
+
+        That fit is made more exact if it may be below `refine_below`.
+        """
+
+    def stand_in(self, fit: Fit) -> "Oracle":
+        """The same model with squares in place of its objective's kinks, as sized at this fit."""
 
     def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         """Minimise with a penalty, which is part of the loss and no part of the gradient."""

@@ -230,6 +230,27 @@ class Rules:
         upper[at] = np.where(negative, -least, upper[at])
         return Box(lower, upper)
 
+    def stacked(self, choices: Indices) -> tuple[Indices, Box]:
+        """For each row of choices: the columns of its fit, and their bounds. Both pad with -1."""
+        count, free = len(choices), self.groups.free
+        table = self.groups.table(self.groups_of(choices.ravel())).reshape(
+            *choices.shape, -1 if choices.size else 1
+        )
+        table = np.where(choices[:, :, None] >= 0, table, -1)
+        lower, upper = self.lower[table], self.upper[table]
+        if self.has_min_sizes:
+            least, is_negative = self.min_size[table], (choices >= self.groups.count)[:, :, None]
+            lower = np.where(~is_negative & (least > 0), least, lower)
+            upper = np.where(is_negative, -least, upper)
+        lower[table < 0], upper[table < 0] = -np.inf, np.inf
+
+        def with_free(own: np.ndarray, of_free: np.ndarray) -> np.ndarray:
+            return np.concatenate([own.reshape(count, -1), of_free[None].repeat(count, 0)], axis=1)
+
+        return with_free(table, free), Box(
+            with_free(lower, self.lower[free]), with_free(upper, self.upper[free])
+        )
+
     def box_on(self, columns: Indices, support: Iterable[int]) -> Box:
         """The same, with zero for the columns outside these choices."""
         used = np.zeros(self.groups.count + 1, bool)

@@ -9,9 +9,9 @@ import numpy as np
 
 from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.budget import full_budget
-from grasp_cvx._search.loop import Loop
+from grasp_cvx._search.loop import Account, Loop
 from grasp_cvx._search.methods.default import default_methods
-from grasp_cvx._search.methods.tabu.growth import Growth
+from grasp_cvx._search.methods.local.growth import Growth
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.variants.choice import run_variant
 from grasp_cvx._search.zeros import without_numerical_zeros
@@ -36,6 +36,11 @@ class Run:
     @cached_property
     def loop(self) -> Loop:
         return Loop(self.search, default_methods(self.search, self.start, self.replaces_zero))
+
+    @property
+    def accounts(self) -> list[Account]:
+        """Of the methods that have worked."""
+        return [each for each in self.loop.accounts if each.work] if "loop" in vars(self) else []
 
     @property
     def is_interrupted(self) -> bool:

@@ -71,6 +71,7 @@ class Search:
     observer: Observer
     cache: FitCache
     settings: Settings
+    rng: np.random.Generator  # the one source of randomness
     incumbent: Fit | None = None  # the best of the points that obey the rules; may be infeasible
     is_exhausted: bool = False  # no support is left that could be better
     iterations: int = 0

@@ -64,12 +64,14 @@ class SwapModel:
         self.K[:-1, :-1], self.R[:-1] = K, K @ H.T
         self.curvature = model.diagonal - np.einsum("ij,ji->j", self.R[:-1], H)
 
-        table, labels = search.groups.table(members), search.groups.labels[model.columns]
+        table = search.groups.table(members)
+        self.labels = labels = search.groups.labels[model.columns]  # the group of each column
         self.blocks = np.where(table >= 0, model.columns[own].searchsorted(table), -1)  # by member
         self._positions = np.append(own, -1)  # of each entry of `x`, in the model's columns
         self._may_enter = (labels != FREE) & (search.oracle.inverse_unit[model.columns] > 0)
         self.is_candidate = self._may_enter.copy()
         self.is_candidate[own] = False
+        self.fetched: set[int] = set()  # columns of the Hessian that are paid for; copies share it
         self._rounding = COLLINEAR * model.loss_diagonal + PENALTY_ROUNDING * model.diagonal + TINY
 
     def copy(self) -> "SwapModel":
@@ -92,9 +94,6 @@ class SwapModel:
     def is_locked(self) -> Mask:
         """The columns that cannot enter alone, as the members cannot restore an equality."""
         return self.curvature > LOCKED * self.model.loss_diagonal
-
-    def group_of(self, positions: Indices) -> Indices:
-        return self.rules.groups.labels[self.model.columns[positions]]
 
     def blocks_of(self, leaving: Indices) -> Indices:
         """For each row of members, one block with all their columns. One past the last is none."""

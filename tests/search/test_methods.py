@@ -5,12 +5,12 @@ from unittest.mock import patch
 import cvxpy as cp
 import numpy as np
 import pytest
+from grasp_cvx._search.methods.tabu import neighborhood
 from helpers import normal, regression
 
 from grasp_cvx import count_nonzero, solve, sparsest
 from grasp_cvx._search import run
 from grasp_cvx._search.methods.default import default_methods
-from grasp_cvx._search.methods.tabu import neighborhood
 
 
 def one_iteration(seed):

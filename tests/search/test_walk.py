@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import begin
 from grasp_cvx._api.path import quick_path
-from grasp_cvx._search.methods.tabu.pool import Pool
-from grasp_cvx._search.methods.tabu.walks import walk_from
+from grasp_cvx._search.methods.local.pool import Pool
+from grasp_cvx._search.methods.local.walks import walk_from
 
 
 def job_for(seed, groups=None, has_budget=False, cost=None):

@@ -205,4 +205,4 @@ def _bound_barrier(
     point, y = fit.on(own), -gradient[where]
     slack = np.where(y < 0, point - lower, upper - point)
     is_active = slack <= NUMERICAL_ZERO * problem.unit[where]
-    return y, y**2 / (SOFTNESS * gap) * is_active
+    return y * is_active, y**2 / (SOFTNESS * gap) * is_active

@@ -88,6 +88,17 @@ def terms_at(fit: Fit, problem: Problem, pool: Indices | None = None) -> list[Te
     return terms
 
 
+def multipliers_on(term: Term, fit: Fit) -> Floats:
+    """Those of the fit, for the constraints of a restricted term. Any other row gets zero."""
+    state, y = fit.primal_dual.states.get(term.number), np.zeros(len(term.offset))
+    if state is None or term.constraint_rows is None:
+        return y
+    if isinstance(term.rows, slice):
+        return state.multipliers
+    y[term.rows.searchsorted(state.rows)] = state.multipliers
+    return y
+
+
 def _argument_left_out(term: Term, fit: Fit, pool: Indices | None) -> Floats:
     """Of a term that the restricted problem lacked: its offset, unless `convex_form` merged it."""
     if not (term.is_objective and isinstance(term.function, Squares)):
@@ -146,6 +157,10 @@ def smoothed_hessian(each: TermAtFit, gap: float) -> Hessian:
         return Hessian(np.full(len(u), np.abs(each.multipliers).sum() / (np.abs(u).sum() + TINY)))
     if isinstance(function, PiecewiseLinear):
         return Hessian(_barrier_curvatures(each, function, gap))
+    if each.state is not None and each.state.curvatures is not None:  # a norm that is reweighted
+        curvatures = np.zeros(len(u))
+        curvatures[each.fitted] = each.state.curvatures
+        return Hessian(curvatures)
     return function.hessian(u, each.factor)
 
 

@@ -89,6 +89,18 @@ class Term:
         rows, positions, values = entries(self.matrix, columns)
         return _block(values, (rows, positions), (len(self.offset), len(columns)))
 
+    def take(self, rows: Indices) -> Term:
+        """The term of these rows alone."""
+        M = self.matrix
+        return Term(
+            self.function.take(rows),
+            M.take(rows) if isinstance(M, AffineMap) else M[rows],
+            self.offset[rows],
+            None if self.outer_rows is None else self.outer_rows[rows],
+            self.number,
+            rows if isinstance(self.rows, slice) else self.rows[rows],
+        )
+
     def adjoint(self, operand: Matrix) -> Floats:
         """`matrix.T @ operand`, as a dense array."""
         if isinstance(self.matrix, AffineMap):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality
 
 from grasp_cvx._arrays import Indices, dense
@@ -15,7 +14,7 @@ from grasp_cvx._model.functions.segmented import Norms
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Uses
 from grasp_cvx._model.read.linear_rules import value_of
-from grasp_cvx._model.read.piecewise_rules import flat, max_arguments
+from grasp_cvx._model.read.piecewise_rules import linear_sides
 from grasp_cvx._model.read.reader import is_constant
 
 
@@ -77,19 +76,11 @@ def _at_most_zero(canon: Canonicalizer, node: cp.Expression) -> Dual:
     If its one nonlinear part is a maximum, as in `abs(x) <= c`, each argument of that gets a linear
     row of its own. Any other becomes an outer row with inner terms.
     """
-    if canon.reader.is_linear(node):
+    found = None if canon.reader.is_linear(node) else linear_sides(canon, node)
+    if found is None:
         return _whole(canon.add_inequality(node))
-    parts = list(canon.reader.summands(node, sp.eye_array(node.size, format="csr")))
-    (atom, weights), *others = sorted(parts, key=lambda part: canon.reader.is_linear(part[0]))
-    table, found = sp.csc_array(weights), max_arguments(atom)
-    alone = all(canon.reader.is_linear(part) for part, _ in others)
-    if found is None or not alone or np.any(np.diff(table.indptr) != 1):
-        return _whole(canon.add_inequality(node))
-    numbers, segment = found
-    uses, entry = Uses(table.indices, np.abs(table.data), None).spread(segment)
-    rest = [sp.csr_array(share.T)[entry] @ flat(part) for part, share in others]
-    row_ids = canon.add_inequality(sum(rest, cp.multiply(uses.weights, numbers[uses.entries])))
-    return Dual(row_ids, entry)
+    sides, entry = found
+    return Dual(canon.add_inequality(sides), entry)
 
 
 def _second_order(canon: Canonicalizer, cone: cp.SOC) -> list[Dual]:

@@ -4,8 +4,9 @@ from functools import reduce
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-from grasp_cvx._arrays import Indices, dense
+from grasp_cvx._arrays import Indices, dense, generic_vector
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Rule, Uses
@@ -65,8 +66,42 @@ def _positive_parts(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> No
     """Add `pos(node)`, for a convex node."""
     if uses.rows is not None or canon.reader.is_linear(node):
         canon.add_piece(PiecewiseLinear(uses.weights, 0 * uses.weights), canon.affine(node), uses)
+    elif sides := _exclusive_sides(canon, node):
+        for side in sides:
+            canon.add_piece(PiecewiseLinear(uses.weights, 0 * uses.weights), side, uses)
     elif len(uses.entries):
         canon.add_hinge(flat(node)[uses.entries], uses.weights)
+
+
+def linear_sides(canon: Canonicalizer, node: cp.Expression) -> tuple[cp.Expression, Indices] | None:
+    """If the node's one nonlinear part is a maximum: the node with each argument in its place.
+
+    Returns a vector of all those, and the entry of the node that each is for.
+    """
+    parts = list(canon.reader.summands(node, sp.eye_array(node.size, format="csr")))
+    (atom, weights), *others = sorted(parts, key=lambda part: canon.reader.is_linear(part[0]))
+    table, found = sp.csc_array(weights), max_arguments(atom)
+    alone = all(canon.reader.is_linear(part) for part, _ in others)
+    if found is None or not alone or np.any(np.diff(table.indptr) != 1):
+        return None
+    numbers, segment = found
+    uses, entry = Uses(table.indices, np.abs(table.data), None).spread(segment)
+    rest = [sp.csr_array(share.T)[entry] @ flat(part) for part, share in others]
+    return sum(rest, cp.multiply(uses.weights, numbers[uses.entries])), entry
+
+
+def _exclusive_sides(canon: Canonicalizer, node: cp.Expression) -> list[AffineMap]:
+    """`a` and `b`, if the node is `max(a, b)` and `a + b` is a constant that is at most zero.
+
+    The two are then never both positive, so `pos(node) == pos(a) + pos(b)`, as in `abs(r) - 1`.
+    """
+    found = linear_sides(canon, node)
+    if found is None or not canon.reader.is_linear(found[0]) or np.any(np.bincount(found[1]) != 2):
+        return []
+    both, order = canon.reader.map(found[0]), np.argsort(found[1], kind="stable")
+    is_constant_sum = not both.combination(generic_vector(node.size)[found[1]]).any()
+    a, b = both.take(order[::2]), both.take(order[1::2])
+    return [a, b] if is_constant_sum and np.all(a.offset + b.offset <= 0) else []
 
 
 def _absolute_values(canon: Canonicalizer, arg: cp.Expression, uses: Uses) -> None:

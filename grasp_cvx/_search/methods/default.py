@@ -6,14 +6,13 @@ from grasp_cvx._search.methods.fewer import OneFewer
 from grasp_cvx._search.methods.fill import Fill
 from grasp_cvx._search.methods.forward import ForwardSelection
 from grasp_cvx._search.methods.grasp import Grasp
+from grasp_cvx._search.methods.local.search import LocalSearch
 from grasp_cvx._search.methods.mixed_integer.contradiction import Contradiction
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.neighborhoods import Neighborhoods
 from grasp_cvx._search.methods.mixed_integer.whole_model import WholeModel
 from grasp_cvx._search.methods.reweighting import Reweighting
-from grasp_cvx._search.methods.tabu.pool import Pool
-from grasp_cvx._search.methods.tabu.search import TabuSearch
-from grasp_cvx._search.methods.tabu.walks import Walks
+from grasp_cvx._search.methods.stand_in import StandIn
 from grasp_cvx._search.methods.unlimited import Unlimited
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit
@@ -29,6 +28,13 @@ def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> l
         return [*first, Reweighting(search), OneFewer(search), *baselines, *last]
     if not (first and replaces_zero):
         first.append(Grasp(search, None))
-    pool = Pool(search)
-    swaps = [Walks(search, pool), TabuSearch(search, pool)]
-    return [*first, Fill(search), *swaps, *baselines, Reweighting(search), *last]
+    local = LocalSearch(search)
+    return [
+        *first,
+        Fill(search),
+        local,
+        StandIn(search, local),
+        *baselines,
+        Reweighting(search),
+        *last,
+    ]

@@ -13,8 +13,7 @@ from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.grasp import Grasp
-from grasp_cvx._search.methods.tabu.pool import Pool
-from grasp_cvx._search.methods.tabu.search import TabuSearch
+from grasp_cvx._search.methods.local.search import LocalSearch
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._search.variants.choice import run_variant
 from grasp_cvx._types import Fit
@@ -70,10 +69,10 @@ class OneFewer(Method):
     def _new_loop(self) -> Loop:
         outer = self.search
         rules = replace(outer.rules.without_fixed_costs(), sparsity=self._next_size())
-        inner = Search(outer.oracle, rules, self, self._cache, outer.settings)
+        inner = Search(outer.oracle, rules, self, self._cache, outer.settings, outer.rng)
         start = outer.incumbent if outer.value < np.inf else None
         self._start = start
-        return Loop(inner, [Grasp(inner, start), TabuSearch(inner, Pool(inner))])
+        return Loop(inner, [Grasp(inner, start), LocalSearch(inner)])
 
     def _inner_step(self, loop: Loop) -> bool:
         inner = loop.search

@@ -71,7 +71,7 @@ def _add_one(search: Search, x: Fit) -> bool:
 def _locked_groups(search: Search, x: Fit, members: Indices) -> Indices:
     """The candidates that an equality does not let enter alone."""
     model = SwapModel(search, search.quadratic(x, members, None), members)
-    return model.group_of(model.candidates[model.is_locked[model.candidates]])
+    return model.labels[model.is_candidate & model.is_locked]
 
 
 def _may_reach(search: Search, support: Support, target: float) -> bool:

@@ -24,7 +24,7 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import begin
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._fit.relaxed.program import largest_diagonal
-from grasp_cvx._search.methods.tabu.walk import Walk
+from grasp_cvx._search.methods.local.walk import Walk
 from grasp_cvx._search.proof.elimination import Elimination
 from grasp_cvx._search.proof.general import General
 from grasp_cvx._search.proof.perspective import Perspective

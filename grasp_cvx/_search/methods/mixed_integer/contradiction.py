@@ -24,6 +24,8 @@ SHARE = 50.0  # of the work: as much as the search for a first point has
 class Contradiction(Method):
     """Each step lets HiGHS go on for a while. A support that it finds is fitted."""
 
+    name = "HiGHS on feasibility"
+
     def __init__(self, search: Search, model: LinearModel) -> None:
         super().__init__(search)
         self.model = model

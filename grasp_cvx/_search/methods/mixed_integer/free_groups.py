@@ -22,7 +22,7 @@ class FreeGroups:
     """Each of the `ways` maps a point and a size to that many groups."""
 
     def __init__(self, search: Search, model: LinearModel) -> None:
-        self.search, self.model, self.rng = search, model, np.random.default_rng(0)
+        self.search, self.model, self.rng = search, model, search.rng
         self.ways = self._by_disagreement, self._by_shared_rows, self._by_reduced_cost
 
     def of_relaxation(self, more: int) -> Indices:

@@ -37,6 +37,8 @@ OPTIONS = NO_SUBPROBLEMS | {"mip_pscost_minreliable": 0, "mip_allow_restart": Fa
 class Neighborhoods(Method):
     """Each step lets HiGHS go on for a while, on the last neighbourhood or on a new one."""
 
+    name = "HiGHS on neighbourhoods"
+
     def __init__(self, search: Search, model: LinearModel) -> None:
         super().__init__(search)
         self.model, self.free_groups = model, FreeGroups(search, model)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, ranked
-from grasp_cvx._search.groups import as_array
-from grasp_cvx._search.methods.tabu.neighborhood import Neighborhood
+from grasp_cvx._search.methods.local.moves import Moves
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import steepest
 from grasp_cvx._search.state import Search
@@ -28,7 +27,7 @@ class Pool:
         self._chosen_at: Fit | None = None
         self._expires = 0.0  # on the count of work
 
-    def neighborhood(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
+    def moves(self, x: Fit, support: Support, smoothing: float) -> Moves:
         """The moves from `x`, whose support this is."""
         if self._serves(x):
             found = self._among(self._columns, x, support, smoothing)
@@ -57,7 +56,7 @@ class Pool:
         """Whether the pool has not expired, and holds all columns of `x`."""
         return self.oracle.work.done < self._expires and bool(self._is_in_pool[x.columns].all())
 
-    def _with_new_pool(self, x: Fit, support: Support, smoothing: float) -> Neighborhood:
+    def _with_new_pool(self, x: Fit, support: Support, smoothing: float) -> Moves:
         """Choose the pool by ranking all moves, or by the gradient if that is too much work."""
         search, oracle, began = self.search, self.oracle, self.oracle.work.done
         own, size, self._chosen_at = self._own(support), SIZE + 2 * len(support), x
@@ -81,12 +80,10 @@ class Pool:
         self._expires = oracle.work.done + LIFETIME * (oracle.work.done - began)
         return found
 
-    def _among(
-        self, pool: Indices | None, x: Fit, support: Support, smoothing: float
-    ) -> Neighborhood:
+    def _among(self, pool: Indices | None, x: Fit, support: Support, smoothing: float) -> Moves:
         """The moves that stay within these columns; with None, all moves."""
         model = self._model_on(pool, x, support, smoothing)
-        return Neighborhood(self.search, model, as_array(support), self.search.fixed_costs_at(x))
+        return Moves(self.search, model, sorted(support), self.search.fixed_costs_at(x))
 
     def _model_on(
         self, pool: Indices | None, x: Fit, support: Support, smoothing: float

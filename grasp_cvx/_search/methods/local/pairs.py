@@ -4,6 +4,7 @@ In a design with `A @ x == b` and few members, no single new column can be used 
 equalities. Two whose effects on them cancel can.
 """
 
+from collections.abc import Iterable
 from itertools import combinations
 from typing import NamedTuple
 
@@ -21,16 +22,20 @@ PAIRS_WORK = 2_500.0  # of ranking the pairs
 
 
 class Move(NamedTuple):
-    """A neighbouring support, and the predicted change in the loss."""
+    """The predicted change in the loss if these choices leave, and those enter."""
 
     change: float
-    support: Support
+    leaving: list[int]
+    entering: list[int]
+
+    def applied_to(self, support: Iterable[int]) -> Support:
+        return frozenset(support).difference(self.leaving).union(self.entering)
 
 
 def pair_moves(
     search: Search,
     model: SwapModel,
-    members: Indices,
+    members: list[int],
     fixed_costs: Floats,
     count: int,
     may_not_enter: Mask,
@@ -39,8 +44,7 @@ def pair_moves(
     rules = search.rules
     if not np.ndim(model.model.equality_diagonal):
         return []
-    is_wanted = model.is_locked[model.candidates] & ~may_not_enter[model.group_of(model.candidates)]
-    locked = model.candidates[is_wanted]
+    locked = np.flatnonzero(model.is_locked & model.is_candidate & ~may_not_enter[model.labels])
     if len(locked) < 2:
         return []
     search.work.add(PAIRS_WORK)
@@ -50,14 +54,17 @@ def pair_moves(
 
     leave, enter = np.repeat(ways, len(pairs), axis=0), np.tile(pairs, (len(ways), 1))
     changes, steps = model.block_moves(model.blocks_of(leave), enter)
-    changes = changes + fixed_costs[model.group_of(enter)].sum(axis=1)
-    changes = changes - np.append(fixed_costs[rules.groups_of(members)], 0)[leave].sum(axis=1)
+    changes = changes + fixed_costs[model.labels[enter]].sum(axis=1)
+    changes = changes - np.append(fixed_costs[rules.groups_of(np.array(members, np.intp))], 0)[
+        leave
+    ].sum(axis=1)
     moves = []
     for m in ranked(-changes, 4 * count):  # some to spare, as the rules may forbid many
-        staying = [choice for i, choice in enumerate(members.tolist()) if i not in leave[m]]
-        entering = rules.signed(model.group_of(enter[m]), steps[m]).tolist()
-        moves.append(Move(changes[m], frozenset(staying + entering)))
-    return [move for move in moves if rules.allows(move.support)]
+        leaving = [choice for i, choice in enumerate(members) if i in leave[m]]
+        moves.append(
+            Move(changes[m], leaving, rules.signed(model.labels[enter[m]], steps[m]).tolist())
+        )
+    return [move for move in moves if rules.allows(move.applied_to(members))]
 
 
 def _best_pairs(model: SwapModel, locked: Indices) -> Indices:

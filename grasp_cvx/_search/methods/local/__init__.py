@@ -1,0 +1,11 @@
+"""The local search: a tabu search over supports, with restarts.
+
+search        the method: rounds, restarts, and when they agree
+moves         all moves from one support, ranked; `pairs` adds moves of two columns
+tabu_list     which moves are forbidden for now
+pool          the few candidates that moves are usually ranked among
+walk          one round: steps, until they stop gaining. Its kinds differ in how a move is valued:
+updated_walk  by rank-one updates of a quadratic model
+fitted_walk   by a stack of approximate fits, or by ordinary fits
+growth        one walk through all the sparsities of a path
+"""
