@@ -169,6 +169,11 @@ def _why_ended(job: Job, attempt: Attempt) -> str:
     if search.has_only_fixed_costs:
         ending = "The search found no point with fewer nonzeros. "
         ending += "To prove that there is none, ask for gap=0."
+    elif variant == "refined" and search.agreeing_restarts:
+        ending = (
+            f"The search ended early, as {search.agreeing_restarts} restarts came back to this "
+            f"point. {MAY_EXIST}, but is unlikely to; to be sure, ask for a gap."
+        )
     elif variant == "refined":
         ending = f"The search used up its budget. {MAY_EXIST}: raise effort, or ask for a gap."
     elif variant == "forward":

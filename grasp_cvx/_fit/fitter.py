@@ -19,7 +19,7 @@ from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
 from grasp_cvx._fit.relaxed.linear_program import is_linear, linear_part, linear_program
-from grasp_cvx._fit.relaxed.program import is_quick_program, program_of
+from grasp_cvx._fit.relaxed.program import program_of
 from grasp_cvx._fit.relaxed.ridge import Ridge
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
 from grasp_cvx._fit.restriction import Restriction
@@ -73,7 +73,7 @@ class Fitter:
         self.has_kinks = (
             has_kinks(problem, model.maxima) and model.is_convex and not model.has_domains
         )
-        self.is_small_quadratic_program = is_quick_program(problem)
+        self.has_maxima = bool(model.maxima)
         has_bounds = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
         is_constrained = model.has_constraints or model.has_domains or has_bounds
         self.is_smooth_and_unconstrained = model.is_smooth and not is_constrained

@@ -1,8 +1,8 @@
 """When a search ends, unless its gap closes or the user's limits end it first.
 
-It has *stalled* when the work since its last gain is more than `PATIENCE` fits, plus the work
-that it took to get to that gain. It is *spent* when it has done the full budget. `effort`
-multiplies both, but the methods that go first may use one full budget at any effort.
+It has *stalled* when the work since its last gain is more than any method's patience, plus the work
+that its own methods took to get to that gain. It is *spent* when it has done the full budget.
+`effort` multiplies both, but the methods that go first may use one full budget at any effort.
 
 The budget decides where the sequence of steps ends, and never which step is next. So in one search
 that nothing else ends, more effort is never worse.
@@ -14,8 +14,6 @@ from grasp_cvx._work import SECOND
 
 FULL_BUDGET = 4 * SECOND
 LARGE_FITS = 12  # a large model's budget, in fits on GraSP's merged support: a few iterations
-PATIENCE = 250  # fits, or ...
-LEAST_PATIENCE = 0.25 * SECOND  # ... this long, if fits are cheap
 
 
 def full_budget(search: Search) -> float:
@@ -37,7 +35,7 @@ class Budget:
         self._total = 0.0
         self._shared = 0.0  # the part that is not of the methods that go first
         self._idle = 0.0  # that part since the last gain
-        self._until_gain = 0.0  # the total then
+        self._until_gain = 0.0  # that part until then
 
     def charge(self, work: float, is_first: bool, has_gained: bool) -> None:
         self._total += work
@@ -45,7 +43,7 @@ class Budget:
             self._shared += work
             self._idle += work
         if has_gained:
-            self._idle, self._until_gain = 0.0, self._total
+            self._idle, self._until_gain = 0.0, self._shared
 
     @property
     def left(self) -> float:
@@ -60,6 +58,5 @@ class Budget:
     def _has_stalled(self) -> bool:
         if self.search.value == float("inf"):  # there is no point to return yet
             return False
-        asked = (method.patience() for method in self.methods)
-        patience = max(PATIENCE * self.search.cache.mean_fit_work, LEAST_PATIENCE, *asked)
+        patience = max(method.patience() for method in self.methods)
         return self._idle > self.effort * (patience + self._until_gain)

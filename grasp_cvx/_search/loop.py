@@ -14,14 +14,13 @@ from dataclasses import dataclass
 
 from grasp_cvx._search.budget import FULL_BUDGET, Budget, full_budget, merged_fit_work
 from grasp_cvx._search.method import Method
+from grasp_cvx._search.methods.shares import IN_PROOF, REWARD, share_of
 from grasp_cvx._search.state import Search
 from grasp_cvx._work import SECOND, OutOfWork
 
-REWARD = 8.0  # the weight that the recent gains bring, in all
 MEMORY = 0.5  # of a method's part in them: what is left after each later gain
 LEAST_ALLOWANCE = 0.02 * SECOND  # for a step; or two fits on GraSP's merged support, if more
 BOOKKEEPING = 2e-5 * SECOND  # of each step, so that even one whose fits are all known has a cost
-IN_PROOF = 5.0  # times its work: what a search for points is charged, once the budget is spent
 GROWTH = 3.0  # of an allowance that was too small; one that is too large shrinks by as much
 
 
@@ -43,7 +42,7 @@ class Account:
 
     @property
     def weight(self) -> float:
-        return self.method.share() + REWARD * self.recent_gains
+        return share_of(self.method) + REWARD * self.recent_gains
 
     @property
     def finish_time(self) -> float:

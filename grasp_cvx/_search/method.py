@@ -17,14 +17,11 @@ class Method(ABC):
     goes_first = False  # it has a head start, and the search goes on until it is done
     is_guaranteed = False  # at an effort of 1 or more, the search goes on until it is done
     is_progressing = False  # its last step got somewhere, so the search has not stalled
+    is_urgent = False  # it gets the last of its shares in `methods/shares.py`
     proves = False  # it goes on beyond the budget, if a gap was asked for
 
     def __init__(self, search: Search) -> None:
         self.search = search
-
-    def share(self) -> float:
-        """Its weight in the division of the work. The swaps have 2; recent gains add up to 8."""
-        return 1.0
 
     def patience(self) -> float:
         """The work without a gain after which it may still be expected to find one."""

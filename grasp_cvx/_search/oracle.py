@@ -35,8 +35,8 @@ class Oracle(Protocol):
     is_linear: bool  # piecewise, in the objective and in the constraints
     has_quadratic_loss: bool  # whatever the constraints
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
-    is_small_quadratic_program: bool  # so that `program` takes little work, and so do its bounds
     has_kinks: bool  # in the objective, so that it has a `stand_in`
+    has_maxima: bool  # among those kinks
     has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
     has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
     is_convex: bool  # on all columns, and not only on sparse supports

@@ -171,12 +171,12 @@ class Rules:
         groups = self.groups_of(support)
         return len(groups) <= self.sparsity and not (self._left(groups) < 0).any()
 
-    def first_allowed(self, order: Iterable[int]) -> Support:
+    def first_allowed(self, order: Iterable[int], most: float = np.inf) -> Support:
         """Go through these choices, and take each that the earlier ones leave room for."""
         taken: list[int] = []
         left = self.block_limits.tolist()
         for choice in order:
-            if len(taken) >= self.sparsity:
+            if len(taken) >= min(self.sparsity, most):
                 break
             weights = self._weights_of[choice % self.groups.count] if left else ()
             if all(weight <= left[block] for block, weight in weights):

@@ -77,6 +77,7 @@ class Search:
     iterations: int = 0
     recorded: Fit | None = None  # the point of the last iteration
     has_cycled: bool = False  # the paper's loop came back to an iterate before its last
+    agreeing_restarts: int = 0  # how many came back to the incumbent, if that is enough to stop
     bound_solver: str | None = None  # the one that the bound rests on, if it is not certified
     cleanup: ExitStack = field(default_factory=ExitStack)  # ends the solvers that are paused
     _bound: float = -np.inf

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from grasp_cvx._search.methods.local.walks import walk_from
 from helpers import best_subset, regression
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,7 +12,6 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import begin
 from grasp_cvx._api.path import quick_path
 from grasp_cvx._search.methods.local.pool import Pool
-from grasp_cvx._search.methods.local.walks import walk_from
 
 
 def job_for(seed, groups=None, has_budget=False, cost=None):

@@ -146,7 +146,7 @@ def kink_radius_of(terms: list[TermAtFit]) -> Floats | float:
         ):
             radii = each.factor * term.function.weights / 2 * (each.u == 0)
             radii[each.fitted] = 0
-            total = total + radii @ abs(term.matrix)
+            total = total + radii @ abs(term.matrix) if radii.any() else total
     return total
 
 

@@ -58,12 +58,6 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
     return Program(H, g, constant, C, h, is_equality, scale, ridge, rounding, size)
 
 
-def is_quick_program(problem: Problem) -> bool:
-    """Whether `program_of` takes no more than a tenth of a second, and may well succeed."""
-    rows = sum(len(term.offset) for term in problem.terms)
-    return problem.width <= min(QUICK_COLUMNS, rows) and _is_program(problem)
-
-
 def _is_program(problem: Problem) -> bool:
     constraints = (term.function for term in problem.terms if not term.is_objective)
     is_linear = all(isinstance(function, PiecewiseLinear | Equalities) for function in constraints)

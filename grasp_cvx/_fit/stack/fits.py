@@ -79,7 +79,7 @@ class Stack:
     def best(self, fixed_costs: Floats, refine_below: float) -> Fit | None:
         """The fit with the lowest value. None if no step could be taken."""
         try:
-            losses, points = self._descend(ROUGH)
+            losses, points = self._descend(ROUGH if self.rows.is_smoothed else ROUGH[:2])
             values = np.where(np.isfinite(losses), losses + fixed_costs, np.inf)
             place = int(ranked(-values, 1).sum())
             loss, point = losses[place], points[place]

@@ -1,13 +1,13 @@
 """The library's own branch and bound, as a method."""
 
-from grasp_cvx._search.methods.prover import ON_COURSE, Prover
+from grasp_cvx._search.methods.prover import Prover
 from grasp_cvx._search.proof.tree import Tree
 from grasp_cvx._search.state import TIGHT_GAP, Search
 from grasp_cvx._work import SECOND
 
 TRIAL = 0.03 * SECOND  # of work, before the forecast of its progress is believed
 BATCH = 0.003 * SECOND  # a step visits nodes until it has done this much work
-ON_TRIAL, OFF_COURSE = 3.0, 0.15  # its shares
+MOST_ON_TRIAL = 500  # groups; among more, a proof is seldom found unasked
 
 
 class BranchAndBound(Prover):
@@ -24,14 +24,14 @@ class BranchAndBound(Prover):
     def applies(self) -> bool:
         return not self.is_done
 
-    def share_off_course(self) -> float:
-        search = self.search
-        if self.is_guaranteed:
-            return ON_COURSE
-        if self.work_done >= TRIAL:
-            return OFF_COURSE
-        has_quick_nodes = search.oracle.is_small_quadratic_program and search.groups.singletons
-        return ON_COURSE if has_quick_nodes else ON_TRIAL
+    @property
+    def is_promising(self) -> bool:
+        """If the supports are few; or in its trial, if the columns are."""
+        is_on_trial = self.work_done < TRIAL and self.search.groups.count <= MOST_ON_TRIAL
+        return self.is_guaranteed or is_on_trial
+
+    def patience(self) -> float:
+        return 2 * TRIAL if self.applies() and self.is_promising else 0.0
 
     def step(self) -> None:
         search = self.search

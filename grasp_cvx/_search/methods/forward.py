@@ -26,9 +26,6 @@ class ForwardSelection(Method):
     def applies(self) -> bool:
         return not self.is_done
 
-    def share(self) -> float:
-        return 4.0  # it soon ends, and the search waits for that
-
     def step(self) -> None:
         search = self.search
         x = search.cache.forward or search.fit(())

@@ -35,9 +35,6 @@ class Grasp(Method):
     def applies(self) -> bool:
         return not self.is_done
 
-    def share(self) -> float:
-        return 8.0  # if its head start was not enough
-
     def step(self) -> None:
         search, began = self.search, self.search.work.done
         if self.x is None:

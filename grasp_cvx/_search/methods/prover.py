@@ -8,6 +8,7 @@ doubling took `rise` off the gap, and `gap` is left, the proof will take
 It is *on course* if that is within `HORIZON`. This forecast divides the work, and claims nothing.
 """
 
+from abc import abstractmethod
 from bisect import bisect_right
 
 import numpy as np
@@ -17,8 +18,6 @@ from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._work import SECOND, Stop
 
 HORIZON = 4 * SECOND
-ON_COURSE = 40.0  # the share of one that is
-BEHIND = 5.0  # the share, if a gap was asked for, of one whose bound is not the best
 
 
 class Prover(Method):
@@ -36,16 +35,18 @@ class Prover(Method):
     def work_done(self) -> float:
         return self._works[-1]
 
-    def share(self) -> float:
-        if self.is_on_course:
-            return ON_COURSE
-        if self.search.settings.gap is not None and self.proves:
-            is_leading = self._bounds[-1] >= self.search.bound - self.search.tolerance
-            return ON_COURSE if is_leading else max(BEHIND, self.share_off_course())
-        return self.share_off_course()
+    @property
+    def is_urgent(self) -> bool:  # type: ignore[override]
+        """Also if a gap was asked for, and its bound is the best."""
+        search = self.search
+        is_asked = search.settings.gap is not None and self.proves
+        is_leading = is_asked and self._bounds[-1] >= search.bound - search.tolerance
+        return self.is_on_course or is_leading or self.is_promising
 
-    def share_off_course(self) -> float:
-        return 1.0
+    @property
+    @abstractmethod
+    def is_promising(self) -> bool:
+        """Whether it is worth much work, before its progress shows that."""
 
     def note_progress(self, bound: float, work: float) -> None:
         search = self.search

@@ -40,13 +40,13 @@ class Reweighting(Method):
     def applies(self) -> bool:
         return not self.is_done
 
-    def share(self) -> float:
-        if self._points:
-            return 24.0  # once begun, it offers nothing until its end
-        return 1.5 if self.search.oracle.is_dense else 16.0  # swaps do better on dense data
+    @property
+    def is_urgent(self) -> bool:  # type: ignore[override]
+        """Once begun, it offers nothing until its end."""
+        return bool(self._points) and not self.search.oracle.is_dense
 
     def patience(self) -> float:
-        return MOST_WORK if self._points and not self.is_done else 0.0
+        return MOST_WORK if self.is_urgent and not self.is_done else 0.0
 
     def step(self) -> None:
         if not self._is_over:

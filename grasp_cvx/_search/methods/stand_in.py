@@ -8,11 +8,9 @@ from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.grasp import Grasp
-from grasp_cvx._search.methods.local.search import STALE, LocalSearch
+from grasp_cvx._search.methods.local.search import LocalSearch
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._types import Fit
-
-SHARE = 10.0
 
 
 class StandIn(Method):
@@ -24,19 +22,21 @@ class StandIn(Method):
         super().__init__(search)
         self.true_local = true_local
         self._inner: tuple[Loop, LocalSearch] | None = None
+        self._is_done = False
+        self.is_urgent = search.oracle.has_maxima
 
     def applies(self) -> bool:
-        return self.search.oracle.has_kinks and self.search.value < float("inf")
-
-    def share(self) -> float:
-        return SHARE
+        return (
+            self.search.oracle.has_kinks and self.search.value < float("inf") and not self._is_done
+        )
 
     def step(self) -> None:
         self._inner = self._inner or self._new_search()
         loop, local = self._inner
-        found = local.base
-        if found is not None and (found is loop.search.incumbent or local.stale >= STALE):
-            self._fit(loop.search, found)
+        restarts = local.restarts
+        if restarts and (restarts.base is loop.search.incumbent or restarts.is_stale):
+            self._fit(loop.search, restarts.base)
+            self._is_done = local.has_agreed
         account = loop.next_account()
         if account is not None:
             loop.step(account)

@@ -13,7 +13,7 @@ from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import SECOND
 
 FEW_FITS = 3  # of the mean fit's work: what it may cost ...
-NEGLIGIBLE = 0.05 * SECOND  # ... beyond this
+NEGLIGIBLE = 0.015 * SECOND  # ... beyond this
 
 
 class Unlimited(Method):
@@ -29,9 +29,6 @@ class Unlimited(Method):
 
     def applies(self) -> bool:
         return not self.is_done
-
-    def share(self) -> float:
-        return 4.0  # it soon ends, and the search waits for that
 
     def step(self) -> None:
         search, began = self.search, self.search.work.done

@@ -1,6 +1,7 @@
 """The local search: a tabu search over supports, with restarts.
 
-search        the method: rounds, restarts, and when they agree
+search        the method, which chooses the kind of each walk
+restart       where each round begins, and whether the rounds agree
 moves         all moves from one support, ranked; `pairs` adds moves of two columns
 tabu_list     which moves are forbidden for now
 pool          the few candidates that moves are usually ranked among

@@ -9,11 +9,17 @@ from grasp_cvx._search.methods.local.pairs import Move
 from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.walk import Walk
 from grasp_cvx._search.rules import Support
+from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit, Outcome
 
 TRIALS = 3  # new fits in a step; twice as many if none of those gives a move
 STACK = 8  # approximate fits in a step; more would leave fewer steps, which does worse
 NEAR = 30  # times its error: an approximate fit that is this near the incumbent gets an exact one
+
+
+def can_stack(search: Search) -> bool:
+    groups, size = search.groups, search.expected_size(search.incumbent)
+    return search.oracle.can_stack(len(groups.free) + size * groups.sizes.max(initial=0))
 
 
 class FittedWalk(Walk):
@@ -89,10 +95,13 @@ class ExactWalk(FittedWalk):
 class StackedWalk(FittedWalk):
     """For a loss that adds up over rows. Only a possible incumbent gets an exact fit."""
 
-    most_idle, shortlist = 15, STACK
+    most_idle = 15
 
     def __init__(self, x: Fit, pool: Pool, smoothing: float) -> None:
         super().__init__(x, pool, smoothing)
+        is_well_ranked = self.search.oracle.is_smooth_and_unconstrained
+        self.shortlist = TRIALS if is_well_ranked else STACK
+        self.most_idle = 6 if is_well_ranked else 15
         self.x = replace(x, outcome=Outcome.APPROXIMATE)
 
     def best_fit(self, to_beat: Fit) -> Fit | None:

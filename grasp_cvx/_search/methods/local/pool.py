@@ -11,8 +11,8 @@ from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
-SIZE = 150  # candidates in the pool, and two more for each member
-LIFETIME = 5.0  # times the work of choosing the pool: how long it serves
+SIZE = 300  # candidates in the pool, and two more for each member
+LIFETIME = 4.0  # times the work of choosing the pool: how long it serves
 MOST_SWAPS = 3_000_000  # to rank at once; beyond this the gradient chooses the pool
 MOST_RANKING_WORK = 0.1 * SECOND  # a pool that would take more gets fewer candidates
 

@@ -45,7 +45,7 @@ class UpdatedWalk(Walk):
 
     def __init__(self, search: Search, x: Fit, model: SwapModel) -> None:
         super().__init__(search, x)
-        self.most_idle = 25 if is_close(search) else 6
+        self.most_idle = 25 if is_close(search) else 10
         self.start, self.model, self.members = x, model.copy(), sorted(self.support)
         self.value, self._fixed_costs = x.merit, search.fixed_costs_at(x)
         self._tie = TARGET * abs(x.merit) + x.error

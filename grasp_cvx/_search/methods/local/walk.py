@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from grasp_cvx._search.methods.local.tabu_list import TabuList
+from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit
 
@@ -17,15 +18,22 @@ class Walk(ABC):
         self.support = search.support(x)
         self.best_support, self._idle = self.support, 0
         self._is_adapting = False
+        self.home: Support | None = None  # it ends if it gets there
+
+    @property
+    def has_returned(self) -> bool:
+        return self.support == self.home
 
     @property
     def is_over(self) -> bool:
-        return self._idle > self.most_idle
+        return self._idle > self.most_idle or self.has_returned
 
     def perturb(self, leaving: list[int], adapts: bool) -> None:
         """Drop these members. If it `adapts`, the others swap before the free places are filled,
         which may then go to another region."""
+        home = self.support
         self._drop(leaving)
+        self.home = None if self.support == home else home
         self.tabu.forbid(leaving, more=len(leaving) // 2)
         self.best_support, self._is_adapting = self.support, adapts
 

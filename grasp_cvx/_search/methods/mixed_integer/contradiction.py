@@ -18,8 +18,6 @@ from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import PROMISED
 from grasp_cvx._types import Box
 
-SHARE = 50.0  # of the work: as much as the search for a first point has
-
 
 class Contradiction(Method):
     """Each step lets HiGHS go on for a while. A support that it finds is fitted."""
@@ -35,9 +33,6 @@ class Contradiction(Method):
     def applies(self) -> bool:
         x = self.search.incumbent
         return not self._is_done and x is not None and not x.feasible and self.model.exists
-
-    def share(self) -> float:
-        return SHARE
 
     def step(self) -> None:
         try:

@@ -18,7 +18,6 @@ from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box, LinearProgram
 
 MOST_NONZEROS = 1_000_000  # of a program whose nodes HiGHS can solve in the time that a search has
-TIGHT = 0.02  # of a gap: with a wider one, HiGHS gains little on a dense model
 HUGE = 1e4  # a bound that lets a hundredth of a unit through a binary at its tolerance of 1e-6
 DROPPED = 1e-9  # HiGHS takes a smaller coefficient for zero
 GUESS = 4.0  # times the incumbent's largest entry: the side of a guessed box
@@ -48,11 +47,6 @@ class LinearModel:
         return (
             size is not None and size[2] <= MOST_NONZEROS and not self.search.rules.has_few_supports
         )
-
-    @property
-    def suits_highs(self) -> bool:
-        """Whether its cuts and dives are likely to do better than swaps."""
-        return self.exists and (not self.search.oracle.is_dense or self.search.gap < TIGHT)
 
     @cached_property
     def program(self) -> LinearProgram:

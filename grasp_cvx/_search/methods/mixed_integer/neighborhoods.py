@@ -19,6 +19,7 @@ from grasp_cvx._search.methods.mixed_integer.big_m import big_m_form, elastic
 from grasp_cvx._search.methods.mixed_integer.free_groups import FreeGroups
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.solver import NO_SUBPROBLEMS, BranchAndCut
+from grasp_cvx._search.methods.shares import suits_highs
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit, LinearProgram
@@ -28,7 +29,6 @@ FIRST_SIZE, LEAST_SIZE, GROWTH = 30.0, 6.0, 1.3  # of the number of free groups
 MOST_WORK, MOST_SETUPS = 0.12 * SECOND, 4  # on one neighbourhood: this, and as many setups again
 FIRST_WORK = 3  # times that, for the first one
 PENALTY, PENALTY_GROWTH, MOST_PENALTY = 100.0, 1.5, 1e6  # times a typical cost, for a whole row
-SHARE, IF_DENSE, WITHOUT_POINT = 12.0, 0.5, 50.0  # of the work
 PATIENCE = 2 * SECOND  # HiGHS gains seldom, but much
 # A small tree does not repay strong branching, or a restart.
 OPTIONS = NO_SUBPROBLEMS | {"mip_pscost_minreliable": 0, "mip_allow_restart": False}
@@ -54,13 +54,8 @@ class Neighborhoods(Method):
             return False
         return (self.search.oracle.is_linear or not x.feasible) and self.model.exists
 
-    def share(self) -> float:
-        if self.search.value == np.inf:
-            return WITHOUT_POINT
-        return SHARE if self.model.suits_highs else IF_DENSE
-
     def patience(self) -> float:
-        return PATIENCE if self.search.oracle.is_linear and self.model.suits_highs else 0.0
+        return PATIENCE if suits_highs(self.search) and self.model.exists else 0.0
 
     def step(self) -> None:
         try:

@@ -21,6 +21,7 @@ from grasp_cvx._search.methods.mixed_integer.solver import (
     BranchAndCut,
 )
 from grasp_cvx._search.methods.prover import Prover
+from grasp_cvx._search.methods.shares import suits_highs
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box, Fit
 from grasp_cvx._work import SECOND
@@ -29,7 +30,6 @@ WIDENING = 10.0  # of a guessed box
 MOST_SUBPROBLEMS = 3 * SECOND  # HiGHS cannot be paused in them, so with more they are left out
 MOST_TIGHTENING = 0.3 * SECOND  # for bounds by linear programs, unless a gap was asked for
 DELAY = 0.45 * SECOND  # before it begins, so that a search of low effort does not wait for those
-AT_ROOT, IN_TREE, IF_DENSE = 28.0, 2.0, 0.3  # its shares
 
 
 class WholeModel(Prover):
@@ -55,15 +55,12 @@ class WholeModel(Prover):
         is_due = search.settings.gap is not None or search.work.done >= self._due
         return is_due and self.model.exists
 
-    def share_off_course(self) -> float:
-        if not self.model.suits_highs:
-            return IF_DENSE
-        return AT_ROOT if self._is_at_first_root else IN_TREE
-
     @property
-    def _is_at_first_root(self) -> bool:
+    def is_promising(self) -> bool:
+        """At its first root, on a model that suits it."""
         run = self._run
-        return self._widening == 1 and (run is None or (run.is_at_root and run.has_subproblems))
+        is_at_root = run is None or (run.is_at_root and run.has_subproblems)
+        return self._widening == 1 and is_at_root and suits_highs(self.search)
 
     def step(self) -> None:
         has_first_point = self.search.value < np.inf and not self._had_point
@@ -101,7 +98,7 @@ class WholeModel(Prover):
         meter = model.meter(form)
         if search.settings.gap is not None:
             options = {"mip_rel_gap": 0.9 * search.settings.gap}
-        elif model.suits_highs and meter.subproblems <= MOST_SUBPROBLEMS:
+        elif suits_highs(search) and meter.subproblems <= MOST_SUBPROBLEMS:
             options = SUBPROBLEMS_AT_ROOT | {"mip_rel_gap": 0.0}
         else:
             options = NO_SUBPROBLEMS | {"mip_rel_gap": 0.0}

@@ -1,0 +1,66 @@
+"""Each method's share of the work. Only the ratios matter; recent gains add up to `REWARD` more.
+
+The columns are for the kinds of model:
+
+    dense     over a fifth of its matrices' entries are nonzero, as in a regression
+    sparse    any other nonlinear model, such as an outline on a grid
+    linear    a piecewise-linear one that is sparse, or whose gap is small: HiGHS does well on these
+    no_point  any model, until it has a feasible point
+
+The last column holds in place of those while a method says that it `is_urgent`.
+"""
+
+from typing import NamedTuple
+
+from grasp_cvx._search.method import Method
+from grasp_cvx._search.state import Search
+
+
+class Shares(NamedTuple):
+    dense: float
+    sparse: float
+    linear: float
+    no_point: float
+    urgent: float = 0.0
+
+
+SHARES = {
+    #                          dense sparse linear no point urgent
+    "Grasp":            Shares(  8,     8,     8,     8),  # if its head start was not enough
+    "Fill":             Shares(  1,     1,     1,     1),  # likewise
+    "LocalSearch":      Shares( 10,     6,   3.5,     2,    50),  # urgent in its first walk
+    "StandIn":          Shares(1.5,     1,   0.5,     1,    10),  # urgent for a maximum
+    "OneFewer":         Shares(  4,     4,     4,     4),
+    "ForwardSelection": Shares(  4,     4,     4,     4),  # it soon ends, and the search waits
+    "Unlimited":        Shares(  4,     4,     4,     4),  # likewise
+    "Reweighting":      Shares(  1,    16,    16,    16,    24),  # urgent once begun, if not dense
+    "BranchAndBound":   Shares(0.3,  0.15,  0.15,  0.15,    40),  # urgent while on course
+    "Contradiction":    Shares( 50,    50,    50,    50),
+    "Neighborhoods":    Shares(  1,     1,    12,    50),
+    "WholeModel":       Shares(0.6,     1,     2,     2,    28),  # urgent at its root, or on course
+}  # fmt: skip
+OTHER = Shares(1, 1, 1, 1, 1)
+REWARD = 8.0
+IN_PROOF = 5.0  # times its work: what a search for points is charged, once the budget is spent
+BEHIND = 5.0  # the least share of a prover that is not urgent, if a gap was asked for
+# Within the local search: the work of walks on updates over that of walks on fits.
+UPDATES, UPDATES_IF_CLOSE = 0.3, 4.0
+SMALL_GAP = 0.02  # with a wider one, HiGHS gains little on a dense model
+
+
+def share_of(method: Method) -> float:
+    search, shares = method.search, SHARES.get(type(method).__name__, OTHER)
+    if method.is_urgent:
+        return shares.urgent
+    if search.value == float("inf"):
+        share = shares.no_point
+    elif suits_highs(search):
+        share = shares.linear
+    else:
+        share = shares.dense if search.oracle.is_dense else shares.sparse
+    return max(share, BEHIND) if method.proves and search.settings.gap is not None else share
+
+
+def suits_highs(search: Search) -> bool:
+    """Whether its cuts and dives are likely to do better than swaps."""
+    return search.oracle.is_linear and (not search.oracle.is_dense or search.gap < SMALL_GAP)
