@@ -8,16 +8,21 @@ The budget decides where the sequence of steps ends, and never which step is nex
 that nothing else ends, more effort is never worse.
 """
 
+import numpy as np
+
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.state import Search
 from grasp_cvx._work import SECOND
 
 FULL_BUDGET = 4 * SECOND
 LARGE_FITS = 12  # a large model's budget, in fits on GraSP's merged support: a few iterations
+RANKINGS = 3  # or, if that is more, in so many times as many rankings of all swaps
 
 
 def full_budget(search: Search) -> float:
-    return max(FULL_BUDGET, LARGE_FITS * merged_fit_work(search))
+    own = np.arange(len(search.groups.free) + search.expected_size(search.incumbent))
+    ranking = search.oracle.quadratic_work(own, None)
+    return max(FULL_BUDGET, LARGE_FITS * max(merged_fit_work(search), RANKINGS * ranking))
 
 
 def merged_fit_work(search: Search) -> float:

@@ -18,7 +18,7 @@ from grasp_cvx._tolerances import MACHINE_EPSILON
 from grasp_cvx._types import Program
 from grasp_cvx._work import Work
 
-MOST_COLUMNS, QUICK_COLUMNS = 500, 250
+MOST_COLUMNS = 500
 USUAL_STEPS = 30  # of Newton's method for the ridge, each with two factorisations
 MOST_ENTRIES = 20_000_000  # of the matrices, which are written out
 PENALTY = 100.0  # times the unit diagonal: the weight of the squared equalities in the Gram matrix

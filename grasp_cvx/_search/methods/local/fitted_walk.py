@@ -35,11 +35,10 @@ class FittedWalk(Walk):
     def best_fit(self, to_beat: Fit) -> Fit | None:
         return self.best
 
-    def _move(self, only_downhill: bool, only_swaps: bool) -> bool:
+    def _move(self, only_downhill: bool) -> bool:
         self.search.check_limits()
         moves = self.pool.moves(self.x, self.support, self.smoothing)
-        best = moves.best(self.shortlist, self.tabu, only_swaps)
-        y = self._best_of([move for move in best if move.change < 0 or not only_swaps])
+        y = self._best_of(moves.best(self.shortlist, self.tabu))
         if y is None or (only_downhill and not y.beats(self.x)):
             return False
         self.x, self.support = y, self.search.support(y)

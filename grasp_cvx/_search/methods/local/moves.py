@@ -46,7 +46,7 @@ class Moves:
         changes[-1, -1] = np.inf
         changes[:-1] += (costs - fixed_costs[groups])[:, None]
 
-    def best(self, count: int, tabu: TabuList, only_swaps: bool = False) -> list[Move]:
+    def best(self, count: int, tabu: TabuList) -> list[Move]:
         """The best moves that are not tabu, the best first. It strikes the others from `changes`.
 
         A member that may not leave still may for a pair, as equalities leave few other moves.
@@ -54,8 +54,6 @@ class Moves:
         changes, may_not_enter = self.changes, tabu.may_not_enter
         changes[:, :-1][:, may_not_enter[self.entering]] = np.inf
         changes[[self.members.index(c) for c in tabu.may_not_leave if c in self.members]] = np.inf
-        if only_swaps:
-            changes[-1] = changes[:, -1] = np.inf
         is_single = self.search.groups.singletons
         shortlist = ranked(-changes.ravel(), count if is_single else max(count, SHORTLIST))
         i, j = np.divmod(shortlist, changes.shape[1])
@@ -65,16 +63,11 @@ class Moves:
             order = ranked(-predicted, count)
             i, j, predicted = i[order], j[order], predicted[order]
         moves = list(map(self._move, predicted.tolist(), i.tolist(), j.tolist()))
-        if (
-            is_single
-            and not only_swaps
-            and (
-                pairs := pair_moves(
-                    self.search, self.model, self.members, self.fixed_costs, count, may_not_enter
-                )
+        if is_single:
+            moves += pair_moves(
+                self.search, self.model, self.members, self.fixed_costs, count, may_not_enter
             )
-        ):
-            moves += pairs
+        if len(moves) > len(predicted):
             moves = [moves[m] for m in ranked(-np.array([move.change for move in moves]), count)]
         return moves
 

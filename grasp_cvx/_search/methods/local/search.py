@@ -18,6 +18,8 @@ from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
 SMOOTHINGS = 1.0, 3.0, 0.5, 2.0  # of the quadratic model, one for each round in turn
+DEBT = 0.04 * SECOND
+ROUNDS = 30
 SLICE = 0.002 * SECOND  # of work, between two turns of the loop
 PATIENCE, LEAST_PATIENCE = 250, 0.25 * SECOND  # in fits; and in work, if those are cheap
 
@@ -53,7 +55,9 @@ class LocalSearch(Method):
             return self._work_to_agree
         if search.oracle.has_kinks and can_stack(search):
             return FULL_BUDGET
-        return max(PATIENCE * search.cache.mean_fit_work, LEAST_PATIENCE)
+        rounds = self.restarts.rounds if self.restarts else 0
+        of_rounds = ROUNDS * self._work_on_updates / max(rounds, 1)
+        return max(PATIENCE * search.cache.mean_fit_work, LEAST_PATIENCE, of_rounds)
 
     def step(self) -> None:
         search, began = self.search, self.search.work.done
@@ -102,7 +106,7 @@ class LocalSearch(Method):
             return self._walk_from(self.proposals.pop(0), restarts)
         walk = self._walk_from(restarts.base, restarts)
         if restarts.stale >= 0:
-            walk.perturb(*restarts.leaving(walk.support))
+            walk.perturb(restarts.leaving(walk.support))
         elif (incumbent := self.search.incumbent) and restarts.base is not incumbent:
             walk.home = self.search.support(incumbent)
         return walk
@@ -125,5 +129,5 @@ class LocalSearch(Method):
         if is_exact(search) and not (rules.has_bounds or rules.has_min_sizes):
             return True
         if is_close(search):
-            return self._work_on_updates <= UPDATES_IF_CLOSE * self._work_on_fits
+            return self._work_on_updates <= UPDATES_IF_CLOSE * (self._work_on_fits + DEBT)
         return not is_first and self._work_on_updates < UPDATES * self._work_on_fits

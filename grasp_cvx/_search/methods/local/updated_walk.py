@@ -64,13 +64,13 @@ class UpdatedWalk(Walk):
             self._remove(choice)
         self.support, self.lowest = frozenset(self.members), self._estimate()
 
-    def _move(self, only_downhill: bool, only_swaps: bool) -> bool:
+    def _move(self, only_downhill: bool) -> bool:
         search, model, rules = self.search, self.model, self.search.rules
         passes = max(model.blocks.shape[1], 1)  # one for each column of a group that moves
         is_plain = rules.groups.singletons and not (rules.has_bounds or len(rules.block_limits))
         search.work.add((CALLS + ENTRY * passes * model.R.size) * (1 if is_plain else 2))
         moves = Moves(search, model, self.members, self._fixed_costs)
-        best = moves.best(1, self.tabu, only_swaps)
+        best = moves.best(1, self.tabu)
         if not best or (only_downhill and best[0].change >= -self._tie):
             return False
         _, leaving, entering = best[0]

@@ -17,7 +17,6 @@ class Walk(ABC):
         self.search, self.tabu = search, TabuList(search)
         self.support = search.support(x)
         self.best_support, self._idle = self.support, 0
-        self._is_adapting = False
         self.home: Support | None = None  # it ends if it gets there
 
     @property
@@ -28,24 +27,17 @@ class Walk(ABC):
     def is_over(self) -> bool:
         return self._idle > self.most_idle or self.has_returned
 
-    def perturb(self, leaving: list[int], adapts: bool) -> None:
-        """Drop these members. If it `adapts`, the others swap before the free places are filled,
-        which may then go to another region."""
+    def perturb(self, leaving: list[int]) -> None:
+        """Drop these members. They stay tabu until most of their places are filled."""
         home = self.support
         self._drop(leaving)
-        self.home = None if self.support == home else home
         self.tabu.forbid(leaving, more=len(leaving) // 2)
-        self.best_support, self._is_adapting = self.support, adapts
+        self.best_support, self.home = self.support, None if self.support == home else home
 
     def step(self) -> None:
         before = self.support
-        has_moved = self._move(
-            only_downhill=self._is_adapting or self._idle == self.most_idle,
-            only_swaps=self._is_adapting,
-        )
-        if not has_moved:
-            self._idle = 0 if self._is_adapting else self.most_idle + 1
-            self._is_adapting = False
+        if not self._move(only_downhill=self._idle == self.most_idle):
+            self._idle = self.most_idle + 1
             return
         self.tabu.note_move(before - self.support, self.support - before)
         self._idle += 1
@@ -61,7 +53,7 @@ class Walk(ABC):
         """Move to the support without these members, which then counts as the best so far."""
 
     @abstractmethod
-    def _move(self, only_downhill: bool, only_swaps: bool) -> bool:
+    def _move(self, only_downhill: bool) -> bool:
         """Change `support`. Returns False if there is no move."""
 
     @abstractmethod
