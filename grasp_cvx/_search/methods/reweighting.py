@@ -33,6 +33,7 @@ class Reweighting(Method):
         self.is_done = False
         self.goes_first = search.has_only_fixed_costs
         self._points: list[Relaxed] = []
+        self._settling = 0  # rounds at fixed prices so far
         self._is_over = False  # but for the offer
         self._ignores_objective = not search.oracle.has_objective
         self._price_alone = 1.0  # of each group, while it does
@@ -69,8 +70,8 @@ class Reweighting(Method):
         forecast = solver.first_solve_work + later_solves * solver.solve_work
         if forecast > MOST_WORK:
             return None
-        if not self._points:
-            self.search.work.require(forecast / 2)  # so that cheaper methods have their turn first
+        if not self._points and self.search.oracle.is_dense:
+            self.search.work.require(forecast / 2)  # so that the swaps have their turn first
         return self._on_constraints_alone() if self._ignores_objective else self._at_higher_price()
 
     def _on_constraints_alone(self) -> Relaxed | None:
@@ -93,6 +94,8 @@ class Reweighting(Method):
                 l1.set_price(FIRST_PRICE * l1.possible_gain(x) / max(len(x.members), 1))
             return x
         x = points[-1]
+        if (settled := self._at_same_price(x)) is not None:
+            return settled
         may_save = x.fit.fixed_cost > self.search.rules.forced_cost and len(points) <= ROUNDS
         is_priced_out = l1.price > l1.possible_gain(x) or len(points) > MOST_ROUNDS
         if is_priced_out or not (len(x.surplus) or may_save):
@@ -104,6 +107,15 @@ class Reweighting(Method):
             return None
         is_far = len(y.surplus) > self.search.rules.sparsity or len(y.members) >= len(x.members)
         l1.adjust_prices(y, GROWTH**2 if is_far else GROWTH, l1.possible_gain(y))
+        return y
+
+    def _at_same_price(self, x: Relaxed) -> Relaxed | None:
+        """Near the limits, a few rounds at fixed prices clear away the small entries."""
+        is_near = 0 < len(x.surplus) <= len(x.members) / 2
+        if not is_near or self._settling >= ROUNDS:
+            return None
+        y = self.l1.solve(self.l1.group_prices / (x.sizes + EPSILON * x.median))
+        self._settling = ROUNDS if y is None or y.has_members_of(x) else self._settling + 1
         return y
 
     def _offer(self) -> None:

@@ -28,7 +28,7 @@ SHARES = {
     #                          dense sparse linear no point urgent
     "Grasp":            Shares(  8,     8,     8,     8),  # if its head start was not enough
     "Fill":             Shares(  1,     1,     1,     1),  # likewise
-    "LocalSearch":      Shares( 10,     6,   3.5,     2,    50),  # urgent in its first walk
+    "LocalSearch":      Shares( 10,     6,   3.5,     2,    50),  # urgent in its first descent
     "StandIn":          Shares(1.5,     1,   0.5,     1,    10),  # urgent for a maximum
     "OneFewer":         Shares(  4,     4,     4,     4),
     "ForwardSelection": Shares(  4,     4,     4,     4),  # it soon ends, and the search waits

@@ -34,7 +34,7 @@ class LocalSearch(Method):
         self.pool = Pool(search)
         self.restarts: Restarts | None = None
         self.proposals: list[Fit] = []  # other methods' points; every other round starts at one
-        self.is_urgent = True  # in its first walk, which is the most that a low effort can buy
+        self.is_urgent = True  # in its first descent, which is the most that a low effort can buy
         self._walk: Walk | None = None
         self._known: Fit | None = None  # the incumbent after the last step
         self._model: tuple[Fit, SwapModel] | None = None  # at the last start
@@ -83,7 +83,7 @@ class LocalSearch(Method):
             self._charge(walk, search.work.done - began)
             if search.incumbent is not self._known:
                 self._note_gain(restarts)
-        self.is_urgent = was_urgent and not restarts.rounds
+        self.is_urgent = was_urgent and not restarts.rounds and walk.is_gaining
         search.agreeing_restarts = (restarts.returns + restarts.rediscoveries) * restarts.agree
 
     def _note_gain(self, restarts: Restarts) -> None:

@@ -24,6 +24,10 @@ class Walk(ABC):
         return self.support == self.home
 
     @property
+    def is_gaining(self) -> bool:
+        return not self._idle
+
+    @property
     def is_over(self) -> bool:
         return self._idle > self.most_idle or self.has_returned
 
