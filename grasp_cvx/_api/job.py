@@ -160,6 +160,8 @@ class Job:
             attempt.improve(self.options.effort, self.options.effort >= 1)
             self.prove(attempt)
         attempt.history.summarize(attempt.accounts)
+        if self.options.gap is not None:
+            attempt.history.progress(attempt.search, force=True)
         return attempt
 
     def improve(self, attempt: Attempt, effort: float, keeps_guarantees: bool = True) -> None:
@@ -175,7 +177,6 @@ class Job:
         if self.options.gap is not None:
             with self._running(attempt):
                 attempt.prove(self.options.gap)
-            attempt.history.progress(attempt.search, force=True)
 
     @contextmanager
     def _running(self, attempt: Attempt) -> Iterator[None]:

@@ -1,8 +1,9 @@
 """When a search ends, unless its gap closes or the user's limits end it first.
 
-It has *stalled* when the work since its last gain is more than any method's patience, plus the work
-that its own methods took to get to that gain. It is *spent* when it has done the full budget.
-`effort` multiplies both, but the methods that go first may use one full budget at any effort.
+It has *stalled* when the work since its last gain is more than its patience, plus the work that it
+took to get to that gain. The patience is the most that any method asks for, and at least `PATIENCE`
+fits unless the restarts agree. It is *spent* when it has done the full budget. `effort` multiplies
+both, but the methods that go first may use one full budget at any effort.
 
 The budget decides where the sequence of steps ends, and never which step is next. So in one search
 that nothing else ends, more effort is never worse.
@@ -17,6 +18,8 @@ from grasp_cvx._work import SECOND
 FULL_BUDGET = 4 * SECOND
 LARGE_FITS = 12  # a large model's budget, in fits on GraSP's merged support: a few iterations
 RANKINGS = 3  # or, if that is more, in so many times as many rankings of all swaps
+PATIENCE = 250  # fits, or ...
+LEAST_PATIENCE = 0.25 * SECOND  # ... this long, if fits are cheap
 
 
 def full_budget(search: Search) -> float:
@@ -64,4 +67,6 @@ class Budget:
         if self.search.value == float("inf"):  # there is no point to return yet
             return False
         patience = max(method.patience() for method in self.methods)
+        if not self.search.agreeing_restarts:
+            patience = max(patience, PATIENCE * self.search.cache.mean_fit_work, LEAST_PATIENCE)
         return self._idle > self.effort * (patience + self._until_gain)

@@ -18,6 +18,7 @@ class UnlimitedOptimum:
 
     fit: Fit | None = None
     work: float = 0.0
+    has_ended: bool = False
     bound: float = -inf  # certified; infinite if no point at all is feasible
 
 

@@ -239,7 +239,7 @@ class Search:
             or fit.beats(best)
             or (fit.value < best.value and np.array_equal(fit.columns, best.columns))
         ):
-            self.incumbent = fit
+            self.incumbent, self.agreeing_restarts = fit, 0
 
     def quadratic(self, fit: Fit, members: Indices, pool: Indices | None) -> Quadratic:
         """A quadratic model at the fit, on the columns of `pool` or on all."""

@@ -1,6 +1,7 @@
 """`effort`, and the searches that need more than single swaps."""
 
 import math
+import re
 from itertools import combinations
 
 import cvxpy as cp
@@ -74,3 +75,20 @@ def test_a_start_where_small_supports_are_outside_the_domain():
     result = solve(cp.Maximize(cp.log_det(sensors.T @ cp.diag(w) @ sensors)), sparsity=4)
     subsets = np.array(list(combinations(range(30), 4)))
     assert result.value == pytest.approx(2 * np.linalg.slogdet(sensors[subsets])[1].max(), rel=1e-5)
+
+
+def test_a_seed_repeats_and_another_takes_other_steps():
+    def values(seed):
+        return [record.value for record in solve(rugged(), sparsity=14, seed=seed).history]
+
+    assert values(1) == values(1)
+    assert len({tuple(values(seed)) for seed in range(3)}) > 1
+    with pytest.raises(ValueError, match="seed"):
+        values(-1)
+
+
+def test_verbose_shows_each_methods_work_and_gains(capsys):
+    solve(rugged(), sparsity=10, effort=0.05, verbose=True)
+    assert re.search(
+        r"GraSP +[\d.]+ s +[1-9].*the local search +[\d.]+ s +\d", capsys.readouterr().out, re.S
+    )

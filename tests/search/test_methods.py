@@ -5,12 +5,13 @@ from unittest.mock import patch
 import cvxpy as cp
 import numpy as np
 import pytest
-from grasp_cvx._search.methods.tabu import neighborhood
 from helpers import normal, regression
 
 from grasp_cvx import count_nonzero, solve, sparsest
 from grasp_cvx._search import run
 from grasp_cvx._search.methods.default import default_methods
+from grasp_cvx._search.methods.local import moves, search
+from grasp_cvx._search.methods.local.restart import Restarts
 
 
 def one_iteration(seed):
@@ -38,6 +39,19 @@ def balanced(seed):
     (A, b), x = regression(40, 120, 12, rho=0.8, noise=1, seed=seed), cp.Variable(120)
     sums = cp.sum(x.reshape((30, 4), order="C"), axis=1)
     return solve(cp.sum_squares(A @ x - b), sparsity=8, constraints=[sums == 0], effort=0.5).value
+
+
+def levelled(seed):
+    """The least worst error in a smooth profile, by 22 of 200 bumps."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, 120)[:, None]
+    bumps = np.exp(-(((t - rng.uniform(-0.1, 1.1, 200)) / rng.uniform(0.03, 0.1, 200)) ** 2))
+    error = bumps @ cp.Variable(200, nonneg=True) - 2 - np.sin(9 * t[:, 0] + seed)
+    return solve(cp.norm_inf(error), sparsity=22, effort=0.15).value
+
+
+def median(seed):
+    A, b = regression(60, 1500, 25, rho=0.9, noise=1, seed=seed)
+    return solve(cp.norm1(A @ cp.Variable(1500) - b), sparsity=12, effort=0.3).value
 
 
 def decaying(seed):
@@ -101,8 +115,8 @@ def too_few_trades(seed):
 MISSED_ON = {
     "Grasp": one_iteration,
     "Fill": bumps,
-    "Walks": correlated,
-    "TabuSearch": balanced,
+    "LocalSearch": correlated,
+    "StandIn": levelled,
     "ForwardSelection": decaying,
     "Unlimited": sparse_by_itself,
     "Reweighting": outline,
@@ -121,11 +135,11 @@ def without(name):
     return patch.object(run, "default_methods", others)
 
 
-def assert_missed(switched_off, loss_of):
+def assert_missed(switched_off, loss_of, seeds=3):
     """By at least a twentieth, on the average of a few seeds."""
-    with_it = np.array([loss_of(seed) for seed in range(3)])
+    with_it = np.array([loss_of(seed) for seed in range(seeds)])
     with switched_off:
-        without_it = np.array([loss_of(seed) for seed in range(3)])
+        without_it = np.array([loss_of(seed) for seed in range(seeds)])
     assert np.mean(without_it / with_it) > 1.05
 
 
@@ -147,4 +161,23 @@ def test_every_method_has_such_a_test():
 
 
 def test_pair_moves_are_missed():
-    assert_missed(patch.object(neighborhood, "pair_moves", return_value=[]), balanced)
+    assert_missed(patch.object(moves, "pair_moves", return_value=[]), balanced, seeds=6)
+
+
+def test_stacked_fits_are_missed():
+    assert_missed(patch.object(search, "can_stack", return_value=False), median)
+
+
+def test_an_easy_model_ends_early_and_a_hard_one_does_not():
+    A = normal(200, 600)
+    easy = cp.norm1(A @ cp.Variable(600) - A[:, :5].sum(axis=1) - normal(200, seed=1) / 4)
+    with patch.object(
+        Restarts, "note_round", autospec=True, side_effect=Restarts.note_round
+    ) as rounds:
+        assert "restarts came back" in solve(easy, sparsity=5).message
+    assert rounds.call_count < 40
+    A, b = regression(60, 1500, 25, rho=0.9, noise=1)
+    assert (
+        "used up its budget"
+        in solve(cp.norm1(A @ cp.Variable(1500) - b), sparsity=12, effort=0.3).message
+    )

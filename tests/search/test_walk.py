@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from grasp_cvx._search.methods.local.walks import walk_from
 from helpers import best_subset, regression
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,6 +11,7 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.job import begin
 from grasp_cvx._api.path import quick_path
 from grasp_cvx._search.methods.local.pool import Pool
+from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, model_at
 
 
 def job_for(seed, groups=None, has_budget=False, cost=None):
@@ -24,15 +24,13 @@ def job_for(seed, groups=None, has_budget=False, cost=None):
 @given(st.integers(0, 99), st.booleans(), st.booleans(), st.sampled_from([None, 0.5]))
 def test_the_value_after_each_move_is_that_of_a_fit(seed, has_groups, has_budget, cost):
     groups = np.arange(24) ** 2 // 50 if has_groups else None
-    search, rng = (
-        job_for(seed, groups, has_budget, cost).prepare(5).search,
-        np.random.default_rng(0),
-    )
+    search = job_for(seed, groups, has_budget, cost).prepare(5).search
     accuracy = 1e-3 if has_budget else 1e-6  # the model has a penalty in place of an equality
     with np.errstate(all="ignore"):
-        walk, supports = walk_from(search.fit([0, 3]), Pool(search)), set()
+        start, supports = search.fit([0, 3]), set()
+        walk = UpdatedWalk(search, start, model_at(start, Pool(search), 1.0))
         for _ in range(25):
-            walk.step(rng, only_downhill=False)
+            walk.step()
             supports.add(walk.support)
             assert walk.value == pytest.approx(search.fit(walk.support).value, rel=accuracy)
     assert len(supports) > 5

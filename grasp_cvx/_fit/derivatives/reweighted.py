@@ -1,6 +1,7 @@
-"""Smooth a fit's kinks as reweighted least squares does. It takes no solve, unlike the central path.
+"""Smooth a fit's kinks as reweighted least squares does, which needs no solve.
 
-With `v = weight * u / 2` and `r = sqrt(v**2 + mu**2)` at the fit, `abs(v)` becomes `v**2 / (2 * r)`.
+With `v = weight * u / 2` and `r = sqrt(v**2 + mu**2)` at the fit,
+`abs(v)` becomes `v**2 / (2 * r)`.
 """
 
 from dataclasses import replace

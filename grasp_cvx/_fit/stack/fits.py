@@ -79,16 +79,15 @@ class Stack:
     def best(self, fixed_costs: Floats, refine_below: float) -> Fit | None:
         """The fit with the lowest value. None if no step could be taken."""
         try:
-            losses, points = self._descend(ROUGH if self.rows.is_smoothed else ROUGH[:2])
+            losses, points = self._descend(ROUGH)
             values = np.where(np.isfinite(losses), losses + fixed_costs, np.inf)
             place = int(ranked(-values, 1).sum())
             loss, point = losses[place], points[place]
             self._keep_only(place)
-            if (
-                self.rows.is_smoothed
-                and values[place] < refine_below + ROUGH_ERROR * self.rows.magnitude
-            ):
-                (loss,), (point,) = self._descend(FINE)
+            if values[place] < refine_below + ROUGH_ERROR * self.rows.magnitude:
+                (refined,), (other,) = self._descend(FINE)
+                if refined < loss:  # with no line search, a step may overshoot
+                    loss, point = refined, other
         except np.linalg.LinAlgError:
             return None
         return self._fit(point, loss, fixed_costs[place]) if np.isfinite(loss) else None
@@ -98,6 +97,7 @@ class Stack:
         rows = self.rows
         M, linear = rows.M[self.places], rows.linear[self.places]
         kinds = len(rows.main) + 3 * len(rows.inner) + self._has_bounds
+        smoothings = smoothings if rows.is_smoothed else smoothings[:2]  # plain Newton steps
         for number, mu in enumerate(smoothings + smoothings[-1:] * MOST_EXTRA_STEPS, 1):
             self.work.add(stack_step_work(M.shape, kinds))
             if not self._step(M, linear, mu) and number >= len(smoothings):

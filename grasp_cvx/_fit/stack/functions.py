@@ -124,9 +124,9 @@ class Constraints(Smooth):
             return False
         was_active = self.state > 0
         self.state = np.where(was_active, self.stiffness * new.clip(0), TINY * (new > 0))
-        return bool(np.any(was_active != (new > 0)))
+        return bool(np.any((was_active != (new > 0)) | (u > CLOSE * self.sizes)))
 
     def values(self, u: Floats) -> Floats:
-        """A row that is curved is met only to first order, and costs its multiplier for the rest."""
+        """A curved row is met only to first order, and costs its multiplier for the rest."""
         u = np.abs(u) if self.is_equality else u.clip(0)
         return u * np.where(np.abs(self.state) > TINY, np.abs(self.state), self.stiffness * u)

@@ -86,7 +86,7 @@ class Rows:
     def _add_inner(self, term: Term, M: Floats, u: Floats) -> None:
         """Rows that stay at zero are left out, as those of a bound on each entry's modulus do."""
         f = term.function
-        is_empty: Mask = f.segment_sums(M.any(axis=1) + np.abs(f.values(u))) == 0
+        is_empty: Mask = f.segment_sums(np.abs(M).sum(axis=1) + np.abs(f.values(u))) == 0
         if len(rows := np.flatnonzero(~is_empty)):
             f = f.take(rows)
             function = Lengths(f, u[rows]) if isinstance(f, Norms | PiecewiseLinear) else Smooth(f)

@@ -26,12 +26,18 @@ class BranchAndBound(Prover):
 
     @property
     def is_promising(self) -> bool:
-        """If the supports are few; or in its trial, if the columns are."""
-        is_on_trial = self.work_done < TRIAL and self.search.groups.count <= MOST_ON_TRIAL
-        return self.is_guaranteed or is_on_trial
+        """If the supports are few; or in its trial. Its root may repeat the fit with no limit, so
+        the trial waits for that, unless its nodes are a quadratic's."""
+        search = self.search
+        may_begin = search.oracle.has_quadratic_loss or search.cache.unlimited.has_ended
+        return self.is_guaranteed or (self._is_on_trial and may_begin)
+
+    @property
+    def _is_on_trial(self) -> bool:
+        return self.work_done < TRIAL and self.search.groups.count <= MOST_ON_TRIAL
 
     def patience(self) -> float:
-        return 2 * TRIAL if self.applies() and self.is_promising else 0.0
+        return 3 * TRIAL if self.applies() and self._is_on_trial else 0.0
 
     def step(self) -> None:
         search = self.search

@@ -13,7 +13,7 @@ from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.grasp import Grasp
-from grasp_cvx._search.methods.local.search import LEAST_PATIENCE, LocalSearch
+from grasp_cvx._search.methods.local.search import LocalSearch
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._search.variants.choice import run_variant
 from grasp_cvx._types import Fit
@@ -34,10 +34,6 @@ class OneFewer(Method):
 
     def applies(self) -> bool:
         return self._next_size() >= 0
-
-    def patience(self) -> float:
-        inner = () if self._inner is None else self._inner.accounts
-        return max((account.method.patience() for account in inner), default=LEAST_PATIENCE)
 
     def step(self) -> None:
         if self._inner is None or self._inner.search.rules.sparsity != self._next_size():

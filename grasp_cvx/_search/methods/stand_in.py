@@ -4,6 +4,8 @@ Its steps are cheap, and its landscape is far smoother. It is a source of points
 values say nothing of the true ones, so it never gives a bound.
 """
 
+from math import inf
+
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
@@ -14,7 +16,10 @@ from grasp_cvx._types import Fit
 
 
 class StandIn(Method):
-    """Its steps are those of a search of its own. The true local search starts from its finds."""
+    """Its steps are those of an inner search, whose observer it is.
+
+    The true local search starts some of its rounds from the fits.
+    """
 
     name = "the smooth stand-in"
 
@@ -22,21 +27,19 @@ class StandIn(Method):
         super().__init__(search)
         self.true_local = true_local
         self._inner: tuple[Loop, LocalSearch] | None = None
-        self._is_done = False
+        self._is_done = not search.oracle.has_kinks
         self.is_urgent = search.oracle.has_maxima
 
     def applies(self) -> bool:
-        return (
-            self.search.oracle.has_kinks and self.search.value < float("inf") and not self._is_done
-        )
+        return not self._is_done and self.search.value < inf
 
     def step(self) -> None:
         self._inner = self._inner or self._new_search()
         loop, local = self._inner
-        restarts = local.restarts
+        restarts = local.restarts  # its incumbents are fitted, and the best of each fresh start
         if restarts and (restarts.base is loop.search.incumbent or restarts.is_stale):
             self._fit(loop.search, restarts.base)
-            self._is_done = local.has_agreed
+            self._is_done = loop.search.agreeing_restarts > 0
         account = loop.next_account()
         if account is not None:
             loop.step(account)

@@ -39,7 +39,7 @@ class Unlimited(Method):
             grown = grown or self._conclude(fit)
         self.progress.fit = grown or fit
         self.progress.work += search.work.done - began
-        self.is_done = grown is None
+        self.is_done = self.progress.has_ended = grown is None
 
     def _first_fit(self) -> Fit:
         """On the incumbent's groups, but free of the minimum sizes."""

@@ -1,4 +1,4 @@
-"""Walks that rank all moves on a quadratic model at each step, and let fits choose among the best."""
+"""Walks that rank the moves on a new quadratic model at each step, and fit the best few."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -56,7 +56,7 @@ class FittedWalk(Walk):
 
 
 class ExactWalk(FittedWalk):
-    """For any model. A fit that cannot beat the incumbent is cut off, and compares by an estimate."""
+    """For any model. A fit that cannot beat the incumbent is cut off, with an estimate."""
 
     most_idle, shortlist = 20, 15
 

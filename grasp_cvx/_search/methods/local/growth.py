@@ -25,15 +25,12 @@ class Growth:
         self._pool.search = search
         for _ in range(MOST_MODELS):
             walk = UpdatedWalk(search, x, model_at(x, self._pool, 1.0))
-            before, walk.most_idle = walk.support, self.idle * is_exact(search)
+            before, walk.most_idle = walk.support, self.idle
             while not walk.is_over:
                 walk.step()
             if walk.best_support == before:
                 return
             fit = search.fit(walk.best_support, x)
-            has_only_grown = (
-                search.oracle.is_smooth_and_unconstrained and before < walk.best_support
-            )
-            if is_exact(search) or not fit.beats(x) or has_only_grown:
+            if is_exact(search) or not fit.beats(x):
                 return
             x = fit

@@ -57,7 +57,7 @@ class Moves:
         is_single = self.search.groups.singletons
         shortlist = ranked(-changes.ravel(), count if is_single else max(count, SHORTLIST))
         i, j = np.divmod(shortlist, changes.shape[1])
-        predicted = changes[i, j]
+        predicted: Floats = changes[i, j]
         if not is_single:
             predicted = self._group_changes(i, j)
             order = ranked(-predicted, count)

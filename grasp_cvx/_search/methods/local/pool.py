@@ -11,7 +11,7 @@ from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
-SIZE = 300  # candidates in the pool, and two more for each member
+SIZE = 250  # candidates in the pool, and two more for each member
 LIFETIME = 4.0  # times the work of choosing the pool: how long it serves
 MOST_SWAPS = 3_000_000  # to rank at once; beyond this the gradient chooses the pool
 MOST_RANKING_WORK = 0.1 * SECOND  # a pool that would take more gets fewer candidates
@@ -29,14 +29,12 @@ class Pool:
 
     def moves(self, x: Fit, support: Support, smoothing: float) -> Moves:
         """The moves from `x`, whose support this is."""
+        best = self.search.incumbent or x
         if self._serves(x):
             found = self._among(self._columns, x, support, smoothing)
             # The best point is left uphill only when a pool that was chosen there shows no gain.
-            if (
-                x is not self.search.incumbent
-                or x is self._chosen_at
-                or found.changes.min() < -x.error
-            ):
+            is_best = x.rank <= (best.tier, best.merit + x.error)
+            if not is_best or x is self._chosen_at or found.changes.min() < -x.error:
                 return found
         return self._with_new_pool(x, support, smoothing)
 

@@ -1,7 +1,7 @@
 """Iterated tabu search over the allowed supports: walks, each from a restart.
 
-A quadratic with no bounds needs only walks on updates. On any other model those are cheap but rough,
-so they take turns with walks on fits, which are stacked if the model allows.
+A quadratic with no bounds needs only walks on updates. On any other model those are cheap but
+rough, so they take turns with walks on fits, which are stacked if the model allows.
 """
 
 from grasp_cvx._search.budget import FULL_BUDGET
@@ -18,10 +18,9 @@ from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
 SMOOTHINGS = 1.0, 3.0, 0.5, 2.0  # of the quadratic model, one for each round in turn
-DEBT = 0.04 * SECOND
-ROUNDS = 30
+FIRST_UPDATES = 0.15 * SECOND  # of work on a close model, before the first walk on fits
 SLICE = 0.002 * SECOND  # of work, between two turns of the loop
-PATIENCE, LEAST_PATIENCE = 250, 0.25 * SECOND  # in fits; and in work, if those are cheap
+PATIENCE = 30  # rounds on updates
 
 
 class LocalSearch(Method):
@@ -43,21 +42,15 @@ class LocalSearch(Method):
     def applies(self) -> bool:
         return self.search.incumbent is not None and self.search.incumbent.usable
 
-    @property
-    def has_agreed(self) -> bool:
-        is_current = self.search.incumbent is self._known
-        return self.restarts is not None and self.restarts.agree and is_current
-
     def patience(self) -> float:
         """With kinks, a better support may come long after the last one."""
         search = self.search
-        if self.has_agreed:
+        if search.agreeing_restarts:
             return self._work_to_agree
         if search.oracle.has_kinks and can_stack(search):
             return FULL_BUDGET
         rounds = self.restarts.rounds if self.restarts else 0
-        of_rounds = ROUNDS * self._work_on_updates / max(rounds, 1)
-        return max(PATIENCE * search.cache.mean_fit_work, LEAST_PATIENCE, of_rounds)
+        return PATIENCE * self._work_on_updates / max(rounds, 1)
 
     def step(self) -> None:
         search, began = self.search, self.search.work.done
@@ -95,7 +88,7 @@ class LocalSearch(Method):
             self._work_on_updates += work
         else:
             self._work_on_fits += work
-        if not self.has_agreed:
+        if not self.search.agreeing_restarts:
             self._work_to_agree += work
 
     def _next_walk(self, restarts: Restarts) -> Walk:
@@ -129,5 +122,5 @@ class LocalSearch(Method):
         if is_exact(search) and not (rules.has_bounds or rules.has_min_sizes):
             return True
         if is_close(search):
-            return self._work_on_updates <= UPDATES_IF_CLOSE * (self._work_on_fits + DEBT)
+            return self._work_on_updates <= FIRST_UPDATES + UPDATES_IF_CLOSE * self._work_on_fits
         return not is_first and self._work_on_updates < UPDATES * self._work_on_fits
