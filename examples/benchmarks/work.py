@@ -39,7 +39,8 @@ def all_models():
     ):
         yield "{}, {} x {}".format(*case), regression(*case)
     for model in (*nonsmooth_models.DEVELOPMENT, *field_models.FAMILIES, *linear_models.FAMILIES):
-        yield model.__name__, {"variable" if k == "x" else k: v for k, v in model(0).items()}
+        given = {k: v for k, v in model(0).items() if k != "big_m"}
+        yield model.__name__, {"variable" if k == "x" else k: v for k, v in given.items()}
 
 
 def slices_of(keywords):

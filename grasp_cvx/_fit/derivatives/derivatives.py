@@ -94,8 +94,9 @@ class Derivatives:
         problem = whole if pool is None else self._restricted(whole, pool)
         columns = np.arange(problem.width) if pool is None else pool
         where, gap = columns.searchsorted(own), smoothing * fit.primal_dual.magnitude + TINY
-        self.work.require(self.quadratic_work(whole, own, pool))
-        self.work.add(self._ranking_work(whole, own, pool))
+        ranking = self._ranking_work(whole, own, pool)
+        self.work.require(ranking + self._fill_in_work.get(whole, 0.0))
+        self.work.add(ranking)
 
         terms = terms_at(fit, problem, pool)
         gradient, flat = gradient_of(problem, terms), FLAT * gap / problem.unit**2
@@ -132,7 +133,10 @@ class Derivatives:
 
     def _ranking_work(self, whole: Problem, own: Indices, pool: Indices | None) -> float:
         free, width = self._large_free_block, whole.width if pool is None else len(pool)
-        shape = whole.own_shape if pool is None else whole.shape(pool)
+        if pool is not None and self._last_pool is not None and self._last_pool[1] is pool:
+            shape = self._last_pool[2].own_shape
+        else:
+            shape = whole.own_shape if pool is None else whole.shape(pool)
         size = whole.data_size if pool is None else shape.entries + shape.rows
         is_dense = shape.sparse_products <= shape.products / 2 and shape.entries <= 2 * size
         work = ranking_work(size, is_dense, width - free, len(own) - free, free)

@@ -71,6 +71,7 @@ class Stack:
         multipliers = [multipliers_on(term, near) for term in problem.terms]
         self.rows = Rows(problem, z, multipliers, near.primal_dual.magnitude)
         self.places = np.where(table >= 0, columns.searchsorted(table), -1)
+        self._first_loss = near.loss
         self._maxima = columns.searchsorted(maxima).tolist()
         self.z, self.u = np.append(z, 0)[self.places], z @ self.rows.M[:-1] + self.rows.c
         self._has_bounds = bool(np.isfinite(box.lower).any() or np.isfinite(box.upper).any())
@@ -199,8 +200,9 @@ class Stack:
                 state = TermState(term.rows[stays], u[stays], y[stays])
             states[term.number] = state
         box = Box(self.box.lower[0, order], self.box.upper[0, order])
-        error = rows.magnitude * (ERROR if rows.is_smoothed else ERROR**2)
-        primal_dual = PrimalDual(self.whole, states, box, rows.magnitude)
+        magnitude = max(rows.magnitude + loss - self._first_loss, ERROR * rows.magnitude)
+        error = magnitude * (ERROR if rows.is_smoothed else ERROR**2)
+        primal_dual = PrimalDual(self.whole, states, box, magnitude)
         return Fit(
             Outcome.APPROXIMATE,
             self.table[0, order],

@@ -28,13 +28,13 @@ SHARES = {
     #                          dense sparse linear no point urgent
     "Grasp":            Shares(  8,     8,     8,     8),  # if its head start was not enough
     "Fill":             Shares(  1,     1,     1,     1),  # likewise
-    "LocalSearch":      Shares( 10,     6,   3.5,     2,    50),  # urgent in its first descent
-    "StandIn":          Shares(1.5,     1,   0.5,     1,    10),  # urgent for a maximum
+    "LocalSearch":      Shares( 20,     6,   3.5,     2,    50),  # urgent in its first descent
+    "StandIn":          Shares(1.5,     1,   0.5,     1,    20),  # urgent for a maximum
     "OneFewer":         Shares(  4,     4,     4,     4),
-    "ForwardSelection": Shares(  4,     4,     4,     4),  # it soon ends, and the search waits
-    "Unlimited":        Shares(  4,     4,     4,     4),  # likewise
+    "ForwardSelection": Shares(  8,     4,     4,     4),  # it soon ends, and the search waits
+    "Unlimited":        Shares(  8,     4,     4,     4),  # likewise
     "Reweighting":      Shares(  1,    16,    16,    16,    24),  # urgent once begun, if not dense
-    "BranchAndBound":   Shares(0.3,  0.15,  0.15,  0.15,    40),  # urgent while on course
+    "BranchAndBound":   Shares(0.5,  0.15,  0.15,  0.15,    40),  # urgent while on course
     "Contradiction":    Shares( 50,    50,    50,    50),
     "Neighborhoods":    Shares(  1,     1,    12,    50),
     "WholeModel":       Shares(0.6,     1,     2,     2,    28),  # urgent at its root, or on course

@@ -11,8 +11,11 @@ from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.local.search import LocalSearch
+from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._types import Fit
+
+ROUNDS_PER_FIT = 2  # of the inner search; a true fit takes about as long as one
 
 
 class StandIn(Method):
@@ -27,6 +30,8 @@ class StandIn(Method):
         super().__init__(search)
         self.true_local = true_local
         self._inner: tuple[Loop, LocalSearch] | None = None
+        self._found: dict[Support, float] = {}  # with their inner values; infinite once fitted
+        self._fits = 0
         self._is_done = not search.oracle.has_kinks
         self.is_urgent = search.oracle.has_maxima
 
@@ -36,20 +41,30 @@ class StandIn(Method):
     def step(self) -> None:
         self._inner = self._inner or self._new_search()
         loop, local = self._inner
-        restarts = local.restarts  # its incumbents are fitted, and the best of each fresh start
-        if restarts and (restarts.base is loop.search.incumbent or restarts.is_stale):
-            self._fit(loop.search, restarts.base)
-            self._is_done = loop.search.agreeing_restarts > 0
-        account = loop.next_account()
-        if account is not None:
+        inner = loop.search
+        if inner.value < inf and inner.incumbent is not None:
+            self._found.setdefault(inner.support(inner.incumbent), inner.value)
+        if local.last_round is not None:
+            self._found.setdefault(local.last_round.best_support, local.last_round.lowest)
+        rounds = local.restarts.rounds if local.restarts else 0
+        if self._fits * ROUNDS_PER_FIT < rounds:
+            self._fit_best_found()
+            self._fits += 1
+        elif inner.agreeing_restarts or (account := loop.next_account()) is None:
+            self._is_done = True
+        else:
             loop.step(account)
 
-    def _fit(self, inner: Search, found: Fit) -> None:
-        search, support = self.search, inner.support(found)
-        if found.tier == 0 and not search.is_cached(support):
-            fit = search.fit(support, search.incumbent)
-            if fit.feasible and fit is not search.incumbent:
-                self.true_local.proposals.append(fit)
+    def _fit_best_found(self) -> None:
+        """The stand-in's order is only roughly the true one, so its runners-up are fitted too."""
+        search, found = self.search, self._found
+        support = min(found, key=found.__getitem__, default=None)
+        if support is None or found[support] == inf:
+            return
+        fit = search.fit(support, search.incumbent)
+        found[support] = inf
+        if fit.feasible and fit is not search.incumbent:
+            self.true_local.proposals.append(fit)
 
     def _new_search(self) -> tuple[Loop, LocalSearch]:
         outer = self.search

@@ -32,6 +32,10 @@ class FittedWalk(Walk):
         self.pool, self.smoothing = pool, smoothing
         self.x = self.best = x
 
+    @property
+    def lowest(self) -> float:  # type: ignore[override]
+        return self.best.merit if self.best.tier == 0 else np.inf
+
     def best_fit(self, to_beat: Fit) -> Fit | None:
         return self.best
 

@@ -69,13 +69,17 @@ class Restarts:
         members = self.search.rng.permutation(sorted(support)).tolist()
         return members[int(self.search.rng.uniform(*KEPT) * len(members)) :]
 
-    def note_round(self, best: Fit | None, has_returned: bool) -> None:
-        """`best` is the round's best fit, if that may beat the base."""
+    def note_round(self, best: Fit | None, has_returned: bool, is_rough: bool) -> None:
+        """`best` is the round's best fit, if that may beat the base.
+
+        A round on a rough model counts only if it gains or returns.
+        """
         search = self.search
-        if self.stale >= 0 and self._is_at_incumbent:
+        counts = has_returned or not is_rough
+        if counts and self.stale >= 0 and self._is_at_incumbent:
             self.returns = max(self.returns + (1 if has_returned else -1), 0)
         self.rounds += 1
-        self.stale += 1
+        self.stale += counts
         if best is not None and best.usable and best.beats(self.base):
             self.base, self.stale = best, 0
         if self._is_fresh and search.support(self.base) == search.support(self.incumbent):

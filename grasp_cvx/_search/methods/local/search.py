@@ -34,6 +34,7 @@ class LocalSearch(Method):
         self.restarts: Restarts | None = None
         self.proposals: list[Fit] = []  # other methods' points; every other round starts at one
         self.is_urgent = True  # in its first descent, which is the most that a low effort can buy
+        self.last_round: Walk | None = None
         self._walk: Walk | None = None
         self._known: Fit | None = None  # the incumbent after the last step
         self._model: tuple[Fit, SwapModel] | None = None  # at the last start
@@ -70,7 +71,9 @@ class LocalSearch(Method):
                 best = walk.best_fit(restarts.base)
                 if search.incumbent is not self._known:
                     self._note_gain(restarts)
-                restarts.note_round(best, walk.has_returned)
+                is_rough = isinstance(walk, UpdatedWalk) and not is_close(search)
+                restarts.note_round(best, walk.has_returned, is_rough)
+                self.last_round = walk
                 self._walk = None
         finally:
             self._charge(walk, search.work.done - began)
@@ -117,10 +120,12 @@ class LocalSearch(Method):
         return kind(x, self.pool, smoothing)
 
     def _is_turn_of_updates(self, is_first: bool) -> bool:
-        """A model that is rough does not serve for the first walk from a base, which goes far."""
+        """A rough model serves neither for the first walk from a base, which goes far, nor for
+        kinks, which it does not foresee."""
         search, rules = self.search, self.search.rules
         if is_exact(search) and not (rules.has_bounds or rules.has_min_sizes):
             return True
         if is_close(search):
             return self._work_on_updates <= FIRST_UPDATES + UPDATES_IF_CLOSE * self._work_on_fits
-        return not is_first and self._work_on_updates < UPDATES * self._work_on_fits
+        may_serve = not (is_first or search.oracle.has_kinks)
+        return may_serve and self._work_on_updates < UPDATES * self._work_on_fits

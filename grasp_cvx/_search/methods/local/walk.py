@@ -11,6 +11,7 @@ from grasp_cvx._types import Fit
 class Walk(ABC):
     """It starts at a fit. Its kinds differ in how they value a move."""
 
+    lowest: float  # the value of its best support, as far as it knows
     most_idle: int  # steps without a gain that end it
 
     def __init__(self, search: Search, x: Fit) -> None:
