@@ -32,8 +32,8 @@ ROUGH, FINE = (0.3, 0.15, 0.05), (0.02, 0.006, 0.002)
 MOST_COLUMNS = 60  # in a support; with more, one fit alone keeps NumPy busy
 MOST_INEQUALITIES = 40  # linear ones; among more, a few steps do not find the active ones
 MOST_EXTRA_STEPS = 3  # while the active constraints change
-ROUGH_ERROR = 0.04  # of the loss: how much a rough value may be too high ...
-ERROR = 1e-3  # ... and a refined one
+# Of the loss: how much a rough value may be too high, and a refined one.
+ROUGH_ERROR, ROUGH_ERROR_OF_MAXIMUM, ERROR = 0.04, 0.3, 1e-3
 
 
 def with_maxima_as_kinks(model: Model) -> Problem:
@@ -85,7 +85,8 @@ class Stack:
             place = int(ranked(-values, 1).sum())
             loss, point = losses[place], points[place]
             self._keep_only(place)
-            if values[place] < refine_below + ROUGH_ERROR * self.rows.magnitude:
+            error = ROUGH_ERROR_OF_MAXIMUM if self._maxima else ROUGH_ERROR
+            if values[place] < refine_below + error * self.rows.magnitude:
                 (refined,), (other,) = self._descend(FINE)
                 if refined < loss:  # with no line search, a step may overshoot
                     loss, point = refined, other

@@ -4,7 +4,7 @@ Let `v` be a term's rows times their weights, and `s` the mean of `abs(v)` at a 
 
     sum(abs(v))                  becomes    sum(v**2) / (2 * s),
     norm(v)                      becomes    sum(v**2) / (2 * norm(v) at that point),
-    t, where each v[i] <= t      becomes    t + mean((v - t) ** 2) / (2 * s).
+    t, where each v[i] <= t      becomes    mean(v) + mean((v - t) ** 2) / (2 * s).
 
 A hinge or a quantile loss is an absolute value plus a linear part, which stays. The last line makes
 least squares of `max(abs(r))`, a variance of `max(r) - min(r)`, and a mean and a variance of
@@ -15,13 +15,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Mask
+from grasp_cvx._arrays import Floats, Mask, generic_vector, without_noise
 from grasp_cvx._model.form.maxima import Maximum
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.functions.segmented import Norms, PNorms
 from grasp_cvx._model.functions.separable import Squares
+from grasp_cvx._tolerances import CANCELED
 
 KINKED = PiecewiseLinear | Norms | PNorms
 
@@ -42,7 +43,13 @@ def stand_in(problem: Problem, maxima: list[Maximum], z: Floats) -> Problem:
                 np.where(f.is_constraint, 0, f.left_slope + f.weights / 2)
             )
     for maximum in maxima:
-        weights[maximum.term][maximum.rows] = maximum.weights / len(maximum.rows)
+        term = problem.terms[maximum.term]
+        slopes = np.zeros(len(term.offset))
+        slopes[maximum.rows] = weights[term.number][maximum.rows] = maximum.weights / len(
+            maximum.rows
+        )
+        rounding = CANCELED * np.abs(term.adjoint(slopes * generic_vector(len(slopes))))
+        linear = without_noise(linear + term.adjoint(slopes), rounding)
 
     losses, constraints = [], []
     for term, u in zip(problem.terms, problem.arguments(z), strict=True):

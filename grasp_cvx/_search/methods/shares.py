@@ -29,7 +29,7 @@ SHARES = {
     "Grasp":            Shares(  8,     8,     8,     8),  # if its head start was not enough
     "Fill":             Shares(  1,     1,     1,     1),  # likewise
     "LocalSearch":      Shares( 20,     6,   3.5,     2,    50),  # urgent in its first descent
-    "StandIn":          Shares(1.5,     1,   0.5,     1,    20),  # urgent for a maximum
+    "StandIn":          Shares(1.5,     1,   0.5,     1,    40),  # urgent for a maximum
     "OneFewer":         Shares(  4,     4,     4,     4),
     "ForwardSelection": Shares(  8,     4,     4,     4),  # it soon ends, and the search waits
     "Unlimited":        Shares(  8,     4,     4,     4),  # likewise
@@ -44,7 +44,7 @@ REWARD = 8.0
 IN_PROOF = 5.0  # times its work: what a search for points is charged, once the budget is spent
 BEHIND = 5.0  # the least share of a prover that is not urgent, if a gap was asked for
 # Within the local search: the work of walks on updates over that of walks on fits.
-UPDATES, UPDATES_IF_CLOSE = 0.3, 4.0
+UPDATES, UPDATES_IF_CLOSE = 0.3, 10.0
 SMALL_GAP = 0.02  # with a wider one, HiGHS gains little on a dense model
 
 

@@ -15,7 +15,8 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._types import Fit
 
-ROUNDS_PER_FIT = 2  # of the inner search; a true fit takes about as long as one
+RUNNER_UP = 0.5  # of the best inner value: a support that is further behind gets no true fit
+ROUNDS_PER_FIT = 3  # of the inner search; a true fit takes about as long as one
 
 
 class StandIn(Method):
@@ -48,18 +49,18 @@ class StandIn(Method):
             self._found.setdefault(local.last_round.best_support, local.last_round.lowest)
         rounds = local.restarts.rounds if local.restarts else 0
         if self._fits * ROUNDS_PER_FIT < rounds:
-            self._fit_best_found()
+            self._fit_best_found(inner.value)
             self._fits += 1
         elif inner.agreeing_restarts or (account := loop.next_account()) is None:
             self._is_done = True
         else:
             loop.step(account)
 
-    def _fit_best_found(self) -> None:
+    def _fit_best_found(self, best: float) -> None:
         """The stand-in's order is only roughly the true one, so its runners-up are fitted too."""
         search, found = self.search, self._found
         support = min(found, key=found.__getitem__, default=None)
-        if support is None or found[support] == inf:
+        if support is None or not found[support] < best + RUNNER_UP * abs(best):
             return
         fit = search.fit(support, search.incumbent)
         found[support] = inf

@@ -13,7 +13,7 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit
 
-KEPT = 0.3, 0.85  # a round keeps a share of the base's members in this range
+KEPT = 0.35, 0.9  # a round keeps a share of the base's members in this range
 MOST_STALE = 12  # rounds that a base may stand
 AGREEMENT, OF_FRESH_START = 7, 3  # evidence: what is enough, and a fresh start's; a return has 1
 
@@ -56,8 +56,13 @@ class Restarts:
         self.base, self.stale = x, -1
 
     def start_afresh(self) -> None:
-        """From random groups; or from the incumbent, if those are infeasible."""
+        """From random groups; or from the incumbent, if those are infeasible.
+
+        The same for a maximum, where walks get nowhere from afar, and the stand-in gives starts.
+        """
         search, rules, x = self.search, self.search.rules, self.incumbent
+        if search.oracle.has_maxima:
+            return self.rebase(x)
         order = rules.signed(search.rng.permutation(rules.groups.count), np.ones(1))
         size = len(search.support(x)) if rules.more_may_hurt else rules.sparsity
         fit = search.fit(rules.first_allowed(order, max(size, 1)), x)
