@@ -23,7 +23,7 @@ from grasp_cvx._fit.relaxed.program import program_of
 from grasp_cvx._fit.relaxed.ridge import Ridge
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
 from grasp_cvx._fit.restriction import Restriction
-from grasp_cvx._fit.stack.fits import Stack, suits_stacks, with_maxima_as_kinks
+from grasp_cvx._fit.stack.fits import MOST_COLUMNS, Stack, suits_stacks, with_maxima_as_kinks
 from grasp_cvx._fit.verify.closed_gap import gap_tolerance
 from grasp_cvx._fit.work import gradient_work, quickest_work, restriction_work
 from grasp_cvx._model.form.problem import Problem
@@ -118,7 +118,11 @@ class Fitter:
         return replace(fit, outcome=outcome, coefficients=values)
 
     def can_stack(self, width: int) -> bool:
-        return self.is_convex and not self.has_domains and suits_stacks(self._for_stacks, width)
+        return width <= MOST_COLUMNS and self._suits_stacks
+
+    @cached_property
+    def _suits_stacks(self) -> bool:
+        return self.is_convex and not self.has_domains and suits_stacks(self._for_stacks)
 
     def best_of_stack(
         self, table: Indices, box: Box, fixed_costs: Floats, near: Fit, refine_below: float

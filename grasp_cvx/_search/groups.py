@@ -25,6 +25,7 @@ class Groups:
         self.free = np.flatnonzero(labels == FREE)
         self.sizes = np.bincount(labels + 1)[1:]
         self.count = len(self.sizes)
+        self.largest = int(self.sizes.max(initial=0))
         self.singletons = self.count + len(self.free) == len(labels)
         self._members = np.argsort(2 * labels - is_first, kind="stable")[len(self.free) :]
         self._starts = self.sizes.cumsum() - self.sizes

@@ -106,6 +106,12 @@ class Search:
         """Whether the objective is nothing but the costs of the nonzeros, as in `sparsest`."""
         return not self.oracle.has_objective and self.rules.has_fixed_costs
 
+    @property
+    def can_stack(self) -> bool:
+        """Whether supports of the expected size can have approximate fits."""
+        largest = self.expected_size(self.incumbent) * self.groups.largest
+        return self.oracle.can_stack(len(self.groups.free) + largest)
+
     # The value and the bound.
 
     @property

@@ -10,8 +10,9 @@ from helpers import normal, regression
 from grasp_cvx import count_nonzero, solve, sparsest
 from grasp_cvx._search import run
 from grasp_cvx._search.methods.default import default_methods
-from grasp_cvx._search.methods.local import moves, search
+from grasp_cvx._search.methods.local import moves
 from grasp_cvx._search.methods.local.restart import Restarts
+from grasp_cvx._search.state import Search
 
 
 def one_iteration(seed):
@@ -165,7 +166,7 @@ def test_pair_moves_are_missed():
 
 
 def test_stacked_fits_are_missed():
-    assert_missed(patch.object(search, "can_stack", return_value=False), median)
+    assert_missed(patch.object(Search, "can_stack", False), median)
 
 
 def test_an_easy_model_ends_early_and_a_hard_one_does_not():

@@ -8,11 +8,12 @@ from grasp_cvx._fit.relaxed.linear_program import is_linear
 from grasp_cvx._fit.relaxed.simplex import Simplex
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.verify.optimality import RawSolution
-from grasp_cvx._fit.work import WARM_PIVOTS, quickest_work, simplex_work
+from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, quickest_work, simplex_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._work import SECOND, Work
 
 QUICK = 0.005 * SECOND  # no other backend is much quicker than this, with its certificate
+CREDIT = 1 * SECOND  # a first solve that takes longer waits until later ones would pay for it
 
 
 class WarmStarts:
@@ -22,6 +23,7 @@ class WarmStarts:
 
     def __init__(self, whole: Problem, work: Work) -> None:
         self.whole, self.work = whole, work
+        self._savings = CREDIT  # what warm solves have saved, or would have
 
     def suits(self, restriction: Restriction, problem: Problem) -> bool:
         """Whether a few pivots on the whole problem are quicker than a fit of this restriction.
@@ -35,7 +37,11 @@ class WarmStarts:
             return False
         if penalty is not None and self._solve_work <= QUICK:
             return True
-        return quickest_work(problem.own_shape) > max(self._solve_work, 2 * QUICK)
+        other_work = quickest_work(problem.own_shape)
+        if other_work <= max(self._solve_work, 2 * QUICK):
+            return False
+        self._savings += other_work - self._solve_work
+        return self._savings >= self._first_solve_work
 
     def solve(self, restriction: Restriction, problem: Problem) -> RawSolution | None:
         """`problem` is the restriction of the whole one. None if no minimum was found."""
@@ -53,6 +59,11 @@ class WarmStarts:
     def _solve_work(self) -> float:
         shape = self.whole.own_shape
         return simplex_work(shape, WARM_PIVOTS * shape.rows)
+
+    @cached_property
+    def _first_solve_work(self) -> float:
+        shape = self.whole.own_shape
+        return simplex_work(shape, COLD_PIVOTS * shape.rows)
 
     @cached_property
     def _simplex(self) -> Simplex:

@@ -47,14 +47,14 @@ def with_maxima_as_kinks(model: Model) -> Problem:
     return replace(model.problem, terms=tuple(terms)) if model.maxima else model.problem
 
 
-def suits_stacks(whole: Problem, width: int) -> bool:
-    """Whether it has a loss that adds up over rows, and supports of this width are small enough."""
+def suits_stacks(whole: Problem) -> bool:
+    """Whether it has a loss that adds up over rows, and few inequalities."""
     terms = whole.terms
     is_by_row = all(t.function.is_separable or isinstance(t.function, Norms) for t in terms)
     linear = (t for t in terms[whole.is_composite :] if isinstance(t.function, PiecewiseLinear))
     inequalities = sum(np.isinf(t.function.weights).sum() for t in linear)
-    is_small = width <= MOST_COLUMNS and inequalities <= MOST_INEQUALITIES
-    return is_by_row and is_small and any(term.is_objective for term in terms)
+    has_loss = any(term.is_objective for term in terms)
+    return is_by_row and has_loss and inequalities <= MOST_INEQUALITIES
 
 
 class Stack:

@@ -3,8 +3,8 @@
 The columns are for the kinds of model:
 
     dense     over a fifth of its matrices' entries are nonzero, as in a regression
-    sparse    any other nonlinear model, such as an outline on a grid
-    linear    a piecewise-linear one that is sparse, or whose gap is small: HiGHS does well on these
+    sparse    any other, such as an outline on a grid; but for the next
+    linear    a piecewise-linear one that is sparse and has no stacks, or whose gap is small
     no_point  any model, until it has a feasible point
 
 The last column holds in place of those while a method says that it `is_urgent`.
@@ -28,7 +28,7 @@ SHARES = {
     #                          dense sparse linear no point urgent
     "Grasp":            Shares(  8,     8,     8,     8),  # if its head start was not enough
     "Fill":             Shares(  1,     1,     1,     1),  # likewise
-    "LocalSearch":      Shares( 20,     6,   3.5,     2,    50),  # urgent in its first descent
+    "LocalSearch":      Shares( 20,    10,   3.5,     2,    50),  # urgent in its first descent
     "StandIn":          Shares(1.5,     1,   0.5,     1,    40),  # urgent for a maximum
     "OneFewer":         Shares(  4,     4,     4,     4),
     "ForwardSelection": Shares(  8,     4,     4,     4),  # it soon ends, and the search waits
@@ -63,4 +63,5 @@ def share_of(method: Method) -> float:
 
 def suits_highs(search: Search) -> bool:
     """Whether its cuts and dives are likely to do better than swaps."""
-    return search.oracle.is_linear and (not search.oracle.is_dense or search.gap < SMALL_GAP)
+    has_slow_swaps = not (search.oracle.is_dense or search.can_stack)
+    return search.oracle.is_linear and (has_slow_swaps or search.gap < SMALL_GAP)

@@ -9,17 +9,11 @@ from grasp_cvx._search.methods.local.pairs import Move
 from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.walk import Walk
 from grasp_cvx._search.rules import Support
-from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit, Outcome
 
 TRIALS = 3  # new fits in a step; twice as many if none of those gives a move
 STACK = 8  # approximate fits in a step; more would leave fewer steps, which does worse
 NEAR = 30  # times its error: an approximate fit that is this near the incumbent gets an exact one
-
-
-def can_stack(search: Search) -> bool:
-    groups, size = search.groups, search.expected_size(search.incumbent)
-    return search.oracle.can_stack(len(groups.free) + size * groups.sizes.max(initial=0))
 
 
 class FittedWalk(Walk):

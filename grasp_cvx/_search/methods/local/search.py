@@ -6,7 +6,7 @@ rough, so they take turns with walks on fits, which are stacked if the model all
 
 from grasp_cvx._search.budget import FULL_BUDGET
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.local.fitted_walk import ExactWalk, StackedWalk, can_stack
+from grasp_cvx._search.methods.local.fitted_walk import ExactWalk, StackedWalk
 from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.restart import Restarts
 from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, is_close, is_exact, model_at
@@ -48,7 +48,7 @@ class LocalSearch(Method):
         search = self.search
         if search.agreeing_restarts:
             return self._work_to_agree
-        if search.oracle.has_kinks and can_stack(search):
+        if search.oracle.has_kinks and search.can_stack:
             return FULL_BUDGET
         rounds = self.restarts.rounds if self.restarts else 0
         return PATIENCE * self._work_on_updates / max(rounds, 1)
@@ -116,7 +116,7 @@ class LocalSearch(Method):
             if self._model is None or not is_kept or not (is_close(search) or restarts.rounds % 3):
                 self._model = x, model_at(x, self.pool, smoothing)
             return UpdatedWalk(search, x, self._model[1])
-        kind = StackedWalk if has_loss and can_stack(search) else ExactWalk
+        kind = StackedWalk if has_loss and search.can_stack else ExactWalk
         return kind(x, self.pool, smoothing)
 
     def _is_turn_of_updates(self, is_first: bool) -> bool:
