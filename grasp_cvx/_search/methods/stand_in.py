@@ -15,6 +15,7 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._types import Fit
 
+FIRST_FITS = 3
 RUNNER_UP = 0.5  # of the best inner value: a support that is further behind gets no true fit
 ROUNDS_PER_FIT = 3  # of the inner search; a true fit takes about as long as one
 
@@ -34,10 +35,14 @@ class StandIn(Method):
         self._found: dict[Support, float] = {}  # with their inner values; infinite once fitted
         self._fits = 0
         self._is_done = not search.oracle.has_kinks
-        self.is_urgent = search.oracle.has_maxima
 
     def applies(self) -> bool:
         return not self._is_done and self.search.value < inf
+
+    @property
+    def is_urgent(self) -> bool:  # type: ignore[override]
+        """Until its first finds are fitted; and for good on a maximum, where it does best."""
+        return self._fits < FIRST_FITS or self.search.oracle.has_maxima
 
     def step(self) -> None:
         self._inner = self._inner or self._new_search()
