@@ -1,8 +1,7 @@
 """Compare the count of work with the clock, and refit the counts' coefficients.
 
-Each place in the source that charges work is one coefficient's factor. The benchmarks' models are
-solved, and the time until each charge is noted. A nonnegative least-squares fit, over slices of
-those runs, then gives the factor by which each place's formula should be multiplied.
+The benchmarks' models are solved, and the time between two charges goes to the place in the source
+that paid for it. Each place's formula should then be multiplied by its time over its work.
 """
 
 import sys
@@ -16,14 +15,10 @@ import cvxpy as cp
 import field_models
 import linear_models
 import nonsmooth_models
-import numpy as np
 from models import expression, make_data, print_row
-from scipy.optimize import nnls
 
 import grasp_cvx
 from grasp_cvx._work import SECOND, Work
-
-SLICE = 0.1  # seconds: far longer than a step, so that it matters little when one is charged
 
 
 def regression(loss, n, p, sparsity):
@@ -43,19 +38,21 @@ def all_models():
         yield model.__name__, {"variable" if k == "x" else k: v for k, v in given.items()}
 
 
-def slices_of(keywords):
-    """For each slice of one solve: the seconds, and the work that each place has charged."""
-    slices, add_done = [], Work.add_done
+def measured(keywords):
+    """The seconds and the work of one solve, by place."""
+    seconds, charged, add_done = Counter(), Counter(), Work.add_done
+    last = ["", time.perf_counter()]  # the place that has paid in advance, and when
 
     def noted(work, amount):
         frame = sys._getframe(1)
+        is_in_advance = frame.f_code.co_name == "add"
         while frame.f_code.co_filename.endswith("_work.py"):
             frame = frame.f_back
-        now = time.perf_counter()
-        if not slices or now > slices[-1][0] + SLICE:
-            slices.append((now, Counter()))
         place = f"{Path(frame.f_code.co_filename).stem}.{frame.f_code.co_name}"
-        slices[-1][1][place] += amount / SECOND
+        now = time.perf_counter()
+        seconds[last[0] if is_in_advance else place] += now - last[1]
+        charged[place] += amount / SECOND
+        last[:] = place, now
         add_done(work, amount)
 
     with patch.object(Work, "add_done", noted), warnings.catch_warnings(action="ignore"):
@@ -64,24 +61,22 @@ def slices_of(keywords):
             grasp_cvx.sparsest(**given)
         else:
             grasp_cvx.solve(**keywords)
-    ends = [began for began, _ in slices[1:]] + [time.perf_counter()]
-    return [(end - began, charges) for (began, charges), end in zip(slices, ends, strict=True)]
+    del seconds[""]  # reading the model
+    return seconds, charged
 
 
 if __name__ == "__main__":
-    slices = []
+    all_seconds, all_charged = Counter(), Counter()
     print_row("model", "work", "time over work", header=True)
     for name, keywords in all_models():
-        own = slices_of(keywords)
-        seconds, work = sum(s for s, _ in own), sum(charges.total() for _, charges in own)
-        print_row(f"`{name}`", f"{work:.2g} s", f"{seconds / work:.2f}")
-        slices += own
+        seconds, charged = measured(keywords)
+        work = charged.total()
+        print_row(f"`{name}`", f"{work:.2g} s", f"{seconds.total() / work:.2f}")
+        all_seconds += seconds
+        all_charged += charged
 
-    totals = sum((charges for _, charges in slices), Counter())
-    places = [place for place, work in totals.most_common() if work > 0.005 * totals.total()]
-    table = np.array([[charges[place] for place in places] for _, charges in slices])
-    factors = nnls(table, np.array([seconds for seconds, _ in slices]))[0]
     print()
     print_row("charged in", "share of all work", "factor", header=True)
-    for place, factor in zip(places, factors, strict=True):
-        print_row(f"`{place}`", f"{totals[place] / totals.total():.0%}", f"{factor:.2f}")
+    for place, work in all_charged.most_common(15):
+        share = work / all_charged.total()
+        print_row(f"`{place}`", f"{share:.0%}", f"{all_seconds[place] / work:.2f}")

@@ -14,6 +14,7 @@ from grasp_cvx._fit.heavy_rows import hardened
 from grasp_cvx._fit.linalg.orthogonal import orthogonalized
 from grasp_cvx._fit.newton.backend import NewtonBackend, suits
 from grasp_cvx._fit.newton.stopping import CutOff
+from grasp_cvx._fit.relaxed.linear_program import is_linear
 from grasp_cvx._fit.verify.feasibility import is_projectable, project_to_feasible, worst_violation
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
 from grasp_cvx._fit.work import step_work
@@ -80,7 +81,10 @@ class Backends:
             if isinstance(found, CutOff):
                 yield found
                 return
-            yield (best := better(best, found))
+            best = better(best, found)
+            if best is not None and _will_do_as_trial(problem, best, goal):
+                best = best._replace(bound=-np.inf, is_minimal=True, is_trial=True)
+            yield best
             if best is not None and best.is_minimal:
                 return
 
@@ -221,6 +225,15 @@ class Backends:
             factor = 1.0 if term.outer_rows is None else multipliers[0][term.outer_rows]
             multipliers.append(factor * term.function.gradient(u))
         return verify(problem, RawSolution(z, multipliers), self.work)
+
+
+def _will_do_as_trial(problem: Problem, point: Verified, goal: Goal) -> bool:
+    """Whether a linear program's uncertified point is of no use but to steer the search.
+
+    Its columns are then as good as dependent, and the other solvers would take long to fail too.
+    """
+    is_high = goal.certify_below is not None and point.value > goal.certify_below
+    return is_high and not point.is_minimal and is_linear(problem)
 
 
 def _is_settled(point: Verified) -> bool:
