@@ -13,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("unguarded")
 A, b = regression(40, 8, 5, rho=0.6, noise=1)
 LOSSES = {
     "l1": cp.norm1,
-    "quantile": lambda r: cp.sum(cp.maximum(0.75 * r, -0.25 * r)),
+    "quantile": lambda r: cp.sum(cp.maximum(0.9 * r, -0.1 * r)),
     "tube": lambda r: cp.sum(cp.pos(cp.abs(r) - 0.3)),
     "huber": lambda r: cp.sum(cp.huber(r)),
     "logistic": lambda r: cp.sum(cp.logistic(r / 3) - r / 6),

@@ -11,7 +11,7 @@ from grasp_cvx._arrays import Floats
 from grasp_cvx._model.functions.base import Function
 from grasp_cvx._tolerances import TINY
 
-INSIDE = 0.99  # of its range: the most that the slope at a kink may be
+INSIDE = 0.9  # of its range: the most that the slope at a kink may be; with more, steps overshoot
 FIRST_WIDTH = 0.05  # the `mu` that a start is taken to have been fitted with
 CLOSE = 1e-4  # of its size: a constraint that is this near its limit starts out active
 STIFFNESS = 1e7  # times the loss: what it costs to miss a constraint by its whole size

@@ -15,7 +15,8 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._types import Fit
 
-FIRST_FITS = 3
+MOST_COLUMNS = 100_000  # with more, the memory of a second search matters
+FIRST_FITS = 3  # after these, it has only its usual share of the work
 RUNNER_UP = 0.5  # of the best inner value: a support that is further behind gets no true fit
 ROUNDS_PER_FIT = 3  # of the inner search; a true fit takes about as long as one
 
@@ -34,7 +35,7 @@ class StandIn(Method):
         self._inner: tuple[Loop, LocalSearch] | None = None
         self._found: dict[Support, float] = {}  # with their inner values; infinite once fitted
         self._fits = 0
-        self._is_done = not search.oracle.has_kinks
+        self._is_done = not search.oracle.has_kinks or len(search.groups.labels) > MOST_COLUMNS
 
     def applies(self) -> bool:
         return not self._is_done and self.search.value < inf
@@ -51,13 +52,13 @@ class StandIn(Method):
         if inner.value < inf and inner.incumbent is not None:
             self._found.setdefault(inner.support(inner.incumbent), inner.value)
         if local.last_round is not None:
-            self._found.setdefault(local.last_round.best_support, local.last_round.lowest)
+            self._found.setdefault(*local.last_round)
         rounds = local.restarts.rounds if local.restarts else 0
         if self._fits * ROUNDS_PER_FIT < rounds:
             self._fit_best_found(inner.value)
             self._fits += 1
         elif inner.agreeing_restarts or (account := loop.next_account()) is None:
-            self._is_done = True
+            self._is_done, self._inner = True, None
         else:
             loop.step(account)
 

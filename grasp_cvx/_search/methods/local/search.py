@@ -12,6 +12,7 @@ from grasp_cvx._search.methods.local.restart import Restarts
 from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, is_close, is_exact, model_at
 from grasp_cvx._search.methods.local.walk import Walk
 from grasp_cvx._search.methods.shares import UPDATES, UPDATES_IF_CLOSE
+from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._types import Fit
@@ -34,7 +35,7 @@ class LocalSearch(Method):
         self.restarts: Restarts | None = None
         self.proposals: list[Fit] = []  # other methods' points; every other round starts at one
         self.is_urgent = True  # in its first descent, which is the most that a low effort can buy
-        self.last_round: Walk | None = None
+        self.last_round: tuple[Support, float] | None = None  # its best support, and the value
         self._walk: Walk | None = None
         self._known: Fit | None = None  # the incumbent after the last step
         self._model: tuple[Fit, SwapModel] | None = None  # at the last start
@@ -73,7 +74,7 @@ class LocalSearch(Method):
                     self._note_gain(restarts)
                 is_rough = isinstance(walk, UpdatedWalk) and not is_close(search)
                 restarts.note_round(best, walk.has_returned, is_rough)
-                self.last_round = walk
+                self.last_round = walk.best_support, walk.lowest
                 self._walk = None
         finally:
             self._charge(walk, search.work.done - began)
@@ -114,6 +115,7 @@ class LocalSearch(Method):
         if has_loss and self._is_turn_of_updates(is_first=restarts.stale < 0):
             is_kept = self._model is not None and self._model[0] is x
             if self._model is None or not is_kept or not (is_close(search) or restarts.rounds % 3):
+                self._model = None  # so that two are never held at once
                 self._model = x, model_at(x, self.pool, smoothing)
             return UpdatedWalk(search, x, self._model[1])
         kind = StackedWalk if has_loss and search.can_stack else ExactWalk
