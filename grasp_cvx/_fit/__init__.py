@@ -4,6 +4,8 @@ fitter        what the search calls
 outcomes      from a `restriction` of the model to a `Fit` with a named outcome; `domain` and
               `convex_form` prepare functions such as `log`, and indefinite quadratics
 backends      tries `newton` (built in) and `conic` (through CVXPY) in order
+stack         approximate fits on several supports at once
+heavy_rows    solves again with a heavy penalty as a constraint
 verify        decides what is feasible, minimal or unbounded; no backend does
 derivatives   the subgradient and a quadratic model at a fit
 relaxed       the problems on many columns that the search and the proof use

@@ -19,7 +19,7 @@ from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
 from grasp_cvx._fit.relaxed.linear_program import is_linear, linear_part, linear_program
-from grasp_cvx._fit.relaxed.program import program_of
+from grasp_cvx._fit.relaxed.program import is_quick_program, program_of
 from grasp_cvx._fit.relaxed.ridge import Ridge
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
 from grasp_cvx._fit.restriction import Restriction
@@ -70,6 +70,7 @@ class Fitter:
         self.is_quadratic = model.is_convex and all(
             isinstance(term.function, Squares | Equalities) for term in problem.terms
         )
+        self.is_small_quadratic_program = is_quick_program(problem)
         self.has_kinks = (
             has_kinks(problem, model.maxima) and model.is_convex and not model.has_domains
         )

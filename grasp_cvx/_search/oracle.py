@@ -35,6 +35,7 @@ class Oracle(Protocol):
     is_linear: bool  # piecewise, in the objective and in the constraints
     has_quadratic_loss: bool  # whatever the constraints
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
+    is_small_quadratic_program: bool  # so that `program` is quick, and likely to exist
     has_kinks: bool  # in the objective, so that it has a `stand_in`
     has_maxima: bool  # among those kinks
     has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite

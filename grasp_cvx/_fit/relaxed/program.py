@@ -18,7 +18,7 @@ from grasp_cvx._tolerances import MACHINE_EPSILON
 from grasp_cvx._types import Program
 from grasp_cvx._work import Work
 
-MOST_COLUMNS = 500
+MOST_COLUMNS, QUICK_COLUMNS = 500, 250
 USUAL_STEPS = 30  # of Newton's method for the ridge, each with two factorisations
 MOST_ENTRIES = 20_000_000  # of the matrices, which are written out
 PENALTY = 100.0  # times the unit diagonal: the weight of the squared equalities in the Gram matrix
@@ -56,6 +56,12 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
     ridge = largest_diagonal(H, is_counted, work) / 2
     constant, size = whole.constant + at_zero, at_zero + float(g @ np.linalg.solve(H, g))
     return Program(H, g, constant, C, h, is_equality, scale, ridge, rounding, size)
+
+
+def is_quick_program(problem: Problem) -> bool:
+    """Whether `program_of` takes no more than a tenth of a second, and may well succeed."""
+    rows = sum(len(term.offset) for term in problem.terms)
+    return problem.width <= min(QUICK_COLUMNS, rows) and _is_program(problem)
 
 
 def _is_program(problem: Problem) -> bool:

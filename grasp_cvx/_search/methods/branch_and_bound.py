@@ -27,9 +27,9 @@ class BranchAndBound(Prover):
     @property
     def is_promising(self) -> bool:
         """If the supports are few; or in its trial. Its root may repeat the fit with no limit, so
-        the trial waits for that, unless its nodes are a quadratic's."""
+        the trial waits for that, unless its nodes are those of a small quadratic."""
         search = self.search
-        may_begin = search.oracle.has_quadratic_loss or search.cache.unlimited.has_ended
+        may_begin = search.oracle.is_small_quadratic_program or search.cache.unlimited.has_ended
         return self.is_guaranteed or (self._is_on_trial and may_begin)
 
     @property

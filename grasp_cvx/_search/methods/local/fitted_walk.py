@@ -13,6 +13,7 @@ from grasp_cvx._types import Fit, Outcome
 
 TRIALS = 3  # new fits in a step; twice as many if none of those gives a move
 STACK = 8  # approximate fits in a step; more would leave fewer steps, which does worse
+MOST_IDLE, MOST_IDLE_IF_SMOOTH = 15, 6  # stacked steps; a smooth loss shows its gains sooner
 NEAR = 30  # times its error: an approximate fit that is this near the incumbent gets an exact one
 
 
@@ -92,13 +93,11 @@ class ExactWalk(FittedWalk):
 class StackedWalk(FittedWalk):
     """For a loss that adds up over rows. Only a possible incumbent gets an exact fit."""
 
-    most_idle = 15
-
     def __init__(self, x: Fit, pool: Pool, smoothing: float) -> None:
         super().__init__(x, pool, smoothing)
         is_well_ranked = self.search.oracle.is_smooth_and_unconstrained
         self.shortlist = TRIALS if is_well_ranked else STACK
-        self.most_idle = 6 if is_well_ranked else 15
+        self.most_idle = MOST_IDLE_IF_SMOOTH if is_well_ranked else MOST_IDLE
         self.x = replace(x, outcome=Outcome.APPROXIMATE)
 
     def best_fit(self, to_beat: Fit) -> Fit | None:

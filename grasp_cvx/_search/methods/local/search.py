@@ -21,6 +21,7 @@ from grasp_cvx._work import SECOND
 SMOOTHINGS = 1.0, 3.0, 0.5, 2.0  # of the quadratic model, one for each round in turn
 FIRST_UPDATES = 0.15 * SECOND  # of work on a close model, before the first walk on fits
 SLICE = 0.002 * SECOND  # of work, between two turns of the loop
+ROUNDS_PER_MODEL = 3  # if it is rough; it is then made again, with another smoothing
 PATIENCE = 30  # rounds on updates
 
 
@@ -114,7 +115,8 @@ class LocalSearch(Method):
         has_loss = x.tier == 0 and search.oracle.has_objective
         if has_loss and self._is_turn_of_updates(is_first=restarts.stale < 0):
             is_kept = self._model is not None and self._model[0] is x
-            if self._model is None or not is_kept or not (is_close(search) or restarts.rounds % 3):
+            is_worn = not is_close(search) and restarts.rounds % ROUNDS_PER_MODEL == 0
+            if self._model is None or not is_kept or is_worn:
                 self._model = None  # so that two are never held at once
                 self._model = x, model_at(x, self.pool, smoothing)
             return UpdatedWalk(search, x, self._model[1])

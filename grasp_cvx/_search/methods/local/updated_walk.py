@@ -17,6 +17,7 @@ from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
 CALLS, ENTRY = 110.0, 0.006  # the work of a step, and for each swap that it ranks
+MOST_IDLE, MOST_IDLE_IF_ROUGH = 25, 10  # steps; a rough model misleads further from its fit
 BATCH = 8  # columns of the Hessian take about as long as two, so the likely ones come along
 MOST_MODEL_WORK = 0.02 * SECOND  # for an exact model on all columns; beyond that, it is on a pool
 
@@ -45,7 +46,7 @@ class UpdatedWalk(Walk):
 
     def __init__(self, search: Search, x: Fit, model: SwapModel) -> None:
         super().__init__(search, x)
-        self.most_idle = 25 if is_close(search) else 10
+        self.most_idle = MOST_IDLE if is_close(search) else MOST_IDLE_IF_ROUGH
         self.start, self.model, self.members = x, model.copy(), sorted(self.support)
         self.value, self._fixed_costs = x.merit, search.fixed_costs_at(x)
         self._tie = TARGET * abs(x.merit) + x.error
