@@ -29,7 +29,7 @@ SHARES = {
     "Grasp":            Shares(  8,     8,     8,     8),  # if its head start was not enough
     "Fill":             Shares(  1,     1,     1,     1),  # likewise
     "LocalSearch":      Shares( 20,    10,   3.5,     2,    50),  # urgent in its first descent
-    "StandIn":          Shares(1.5,     1,   0.5,     1,    40),  # urgent at first, or for a maximum
+    "StandIn":          Shares(1.5,     1,   0.5,     1,    40),  # urgent at first, or on maxima
     "OneFewer":         Shares(  4,     4,     4,     4),
     "ForwardSelection": Shares(  8,     4,     4,     4),  # it soon ends, and the search waits
     "Unlimited":        Shares(  8,     4,     4,     4),  # likewise
