@@ -204,3 +204,19 @@ DEVELOPMENT = [
     feeder_batteries,
 ]
 HELD_BACK = [flood_quantile, infrared_assay, magnet_shims, shaped_beam, gear_ripple, ration_plan]
+
+# For seed 0: the lowest values that our own searches have found, at an effort of up to 3.
+BEST = {
+    "seismic_reflectors": 6.4449507,
+    "customer_churn": 0.38440809,
+    "solar_simulator": 0.028050842,
+    "reinsurance_book": 7114.6284,
+    "ground_motion": 190.76947,
+    "feeder_batteries": 137.32705,
+    "flood_quantile": 1458.3347,
+    "infrared_assay": 375.14124,
+    "magnet_shims": 13.771025,
+    "shaped_beam": 0.075713903,
+    "gear_ripple": 0.00015061105,
+    "ration_plan": 1035.4388,
+}

@@ -22,6 +22,7 @@ SMOOTHINGS = 1.0, 3.0, 0.5, 2.0  # of the quadratic model, one for each round in
 FIRST_UPDATES = 0.15 * SECOND  # of work on a close model, before the first walk on fits
 SLICE = 0.002 * SECOND  # of work, between two turns of the loop
 ROUNDS_PER_MODEL = 3  # if it is rough; it is then made again, with another smoothing
+MOST_UPDATES = 32  # columns of a group; beyond about this, a new model costs less
 PATIENCE = 30  # rounds on updates
 
 
@@ -38,6 +39,7 @@ class LocalSearch(Method):
         self.is_urgent = True  # in its first descent, which is the most that a low effort can buy
         self.last_round: tuple[Support, float] | None = None  # its best support, and the value
         self._walk: Walk | None = None
+        self._has_gained = True  # in the last step
         self._known: Fit | None = None  # the incumbent after the last step
         self._model: tuple[Fit, SwapModel] | None = None  # at the last start
         self._work_on_updates = self._work_on_fits = self._work_to_agree = 0.0
@@ -59,8 +61,9 @@ class LocalSearch(Method):
         search, began = self.search, self.search.work.done
         assert search.incumbent is not None
         restarts = self.restarts = self.restarts or Restarts(search, search.incumbent)
-        # A step that is cut short ends the urgency; except the first, which ranks all columns.
-        was_urgent, self.is_urgent = self.is_urgent, self._known is None
+        # A step that is cut short ends the urgency; unless it is the first, or follows a gain.
+        was_urgent, before = self.is_urgent, search.incumbent
+        self.is_urgent, self._has_gained = was_urgent and self._has_gained, False
         if search.incumbent is not self._known:
             self._note_gain(restarts)
             restarts.rebase(search.incumbent)
@@ -81,6 +84,7 @@ class LocalSearch(Method):
             self._charge(walk, search.work.done - began)
             if search.incumbent is not self._known:
                 self._note_gain(restarts)
+        self._has_gained = search.incumbent is not before
         self.is_urgent = was_urgent and not restarts.rounds and walk.is_gaining
         search.agreeing_restarts = (restarts.returns + restarts.rediscoveries) * restarts.agree
 
@@ -125,8 +129,10 @@ class LocalSearch(Method):
 
     def _is_turn_of_updates(self, is_first: bool) -> bool:
         """A rough model serves neither for the first walk from a base, which goes far, nor for
-        kinks, which it does not foresee."""
+        kinks, which it does not foresee. Large groups take too many updates."""
         search, rules = self.search, self.search.rules
+        if search.groups.largest > MOST_UPDATES:
+            return False
         if is_exact(search) and not (rules.has_bounds or rules.has_min_sizes):
             return True
         if is_close(search):
