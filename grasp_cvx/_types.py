@@ -111,6 +111,34 @@ class Box(NamedTuple):
     upper: Floats
 
 
+class Limits(NamedTuple):
+    """`weights @ is_used <= most`, with a row for each limit and a column for each group."""
+
+    weights: sp.csr_array
+    most: Floats
+
+    @staticmethod
+    def of(rows: list[tuple[dict[int, float], float]], count: int) -> Limits:
+        """From each limit's weights by group, and its `most`; among `count` groups."""
+        groups = np.array([group for weights, _ in rows for group in weights], np.intp)
+        data = np.array([weight for weights, _ in rows for weight in weights.values()], float)
+        starts = np.cumsum([0, *(len(weights) for weights, _ in rows)])
+        most = np.array([most for _, most in rows], float)
+        return Limits(sp.csr_array((data, groups, starts), (len(rows), count)), most)
+
+    def rows(self, which: Mask) -> Limits:
+        return Limits(self.weights[which], self.most[which])
+
+    def joined(self, other: Limits) -> Limits:
+        weights = sp.vstack([self.weights, other.weights], format="csr")
+        return Limits(sp.csr_array(weights), np.append(self.most, other.most))
+
+    @property
+    def is_packing(self) -> Mask:
+        """The rows with no negative weight, which any part of a set meets if the set does."""
+        return self.weights.minimum(0).sum(axis=1) == 0
+
+
 @dataclass(frozen=True)
 class Quadratic:
     """A quadratic model of the loss around a fit, with its kinks and constraints smoothed.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from grasp_cvx._api.arguments import as_numpy
-from grasp_cvx._api.selections import mask_of
+from grasp_cvx._api.rule_keywords import mask_of
 from grasp_cvx._arrays import Indices, Mask
 from grasp_cvx._warnings import needs_extra
 from grasp_cvx.result import Path, Result

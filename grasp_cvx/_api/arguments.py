@@ -149,7 +149,7 @@ def problem(objective: Any, constraints: Any) -> tuple[cp.Minimize | cp.Maximize
 def sparse_variable(variable: Any, parts: list[Any]) -> cp.Expression:
     """The variable or expression to make sparse; `parts` are the objective and constraints."""
     variables = variables_in(parts)
-    variables = [v for v in variables if not v.attributes["boolean"]] or variables
+    variables = [v for v in variables if v.attributes["boolean"] is not True] or variables
     names = ", ".join(f"{v.name()} of shape {v.shape}" for v in variables[:5]) or "none"
     if variable is None:
         likely = variables if len(variables) == 1 else [v for v in variables if v.size > 1]

@@ -1,13 +1,11 @@
 """Watch a search: keep its history, call the user's callback, and print progress if asked."""
 
 import time
-from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.arguments import Options
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._counts.layout import View
 from grasp_cvx._model.model import Model
 from grasp_cvx._search.loop import Account
 from grasp_cvx._search.state import IterationSets, Search
@@ -16,29 +14,6 @@ from grasp_cvx._work import SECOND
 from grasp_cvx.result import Iteration
 
 QUIET = 2.0  # seconds without a line after which a verbose search says that it is still at work
-
-
-class View(NamedTuple):
-    """The expression that results show, in terms of the flat one that the search makes sparse."""
-
-    expression: cp.Expression
-    sources: Indices  # each of its entries is this one of the search's ...
-    factors: Floats  # ... times this
-    originals: Indices  # and each of the search's is this one of its own
-
-    @staticmethod
-    def of(sparse: cp.Expression) -> "View":
-        """For when the two are the same."""
-        return View(sparse, np.arange(sparse.size), np.ones(sparse.size), np.arange(sparse.size))
-
-    def values(self, x: np.ndarray) -> np.ndarray:
-        return self.factors * x[self.sources]
-
-    def indices(self, columns: Indices) -> Indices:
-        """Of the entries that these columns of the search hold."""
-        is_held = np.zeros(len(self.originals), bool)
-        is_held[columns[columns < len(is_held)]] = True
-        return np.flatnonzero(is_held[self.sources])
 
 
 class History:

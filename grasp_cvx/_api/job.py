@@ -11,12 +11,15 @@ import numpy as np
 
 from grasp_cvx._api import arguments
 from grasp_cvx._api.arguments import Options
-from grasp_cvx._api.counts.columns import is_boolean, is_indicator
-from grasp_cvx._api.counts.lowering import Lowering
-from grasp_cvx._api.history import History, View
-from grasp_cvx._api.selections import Selections
+from grasp_cvx._api.history import History
+from grasp_cvx._api.rule_keywords import selections_of
 from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._arrays import Mask
+from grasp_cvx._counts.booleans import has_booleans
+from grasp_cvx._counts.columns import is_indicator
+from grasp_cvx._counts.layout import View
+from grasp_cvx._counts.lowering import Lowering
+from grasp_cvx._counts.selections import Selections
 from grasp_cvx._deadline import GRACE, OutOfTime, until
 from grasp_cvx._fit.conic.solvers import COMPILING
 from grasp_cvx._fit.fitter import Fitter
@@ -125,7 +128,7 @@ class Job:
             self.fitter.assign(point)
         x = None if point is None else np.array(source.variable.value).ravel()
         if self.lowering is not None:
-            self.lowering.assign(x)
+            self.lowering.assign(x, np.zeros(0, np.intp) if point is None else point.columns)
         return x
 
     def keyword_cost(self, x: np.ndarray) -> float:
@@ -233,7 +236,7 @@ def begin(
     began = time.perf_counter()
     problem = UserProblem(*arguments.problem(objective, constraints))
     indicators = list(filter(is_indicator, walk([problem.objective, *problem.constraints])))
-    options = options.for_problem(any(map(is_boolean, indicators)))
+    options = options.for_problem(any(map(has_booleans, indicators)))
     try:
         with until(began + GRACE + (np.inf if options.time_limit is None else options.time_limit)):
             read = _read_with_counts if indicators else _read_without_counts
@@ -254,7 +257,7 @@ def _read_without_counts(
             "constraints. It may be None only beside limits or min_nonzero, or with nonzero_cost."
         )
     source = source_of(problem.objective, variable, problem.constraints)
-    return source, Selections.read(source.variable, *choices), None
+    return source, selections_of(source.variable, *choices), None
 
 
 def _read_with_counts(
@@ -273,5 +276,5 @@ def _lowering(
     if choices is None and variable is None:
         return Lowering(objective, constraints, None)
     sparse = arguments.sparse_variable(variable, [objective, *constraints])
-    selections = Selections.read(sparse, *(choices or (None, True, (), None)))
+    selections = selections_of(sparse, *(choices or (None, True, (), None)))
     return Lowering(objective, constraints, (sparse, selections))

@@ -9,10 +9,10 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import MI_SOLVERS
 
-from grasp_cvx._api.counts.columns import holds_indicators
 from grasp_cvx._api.job import HELD_VALUES
 from grasp_cvx._api.solve import RULE_KEYWORDS, is_given, solve
 from grasp_cvx._api.verdict import cvxpy_status
+from grasp_cvx._counts.columns import holds_indicators
 from grasp_cvx._warnings import warn
 
 OWN_KEYWORDS = inspect.signature(solve).parameters.keys()

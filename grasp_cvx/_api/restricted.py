@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from grasp_cvx._api import arguments
 from grasp_cvx._api.job import Job, guarded, source_of
 from grasp_cvx._api.report import INACCURATE, OTHER_SOLVER
-from grasp_cvx._api.selections import Selections, mask_of
+from grasp_cvx._api.rule_keywords import mask_of, selections_of
 from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._arrays import Floats, Indices, dense
 from grasp_cvx._model.read.identity import variables_in
@@ -76,7 +76,7 @@ class RestrictedProblem:
         problem = self._problem
         with guarded():
             source = source_of(problem.objective, self._sparse, problem.constraints)
-            selections = Selections.none(source.variable.size)
+            selections = selections_of(source.variable)
             job = Job(problem, source, selections, None, self._options, 0.0)
             self._search = job.prepare(None).search
         self._model, self._fitter, self._variable = job.model, job.fitter, source.variable

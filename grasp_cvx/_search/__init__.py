@@ -5,7 +5,8 @@
     variants       Algorithm 1 of the paper and its variants, which run by themselves
     proof          the tree of branch and bound, and the bounds for its nodes
     state          what all of them share: the incumbent, the bound, and the fits in a `cache`
-    rules, groups  which supports are allowed
+    rules, groups  which supports are allowed; `logic` has implications and covers, and `repair`
+                   makes a support meet them
 
 The methods choose groups by `slopes` or by a `swap_model`, and cut a set down by `pruning`. `zeros`
 tidies the point that is returned.

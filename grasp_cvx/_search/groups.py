@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, Mask
+from grasp_cvx._arrays import Floats, Indices
 
 FREE = -1  # the label of a column that is in every fit, and counts towards no limit
 
@@ -16,10 +16,10 @@ def as_array(numbers: Iterable[int]) -> Indices:
 class Groups:
     """The map between columns and groups. `singletons` says that each group is one column."""
 
-    def __init__(self, labels: Indices, is_first: Mask | bool = False) -> None:
+    def __init__(self, labels: Indices, priority: Indices | int = 0) -> None:
         """`labels` gives each column's group, numbered from 0 without gaps, or `FREE`.
 
-        `is_first` marks the columns that lead their groups, as one with a minimum size must.
+        The column with the highest `priority` leads its group, as one with a sign to choose must.
         """
         self.labels = labels
         self.free = np.flatnonzero(labels == FREE)
@@ -27,7 +27,7 @@ class Groups:
         self.count = len(self.sizes)
         self.largest = int(self.sizes.max(initial=0))
         self.singletons = self.count + len(self.free) == len(labels)
-        self._members = np.argsort(2 * labels - is_first, kind="stable")[len(self.free) :]
+        self._members = np.lexsort((-priority + 0 * labels, labels))[len(self.free) :]
         self._starts = self.sizes.cumsum() - self.sizes
 
     def table(self, groups: Indices) -> Indices:

@@ -11,8 +11,9 @@ from scipy.special import binom
 
 from grasp_cvx._arrays import Floats, Indices, Mask, selection
 from grasp_cvx._search.groups import FREE, Groups, as_array
+from grasp_cvx._search.logic import Logic
 from grasp_cvx._tolerances import CANCELED
-from grasp_cvx._types import Box, Fit
+from grasp_cvx._types import Box, Fit, Limits
 
 # A support is a set of *choices*, which are usually just groups. A minimum size `abs(z) >= least`
 # is not convex until a sign is chosen. For such a group `g`, choice `g` takes it positive, and
@@ -30,33 +31,35 @@ class Rules:
     sparsity: int
     blocks: sp.csc_array  # a row for each block, with each group's weight in it: 1, in a count
     block_limits: Floats  # the most weight in each block
+    logic: Logic  # the other limits, of which `allows` and the like know nothing
     min_size: Floats  # the minimum size of each column, if it is in the support
     lower: Floats  # the bounds of each column; with its minimum size, if it cannot be zero
     upper: Floats
     fixed_costs: Floats  # the cost of having each group in the support
     forced_cost: float  # that of the groups which the bounds keep away from zero
 
-    def with_limits(self, weights: sp.csr_array, limits: Floats) -> "Rules":
-        """With the limits `weights @ is_used <= limits` as well. Weights are positive.
+    def with_limits(self, limits: Limits) -> "Rules":
+        """With these limits as well, each scaled to a largest weight of 1.
 
         A count of all groups becomes the `sparsity`, which is also lowered to what blocks imply.
         """
-        rows = np.split(weights.data, weights.indptr[1:-1])[: len(limits)]
-        unit = np.array([row.max() if len(row) else 1.0 for row in rows])
-        is_count = np.array([len(np.unique(row)) <= 1 for row in rows], bool)
-        limits = np.where(is_count, np.floor(limits / unit), limits / unit)
-        is_overall = is_count & (np.diff(weights.indptr) == self.groups.count)
-        weights = sp.csr_array(
-            (weights.data / unit.repeat(np.diff(weights.indptr)), weights.indices, weights.indptr),
-            weights.shape,
-        )
+        limits, is_count = _normalized(limits)
+        is_overall = is_count & (np.diff(limits.weights.indptr) == self.groups.count)
+        blocks = limits.rows(limits.is_packing & ~is_overall)
+        may_bind = limits.weights.maximum(0).sum(axis=1) > limits.most
         rules = replace(
             self,
-            sparsity=int(limits[is_overall].min(initial=self.sparsity)),
-            blocks=sp.vstack([self.blocks, weights[~is_overall]], format="csc"),
-            block_limits=np.append(self.block_limits, limits[~is_overall]),
+            sparsity=int(limits.most[is_overall].min(initial=self.sparsity)),
+            blocks=sp.vstack([self.blocks, blocks.weights], format="csc"),
+            block_limits=np.append(self.block_limits, blocks.most),
+            logic=Logic(self.logic.limits.joined(limits.rows(~limits.is_packing & may_bind))),
         )
-        return replace(rules, sparsity=min(rules.sparsity, rules._implied_sparsity()))
+        sparsity, everything = (
+            min(rules.sparsity, rules._implied_sparsity()),
+            np.ones(self.groups.count, bool),
+        )
+        is_possible = rules.logic.implied(~everything, everything, sparsity) is not None
+        return replace(rules, sparsity=sparsity if is_possible else -1)
 
     def _implied_sparsity(self) -> int:
         """From a greedy cover of the groups by blocks. Negative if even no groups are too many."""
@@ -80,7 +83,7 @@ class Rules:
     def room(self, chosen: Support, is_open: Mask) -> int:
         """At most this many of the open groups can join the chosen ones."""
         room = self.sparsity - len(chosen)
-        for block in self._budgets:
+        for block in self.budgets:
             groups, weights = self._row(block)
             inside = weights[is_open[groups]]
             outside = int(is_open.sum()) - len(inside)
@@ -89,7 +92,7 @@ class Rules:
         return room
 
     @cached_property
-    def _budgets(self) -> list[int]:
+    def budgets(self) -> list[int]:
         """The blocks whose weights differ."""
         return np.unique(self.blocks.indices[self.blocks.data != 1]).tolist()
 
@@ -112,7 +115,7 @@ class Rules:
     @property
     def more_may_hurt(self) -> bool:
         """Whether a support can be worse than a part of it."""
-        return self.has_min_sizes or self.has_fixed_costs
+        return self.has_min_sizes or self.has_fixed_costs or self.logic.has_upper_limits
 
     def leave_no_choice(self, prefers_fewer: bool) -> bool:
         """Whether no group has room, or all have and none can hurt."""
@@ -135,11 +138,12 @@ class Rules:
         columns = self.groups.first_columns(np.arange(self.groups.count))
         has_two_sides = self.is_negative(columns, -1.0) & ~self.is_negative(columns, 1.0)
         by_size = np.ones(1)
+        two_sided = np.bincount(block_of, has_two_sides)
         for block, count in zip(*np.unique(block_of, return_counts=True), strict=True):
             taken = np.arange(min(limits[block], count, FEW_SUPPORTS) + 1)
-            sides = 1 + has_two_sides[block_of == block].mean()
+            sides = 1 + two_sided[block] / count
             by_size = np.convolve(by_size, binom(count, taken) * sides**taken)[: self.sparsity + 1]
-        may_be_small = self.more_may_hurt or self._budgets
+        may_be_small = self.more_may_hurt or self.budgets
         return bool((by_size.sum() if may_be_small else by_size[-1]) <= FEW_SUPPORTS)
 
     @cached_property
@@ -156,6 +160,11 @@ class Rules:
         """The most weight that each row of `counts` allows."""
         return np.append(self.sparsity, self.block_limits)
 
+    @cached_property
+    def limits(self) -> Limits:
+        """All of them: the counts, and the logic."""
+        return Limits(self.counts, self.capacity).joined(self.logic.limits)
+
     def sides(self, group: int) -> list[int]:
         """The choices that take this group: two, if it has a minimum size and either sign."""
         if not self.has_min_sizes:
@@ -170,6 +179,10 @@ class Rules:
     def allows(self, support: Iterable[int]) -> bool:
         groups = self.groups_of(support)
         return len(groups) <= self.sparsity and not (self._left(groups) < 0).any()
+
+    def violation(self, support: Iterable[int]) -> float:
+        """Of the logic."""
+        return self.logic.violation(self.groups_of(support)) if self.logic else 0.0
 
     def first_allowed(self, order: Iterable[int], most: float = np.inf) -> Support:
         """Go through these choices, and take each that the earlier ones leave room for."""
@@ -223,12 +236,27 @@ class Rules:
         if not self.has_min_sizes:
             return Box(self.lower[columns], self.upper[columns])
         choices = as_array(support)
-        chosen = self.groups.first_columns(self.groups_of(choices))
-        least, negative = self.min_size[chosen], choices >= self.groups.count
-        lower, upper, at = self.lower[columns], self.upper[columns], columns.searchsorted(chosen)
-        lower[at] = np.where(~negative & (least > 0), least, lower[at])
-        upper[at] = np.where(negative, -least, upper[at])
+        table = self.groups.table(self.groups_of(choices))
+        own = self.box_of(table, choices)
+        lower, upper, at = (
+            self.lower[columns],
+            self.upper[columns],
+            columns.searchsorted(table[table >= 0]),
+        )
+        lower[at], upper[at] = own.lower[table >= 0], own.upper[table >= 0]
         return Box(lower, upper)
+
+    def box_of(self, table: Indices, choices: Indices) -> Box:
+        """The bounds of the columns in each row of the table, if that choice is taken.
+
+        A column with a minimum size has the sign of the choice, unless its bounds forbid that.
+        """
+        lower, upper, least = self.lower[table], self.upper[table], self.min_size[table]
+        is_negative = self.is_negative(
+            table, np.where(choices >= self.groups.count, -1.0, 1.0)[..., None]
+        )
+        lower = np.where(~is_negative & (least > 0), least, lower)
+        return Box(lower, np.where(is_negative, -least, upper))
 
     def stacked(self, choices: Indices) -> tuple[Indices, Box]:
         """For each row of choices: the columns of its fit, and their bounds. Both pad with -1."""
@@ -237,11 +265,7 @@ class Rules:
             *choices.shape, -1 if choices.size else 1
         )
         table = np.where(choices[:, :, None] >= 0, table, -1)
-        lower, upper = self.lower[table], self.upper[table]
-        if self.has_min_sizes:
-            least, is_negative = self.min_size[table], (choices >= self.groups.count)[:, :, None]
-            lower = np.where(~is_negative & (least > 0), least, lower)
-            upper = np.where(is_negative, -least, upper)
+        lower, upper = self.box_of(table, choices)
         lower[table < 0], upper[table < 0] = -np.inf, np.inf
 
         def with_free(own: np.ndarray, of_free: np.ndarray) -> np.ndarray:
@@ -311,6 +335,19 @@ class Rules:
         """For each group, its blocks and its weights in them."""
         lists = self.blocks.T.tolil()
         return [list(zip(*pair, strict=True)) for pair in zip(lists.rows, lists.data, strict=True)]
+
+
+def _normalized(limits: Limits) -> tuple[Limits, Mask]:
+    """With a largest weight of 1 in each row; and which rows are counts, with whole limits."""
+    weights = sp.csr_array(limits.weights, copy=True)
+    weights.eliminate_zeros()
+    rows, unit = weights.tocoo().row, np.zeros(len(limits.most))
+    np.maximum.at(unit, rows, np.abs(weights.data))
+    weights.data = weights.data / unit[rows]
+    is_count = np.bincount(rows, weights.data != 1, len(unit)) == 0
+    is_whole = np.bincount(rows, np.abs(weights.data) != 1, len(unit)) == 0
+    most = limits.most / np.where(unit > 0, unit, 1)
+    return Limits(weights, np.where(is_whole, np.floor(most), most)), is_count
 
 
 def _how_many_fit(weights: Floats, limit: float) -> int:

@@ -91,7 +91,8 @@ class Run:
         search = self.search
         everything = range(search.groups.count if search.rules.sparsity else 0)
         fit = search.fit(everything, self.start, needs_bound=True)
-        search.raise_bound(fit.bound + search.rules.fixed_cost(everything))
+        bound = np.inf if search.breaks_logic(fit) else fit.bound
+        search.raise_bound(bound + search.rules.fixed_cost(everything))
         search.is_exhausted = True
         search.record(fit, everything, everything)
 

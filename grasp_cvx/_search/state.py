@@ -16,6 +16,7 @@ from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.oracle import Oracle
+from grasp_cvx._search.repair import repaired
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO
 from grasp_cvx._types import Fit, Outcome, Quadratic
@@ -196,7 +197,7 @@ class Search:
         cutoff: float = np.inf,
         needs_bound: bool = False,
     ) -> Fit:
-        """The best point on an allowed support. It becomes the incumbent if it beats that.
+        """The best point on an allowed support, whatever the logic. It is then offered.
 
         Only then is it sure to be certified, unless the caller `needs_bound`. The solver starts
         from `near`, and may give up on a value above `cutoff`; such a fit is not `feasible`.
@@ -232,7 +233,11 @@ class Search:
         return self.rules.fixed_costs * (fit.tier == 0)
 
     def offer(self, fit: Fit) -> None:
-        """Keep this point, which obeys the rules, if it is the best so far."""
+        """Keep this point, which obeys the rules but for the logic, if it is the best so far."""
+        if self.breaks_logic(fit):
+            if self.incumbent is None or fit.beats(self.incumbent):
+                self.within_logic(fit)
+            return
         if fit.outcome is Outcome.NOT_CONVEX:
             raise NotConvex(fit.columns)
         if fit.outcome is Outcome.UNBOUNDED:
@@ -246,6 +251,41 @@ class Search:
             or (fit.value < best.value and np.array_equal(fit.columns, best.columns))
         ):
             self.incumbent, self.agreeing_restarts = fit, 0
+
+    def breaks_logic(self, fit: Fit) -> bool:
+        rules = self.rules
+        if not rules.logic:
+            return False
+        groups = self.groups.of(fit.columns)
+        return rules.violation(groups) > 0 or not rules.allows(groups)
+
+    def within_logic(self, fit: Fit) -> Fit:
+        """The fit; or, if it breaks the logic, that on a repaired support, which is offered.
+
+        If the repair fails, this is an infeasible fit whose loss is the logic's violation.
+        """
+        if not self.breaks_logic(fit):
+            return fit
+        failure = self._as_violation(fit)
+        if self.incumbent is None or failure.beats(self.incumbent):
+            self.incumbent = failure
+        is_in = np.zeros(self.groups.count, bool)
+        is_in[self.rules.groups_of(self.groups.of(fit.columns))] = True
+        costs = np.where(is_in, self.scaled_sizes(fit), self.rules.fixed_costs)
+        is_in = repaired(self.rules, is_in, costs, np.ones(len(is_in), bool), self.work)
+        if is_in is None:
+            return failure
+        return self.fit(self.rules.choices(np.flatnonzero(is_in), fit).tolist(), fit)
+
+    def _as_violation(self, fit: Fit) -> Fit:
+        """Its derivatives stay those of its own loss. It ranks behind every other violation."""
+        if not fit.usable:
+            return Fit(Outcome.FAILED, fit.columns, fit.coefficients)
+        fit = fit if fit.outcome is not Outcome.CUT_OFF else self.oracle.fit(fit.columns, fit)
+        violation = self.rules.violation(self.groups.of(fit.columns))
+        return replace(
+            fit, outcome=Outcome.INFEASIBLE, loss=1 + violation, error=0.0, fixed_cost=0.0
+        )
 
     def quadratic(self, fit: Fit, members: Indices, pool: Indices | None) -> Quadratic:
         """A quadratic model at the fit, on the columns of `pool` or on all."""
@@ -299,8 +339,12 @@ class Search:
         return used[ranked(self.scaled_sizes(fit)[used], len(used))]
 
     def support(self, fit: Fit) -> Support:
-        """The same groups as choices, with their signs."""
-        return frozenset(self.rules.choices(self.used(fit), fit).tolist())
+        """The same groups as choices, with their signs; and any at zero that the logic needs."""
+        groups, logic = self.used(fit), self.rules.logic
+        if logic.violation(groups):
+            fitted = self.rules.groups_of(self.groups.of(fit.columns))
+            groups = np.union1d(groups, fitted[logic.holds[fitted]])
+        return frozenset(self.rules.choices(groups, fit).tolist())
 
     def expected_size(self, x: Fit | None) -> int:
         """Of a good support: the sparsity, or a few more than `x` has if that is no guide."""
@@ -321,6 +365,7 @@ class Search:
         b: Fit | None = None,
     ) -> None:
         """End an iteration at `fit`, and tell the observer. The sets are of groups or choices."""
+        fit = self.within_logic(fit)
         self.offer(fit)
         self.iterations += 1
         self.recorded = fit

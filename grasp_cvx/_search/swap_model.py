@@ -137,12 +137,21 @@ class SwapModel:
         slope, D = slope * (enter >= 0), _regular(D + R.transpose(0, 2, 1) @ R_over_K, enter)
 
         columns, step = self.model.columns[enter], -np.linalg.solve(D, slope[:, :, None])[:, :, 0]
+        first = np.zeros_like(step)
+        if self.rules.has_min_sizes:  # a column with a minimum size takes its step first
+            is_sized = (self.rules.min_size[columns] > 0) & (enter >= 0)
+            first = self.rules.nearest_allowed(columns, step) * is_sized
+        rise = (slope * first).sum(axis=1) + np.einsum("mi,mij,mj->m", first, D, first) / 2
+        if first.any():
+            slope = (slope + np.einsum("mij,mj->mi", D, first)) * (first == 0)
+            rest = _regular(D, np.where(first == 0, enter, -1))
+            step = -np.linalg.solve(rest, slope[:, :, None])[:, :, 0]
         step = step.clip(self.rules.lower[columns], self.rules.upper[columns])
         # Where a bound has cut the step, an exact line search shortens what is left.
         fall, curvature = -(slope * step).sum(axis=1), np.einsum("mi,mij,mj->m", step, D, step)
         length = np.nan_to_num(fall / curvature).clip(0, 1)
         gain = length * (fall - length * curvature / 2)
-        return self._removal_costs(leave, inverse_K) - gain, step
+        return self._removal_costs(leave, inverse_K) + rise - gain, first + step
 
     def reduced_hessian(self, positions: Indices) -> Floats:
         """These columns of the Schur complement `H - H[:, S] @ R`, whose diagonal is `d`."""

@@ -20,6 +20,7 @@ def without_numerical_zeros(search: Search, fit: Fit) -> Fit:
     thresholds = [level * of_groups.max() for level in (SMALL, NUMERICAL_ZERO)]
     for threshold in thresholds:
         is_zero = _may_vanish(search, fit) & (of_groups[labels[fit.columns]] <= threshold)
+        is_zero &= ~np.append(search.rules.logic.holds, False)[labels[fit.columns]]
         if is_zero.any():
             fit = _refit_without(search, fit, is_zero) or fit
     for threshold in thresholds:

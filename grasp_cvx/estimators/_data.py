@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._api.arguments import as_numpy
-from grasp_cvx._api.selections import group_labels, is_mask, mask_of
+from grasp_cvx._api.rule_keywords import group_labels, is_mask, mask_of
 from grasp_cvx._arrays import Floats, Indices, Mask, Matrix, ratio
 from grasp_cvx._tolerances import ROUNDING, TARGET
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from helpers import enumerated, normal, plain
 
 from grasp_cvx import solve
-from grasp_cvx._api.selections import Selections
+from grasp_cvx._api.rule_keywords import selections_of
 
 
 def assert_proven(value, loss, x, sparsity, constraints=(), **options):
@@ -90,7 +90,7 @@ def test_an_entry_that_a_bound_forces_in_has_its_minimum_size():
 
 
 def test_the_final_check_reads_each_rule_by_itself():
-    rules = Selections.read(cp.Variable(4), None, [0], [([0, 1, 2], 2)], [9, 1, 1, 1])
+    rules = selections_of(cp.Variable(4), None, [0], [([0, 1, 2], 2)], [9, 1, 1, 1])
     assert rules.broken_by(np.array([0.1, 0, -1, 2]), 2) is None
     assert rules.broken_by(np.array([0.1, 0, -1, 2]), 1) == "sparsity"
     assert rules.broken_by(np.array([0.1, 0, -0.9, 2]), 2) == "min_nonzero"

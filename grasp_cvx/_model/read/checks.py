@@ -22,8 +22,8 @@ from grasp_cvx._warnings import warn
 
 ROW_BYTES = 40  # at least, for its offset, its coefficient and their indices
 REFUSED_ATTRIBUTES = {
-    "integer": "Use boolean=True for a switch. Else drop it, or use a mixed-integer solver.",
-    "boolean": "A boolean must be one throughout, in `solve`, `solve_path` or `sparsest`.",
+    "integer": "Use boolean=True for a switch. Else drop it, or use solver='SCIP' or 'HIGHS'.",
+    "boolean": "Booleans are for `solve`, `solve_path` and `sparsest`.",
     "diag": "Use a vector variable and cp.diag.",
     "sparsity": "Use a plain variable and constrain the other entries to be zero.",
 }
@@ -113,7 +113,7 @@ def check_nodes(nodes: Iterable[Any]) -> None:
         if isinstance(node, cp.Constant | cp.Parameter):
             check_finite(node)
         elif isinstance(node, cp.FiniteSet):
-            raise ValueError("FiniteSet makes the model discrete. Use a mixed-integer solver.")
+            raise ValueError("FiniteSet makes the model discrete. Use booleans, or solver='SCIP'.")
         elif type(node).__name__ == "IsNonzero" and node.variables():
             raise ValueError("Counts are for `solve`, `solve_path` and `sparsest`. Drop them here.")
         elif isinstance(node, QuadForm):

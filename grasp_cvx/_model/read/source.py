@@ -80,7 +80,7 @@ class Source:
             self._duals.append([(constrain(canon, part), factor) for part, factor in parts])
         canon.pending += self._real.constraints
         for variable in canon.reader.variables:  # both lists grow on the way
-            canon.pending += _attributes(variable)
+            canon.pending += attribute_constraints(variable)
             while canon.pending:
                 canon.origins[canon.row_count] = canon.asked_by.get(
                     id(canon.pending[0]), checks.label(variable)
@@ -140,7 +140,7 @@ def _dual(
     return value.reshape(dual.shape)[()]
 
 
-def _attributes(variable: cp.Variable) -> Iterator[cp.Constraint]:
+def attribute_constraints(variable: cp.Variable) -> Iterator[cp.Constraint]:
     """The variable's attributes, as constraints. `domain` has all but symmetry."""
     for constraint in variable.domain:
         finite = checks.without_infinite_bounds(constraint)[0]

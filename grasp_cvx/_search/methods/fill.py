@@ -58,7 +58,9 @@ def _add_one(search: Search, x: Fit) -> bool:
         if trusts_slopes and tried == FIRST_TRIALS and search.groups.singletons:
             may_gain[_locked_groups(search, x, members)] = False
         for choice in rules.sides(group) if may_gain[group] else ():
-            if not _may_reach(search, support | {choice}, target):
+            if rules.violation(support | {choice}) or not _may_reach(
+                search, support | {choice}, target
+            ):
                 continue
             trial = search.fit(support | {choice}, x)
             if trial.beats(x) and trial.loss < target:

@@ -18,6 +18,7 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
 NODE_WORK = 20.0  # of the bookkeeping
+PROPAGATION, ENTRY = 80.0, 0.03  # the work of following the logic, and for each of its weights
 MOST_STORED = 3_000_000  # numbers in the waiting nodes; from there on the search goes depth first
 JUST_UNDER = 1 - 1e-6  # so that rounding cannot leave the reported gap above the one asked for
 
@@ -90,6 +91,8 @@ class Tree:
         self.search.check_limits()
         self.search.work.add(NODE_WORK)
         is_open = self._open(node)
+        if self.rules.logic and self._follows_logic(node, is_open):
+            return
         support = self._only_support(node, is_open)
         if support is not None:
             return self._settle(support, node.bound)
@@ -107,6 +110,28 @@ class Tree:
         self._push(bound_without, node.chosen, (*node.excluded, group), found)
         for choice in self.rules.sides(group):
             self._push(bound, node.chosen | {choice}, node.excluded, found)
+
+    def _follows_logic(self, node: Node, is_open: Mask) -> bool:
+        """Close what the logic rules out. Returns whether the node is done with.
+
+        It is so if it has no support, or if it is replaced by nodes with the groups that it needs.
+        """
+        rules, is_chosen = self.rules, np.zeros(len(is_open), bool)
+        is_chosen[rules.groups_of(node.chosen)] = True
+        self.search.work.add(PROPAGATION + ENTRY * rules.logic.limits.weights.nnz)
+        implied = rules.logic.implied(is_chosen, is_open, rules.sparsity - len(node.chosen))
+        if implied is None:
+            return True
+        is_needed, is_open[:] = implied
+        needed = [rules.sides(group) for group in np.flatnonzero(is_needed).tolist()]
+        if not needed:
+            return False
+        chosen = node.chosen.union(sides[0] for sides in needed if len(sides) == 1)
+        with_two_signs = [sides for sides in needed if len(sides) > 1]
+        for support in [chosen | {c} for c in with_two_signs[0]] if with_two_signs else [chosen]:
+            if rules.allows(support):
+                self._push(node.bound, support, node.excluded, Bound(node.bound, node.parent))
+        return True
 
     def _only_support(self, node: Node, is_open: Mask) -> Support | None:
         """The node's best support, if no group is open, or if all have room and none can hurt."""
@@ -129,7 +154,8 @@ class Tree:
 
     def _settle(self, support: Support, bound: float) -> None:
         """Close a node whose best support is this one."""
-        self.closed = min(self.closed, max(bound, self._try(support)))
+        if not self.rules.violation(support):
+            self.closed = min(self.closed, max(bound, self._try(support)))
 
     def _open(self, node: Node) -> Mask:
         """The groups that are undecided, and that the rules would let join the chosen ones."""

@@ -43,11 +43,11 @@ class FittedWalk(Walk):
         self.x, self.support = y, self.search.support(y)
         return True
 
-    def _keep_if_best(self) -> bool:
-        is_best = self.x.beats(self.best)
-        if is_best:
-            self.best = self.x
-        return is_best
+    def _has_lower_value(self) -> bool:
+        return self.x.beats(self.best)
+
+    def _keep(self) -> None:
+        self.best = self.x
 
     @abstractmethod
     def _best_of(self, moves: list[Move]) -> Fit | None:

@@ -65,7 +65,7 @@ class Restarts:
             return self.rebase(x)
         order = rules.signed(search.rng.permutation(rules.groups.count), np.ones(1))
         size = len(search.support(x)) if rules.more_may_hurt else rules.sparsity
-        fit = search.fit(rules.first_allowed(order, max(size, 1)), x)
+        fit = search.within_logic(search.fit(rules.first_allowed(order, max(size, 1)), x))
         self._is_fresh = fit.tier <= x.tier
         self.rebase(fit if self._is_fresh else x)
 

@@ -74,6 +74,7 @@ class LocalSearch(Method):
                 walk.step()
             if walk.is_over:
                 best = walk.best_fit(restarts.base)
+                best = best and search.within_logic(best)
                 if search.incumbent is not self._known:
                     self._note_gain(restarts)
                 is_rough = isinstance(walk, UpdatedWalk) and not is_close(search)

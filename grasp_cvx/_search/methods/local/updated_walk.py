@@ -90,12 +90,11 @@ class UpdatedWalk(Walk):
         self.support = frozenset(self.members)
         return bool(np.isfinite(self.value))
 
-    def _keep_if_best(self) -> bool:
-        estimate = self._estimate()
-        is_best = estimate < self.lowest - self._tie
-        if is_best:
-            self.lowest = estimate
-        return is_best
+    def _has_lower_value(self) -> bool:
+        return self._estimate() < self.lowest - self._tie
+
+    def _keep(self) -> None:
+        self.lowest = self._estimate()
 
     def _estimate(self) -> float:
         """The value, plus what it would cost to hold each member within its bounds."""

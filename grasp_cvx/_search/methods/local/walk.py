@@ -46,8 +46,14 @@ class Walk(ABC):
             return
         self.tabu.note_move(before - self.support, self.support - before)
         self._idle += 1
-        if self._keep_if_best():
+        if self._is_best():
+            self._keep()
             self.best_support, self._idle = self.support, 0
+
+    def _is_best(self) -> bool:
+        """Whether the present support is the best so far. The logic comes before the value."""
+        violation, least = map(self.search.rules.violation, (self.support, self.best_support))
+        return self._has_lower_value() if violation == least else violation < least
 
     @abstractmethod
     def best_fit(self, to_beat: Fit) -> Fit | None:
@@ -62,5 +68,9 @@ class Walk(ABC):
         """Change `support`. Returns False if there is no move."""
 
     @abstractmethod
-    def _keep_if_best(self) -> bool:
-        """Whether the present support is the best so far."""
+    def _has_lower_value(self) -> bool:
+        """Whether the present support has a lower value than the best one."""
+
+    @abstractmethod
+    def _keep(self) -> None:
+        """Take note that the present support is the best one."""

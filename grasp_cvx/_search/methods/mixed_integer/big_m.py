@@ -3,7 +3,7 @@
 Choice `c` allows column `j` the range from `low[j, c]` to `high[j, c]`, which has any minimum size
 in it. With `G` the matrix that adds up the choices of each group, the rules are
 
-    low @ b <= v <= high @ b,    G @ b <= 1,    counts @ G @ b <= capacity,
+    low @ b <= v <= high @ b,    G @ b <= 1,    weights @ G @ b <= most,
 
 and the objective gains `fixed_costs @ G @ b`. A row `a @ v <= c` within one group, such as a
 depot's capacity, is written `a @ v <= c * (G @ b)[group]`, as a modeller would.
@@ -46,7 +46,7 @@ def big_m_form(
     own = selection(switched, len(lower))[:, is_live]
     by_group = selection(rules.groups_of(choices), rules.groups.count).T.tocsr()
     has_two_sides = by_group.sum(axis=1) > 1
-    used = rules.counts[:, rules.groups_of(fixed)].sum(axis=1)
+    used = rules.limits.weights[:, rules.groups_of(fixed)].sum(axis=1)
 
     program = _with_reachable_sides(program, lower, upper)
     capacities = _capacities(program, rules, groups)
@@ -58,10 +58,10 @@ def big_m_form(
         [own[has_high], -high[has_high]],
         [-own[has_low], low[has_low]],
         [None, by_group[has_two_sides]],
-        [None, rules.counts @ by_group],
+        [None, rules.limits.weights @ by_group],
     ]
     links, sides = np.zeros(has_high.sum() + has_low.sum()), np.ones(has_two_sides.sum())
-    limits = np.concatenate([links, sides, rules.capacity - used])
+    limits = np.concatenate([links, sides, rules.limits.most - used])
     mixed = program._replace(
         A=sp.block_array(blocks, format="csc"),
         row_lower=np.append(program.row_lower, np.full(len(limits), -np.inf)),
@@ -121,7 +121,9 @@ def _ranges(
     choice, place = np.nonzero(table >= 0)
     column = table[choice, place]
     least = rules.min_size[column] / program.unit[column]
-    is_negative = choices[choice] >= rules.groups.count
+    is_negative = rules.is_negative(
+        column, np.where(choices[choice] >= rules.groups.count, -1.0, 1.0)
+    )
     low = np.where(~is_negative & (least > 0), least, np.minimum(box.lower[column], 0))
     high = np.where(is_negative, -least, np.maximum(box.upper[column], 0))
     columns, row = np.unique(column, return_inverse=True)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality
 
-from grasp_cvx._api.counts.columns import Columns, Entry
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._arrays import Indices
+from grasp_cvx._counts.columns import Columns, Entry
 from grasp_cvx._model.read.checks import walk, without_infinite_bounds
 
 MOST_DATA = 1_000_000  # numbers: a constraint with more is not searched for a bound
@@ -21,7 +21,11 @@ class PlainBounds:
 
     def __init__(self, columns: Columns, constraints: list[cp.Constraint]) -> None:
         self.columns, self.constraints = columns, constraints
-        self.by_links: dict[int, list[float]] = {}  # by direction, from the links read so far
+        self._added: dict[int, list[float]] = defaultdict(lambda: [-np.inf, np.inf])
+
+    def add(self, direction: int, zero: float, slope: float) -> None:
+        """Take note of `slope * (direction - zero) <= 0`, which holds whatever the indicators."""
+        _tighten(self._added[direction], zero, slope)
 
     def of(self, direction: int, side: int) -> float:
         """By a constraint on that direction, or by those on each of its columns."""
@@ -35,14 +39,14 @@ class PlainBounds:
     def corner(self, direction: int, side: int) -> list[Entry]:
         """Each of its columns, less the bound at which that takes the direction to this side."""
         columns, values = self.columns.row(direction)
-        singles = self._singles(columns)
+        singles = [direction] if len(columns) == 1 else self._singles(columns)
         sides = np.where(values > 0, side, 1 - side).tolist()
         bounds = np.array([self._known(d, s) for d, s in zip(singles, sides, strict=True)])
         return self.columns.at(singles, bounds)
 
     def _known(self, direction: int, side: int) -> float:
         stated = self._stated[direction]
-        return (max, min)[side](stated[side], self.by_links.get(direction, stated)[side])
+        return (max, min)[side](stated[side], self._added.get(direction, stated)[side])
 
     def _singles(self, columns: Indices) -> list[int]:
         rows = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
@@ -54,14 +58,10 @@ class PlainBounds:
         attributes = [row for variable in self.columns.variables for row in variable.domain]
         for constraint in (*attributes, *self.constraints):
             for entry, slope in self._rows(constraint):
-                own = bounds[entry.direction]
-                if slope > 0:
-                    own[UPPER] = min(own[UPPER], entry.zero)
-                else:
-                    own[LOWER] = max(own[LOWER], entry.zero)
+                _tighten(bounds[entry.direction], entry.zero, slope)
         return bounds
 
-    def _rows(self, constraint: cp.Constraint) -> list[tuple[Entry, Floats]]:
+    def _rows(self, constraint: cp.Constraint) -> list[tuple[Entry, float]]:
         """Of a real linear constraint, as `slope * entry <= 0`; else none."""
         finite = without_infinite_bounds(constraint)[0]
         if not isinstance(finite, Inequality | Equality | cp.NonNeg):
@@ -73,3 +73,10 @@ class PlainBounds:
         entries, slopes = self.columns.entries(finite.expr)
         signs = {Inequality: [1], Equality: [1, -1], cp.NonNeg: [-1]}[type(finite)]
         return [pair for sign in signs for pair in zip(entries, sign * slopes, strict=True)]
+
+
+def _tighten(bounds: list[float], zero: float, slope: float) -> None:
+    if slope > 0:
+        bounds[UPPER] = min(bounds[UPPER], zero)
+    else:
+        bounds[LOWER] = max(bounds[LOWER], zero)

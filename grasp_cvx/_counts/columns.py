@@ -1,0 +1,262 @@
+"""Read a problem's expressions as matrices, with columns for its variables and its indicators."""
+
+from collections.abc import Callable, Hashable, Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+
+from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._counts.atoms import IsNonzero
+from grasp_cvx._counts.booleans import has_booleans, is_boolean
+from grasp_cvx._model.linear.affine import AffineMap
+from grasp_cvx._model.read.checks import walk, with_args
+from grasp_cvx._model.read.identity import identity, variables_in
+from grasp_cvx._model.read.linear_rules import segments_of
+from grasp_cvx._model.read.reader import AffineReader
+from grasp_cvx._model.read.real import RealForm
+from grasp_cvx._model.read.source import is_symmetric
+
+BITS = 40  # to which two coefficients must agree, once each row is divided by its first
+
+
+def is_indicator(node: Any) -> bool:
+    return has_booleans(node) or (isinstance(node, IsNonzero) and bool(node.variables()))
+
+
+def holds_indicators(parts: list[Any]) -> bool:
+    return any(map(is_indicator, walk(parts)))
+
+
+class Entry(NamedTuple):
+    """`direction @ x - zero`. A direction is the number of a row whose first coefficient is 1."""
+
+    direction: int
+    zero: Any
+
+
+class Parts(NamedTuple):
+    """An expression, as `linear @ (x, z) + constant + sum(weights.T @ atom)`."""
+
+    linear: sp.csr_array
+    constant: Floats
+    atoms: list[tuple[cp.Expression, sp.csr_array]]  # the nonlinear ones, with their weights
+
+
+class Columns:
+    """`z` has the indicators in order of appearance, and `x` the other variables.
+
+    Of several indicators that are bound to be equal, only the first is ever used.
+    """
+
+    def __init__(self, parts: list[Any]) -> None:
+        self.variables = [v for v in variables_in(parts) if not is_boolean(v)]
+        self._reader, self._real = AffineReader(), RealForm(self.variables)
+        self._leaves = [leaf for v in self.variables for leaf, _ in self._real.parts[identity(v)]]
+        for leaf in self._leaves:
+            self._reader.map(leaf)
+        self.width = self._reader.width
+        self.nodes = list(filter(is_indicator, walk(parts)))
+        self._stand_ins = {id(n): n if is_boolean(n) else cp.Variable(n.shape) for n in self.nodes}
+        self._stand_in_ids = set(map(id, self._stand_ins.values()))
+        self._own = {key: self._reader.map(z).sparse.indices for key, z in self._stand_ins.items()}
+        self.count = self._reader.width - self.width
+        self._rows: list[tuple[Indices, Floats]] = []  # by direction
+        self._directions: dict[Hashable, int] = {}
+        self._entries: dict[Hashable, Entry] = {}
+        self._first = self._first_of_mirrored()  # for each column, the one that is used for it
+        self.counted: dict[int, dict[Entry, None]] = {}  # the entries of each `is_nonzero`
+        self._read_atoms()
+
+    def indicators(self, node: cp.Expression) -> Indices:
+        """The part of `z` that is this node, flat."""
+        return self._first[self._own[id(node)]] - self.width
+
+    def place(self, node: cp.Expression) -> int:
+        """Where it first appears, among the indicators."""
+        return int(self._own[id(node)][0]) - self.width
+
+    def parts_of(self, expr: cp.Expression) -> Parts | None:
+        """None unless it is real, and linear in the indicators."""
+        if any(leaf.is_complex() for leaf in _outside_atoms(expr)):
+            return None
+        reader, linear, atoms = self._reader, [], []
+        expr = self.replaced(expr, lambda node: self._stand_ins[id(node)])
+        if reader.is_linear(expr):
+            return Parts(self._matrix(reader.map(expr)), reader.map(expr).offset, [])
+        constant = np.zeros(expr.size)
+        for node, weights in reader.summands(expr, sp.eye_array(expr.size, format="csr")):
+            weights = sp.csr_array(weights)
+            if reader.is_linear(node):
+                linear.append(weights.T.tocsr() @ self._matrix(reader.map(node)))
+                constant = constant + weights.T @ reader.map(node).offset
+            elif self._has_indicators(node):
+                return None
+            else:
+                atoms.append((node, weights))
+        return Parts(sum(linear, sp.csr_array((expr.size, reader.width))), constant, atoms)
+
+    def split(self, linear: list[sp.csr_array]) -> tuple[sp.csr_array, sp.csr_array]:
+        """These rows, one under another: their part in `x`, and that in `z`."""
+        matrix = _tidy(sp.vstack([sp.csr_array((0, self._reader.width)), *linear], format="csr"))
+        return matrix[:, : self.width], matrix[:, self.width :]
+
+    def replaced(self, node: Any, by: Callable[[cp.Expression], cp.Expression]) -> Any:
+        """With other expressions for its indicators; but for those within an inner problem."""
+        if id(node) in self._stand_ins:
+            return by(node)
+        if isinstance(node, cp.Problem | cp.transforms.indicator):
+            return node
+        return with_args(node, [self.replaced(arg, by) for arg in node.args])
+
+    def with_all_at(self, expr: cp.Expression, value: float) -> cp.Expression:
+        """The expression where all indicators have this value."""
+        return self.replaced(expr, lambda node: cp.Constant(np.full(node.shape, value)))
+
+    def is_affine(self, expr: cp.Expression) -> bool:
+        return bool(expr.is_affine()) and self._reader.is_linear(expr)
+
+    def entries(self, expr: cp.Expression) -> tuple[list[Entry], Floats]:
+        """Of an affine expression with no indicators; and the factor on each."""
+        halves: list[tuple[cp.Expression, complex]] = [(expr, 1.0)]
+        if any(node.is_complex() for node in walk([expr])):
+            halves = [(half.expr, unit) for half, unit in self._real.constraint(expr == 0)]
+        maps = [(self._reader.map(half), unit) for half, unit in halves]
+        matrix = sum(unit * self._matrix(affine) for affine, unit in maps)
+        offset = sum(unit * affine.offset for affine, unit in maps)
+        directions, factors = self.directions(_tidy(matrix))
+        return self.at(directions, -offset / factors), factors
+
+    def directions(self, matrix: sp.csr_array) -> tuple[list[int], Floats]:
+        """Each row is its direction times a factor."""
+        lengths = np.diff(matrix.indptr)
+        factors = np.where(lengths > 0, np.append(matrix.data, 1)[matrix.indptr[:-1]], 1)
+        values = matrix.data / factors.repeat(lengths)
+        rounded, indices, found = _rounded(values), matrix.indices.astype(np.intp), []
+        for start, end in pairwise(matrix.indptr.tolist()):
+            key = indices[start:end].tobytes(), rounded[start:end].tobytes()
+            if key not in self._directions:
+                self._directions[key] = len(self._rows)
+                self._rows.append((indices[start:end], values[start:end]))
+            found.append(self._directions[key])
+        return found, factors
+
+    def at(self, directions: list[int], zeros: Floats) -> list[Entry]:
+        """Those entries. Ones that differ by a rounding error are the same."""
+        triples = zip(directions, _rounded(zeros).tolist(), zeros.tolist(), strict=True)
+        return [self._entries.setdefault((d, key), Entry(d, zero)) for d, key, zero in triples]
+
+    def row(self, direction: int) -> tuple[Indices, Floats]:
+        """Its columns and coefficients."""
+        return self._rows[direction]
+
+    def expression(self, entries: list[Entry]) -> cp.Expression:
+        """These entries as a vector."""
+        columns, values = zip(*(self._rows[entry.direction] for entry in entries), strict=True)
+        starts = np.cumsum([0, *map(len, columns)])
+        matrix = sp.csc_array(
+            sp.csr_array(
+                (np.concatenate(values), np.concatenate(columns), starts),
+                (len(entries), self.width),
+            )
+        )
+        parts = [
+            v if v.is_real() else (cp.real if unit == 1 else cp.imag)(v)
+            for v in self.variables
+            for _, unit in self._real.parts[identity(v)]
+        ]
+        used = [
+            (part, own)
+            for part, own in _spans(parts)
+            if np.ptp(matrix.indptr[own.start : own.stop + 1])
+        ]
+        zeros = cp.Constant(np.array([entry.zero for entry in entries]))
+        if not used:
+            return -zeros
+        x = cp.hstack([cp.vec(part, order="C") for part, _ in used])
+        return matrix[:, np.r_[tuple(own for _, own in used)]] @ x - zeros
+
+    def make_zero(self, entries: list[Entry]) -> None:
+        """Clear the rounding errors from the variables' values, where an entry is a single one."""
+        values = np.full(self.width, np.nan, complex)
+        for direction, zero in entries:
+            columns = self._rows[direction][0]
+            if len(columns) == 1:
+                values[columns] = zero
+        values = values[self._first[: self.width]].real
+        for leaf, span in _spans(self._leaves):
+            own = values[span].reshape(leaf.shape)
+            if leaf.value is not None:  # the parts of a complex variable have none
+                leaf.save_value(np.where(np.isnan(own), leaf.value, own))
+
+    def _matrix(self, affine: AffineMap) -> sp.csr_array:
+        """On all columns. It may have duplicates."""
+        rows = affine.sparse
+        if affine.products:
+            rows = sp.csr_array(affine.columns(np.arange(affine.width)))
+        folded = rows.data, self._first[rows.indices], rows.indptr
+        return sp.csr_array(folded, (rows.shape[0], self._reader.width), copy=True)
+
+    def _has_indicators(self, atom: cp.Expression) -> bool:
+        """Of an atom in which they have been replaced by their stand-ins."""
+        return any(id(node) in self._stand_in_ids or is_indicator(node) for node in walk([atom]))
+
+    def _read_atoms(self) -> None:
+        """Note what each `is_nonzero` counts. Two that count the same entries are one."""
+        first: dict[frozenset[Entry], int] = {}
+        for node in self.nodes:
+            if is_boolean(node):
+                continue
+            own = self.indicators(node)
+            owners = own if node.axis is None else own[segments_of(node)]
+            counted: dict[int, dict[Entry, None]] = {indicator: {} for indicator in own.tolist()}
+            for owner, entry in zip(owners.tolist(), self.entries(node.args[0])[0], strict=True):
+                counted[owner][entry] = None
+            for indicator, entries in counted.items():
+                same = first.setdefault(frozenset(entries), indicator)
+                self._first[self.width + indicator] = self.width + same
+                self.counted.setdefault(same, entries)
+
+    def _first_of_mirrored(self) -> Indices:
+        """Entries (i, j) and (j, i) of a symmetric variable are one."""
+        first = np.arange(self._reader.width)
+        for leaf, span in _spans(self._reader.variables):
+            own = first[span].reshape(leaf.shape)
+            if is_symmetric(leaf):
+                own[...] = np.minimum(own, own.swapaxes(-1, -2))
+        return first
+
+
+def _spans(variables: list[cp.Expression]) -> Iterator[tuple[cp.Expression, slice]]:
+    """Each with its columns, if they lie end to end."""
+    start = 0
+    for variable in variables:
+        yield variable, slice(start, start + variable.size)
+        start += variable.size
+
+
+def _outside_atoms(expr: cp.Expression) -> list[cp.Expression]:
+    """The leaves of its linear part."""
+    if not isinstance(expr, AffAtom):
+        return [] if expr.args else [expr]
+    return [leaf for arg in expr.args for leaf in _outside_atoms(arg)]
+
+
+def _tidy(matrix: Any) -> sp.csr_array:
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """As complex numbers, with no negative zero."""
+
+    def to_bits(part: Floats) -> Floats:
+        mantissa, exponent = np.frexp(part)
+        return np.ldexp(np.rint(np.ldexp(mantissa, BITS)), exponent - BITS)
+
+    return to_bits(values.real) + 1j * to_bits(values.imag) + 0.0

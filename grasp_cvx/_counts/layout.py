@@ -1,0 +1,136 @@
+"""Lay the counted entries out as one sparse expression.
+
+A result shows the counted expression which holds all the entries, if there is one; and else the
+entries in order of first appearance. The search has each entry once, and once more for each further
+group that it is in.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._counts.columns import Entry
+
+
+class View(NamedTuple):
+    """The expression that results show, in terms of the flat one that the search makes sparse."""
+
+    expression: cp.Expression
+    sources: Indices  # each of its entries is this one of the search's ...
+    factors: Floats  # ... times this
+    originals: Indices  # and each of the search's is this one of its own
+
+    @staticmethod
+    def of(sparse: cp.Expression) -> "View":
+        """For when the two are the same."""
+        return View(sparse, np.arange(sparse.size), np.ones(sparse.size), np.arange(sparse.size))
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self.factors * x[self.sources]
+
+    def indices(self, columns: Indices) -> Indices:
+        """Of the entries that these columns of the search hold."""
+        is_held = np.zeros(len(self.originals), bool)
+        is_held[columns[columns < len(is_held)]] = True
+        return np.flatnonzero(is_held[self.sources])
+
+
+class Counted(NamedTuple):
+    """An expression, which is `factors * entries` when flattened."""
+
+    expression: cp.Expression
+    entries: list[Entry]
+    factors: Floats
+
+
+class Layout:
+    """A *position* is a flat index of `expression`, which the search makes sparse.
+
+    The `hidden` entries come last in it, and no result shows them. `members` has, for each group,
+    the positions of each of its entries.
+    """
+
+    def __init__(
+        self, counted: list[Counted], groups: list[Collection[Entry]], hidden: Counted | None
+    ) -> None:
+        self.shown, self.hidden = _joined(counted), hidden
+        self.positions: dict[Entry, list[int]] = defaultdict(list)
+        self._originals: list[int] = []
+        sources = np.array([self._place(*pair) for pair in enumerate(self.shown.entries)])
+        self._unclaimed = dict(self.positions)
+        self.members = [self._claim(group) for group in groups]
+        self.originals: Indices = np.array(self._originals)  # for each position, its shown index
+        last = [] if hidden is None else hidden.entries
+        self.size = len(self.originals) + len(last)
+        of_hidden = {entry: [len(self.originals) + k] for k, entry in enumerate(last)}
+        for group, members in zip(groups, self.members, strict=True):
+            members |= {entry: of_hidden[entry] for entry in group if entry in of_hidden}
+        self.factors = np.append(self.shown.factors[self.originals], np.ones(len(last)))
+        factors = self.shown.factors / self.factors[sources]
+        self.view = View(self.shown.expression, sources, factors, self.originals)
+
+    def _place(self, index: int, entry: Entry) -> int:
+        """The position of a shown entry. A symmetric variable stays whole, with its repeats."""
+        if isinstance(self.shown.expression, cp.Variable) or entry not in self.positions:
+            self.positions[entry].append(len(self._originals))
+            self._originals.append(index)
+        return self.positions[entry][-1]
+
+    def _claim(self, group: Collection[Entry]) -> dict[Entry, list[int]]:
+        """The positions of its shown entries; new ones, if an earlier group has those."""
+        members, shown = {}, filter(self.positions.__contains__, group)
+        for entry in sorted(shown, key=lambda entry: self.positions[entry][0]):
+            members[entry] = self._unclaimed.pop(entry, [len(self._originals)])
+            if members[entry][0] == len(self._originals):
+                self._originals.append(self._originals[self.positions[entry][0]])
+        return members
+
+    @property
+    def expression(self) -> cp.Expression:
+        shown = self.shown.expression
+        if not np.array_equal(self.originals, np.arange(shown.size)):
+            shown = cp.vec(shown, order="C")[self.originals]
+        if self.hidden is None:
+            return shown
+        return cp.hstack([cp.vec(shown, order="C"), self.hidden.expression])
+
+    def labels(self) -> tuple[Indices, Indices]:
+        """Of each position, and of each group; numbered in the order of their first positions."""
+        labels, firsts = np.arange(self.size), []
+        for members in self.members:
+            positions = [position for own in members.values() for position in own]
+            labels[positions] = positions[0]
+            firsts.append(positions[0])
+        labels = np.unique(labels, return_inverse=True)[1]
+        return labels, labels[np.array(firsts, np.intp)]
+
+    def values(self, entries: list[Entry]) -> cp.Expression:
+        """These real entries, in their own units."""
+        first = self.originals[[self.positions[entry][0] for entry in entries]]
+        flat = cp.vec(self.shown.expression, order="C")
+        values = cp.multiply(1 / self.shown.factors[first], flat[first])
+        return values if values.is_real() else cp.real(values)
+
+
+def _joined(counted: list[Counted]) -> Counted:
+    everything = {entry for each in counted for entry in each.entries}
+    for each in counted:
+        if len(set(each.entries)) == len(everything):
+            return each
+    entries: dict[Entry, None] = {}
+    pieces, factors = [], []
+    for each in counted:
+        new = []
+        for position, entry in enumerate(each.entries):
+            if entry not in entries:
+                entries[entry] = None
+                new.append(position)
+        if new:
+            flat = cp.vec(each.expression, order="C")
+            pieces.append(flat if len(new) == flat.size else flat[np.array(new)])
+            factors.append(each.factors[new])
+    return Counted(cp.hstack(pieces), list(entries), np.concatenate(factors))

@@ -1,0 +1,44 @@
+"""Make a set of groups obey all the limits, by adding and dropping as few as it takes.
+
+This is the min-conflicts heuristic. Take the shortest row that is broken, and flip one of its
+groups: the one that breaks least elsewhere, and of those the cheapest for what it mends. No group
+is flipped twice. So a group enters with what it implies, and leaves with what depends on it.
+"""
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats, Mask
+from grasp_cvx._search.rules import Rules
+from grasp_cvx._work import Work
+
+CALLS, ENTRY = 45.0, 0.015  # the work of a flip, and for each weight of the limits
+
+
+def repaired(rules: Rules, is_in: Mask, costs: Floats, may_flip: Mask, work: Work) -> Mask | None:
+    """`costs` are those of flipping each group. None if it gets stuck.
+
+    Afterwards it drops the members that cost something, and that nothing needs any longer.
+    """
+    (weights, most), is_in, may_flip = rules.limits, is_in.copy(), may_flip.copy()
+    lengths = np.diff(weights.indptr)
+    rows = np.arange(len(most)).repeat(lengths)
+    while True:
+        work.add(CALLS + ENTRY * weights.nnz)
+        excess = weights @ is_in - most
+        steps = np.where(is_in[weights.indices], -weights.data, weights.data)
+        rises = (excess[rows] + steps).clip(min=0) - excess[rows].clip(min=0)
+        harm = np.bincount(weights.indices, rises.clip(min=0), len(is_in))
+        if excess.max() > 0:
+            row = np.where(excess > 0, lengths, np.inf).argmin()
+            own = slice(*weights.indptr[row : row + 2])
+            helps = (steps[own] < 0) & may_flip[weights.indices[own]]
+            groups, relief = weights.indices[own][helps], -rises[own][helps]
+            if not len(groups):
+                return None
+            group = groups[np.lexsort((costs[groups] / relief, harm[groups]))[0]]
+        else:
+            savings = np.where(is_in & may_flip & (harm == 0) & rules.logic.holds, -costs, 0)
+            if not savings.max() > 0:
+                return is_in
+            group = savings.argmax()
+        is_in[group], may_flip[group] = not is_in[group], False
