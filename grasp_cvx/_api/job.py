@@ -14,7 +14,7 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.history import History
 from grasp_cvx._api.rule_keywords import selections_of
 from grasp_cvx._api.user_problem import UserProblem
-from grasp_cvx._arrays import Mask
+from grasp_cvx._arrays import Mask, selection
 from grasp_cvx._counts.booleans import has_booleans
 from grasp_cvx._counts.columns import is_indicator
 from grasp_cvx._counts.layout import View
@@ -29,11 +29,14 @@ from grasp_cvx._model.read.identity import variables_in
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.methods.local.growth import Growth
+from grasp_cvx._search.oracle import RelaxedBooleans
 from grasp_cvx._search.run import Run
 from grasp_cvx._search.state import NotConvex, Search, Settings
-from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._types import Box, Fit, Outcome
+from grasp_cvx._work import SECOND
 
 HELD_VALUES = object()  # as a `start`: those that the variables hold, if they all have one
+READING = 0.02 * SECOND  # the work of reading a small model
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
 
 
@@ -105,6 +108,7 @@ class Job:
         self.rules, self.forced = selections.rules(model)
         self.fitter = Fitter(model, options.solver, options.solver_options)
         self.cache, self.start = FitCache(), None
+        self._relaxed: RelaxedBooleans | None = None
         self.rng = np.random.default_rng(options.seed)
         if np.any(self.rules.lower > self.rules.upper):
             self.cache.unlimited.bound = np.inf
@@ -152,9 +156,33 @@ class Job:
             deadline=self.began + (np.inf if options.time_limit is None else options.time_limit),
         )
         search = Search(self.fitter, rules, history, self.cache, settings, self.rng)
+        if self.lowering is not None and self.lowering.has_logic:
+            search.relaxed_booleans = self._relaxed_booleans
         if rules.sparsity < 0:  # the bounds keep more entries away from zero than may be
             search.raise_bound(np.inf)
         return Attempt(sparsity, search, history, warm_start or self.start, warm_start is not None)
+
+    def _relaxed_booleans(self) -> RelaxedBooleans:
+        """Read when a proof first asks for it."""
+        if self._relaxed is None:
+            assert self.lowering is not None
+            self.fitter.work.add(READING)
+            objective, constraints, shares = self.lowering.relaxed()
+            model = read_model(
+                source_of(objective, shares, constraints), np.zeros(shares.size, bool)
+            )
+            fitter = Fitter(
+                model, self.options.solver, self.options.solver_options, self.fitter.work
+            )
+            labels = self.rules.groups.labels[: self.model.source.variable.size]
+            groups = selection(labels + 1, self.rules.groups.count + 1)  # the free entries first
+            on, off = (each @ groups for each in self.lowering.literals_by_entry())
+            box, is_forced = (
+                Box(model.problem.lower, model.problem.upper),
+                on[:, :1].sum(axis=1) > 0,
+            )
+            self._relaxed = RelaxedBooleans(fitter, box, on[:, 1:], off[:, 1:], is_forced)
+        return self._relaxed
 
     def solve(self, sparsity: int | None) -> Attempt:
         attempt = self.prepare(sparsity)

@@ -65,6 +65,13 @@ class Grouping:
             self._matrix(self._of_keywords, count) @ to_labels,
         )
 
+    def negations_by_label(self, layout: Layout) -> sp.csr_array:
+        """The same for the literals' negations."""
+        labels, of_groups = layout.labels()
+        return self._matrix(self._of_negations, self.literals.count) @ selection(
+            of_groups, labels.max() + 1
+        )
+
     def selections(self, layout: Layout) -> Selections:
         (labels, of_groups), (of_literals, of_keywords) = layout.labels(), self.by_label(layout)
         own = self.literals.limits

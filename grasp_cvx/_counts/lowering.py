@@ -4,9 +4,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from grasp_cvx._arrays import Floats, Indices, Mask
+from grasp_cvx._arrays import Floats, Indices, Mask, selection
 from grasp_cvx._counts import refusals
 from grasp_cvx._counts.booleans import PlainBooleans, is_boolean, without_booleans
 from grasp_cvx._counts.columns import Columns, Entry, holds_indicators, is_indicator
@@ -38,6 +39,7 @@ class Lowering:
         for part in (*self._counting, *filter(_has_indicators, [objective])):
             _check_data(part)
         objective, constraints, keywords = self._rewritten(objective, constraints, keywords)
+        self._plain_parts = [objective, *constraints]
         plain = [row for row in constraints if not _has_indicators(row)]
         self._columns = columns = Columns([objective, *constraints, *(keywords or ())[:1]])
 
@@ -86,6 +88,34 @@ class Lowering:
         given = self._grouping.given
         is_used = self._of_keywords @ self.selections.labels_in_use(x)
         return 0.0 if given is None else float(given.fixed_costs @ is_used)
+
+    @property
+    def has_logic(self) -> bool:
+        """Whether it has only booleans, and some do more than switch entries off."""
+        literals = self._literals
+        does_more = (
+            literals.is_explicit.any() or len(literals.two_way) or literals.switches.new_entries
+        )
+        return bool(does_more) and not self._columns.counted
+
+    def relaxed(self) -> tuple[Any, list[cp.Constraint], cp.Variable]:
+        """The objective and the constraints as written, with a variable in [0, 1] for the literals."""
+        literals, columns = self._literals, self._columns
+        shares, stand_ins, ties = cp.Variable(literals.count, bounds=[0, 1]), {}, []
+        for node in columns.nodes:
+            own = columns.indicators(node)
+            stand_ins[id(node)] = z = cp.Variable(node.shape, nonneg=True)
+            values = 1.0 * literals.is_negated[own] + cp.multiply(literals.signs[own], shares[own])
+            ties.append(cp.vec(z, order="C") == values)
+        objective, *constraints = (
+            columns.replaced(part, lambda node: stand_ins[id(node)]) for part in self._plain_parts
+        )
+        return objective, constraints + ties, shares
+
+    def literals_by_entry(self) -> tuple[sp.csr_array, sp.csr_array]:
+        """For each literal, and for its negation: the first entry of its group."""
+        first = selection(np.unique(self.selections.labels, return_index=True)[1], self.layout.size)
+        return self._of_literals @ first, self._grouping.negations_by_label(self.layout) @ first
 
     def _indicators_at(self, x: np.ndarray, fitted: Indices) -> Floats:
         is_nonzero = self._of_literals @ self.selections.labels_in_use(x)

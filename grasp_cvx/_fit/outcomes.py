@@ -36,6 +36,7 @@ from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, veri
 from grasp_cvx._fit.verify.unbounded import in_growing_boxes
 from grasp_cvx._fit.work import quickest_work, setup_work
 from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.slacks import with_least_slacks
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.segmented import RelativeEntropy
 from grasp_cvx._model.functions.separable import Squares
@@ -70,6 +71,9 @@ class RestrictedSolver:
             # The domain of a relative entropy may be to blame, and not the user's constraints.
             infinite = [t for t in problem.terms if isinstance(t.function, RelativeEntropy)]
             return self._outside_domain(restriction, infinite, start)
+        if self.model.slacks and fit.tier == 0 and restriction.values is None:
+            z = with_least_slacks(self.model.slacks, problem, fit.columns, fit.coefficients)
+            return replace(fit, coefficients=z)
         return fit
 
     def _minimize(

@@ -12,6 +12,7 @@ from grasp_cvx._model.form.draft import Draft, Inexact, Inverse, Solution
 from grasp_cvx._model.form.maxima import Maximum, maxima_of
 from grasp_cvx._model.form.phase_one import PhaseOne
 from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.slacks import Slacks, slacks_of
 from grasp_cvx._model.form.stand_in import stand_in
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
@@ -171,6 +172,10 @@ class Model:
     @cached_property
     def maxima(self) -> list[Maximum]:
         return maxima_of(self.problem, self.sparse)
+
+    @cached_property
+    def slacks(self) -> dict[int, Slacks]:
+        return slacks_of(self.problem)
 
     def smoothed(self, z: Floats) -> "Model":
         """The model with a smooth stand-in for its objective, as sized at this point.

@@ -1,10 +1,11 @@
 """What a search may ask of the code that fits."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._arrays import Floats, Indices, Mask
 from grasp_cvx._types import Box, Fit, LinearProgram, Penalty, Program, Quadratic
 from grasp_cvx._work import Work
 
@@ -133,3 +134,13 @@ class Oracle(Protocol):
 
     def quadratic_work(self, own: Indices, pool: Indices | None) -> float:
         """About the work of that model, and of ranking all swaps on it."""
+
+
+class RelaxedBooleans(NamedTuple):
+    """A problem with booleans, as a convex model whose first columns are those, in [0, 1]."""
+
+    oracle: Oracle
+    box: Box  # of all its columns
+    on: sp.csr_array  # for each boolean: the group that is in the support where it is 1 ...
+    off: sp.csr_array  # ... and any that may be there only where it is 0
+    is_forced: Mask  # the booleans that are 1 in every support

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,7 +15,7 @@ from grasp_cvx._arrays import Floats, Indices, ranked, ratio
 from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.groups import FREE, Groups
-from grasp_cvx._search.oracle import Oracle
+from grasp_cvx._search.oracle import Oracle, RelaxedBooleans
 from grasp_cvx._search.repair import repaired
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO
@@ -73,6 +73,7 @@ class Search:
     cache: FitCache
     settings: Settings
     rng: np.random.Generator  # the one source of randomness
+    relaxed_booleans: Callable[[], RelaxedBooleans] | None = None  # if they do more than switch
     incumbent: Fit | None = None  # the best of the points that obey the rules; may be infeasible
     is_exhausted: bool = False  # no support is left that could be better
     iterations: int = 0
@@ -208,6 +209,8 @@ class Search:
         self.offer(fit)
         if self.rules.has_fixed_costs and fit.feasible and self.support(fit) < support:
             self.fit(self.support(fit), fit, cutoff)  # an entry at zero need not be paid for
+        if self.rules.has_fixed_costs and self.rules.logic and fit is self.incumbent:
+            self._fit_repaired(fit)  # nor one that nothing needs any longer
         return fit
 
     def fit_merged(
@@ -269,13 +272,18 @@ class Search:
         failure = self._as_violation(fit)
         if self.incumbent is None or failure.beats(self.incumbent):
             self.incumbent = failure
-        is_in = np.zeros(self.groups.count, bool)
-        is_in[self.rules.groups_of(self.groups.of(fit.columns))] = True
-        costs = np.where(is_in, self.scaled_sizes(fit), self.rules.fixed_costs)
-        is_in = repaired(self.rules, is_in, costs, np.ones(len(is_in), bool), self.work)
-        if is_in is None:
-            return failure
-        return self.fit(self.rules.choices(np.flatnonzero(is_in), fit).tolist(), fit)
+        return self._fit_repaired(fit) or failure
+
+    def _fit_repaired(self, fit: Fit) -> Fit | None:
+        """The smallest members leave first, and those with no effect save their costs."""
+        rules, is_in = self.rules, np.zeros(self.groups.count, bool)
+        is_in[rules.groups_of(self.groups.of(fit.columns))] = True
+        sizes = self.scaled_sizes(fit)
+        costs = np.where(is_in, np.where(sizes > 0, sizes, -rules.fixed_costs), rules.fixed_costs)
+        new = repaired(rules, is_in, costs, np.ones(len(is_in), bool), self.work)
+        if new is None or np.array_equal(new, is_in):
+            return None
+        return self.fit(rules.choices(np.flatnonzero(new), fit).tolist(), fit)
 
     def _as_violation(self, fit: Fit) -> Fit:
         """Its derivatives stay those of its own loss. It ranks behind every other violation."""

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, dense, ratio, typical
+from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio, typical
 from grasp_cvx._fit.derivatives.curvature import Curvature, columns_of, sketch, without_free
 from grasp_cvx._fit.derivatives.terms import (
     SOFTNESS,
@@ -99,6 +99,8 @@ class Derivatives:
         self.work.add(ranking)
 
         terms = terms_at(fit, problem, pool)
+        point = fit.on(own)
+        is_slack = self._tighten_slacks(terms, own, point, gap) if fit.tier == 0 else False
         gradient, flat = gradient_of(problem, terms), FLAT * gap / problem.unit**2
         curvatures = self._curvatures(terms, gap, len(own))
         diagonal = sum((part.diagonal for part in curvatures), np.zeros(problem.width))
@@ -110,12 +112,14 @@ class Derivatives:
         model = Quadratic(
             columns=columns,
             own=where,
-            point=fit.on(own),
+            point=point,
             gradient=gradient,
             diagonal=diagonal + equality_diagonal + flat,
             hessian=columns_of(curvatures + penalties, flat),
-            barrier_gradient=barrier[0],
-            barrier_hessian=np.minimum(barrier[1], heavy / problem.unit[where] ** 2),
+            barrier_gradient=np.where(is_slack, 0, barrier[0]),
+            barrier_hessian=np.minimum(
+                np.where(is_slack, 0, barrier[1]), heavy / problem.unit[where] ** 2
+            ),
             kink_radius=kink_radius_of(terms),
             equality_diagonal=equality_diagonal,
         )
@@ -126,6 +130,26 @@ class Derivatives:
             return without_free(model, curvatures + penalties, flat, self._large_free_block)
         finally:
             self._fill_in_work[whole] = self.work.done - began
+
+    def _tighten_slacks(
+        self, terms: list[TermAtFit], own: Indices, point: Floats, gap: float
+    ) -> Mask:
+        """Tie each member that is a slack to its row, so that to drop it is to meet the row.
+
+        This changes the terms and the point. Returns which members are slacks.
+        """
+        is_slack = np.zeros(len(own), bool)
+        for each in terms:
+            if each.term.number in self.model.slacks and each.state is not None:
+                places, rows, weights = self.model.slacks[each.term.number].among(own, each.term)
+                is_slack[places] = True
+                needed = point[places] * weights
+                if each.state.curvatures is not None:  # the point is not the fit's own
+                    needed = (needed + each.u[rows]).clip(min=0)
+                point[places], each.multipliers = needed / weights, each.multipliers.copy()
+                each.multipliers[rows] = 0
+                each.ties = rows, ratio(gap / SOFTNESS, needed**2)
+        return is_slack
 
     def quadratic_work(self, whole: Problem, own: Indices, pool: Indices | None) -> float:
         """Of a quadratic model, and of ranking all the swaps on it."""

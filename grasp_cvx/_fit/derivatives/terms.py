@@ -68,6 +68,7 @@ class TermAtFit:
     factor: Factor
     fitted: Rows  # the rows that the restricted problem had
     state: TermState | None  # None if it had none
+    ties: tuple[Indices, Floats] | None = None  # rows that a slack follows, and their curvatures
 
 
 def terms_at(fit: Fit, problem: Problem, pool: Indices | None = None) -> list[TermAtFit]:
@@ -156,7 +157,11 @@ def smoothed_hessian(each: TermAtFit, gap: float) -> Hessian:
     if isinstance(function, Cone):  # a multiplier over a distance, as a barrier's would be
         return Hessian(np.full(len(u), np.abs(each.multipliers).sum() / (np.abs(u).sum() + TINY)))
     if isinstance(function, PiecewiseLinear):
-        return Hessian(_barrier_curvatures(each, function, gap))
+        curvatures = _barrier_curvatures(each, function, gap)
+        if each.ties is not None:
+            curvatures = curvatures.copy()
+            curvatures[each.ties[0]] = each.ties[1]
+        return Hessian(curvatures)
     if each.state is not None and each.state.curvatures is not None:  # a norm that is reweighted
         curvatures = np.zeros(len(u))
         curvatures[each.fitted] = each.state.curvatures

@@ -1,11 +1,13 @@
 """The library's own branch and bound, as a method."""
 
 from grasp_cvx._search.methods.prover import Prover
+from grasp_cvx._search.proof.continuous import Continuous
 from grasp_cvx._search.proof.tree import Tree
 from grasp_cvx._search.state import TIGHT_GAP, Search
 from grasp_cvx._work import SECOND
 
 TRIAL = 0.03 * SECOND  # of work, before the forecast of its progress is believed
+LONG_TRIAL = 0.5 * SECOND  # on relaxed booleans, whose nodes are dear but give good points
 BATCH = 0.003 * SECOND  # a step visits nodes until it has done this much work
 MOST_ON_TRIAL = 500  # groups; among more, a proof is seldom found unasked
 
@@ -34,10 +36,15 @@ class BranchAndBound(Prover):
 
     @property
     def _is_on_trial(self) -> bool:
-        return self.work_done < TRIAL and self.search.groups.count <= MOST_ON_TRIAL
+        return self.work_done < self._trial and self.search.groups.count <= MOST_ON_TRIAL
+
+    @property
+    def _trial(self) -> float:
+        is_diving = self._tree is not None and isinstance(self._tree.relaxation, Continuous)
+        return LONG_TRIAL if is_diving and not self.search.oracle.is_linear else TRIAL
 
     def patience(self) -> float:
-        return 3 * TRIAL if self.applies() and self._is_on_trial else 0.0
+        return 3 * self._trial if self.applies() and self._is_on_trial else 0.0
 
     def step(self) -> None:
         search = self.search

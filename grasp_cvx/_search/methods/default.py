@@ -24,7 +24,9 @@ def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> l
     by_highs = [kind(search, linear) for kind in (Contradiction, Neighborhoods, WholeModel)]
     last = [BranchAndBound(search), *by_highs]
     baselines = [ForwardSelection(search), Unlimited(search)]
-    if search.has_only_fixed_costs:  # the loss is flat, so local moves need a search of their own
+    if (
+        search.has_only_fixed_costs and not search.rules.logic
+    ):  # the loss is flat, so local moves need a search of their own
         return [*first, Reweighting(search), OneFewer(search), *baselines, *last]
     if not (first and replaces_zero):
         first.append(Grasp(search, None))

@@ -3,16 +3,39 @@
 import numpy as np
 
 from grasp_cvx._search.proof.bound import Relaxation
+from grasp_cvx._search.proof.continuous import Continuous
 from grasp_cvx._search.proof.elimination import Elimination
 from grasp_cvx._search.proof.general import General
 from grasp_cvx._search.proof.perspective import Perspective
 from grasp_cvx._search.state import Search
 
 MOST_ALLOWANCE = 10  # times the tolerance of a closed gap: with more, too few nodes would close
+CLEARLY = 0.1  # of the root's gap: what the relaxed booleans must close, as their nodes are dear
 DECISIVE = 0.5  # of the root's gap: a perspective bound that closes this much pays for its nodes
 
 
 def relaxation_for(search: Search) -> Relaxation:
+    """One in the search's own model, unless that of the booleans is clearly better at the root."""
+    own = _in_own_model(search)
+    if (
+        search.relaxed_booleans is None
+        or not search.oracle.is_convex
+        or search.rules.has_few_supports
+    ):
+        return own
+    continuous = Continuous(search, search.relaxed_booleans())
+    if search.value == np.inf:
+        return continuous
+    of_own, of_booleans = (_root_bound(search, each) for each in (own, continuous))
+    is_better = of_booleans - of_own > CLEARLY * (search.value - of_own) or of_own == -np.inf
+    return continuous if is_better else own
+
+
+def _root_bound(search: Search, relaxation: Relaxation) -> float:
+    return relaxation.bound(frozenset(), np.ones(search.groups.count, bool), None, np.inf).value
+
+
+def _in_own_model(search: Search) -> Relaxation:
     """`General`, unless the model is a small quadratic program with a known point.
 
     For that, `Elimination` has cheap nodes, and is chosen unless the stronger bound is much better
@@ -32,6 +55,6 @@ def relaxation_for(search: Search) -> Relaxation:
     strong = General(search) if rules.has_fixed_costs else Perspective(search, program, allowance)
     if rules.has_min_sizes:
         return strong
-    root = strong.bound(frozenset(), np.ones(groups.count, bool), None, np.inf).value
+    root = _root_bound(search, strong)
     lowest = cheap.root.value + rules.forced_cost
     return strong if root - cheap.root.value > DECISIVE * (search.value - lowest) else cheap

@@ -49,9 +49,11 @@ class Tree:
 
     @property
     def is_outdated(self) -> bool:
-        """Whether a first point has made a quicker relaxation possible."""
+        """Whether a first point has made a better relaxation possible."""
         search = self.search
-        return not self._had_point and search.value < np.inf and search.oracle.program is not None
+        if self._had_point or search.value == np.inf:
+            return False
+        return search.relaxed_booleans is not None or search.oracle.program is not None
 
     @property
     def gap(self) -> float:
@@ -151,6 +153,8 @@ class Tree:
             bound = completions.values[way] + self.rules.forced_cost
             if self.rules.allows(support) and not self._closes(bound):
                 self._settle(support, max(bound, node.bound))
+        if self.rules.logic.has_upper_limits and len(completions.values):  # all may be forbidden
+            self._settle(node.chosen, node.bound)
 
     def _settle(self, support: Support, bound: float) -> None:
         """Close a node whose best support is this one."""

@@ -23,6 +23,7 @@ FIRST_UPDATES = 0.15 * SECOND  # of work on a close model, before the first walk
 SLICE = 0.002 * SECOND  # of work, between two turns of the loop
 ROUNDS_PER_MODEL = 3  # if it is rough; it is then made again, with another smoothing
 MOST_UPDATES = 32  # columns of a group; beyond about this, a new model costs less
+MOST_MISSES = 2  # of a close model, beyond its hits: it is then taken for a rough one
 PATIENCE = 30  # rounds on updates
 
 
@@ -39,6 +40,7 @@ class LocalSearch(Method):
         self.is_urgent = True  # in its first descent, which is the most that a low effort can buy
         self.last_round: tuple[Support, float] | None = None  # its best support, and the value
         self._walk: Walk | None = None
+        self._trust = 0  # how many more of the fits after updates were foreseen than were not
         self._has_gained = True  # in the last step
         self._known: Fit | None = None  # the incumbent after the last step
         self._model: tuple[Fit, SwapModel] | None = None  # at the last start
@@ -46,6 +48,11 @@ class LocalSearch(Method):
 
     def applies(self) -> bool:
         return self.search.incumbent is not None and self.search.incumbent.usable
+
+    @property
+    def _is_close(self) -> bool:
+        """Whether the model is exact but for the inequalities, and those seldom get in the way."""
+        return is_close(self.search) and self._trust > -MOST_MISSES
 
     def patience(self) -> float:
         """With kinks, a better support may come long after the last one."""
@@ -74,10 +81,12 @@ class LocalSearch(Method):
                 walk.step()
             if walk.is_over:
                 best = walk.best_fit(restarts.base)
+                if isinstance(walk, UpdatedWalk) and best is not None:
+                    self._trust += 1 if walk.foresaw(best) else -1
                 best = best and search.within_logic(best)
                 if search.incumbent is not self._known:
                     self._note_gain(restarts)
-                is_rough = isinstance(walk, UpdatedWalk) and not is_close(search)
+                is_rough = isinstance(walk, UpdatedWalk) and not self._is_close
                 restarts.note_round(best, walk.has_returned, is_rough)
                 self.last_round = walk.best_support, walk.lowest
                 self._walk = None
@@ -120,7 +129,7 @@ class LocalSearch(Method):
         has_loss = x.tier == 0 and search.oracle.has_objective
         if has_loss and self._is_turn_of_updates(is_first=restarts.stale < 0):
             is_kept = self._model is not None and self._model[0] is x
-            is_worn = not is_close(search) and restarts.rounds % ROUNDS_PER_MODEL == 0
+            is_worn = not self._is_close and restarts.rounds % ROUNDS_PER_MODEL == 0
             if self._model is None or not is_kept or is_worn:
                 self._model = None  # so that two are never held at once
                 self._model = x, model_at(x, self.pool, smoothing)
@@ -136,7 +145,7 @@ class LocalSearch(Method):
             return False
         if is_exact(search) and not (rules.has_bounds or rules.has_min_sizes):
             return True
-        if is_close(search):
+        if self._is_close:
             return self._work_on_updates <= FIRST_UPDATES + UPDATES_IF_CLOSE * self._work_on_fits
         may_serve = not (is_first or search.oracle.has_kinks)
         return may_serve and self._work_on_updates < UPDATES * self._work_on_fits

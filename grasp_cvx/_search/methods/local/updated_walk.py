@@ -18,6 +18,7 @@ from grasp_cvx._work import SECOND
 
 CALLS, ENTRY = 110.0, 0.006  # the work of a step, and for each swap that it ranks
 MOST_IDLE, MOST_IDLE_IF_ROUGH = 25, 10  # steps; a rough model misleads further from its fit
+ACCURATE = 0.05  # of the value: the error of a forecast that is good enough to steer by
 BATCH = 8  # columns of the Hessian take about as long as two, so the likely ones come along
 MOST_MODEL_WORK = 0.02 * SECOND  # for an exact model on all columns; beyond that, it is on a pool
 
@@ -59,6 +60,10 @@ class UpdatedWalk(Walk):
         if is_close(self.search) and self.lowest >= to_beat.merit - self._tie:
             return None
         return self.search.fit(self.best_support, self.start)
+
+    def foresaw(self, fit: Fit) -> bool:
+        """Whether the fit on its best support has about the value that it expected."""
+        return fit.feasible and abs(fit.merit - self.lowest) <= ACCURATE * abs(self.start.merit)
 
     def _drop(self, leaving: list[int]) -> None:
         for choice in leaving:

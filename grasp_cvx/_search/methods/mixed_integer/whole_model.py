@@ -46,7 +46,7 @@ class WholeModel(Prover):
         self._had_point = False  # when the bounds were worked out
         self._known: Fit | None = None  # the last incumbent that HiGHS was told of
         self._is_done = False
-        self._due = search.work.done + DELAY
+        self._due = search.work.done + (0 if search.relaxed_booleans else DELAY)
 
     def applies(self) -> bool:
         search = self.search
