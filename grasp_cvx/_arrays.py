@@ -40,6 +40,13 @@ def selection(index: Indices, size: int, scale: Floats | None = None) -> sp.csr_
     return sp.csr_array((data, index, np.arange(len(index) + 1)), shape=(len(index), size))
 
 
+def row_maxima(matrix: sp.csr_array) -> Floats:
+    """The largest entry of each row, or 0 if that is more. There may be no rows, or no columns."""
+    maxima = np.zeros(matrix.shape[0])
+    np.maximum.at(maxima, np.arange(len(maxima)).repeat(np.diff(matrix.indptr)), matrix.data)
+    return maxima
+
+
 def ranked(scores: Floats, count: int) -> Indices:
     """Where the `count` largest scores are, best first.
 

@@ -13,6 +13,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import Equality, Inequality
 
 from grasp_cvx._arrays import Floats, dense
+from grasp_cvx._counts.booleans import boolean_entries, has_booleans
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.read.advice import brief
 from grasp_cvx._model.read.checks import walk
@@ -119,21 +120,29 @@ def _residuals(constraint: cp.Constraint) -> Floats:
 
 
 def _row_sizes(constraint: cp.Constraint) -> Floats | float:
-    if isinstance(constraint, LINEAR):
-        return np.atleast_1d(dense(_size(constraint.expr)))
-    return max(float(dense(_size(arg)).max()) for arg in constraint.args)
+    """A big-M is exact, so it counts only for its rounding error."""
+    if not isinstance(constraint, LINEAR):
+        return max(float(dense(_size(arg)).max()) for arg in constraint.args)
+    sizes = np.atleast_1d(dense(_size(constraint.expr)))
+    if not any(map(has_booleans, constraint.variables())):
+        return sizes
+    return sizes - dense(_size(constraint.expr, reals=0.0)) * (1 - ROUNDING / BROKEN)
 
 
-def _size(node: cp.Expression) -> Any:
-    """Of the numbers that are added up in each entry.
+def _size(node: cp.Expression, reals: float = 1.0) -> Any:
+    """Of the numbers that are added up in each entry, with the real variables times `reals`.
 
     For a nonlinear atom, that is its value, and its slope times the size of its arguments.
     """
+    if isinstance(node, cp.Variable):
+        return abs(node.value) * np.where(boolean_entries(node), 1.0, reals)
     if not node.args or node.is_constant() or not isinstance(node, cp.atoms.atom.Atom):
         return abs(node.value)
-    sizes = [_size(arg) for arg in node.args]
+    sizes = [_size(arg, reals) for arg in node.args]
     if isinstance(node, AffAtom):
         return abs(node.numeric(sizes))
+    if not reals:
+        return np.zeros(node.shape)
     moved = [
         arg.value + BROKEN * size * (not arg.is_constant())
         for arg, size in zip(node.args, sizes, strict=True)

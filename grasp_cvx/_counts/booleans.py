@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from grasp_cvx._arrays import selection
+from grasp_cvx._arrays import Mask, selection
 from grasp_cvx._counts import refusals
 from grasp_cvx._counts.refusals import refusal
 from grasp_cvx._model.read.checks import walk, with_args
@@ -25,6 +25,13 @@ def has_booleans(node: Any) -> bool:
 
 def is_boolean(node: Any) -> bool:
     return isinstance(node, cp.Variable) and node.attributes["boolean"] is True
+
+
+def boolean_entries(variable: cp.Variable) -> Mask:
+    mask = np.zeros(variable.shape or (1,), bool)
+    if has_booleans(variable):
+        mask[... if is_boolean(variable) else tuple(variable.boolean_idx)] = True
+    return mask.reshape(variable.shape)
 
 
 class PlainBooleans:
@@ -92,8 +99,7 @@ class PlainBooleans:
 
 def _in_two_parts(variable: cp.Variable) -> cp.Expression:
     """An expression of its shape, in a new real variable and a new boolean one."""
-    is_discrete = np.zeros(variable.shape or (1,), bool)
-    is_discrete[tuple(variable.boolean_idx)] = True
+    is_discrete = boolean_entries(variable).ravel()
     parts = [
         selection(np.flatnonzero(where), variable.size).T @ cp.Variable(where.sum(), boolean=kind)
         for where, kind in ((~is_discrete, False), (is_discrete, True))

@@ -112,9 +112,9 @@ class Columns:
             return node
         return with_args(node, [self.replaced(arg, by) for arg in node.args])
 
-    def with_all_at(self, expr: cp.Expression, value: float) -> cp.Expression:
-        """The expression where all indicators have this value."""
-        return self.replaced(expr, lambda node: cp.Constant(np.full(node.shape, value)))
+    def with_all_at(self, part: Any, value: float) -> Any:
+        """The expression or the constraint where all indicators have this value."""
+        return self.replaced(part, lambda node: cp.Constant(np.full(node.shape, float(value))))
 
     def is_affine(self, expr: cp.Expression) -> bool:
         return bool(expr.is_affine()) and self._reader.is_linear(expr)

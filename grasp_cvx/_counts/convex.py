@@ -26,7 +26,7 @@ class ConvexModel:
         entries, bounds = self.switches.new_entries, self.switches.bounds
         ends = np.array([(bounds[entry].lower, bounds[entry].upper) for entry in entries])
         self.new = cp.Variable(len(entries), bounds=list(ends.T)) if entries else None
-        self._by_column = self._matrix(literals.columns, literals.count)
+        self._by_column = self._matrix(list(literals.columns.items()), literals.count)
         self._stand_ins: dict[int, cp.Variable] = {}
         self._ties: list[cp.Constraint] = []
 
@@ -55,17 +55,20 @@ class ConvexModel:
         The indicators get those values in the user's own expression, so a big-M cancels exactly.
         """
         rows, literals = self.rows, self.literals
-        is_single, total = rows.sizes == 1, rows.weights.sum(axis=1)
-        is_at_one = is_single & ((total > 0) != self.switches.is_norm)
-        weights = sp.csr_array(sp.diags_array(1.0 * ~is_single) @ rows.weights)
+        is_loosened = rows.has_big_m
+        positive, negative = (
+            part.sum(axis=1) for part in (rows.weights.maximum(0), rows.weights.minimum(0))
+        )
+        is_at_one = is_loosened & ((negative == 0) != self.switches.is_norm)
+        weights = sp.csr_array(sp.diags_array(1.0 * ~is_loosened) @ rows.weights)
         on_new = weights @ sp.diags_array(literals.signs) @ self._by_column
         on_new = sp.csr_array(on_new - self._matrix(literals.slacks, len(rows)))
-        shifts = weights @ literals.is_negated
-        kinds = (~is_single, 0.0), (is_single & ~is_at_one, 0.0), (is_at_one, 1.0)
+        shifts = weights @ literals.is_negated + positive * (is_loosened & (negative < 0))
+        kinds = (~is_loosened, 0.0), (is_loosened & ~is_at_one, 0.0), (is_at_one, 1.0)
         for side, (is_of_kind, value) in product(rows.sides, kinds):
             chosen = is_of_kind[side.rows] & ~self.switches.is_read[side.rows]
             own = side.rows.start + np.flatnonzero(chosen)
-            is_equality = side.is_equality and not is_single[own].any()
+            is_equality = side.is_equality and not is_loosened[own].any()
             if len(own) and not (is_equality and side.is_mirrored):
                 expr = self._row_at(side, value, chosen)
                 expr = expr + on_new[own] @ self.new + shifts[own] if on_new[own].nnz else expr
@@ -110,9 +113,9 @@ class ConvexModel:
             self._ties.append(cp.vec(z, order="C") == 1.0 * literals.is_negated[own] + columns)
         return self._stand_ins[id(node)]
 
-    def _matrix(self, entries: dict[int, Entry], count: int) -> sp.csr_array:
+    def _matrix(self, entries: list[tuple[int, Entry]], count: int) -> sp.csr_array:
         """With `count` rows, of which these select a new entry."""
-        rows: Indices = np.array(list(entries), np.intp)
-        new = np.array([~entry.direction for entry in entries.values()], np.intp)
+        rows: Indices = np.array([row for row, _ in entries], np.intp)
+        new = np.array([~entry.direction for _, entry in entries], np.intp)
         shape = count, len(self.switches.new_entries)
         return sp.csr_array((np.ones(len(rows)), (rows, new)), shape)

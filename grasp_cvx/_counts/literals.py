@@ -33,7 +33,7 @@ class Literals:
         self.limits = Limits(weights, limits.most - limits.weights @ self.is_negated)
         self.costs, self.constant = self.signs * costs, float(costs @ self.is_negated)
 
-        is_left = ~switches.is_read & (rows.sizes > 1)
+        is_left = ~switches.is_read & ~rows.has_big_m
         needs_column = in_atoms | _held(rows.weights[is_left]) | (self.costs < 0)
         self.is_explicit = needs_column | _held(weights[~self.limits.is_packing])
         self.two_way = np.flatnonzero(self._has_entries(~self.numbers))
@@ -46,14 +46,13 @@ class Literals:
             for k in np.flatnonzero(needs_column).tolist()
         }
 
-    def _add_slacks(self) -> dict[int, Entry]:
-        """One for each row that is left with one indicator, in the literal that loosens it."""
-        switches, rows, slacks = self.switches, self.switches.rows, {}
-        is_left = ~switches.is_read & ~switches.is_norm & (rows.sizes == 1)
-        for row in np.flatnonzero(is_left).tolist():
-            ((indicator, weight),) = rows.held_by(row).items()
-            literal = indicator if weight < 0 else ~indicator
-            slacks[row] = switches.new_entry(literal, Range(0.0, abs(weight)))
+    def _add_slacks(self) -> list[tuple[int, Entry]]:
+        """In each row that is left with a big-M: one for each literal that loosens it."""
+        switches, rows, slacks = self.switches, self.switches.rows, []
+        for row in np.flatnonzero(~switches.is_read & ~switches.is_norm & rows.has_big_m).tolist():
+            for indicator, weight in rows.held_by(row).items():
+                literal = indicator if weight < 0 else ~indicator
+                slacks.append((row, switches.new_entry(literal, Range(0.0, abs(weight)))))
         return slacks
 
     def _negations(self, linked: set[int], limits: Limits, costs: Floats) -> Mask:

@@ -16,6 +16,7 @@ from grasp_cvx._counts.exclusive import split_directions
 from grasp_cvx._counts.grouping import Grouping, Keywords
 from grasp_cvx._counts.layout import Counted, Layout
 from grasp_cvx._counts.literals import Literals
+from grasp_cvx._counts.perspectives import Perspectives
 from grasp_cvx._counts.plain_bounds import PlainBounds
 from grasp_cvx._counts.refusals import refusal
 from grasp_cvx._counts.rows import Rows
@@ -40,11 +41,16 @@ class Lowering:
             _check_data(part)
         objective, constraints, keywords = self._rewritten(objective, constraints, keywords)
         self._plain_parts = [objective, *constraints]
-        plain = [row for row in constraints if not _has_indicators(row)]
         self._columns = columns = Columns([objective, *constraints, *(keywords or ())[:1]])
+        perspectives = Perspectives(columns)
+        objective, *constraints = (
+            perspectives.rewritten(part) if _has_indicators(part) else part
+            for part in self._plain_parts
+        )
+        plain = [row for row in constraints if not _has_indicators(row)]
 
         rows = Rows(columns, list(filter(_has_indicators, constraints)))
-        switches = Switches(rows, PlainBounds(columns, plain))
+        switches = Switches(rows, PlainBounds(columns, plain), perspectives.switched)
         limits = rows.limits()
         parts = split_directions(switches, limits)
         costs = self._costs(objective)

@@ -7,13 +7,14 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._arrays import Floats, Indices, row_maxima
 from grasp_cvx._counts.columns import Columns, Entry, Parts
 from grasp_cvx._model.read.classes import POWER
 from grasp_cvx._model.read.linear_rules import segments_of
 from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO, ROUNDING
 from grasp_cvx._types import Limits
 
+BIG = 1e4  # times the other coefficients: with such a weight, a column would blur its row
 MOSTLY_CANCELED = 1e-3  # of its terms: a larger sum has lost too few digits to matter
 
 
@@ -58,6 +59,8 @@ class Rows:
         for row in self._with_other_atoms:
             self.norms.pop(row, None)
         self.sizes = np.diff(self.weights.indptr)  # how many indicators each row holds
+        of_reals = np.where(self.has_direction, row_maxima(abs(x_part)), 1)
+        self.has_big_m = (self.sizes == 1) | (row_maxima(abs(self.weights)) > BIG * of_reals)
         self.constants_at_one = self._constants_at_one()
         self.is_limit = ~(self.has_direction | self.has_atoms) & (self.constants > -np.inf)
 
@@ -118,7 +121,7 @@ class Rows:
         """Where all indicators are 1. In `c - M * (1 - z)`, a sum would lose the digits of `c`."""
         totals = self.weights.sum(axis=1)
         constants = self.constants + totals
-        has_canceled = (np.abs(constants) < np.abs(totals) * MOSTLY_CANCELED) & (self.sizes == 1)
+        has_canceled = (np.abs(constants) < np.abs(totals) * MOSTLY_CANCELED) & self.has_big_m
         for side in self.sides:
             if has_canceled[side.rows].any():
                 parts = self.columns.parts_of(self.columns.with_all_at(side.expr, 1.0))

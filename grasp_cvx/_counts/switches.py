@@ -55,7 +55,10 @@ class Switches:
     entries at zero, but its bound on them is still to be written.
     """
 
-    def __init__(self, rows: Rows, plain: PlainBounds) -> None:
+    def __init__(
+        self, rows: Rows, plain: PlainBounds, switched: list[tuple[int, list[Entry]]]
+    ) -> None:
+        """`switched` are the literals that are known to switch some entries, with those."""
         self.rows, self.columns, self.plain = rows, rows.columns, plain
         self.groups: dict[int, dict[Entry, float]] = defaultdict(dict)
         self.bounds: dict[Entry, Range] = defaultdict(Range)
@@ -64,8 +67,8 @@ class Switches:
         self.is_norm, self.is_own = np.zeros((2, len(rows)), bool)  # see `_join`
         self._by_direction: dict[tuple[int, int], Entry] = {}  # each group's first such entry
         self._links: dict[tuple[int, int], Link] = defaultdict(Link)  # by indicator and direction
-        for indicator, entries in self.columns.counted.items():
-            self._join(indicator, list(entries), [])
+        for literal, entries in (*self.columns.counted.items(), *switched):
+            self._join(literal, list(entries), [])
         for row in np.flatnonzero(~self.is_read & (rows.sizes <= 1)).tolist():
             check_time()
             self._read_row(row)

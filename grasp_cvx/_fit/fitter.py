@@ -18,7 +18,12 @@ from grasp_cvx._fit.derivatives.reweighted import reweighted
 from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
-from grasp_cvx._fit.relaxed.linear_program import is_linear, linear_part, linear_program
+from grasp_cvx._fit.relaxed.linear_program import (
+    is_linear,
+    is_nearly_linear,
+    linear_part,
+    linear_program,
+)
 from grasp_cvx._fit.relaxed.program import is_quick_program, program_of
 from grasp_cvx._fit.relaxed.ridge import Ridge
 from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
@@ -64,6 +69,7 @@ class Fitter:
         self.has_objective = model.has_objective
         self.is_convex, self.has_domains = model.is_convex, model.has_domains
         self.is_linear = is_linear(problem)
+        self.is_nearly_linear = is_nearly_linear(problem)
         self.has_exact_norms = all(term.has_exact_norms for term in problem.terms)
         losses = [term.function for term in problem.terms if term.is_objective]
         self.has_quadratic_loss = bool(losses) and all(isinstance(f, Squares) for f in losses)
@@ -74,6 +80,7 @@ class Fitter:
         self.has_kinks = (
             has_kinks(problem, model.maxima) and model.is_convex and not model.has_domains
         )
+        self.has_slacks = bool(model.slacks)
         self.has_maxima = bool(model.maxima)
         has_bounds = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
         is_constrained = model.has_constraints or model.has_domains or has_bounds
@@ -217,7 +224,12 @@ class Fitter:
     def _linear_form(self) -> Problem | None:
         if self.backends.is_named:
             return None
-        forms = [form for form in self.model.forms if is_linear(form) or not self.is_linear]
+        kind = self.is_linear, self.is_nearly_linear
+        forms = [
+            f
+            for f in self.model.forms
+            if (is_linear(f), is_nearly_linear(f)) == kind or not any(kind)
+        ]
         parts = [part for part in map(linear_part, forms) if part is not None]
         return min(parts, key=lambda part: part.own_shape.entries, default=None)
 

@@ -12,7 +12,7 @@ that nothing else ends, more effort is never worse.
 import numpy as np
 
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.state import Search
+from grasp_cvx._search.state import TIGHT_GAP, Search
 from grasp_cvx._work import SECOND
 
 FULL_BUDGET = 4 * SECOND
@@ -66,6 +66,8 @@ class Budget:
     def _has_stalled(self) -> bool:
         if self.search.value == float("inf"):  # there is no point to return yet
             return False
+        if self.search.gap <= TIGHT_GAP:
+            return self._idle > self.effort * LEAST_PATIENCE
         patience = max(method.patience() for method in self.methods)
         if not self.search.agreeing_restarts:
             patience = max(patience, PATIENCE * self.search.cache.mean_fit_work, LEAST_PATIENCE)

@@ -34,11 +34,13 @@ class Oracle(Protocol):
     has_objective: bool  # if not, the loss is the same at all feasible points
     is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
     is_linear: bool  # piecewise, in the objective and in the constraints
+    is_nearly_linear: bool  # but for a few squares, which have tangents in `linear_program`
     has_quadratic_loss: bool  # whatever the constraints
     is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
     is_small_quadratic_program: bool  # so that `program` is quick, and likely to exist
     has_kinks: bool  # in the objective, so that it has a `stand_in`
     has_maxima: bool  # among those kinks
+    has_slacks: bool  # columns that only loosen one inequality each
     has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
     has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
     is_convex: bool  # on all columns, and not only on sparse supports
@@ -61,7 +63,7 @@ class Oracle(Protocol):
 
     @property
     def linear_program(self) -> LinearProgram:
-        """The whole model, if it has a `linear_size`; less any nonlinear terms of its objective."""
+        """The whole model, if it has a `linear_size`. Its nonlinear terms are left out, or tangents."""
 
     def fit_work(self, columns: Indices) -> float:
         """About the work of a fit on these columns."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import binom
 
-from grasp_cvx._arrays import Floats, Indices, Mask, selection
+from grasp_cvx._arrays import Floats, Indices, Mask, row_maxima, selection
 from grasp_cvx._search.groups import FREE, Groups, as_array
 from grasp_cvx._search.logic import Logic
 from grasp_cvx._tolerances import CANCELED
@@ -237,14 +237,14 @@ class Rules:
             return Box(self.lower[columns], self.upper[columns])
         choices = as_array(support)
         table = self.groups.table(self.groups_of(choices))
-        own = self.box_of(table, choices)
-        lower, upper, at = (
-            self.lower[columns],
-            self.upper[columns],
-            columns.searchsorted(table[table >= 0]),
+        is_sized = (table >= 0) & (self.min_size[table] > 0)
+        box, at = (
+            Box(self.lower[columns], self.upper[columns]),
+            columns.searchsorted(table[is_sized]),
         )
-        lower[at], upper[at] = own.lower[table >= 0], own.upper[table >= 0]
-        return Box(lower, upper)
+        for side, own in zip(box, self.box_of(table, choices), strict=True):
+            side[at] = own[is_sized]
+        return box
 
     def box_of(self, table: Indices, choices: Indices) -> Box:
         """The bounds of the columns in each row of the table, if that choice is taken.
@@ -252,9 +252,7 @@ class Rules:
         A column with a minimum size has the sign of the choice, unless its bounds forbid that.
         """
         lower, upper, least = self.lower[table], self.upper[table], self.min_size[table]
-        is_negative = self.is_negative(
-            table, np.where(choices >= self.groups.count, -1.0, 1.0)[..., None]
-        )
+        is_negative = self.is_negative(table, self.signs(choices)[..., None])
         lower = np.where(~is_negative & (least > 0), least, lower)
         return Box(lower, np.where(is_negative, -least, upper))
 
@@ -281,6 +279,9 @@ class Rules:
         used[self.groups_of(support)] = used[FREE] = True
         used = used[self.groups.labels[columns]]
         return Box(*(np.where(used, side, 0.0) for side in self.box(columns, support)))
+
+    def signs(self, choices: Indices) -> Floats:
+        return np.where(choices >= self.groups.count, -1.0, 1.0)
 
     def is_negative(self, columns: Indices, values: Floats | float) -> Mask:
         """The sign for each column with a minimum size: that of its value, if its bounds allow."""
@@ -341,8 +342,7 @@ def _normalized(limits: Limits) -> tuple[Limits, Mask]:
     """With a largest weight of 1 in each row; and which rows are counts, with whole limits."""
     weights = sp.csr_array(limits.weights, copy=True)
     weights.eliminate_zeros()
-    rows, unit = weights.tocoo().row, np.zeros(len(limits.most))
-    np.maximum.at(unit, rows, np.abs(weights.data))
+    rows, unit = weights.tocoo().row, row_maxima(abs(weights))
     weights.data = weights.data / unit[rows]
     is_count = np.bincount(rows, weights.data != 1, len(unit)) == 0
     is_whole = np.bincount(rows, np.abs(weights.data) != 1, len(unit)) == 0

@@ -109,6 +109,12 @@ class Search:
         return not self.oracle.has_objective and self.rules.has_fixed_costs
 
     @property
+    def is_for_highs(self) -> bool:
+        """Whether the model is linear; or has logic, and is nearly so."""
+        has_logic = self.relaxed_booleans is not None
+        return self.oracle.is_linear or (has_logic and self.oracle.is_nearly_linear)
+
+    @property
     def can_stack(self) -> bool:
         """Whether supports of the expected size can have approximate fits."""
         largest = self.expected_size(self.incumbent) * self.groups.largest

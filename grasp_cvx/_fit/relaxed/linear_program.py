@@ -5,11 +5,13 @@ then the slacks, and its rows have norm one in `z`.
 """
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Mask
+from grasp_cvx._fit.relaxed.tangents import are_few_squares, with_tangents
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
@@ -20,16 +22,26 @@ def is_linear(problem: Problem) -> bool:
     return all(map(_is_linear_term, problem.terms))
 
 
+def is_nearly_linear(problem: Problem) -> bool:
+    """Whether all that is not linear is a few squares in the objective."""
+    curved = [term for term in problem.terms if not _is_linear_term(term)]
+    return all(term.is_objective for term in curved) and are_few_squares(curved)
+
+
 def linear_part(problem: Problem) -> Problem | None:
-    """The problem less its objective's nonlinear terms. None if its feasible set is not linear."""
+    """With tangents for its objective's nonlinear terms, if it is nearly linear; else without them.
+
+    None if its feasible set is not linear.
+    """
     curved = [term for term in problem.terms if not _is_linear_term(term)]
     if not all(term.is_objective and term.constraint_rows is None for term in curved):
         return None
     if any(term.function.interior_direction is not None for term in curved):
         return None
-    return (
-        replace(problem, terms=tuple(filter(_is_linear_term, problem.terms))) if curved else problem
-    )
+    if not curved:
+        return problem
+    linear = replace(problem, terms=tuple(filter(_is_linear_term, problem.terms)))
+    return reduce(with_tangents, curved, linear) if is_nearly_linear(problem) else linear
 
 
 def _is_linear_term(term: Term) -> bool:

@@ -41,7 +41,7 @@ class BranchAndBound(Prover):
     @property
     def _trial(self) -> float:
         is_diving = self._tree is not None and isinstance(self._tree.relaxation, Continuous)
-        return LONG_TRIAL if is_diving and not self.search.oracle.is_linear else TRIAL
+        return LONG_TRIAL if is_diving and not self.search.is_for_highs else TRIAL
 
     def patience(self) -> float:
         return 3 * self._trial if self.applies() and self._is_on_trial else 0.0

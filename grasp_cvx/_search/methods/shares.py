@@ -63,5 +63,5 @@ def share_of(method: Method) -> float:
 
 def suits_highs(search: Search) -> bool:
     """Whether its cuts and dives are likely to do better than swaps."""
-    has_slow_swaps = not (search.oracle.is_dense or search.can_stack)
-    return search.oracle.is_linear and (has_slow_swaps or search.gap < SMALL_GAP)
+    has_slow_swaps = not (search.oracle.is_dense or (search.can_stack and not search.rules.logic))
+    return search.is_for_highs and (has_slow_swaps or search.gap < SMALL_GAP)

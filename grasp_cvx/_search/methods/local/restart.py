@@ -9,11 +9,14 @@ more weakly, a round that begins at the incumbent and returns to it.
 
 import numpy as np
 
+from grasp_cvx._search.pruning import prune
 from grasp_cvx._search.rules import Support
+from grasp_cvx._search.slopes import steepest
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit
 
 KEPT = 0.35, 0.9  # a round keeps a share of the base's members in this range
+LOOSENED = 0.5, 2.0  # times the members: how many candidates a round lets in, among slacks
 MOST_STALE = 12  # rounds that a base may stand
 AGREEMENT, OF_FRESH_START = 7, 3  # evidence: what is enough, and a fresh start's; a return has 1
 
@@ -73,6 +76,16 @@ class Restarts:
         """The members that the next round drops."""
         members = self.search.rng.permutation(sorted(support)).tolist()
         return members[int(self.search.rng.uniform(*KEPT) * len(members)) :]
+
+    def loosened(self) -> Fit:
+        """The base with random candidates, pruned again. Without a slack, it may be infeasible."""
+        search, base = self.search, self.base
+        members = search.groups.of(base.columns)
+        count = round(search.rng.uniform(*LOOSENED) * (len(members) + 1))
+        steep = search.rng.permutation(steepest(search, base, 2 * count))[: count // 2]
+        others = search.rng.permutation(search.groups.count)[:count]
+        x = prune(search, search.fit_merged(members.union(steep.tolist(), others.tolist()), base))
+        return x if x.usable else base
 
     def note_round(self, best: Fit | None, has_returned: bool, is_rough: bool) -> None:
         """`best` is the round's best fit, if that may beat the base.

@@ -55,11 +55,11 @@ class LocalSearch(Method):
         return is_close(self.search) and self._trust > -MOST_MISSES
 
     def patience(self) -> float:
-        """With kinks, a better support may come long after the last one."""
+        """With kinks or slacks, a better support may come long after the last one."""
         search = self.search
         if search.agreeing_restarts:
             return self._work_to_agree
-        if search.oracle.has_kinks and search.can_stack:
+        if search.oracle.has_slacks or (search.oracle.has_kinks and search.can_stack):
             return FULL_BUDGET
         rounds = self.restarts.rounds if self.restarts else 0
         return PATIENCE * self._work_on_updates / max(rounds, 1)
@@ -116,6 +116,8 @@ class LocalSearch(Method):
         if self.proposals and restarts.stale >= 0 and restarts.rounds % 2:
             self.proposals.sort(key=lambda fit: fit.rank)
             return self._walk_from(self.proposals.pop(0), restarts)
+        if self.search.oracle.has_slacks and restarts.stale >= 0 and restarts.rounds % 2:
+            return self._walk_from(restarts.loosened(), restarts)
         walk = self._walk_from(restarts.base, restarts)
         if restarts.stale >= 0:
             walk.perturb(restarts.leaving(walk.support))

@@ -121,9 +121,7 @@ def _ranges(
     choice, place = np.nonzero(table >= 0)
     column = table[choice, place]
     least = rules.min_size[column] / program.unit[column]
-    is_negative = rules.is_negative(
-        column, np.where(choices[choice] >= rules.groups.count, -1.0, 1.0)
-    )
+    is_negative = rules.is_negative(column, rules.signs(choices[choice]))
     low = np.where(~is_negative & (least > 0), least, np.minimum(box.lower[column], 0))
     high = np.where(is_negative, -least, np.maximum(box.upper[column], 0))
     columns, row = np.unique(column, return_inverse=True)

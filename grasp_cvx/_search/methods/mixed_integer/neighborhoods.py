@@ -52,7 +52,7 @@ class Neighborhoods(Method):
         x = self.search.incumbent
         if x is None or not x.usable or self._is_refused:
             return False
-        return (self.search.oracle.is_linear or not x.feasible) and self.model.exists
+        return (self.search.is_for_highs or not x.feasible) and self.model.exists
 
     def patience(self) -> float:
         return PATIENCE if suits_highs(self.search) and self.model.exists else 0.0

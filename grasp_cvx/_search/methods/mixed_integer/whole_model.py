@@ -50,7 +50,7 @@ class WholeModel(Prover):
 
     def applies(self) -> bool:
         search = self.search
-        if self._is_done or search.incumbent is None or not search.oracle.is_linear:
+        if self._is_done or search.incumbent is None or not search.is_for_highs:
             return False
         is_due = search.settings.gap is not None or search.work.done >= self._due
         return is_due and self.model.exists
