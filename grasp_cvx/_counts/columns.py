@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._arrays import Floats, Indices, Mask, generic_vector
 from grasp_cvx._counts.atoms import IsNonzero
 from grasp_cvx._counts.booleans import has_booleans, is_boolean
 from grasp_cvx._model.linear.affine import AffineMap
@@ -93,11 +93,20 @@ class Columns:
             if reader.is_linear(node):
                 linear.append(weights.T.tocsr() @ self._matrix(reader.map(node)))
                 constant = constant + weights.T @ reader.map(node).offset
-            elif self._has_indicators(node):
+            elif len(self._within(node)) or _hides_indicators(node):
                 return None
             else:
                 atoms.append((node, weights))
         return Parts(sum(linear, sp.csr_array((expr.size, reader.width))), constant, atoms)
+
+    def held_by(self, parts: list[Any]) -> Mask:
+        """The indicators that these parts depend on. `v[:3]` may hold none, though `v` does."""
+        is_held = np.zeros(self.count, bool)
+        for part in parts:
+            is_held[self._within(self.replaced(part, lambda node: self._stand_ins[id(node)]))] = (
+                True
+            )
+        return is_held
 
     def split(self, linear: list[sp.csr_array]) -> tuple[sp.csr_array, sp.csr_array]:
         """These rows, one under another: their part in `x`, and that in `z`."""
@@ -200,9 +209,18 @@ class Columns:
         folded = rows.data, self._first[rows.indices], rows.indptr
         return sp.csr_array(folded, (rows.shape[0], self._reader.width), copy=True)
 
-    def _has_indicators(self, atom: cp.Expression) -> bool:
-        """Of an atom in which they have been replaced by their stand-ins."""
-        return any(id(node) in self._stand_in_ids or is_indicator(node) for node in walk([atom]))
+    def _within(self, node: Any) -> Indices:
+        """The indicators that count in it, once they are replaced by their stand-ins."""
+        if isinstance(node, cp.Problem) or not any(
+            id(n) in self._stand_in_ids for n in walk([node])
+        ):
+            return np.zeros(0, np.intp)
+        is_affine = isinstance(node, cp.Expression) and self._reader.is_linear(node)
+        if not is_affine or any(each.is_complex() for each in walk([node])):
+            return np.concatenate([self._within(arg) for arg in node.args])
+        affine = self._reader.map(node).widened(self._reader.width)
+        is_held = affine.adjoint(generic_vector(node.size)) != 0
+        return self._first[self.width :][is_held[self.width :]] - self.width
 
     def _read_atoms(self) -> None:
         """Note what each `is_nonzero` counts. Two that count the same entries are one."""
@@ -236,6 +254,14 @@ def _spans(variables: list[cp.Expression]) -> Iterator[tuple[cp.Expression, slic
     for variable in variables:
         yield variable, slice(start, start + variable.size)
         start += variable.size
+
+
+def _hides_indicators(atom: cp.Expression) -> bool:
+    """Whether they stand in an inner problem, where they cannot be replaced."""
+    inner = [
+        node for node in walk([atom]) if isinstance(node, cp.Problem | cp.transforms.indicator)
+    ]
+    return holds_indicators(inner)
 
 
 def _outside_atoms(expr: cp.Expression) -> list[cp.Expression]:

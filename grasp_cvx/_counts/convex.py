@@ -109,7 +109,8 @@ class ConvexModel:
         if id(node) not in self._stand_ins:
             literals, own = self.literals, self.columns.indicators(node)
             self._stand_ins[id(node)] = z = cp.Variable(node.shape, nonneg=True)
-            columns = cp.multiply(literals.signs[own], self._by_column[own] @ self.new)
+            on_new = self._by_column[own]
+            columns = cp.multiply(literals.signs[own], on_new @ self.new) if on_new.nnz else 0
             self._ties.append(cp.vec(z, order="C") == 1.0 * literals.is_negated[own] + columns)
         return self._stand_ins[id(node)]
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from grasp_cvx._arrays import Floats, Indices, Mask, selection
+from grasp_cvx._arrays import Floats, Indices, selection
 from grasp_cvx._counts import refusals
 from grasp_cvx._counts.booleans import PlainBooleans, is_boolean, without_booleans
 from grasp_cvx._counts.columns import Columns, Entry, holds_indicators, is_indicator
@@ -59,7 +59,7 @@ class Lowering:
             switches,
             limits,
             np.zeros(columns.count) if costs is None else costs,
-            self._in(nonlinear),
+            columns.held_by(nonlinear),
         )
         self._grouping = grouping = Grouping(literals, keywords)
         check_counts(grouping, objective, nonlinear)
@@ -153,13 +153,6 @@ class Lowering:
             return None
         sign = 1 if isinstance(objective, cp.Minimize) else -1
         return sign * self._columns.split([parts.linear])[1].toarray()[0]
-
-    def _in(self, parts: list[Any]) -> Mask:
-        """The indicators that these parts hold."""
-        is_held = np.zeros(self._columns.count, bool)
-        for node in filter(is_indicator, checks.walk(parts)):
-            is_held[self._columns.indicators(node)] = True
-        return is_held
 
     def _layout(self, new: cp.Variable | None) -> Layout:
         """The new entries are hidden, unless there are no others."""
