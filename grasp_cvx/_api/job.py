@@ -156,7 +156,7 @@ class Job:
             deadline=self.began + (np.inf if options.time_limit is None else options.time_limit),
         )
         search = Search(self.fitter, rules, history, self.cache, settings, self.rng)
-        if self.lowering is not None and self.lowering.has_logic:
+        if self.lowering is not None and self.lowering.has_logic(rules):
             search.relaxed_booleans = self._relaxed_booleans
         if rules.sparsity < 0:  # the bounds keep more entries away from zero than may be
             search.raise_bound(np.inf)

@@ -25,6 +25,7 @@ from grasp_cvx._counts.tiny_entries import check_counts
 from grasp_cvx._model.read import checks
 from grasp_cvx._model.read.advice import brief, why_not_convex
 from grasp_cvx._model.read.identity import reserve_ids
+from grasp_cvx._search.rules import Rules
 
 
 class Lowering:
@@ -95,13 +96,10 @@ class Lowering:
         is_used = self._of_keywords @ self.selections.labels_in_use(x)
         return 0.0 if given is None else float(given.fixed_costs @ is_used)
 
-    @property
-    def has_logic(self) -> bool:
-        """Whether it has only booleans, and some do more than switch entries off."""
+    def has_logic(self, rules: Rules) -> bool:
+        """Whether it has only booleans, and some do more than switch entries under counts."""
         literals = self._literals
-        does_more = (
-            literals.is_explicit.any() or len(literals.two_way) or literals.switches.new_entries
-        )
+        does_more = rules.has_binding_logic or len(literals.two_way) or literals.switches.new_entries
         return bool(does_more) and not self._columns.counted
 
     def relaxed(self) -> tuple[Any, list[cp.Constraint], cp.Variable]:

@@ -117,6 +117,11 @@ class Rules:
         """Whether a support can be worse than a part of it."""
         return self.has_min_sizes or self.has_fixed_costs or self.logic.has_upper_limits
 
+    @cached_property
+    def has_binding_logic(self) -> bool:
+        """Whether it has any but one lower count, which groups can be added to meet at no cost."""
+        return len(self.logic.limits.most) > (not self.more_may_hurt)
+
     def leave_no_choice(self, prefers_fewer: bool) -> bool:
         """Whether no group has room, or all have and none can hurt."""
         if not self.sparsity:

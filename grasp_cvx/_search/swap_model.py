@@ -31,6 +31,7 @@ from grasp_cvx._types import Quadratic
 
 PRODUCT = 1e-4  # the work for each multiplication in forming `K` and `R`
 LOCKED = 300  # times the loss's own curvature: a column with more is held by an equality
+HELD = 1e5  # times its own curvature: the penalty that holds a column at its only value
 COLLINEAR = 1e-10  # of the loss's curvature: what rounding leaves of a column that the members span
 PENALTY_ROUNDING = 6e-14  # of the curvature with the equalities: the rounding error of that sum
 MOVING = (
@@ -182,12 +183,22 @@ class SwapModel:
         along, schur = -self.R[:, position], H_j - H_j[self._positions] @ self.R
         along[i] = 1.0  # how `x` moves with a unit step in the new column
         slope, d = self.gradient[position], max(schur[position], self._rounding[position])
+        size = self._only_size(position)
+        stiffness = HELD * d * (size > 0)  # a penalty holds it there
+        self._barrier_gradient[i], self._barrier_hessian[i] = -stiffness * size, stiffness
+        slope, d = slope - stiffness * size, d + stiffness
         self._move(-slope / d, along, schur)
         self.curvature -= schur**2 / d
         _subtract_outer(self.K, -along / d, along)
         _subtract_outer(self.R, -along / d, schur)
         self._positions[i], self.is_candidate[position] = position, False
-        return i, float(-(slope**2) / (2 * d))
+        return i, float(stiffness * size**2 / 2 - slope**2 / (2 * d))
+
+    def _only_size(self, position: int) -> float:
+        """The one value that this column can have as a member, as a boolean's is 1; or else 0."""
+        rules, column = self.rules, self.model.columns[position]
+        is_held = rules.min_size[column] == rules.upper[column] and rules.lower[column] >= 0
+        return float(rules.min_size[column] * is_held)
 
     def _move(self, length: float, along: Floats, change_in_gradient: Floats) -> None:
         self.x += length * along

@@ -225,7 +225,7 @@ def _bound_barrier(
     """What the bounds add to the gradient and to the Hessian's diagonal, in the columns `own`.
 
     At a minimum, a bound's multiplier `y` cancels the gradient. An active bound has the curvature
-    `y**2 / mu`. `where` has the positions of `own` among the problem's columns.
+    `y**2 / mu`, and two equal ones no give at all. `where` has the positions of `own` among the problem's columns.
     """
     lower, upper = problem.lower[where], problem.upper[where]
     if fit.primal_dual.box is not None:
@@ -233,4 +233,4 @@ def _bound_barrier(
     point, y = fit.on(own), -gradient[where]
     slack = np.where(y < 0, point - lower, upper - point)
     is_active = slack <= NUMERICAL_ZERO * problem.unit[where]
-    return y * is_active, y**2 / (SOFTNESS * gap) * is_active
+    return y * is_active, np.where(lower == upper, np.inf, y**2 / (SOFTNESS * gap) * is_active)

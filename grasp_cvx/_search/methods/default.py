@@ -21,18 +21,19 @@ from grasp_cvx._types import Fit
 def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> list[Method]:
     first: list[Method] = [] if start is None else [Grasp(search, start)]
     linear = LinearModel(search)
-    by_highs = [kind(search, linear) for kind in (Contradiction, Neighborhoods, WholeModel)]
-    last = [BranchAndBound(search), *by_highs]
+    last = [BranchAndBound(search), Contradiction(search, linear), Neighborhoods(search, linear)]
+    whole = WholeModel(search, linear)
     baselines = [ForwardSelection(search), Unlimited(search)]
     if (
         search.has_only_fixed_costs and not search.rules.logic
     ):  # the loss is flat, so local moves need a search of their own
-        return [*first, Reweighting(search), OneFewer(search), *baselines, *last]
+        return [*first, Reweighting(search), OneFewer(search), *baselines, *last, whole]
     if not (first and replaces_zero):
         first.append(Grasp(search, None))
     local = LocalSearch(search)
     return [
         *first,
+        whole,
         Fill(search),
         local,
         StandIn(search, local),

@@ -43,7 +43,7 @@ class Moves:
             changes[:, :-1][gains == 0] = np.inf
         changes[:-1, -1], changes[-1, -1] = 0, np.inf
         changes[:-1] += (costs - fixed_costs[groups])[:, None]
-        self.has_compound_moves = bool(rules.logic or rules.budgets)
+        self.has_compound_moves = bool(rules.has_binding_logic or rules.budgets)
         self.unruled = changes.copy() if self.has_compound_moves else changes
         self._strike_forbidden(groups)
 
@@ -54,7 +54,7 @@ class Moves:
         changes[-1, :-1][~rules.additions(members, self.entering)] = np.inf
         if not (rules.more_may_hurt or len(rules.block_limits)):
             changes[:, -1] = np.inf
-        if rules.logic:
+        if rules.has_binding_logic:
             self.search.work.add(CALLS + ENTRY * len(changes) * rules.logic.limits.weights.nnz)
             changes[~rules.logic.improving_swaps(members, self.entering)] = np.inf
 

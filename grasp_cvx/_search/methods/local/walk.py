@@ -52,7 +52,10 @@ class Walk(ABC):
 
     def _is_best(self) -> bool:
         """Whether the present support is the best so far. The logic comes before the value."""
-        violation, least = map(self.search.rules.violation, (self.support, self.best_support))
+        rules = self.search.rules
+        if not rules.has_binding_logic:
+            return self._has_lower_value()
+        violation, least = rules.violation(self.support), rules.violation(self.best_support)
         return self._has_lower_value() if violation == least else violation < least
 
     @abstractmethod

@@ -29,6 +29,7 @@ from grasp_cvx._work import SECOND
 WIDENING = 10.0  # of a guessed box
 MOST_SUBPROBLEMS = 3 * SECOND  # HiGHS cannot be paused in them, so with more they are left out
 MOST_TIGHTENING = 0.3 * SECOND  # for bounds by linear programs, unless a gap was asked for
+HEAD_START = 1.5 * SECOND  # on a model with logic
 DELAY = 0.45 * SECOND  # before it begins, so that a search of low effort does not wait for those
 
 
@@ -43,6 +44,7 @@ class WholeModel(Prover):
         self._tightening: Tightening | None = None
         self._run: BranchAndCut | None = None
         self._widening = 1.0
+        self._work = 0.0
         self._had_point = False  # when the bounds were worked out
         self._known: Fit | None = None  # the last incumbent that HiGHS was told of
         self._is_done = False
@@ -56,6 +58,12 @@ class WholeModel(Prover):
         return is_due and self.model.exists
 
     @property
+    def goes_first(self) -> bool:  # type: ignore[override]
+        """With logic, it often ends before the other methods have found their feet."""
+        has_logic = self.search.relaxed_booleans is not None
+        return has_logic and self._work < HEAD_START and suits_highs(self.search)
+
+    @property
     def is_promising(self) -> bool:
         """At its first root, on a model that suits it."""
         run = self._run
@@ -63,6 +71,7 @@ class WholeModel(Prover):
         return self._widening == 1 and is_at_root and suits_highs(self.search)
 
     def step(self) -> None:
+        began = self.search.work.done
         has_first_point = self.search.value < np.inf and not self._had_point
         if self._run is not None and (self._run.is_closed or (has_first_point and not self.proves)):
             self._end_run()
@@ -73,6 +82,7 @@ class WholeModel(Prover):
                 self._advance(self._run)
         except Refused:
             self._is_done = True
+        self._work += self.search.work.done - began
         self.let_callback_stop()
 
     def _prepare(self) -> None:
