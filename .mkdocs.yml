@@ -5,7 +5,6 @@ nav:
   - index.md
   - models.md
   - counts.md
-  - mixed_integer.md
   - solving.md
   - estimators.md
   - gallery.md

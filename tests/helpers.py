@@ -133,3 +133,11 @@ def assert_gap_adds_up(result, zero=1e-9):
         assert distance <= 5e-6 * size or max(distance, size) <= zero
     else:
         assert np.isclose(result.gap, distance / size if size else np.inf)
+
+
+def assert_missed(switched_off, loss_of, seeds=3):
+    """By at least a twentieth, on the average of a few seeds."""
+    with_it = np.array([loss_of(seed) for seed in range(seeds)])
+    with switched_off:
+        without_it = np.array([loss_of(seed) for seed in range(seeds)])
+    assert np.mean(without_it / with_it) > 1.05

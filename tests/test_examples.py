@@ -24,6 +24,15 @@ def shortest_paths(v):
 
 
 CLAIMS = {
+    "broken_constraints": lambda v: (
+        v["misses"][0.1] < v["misses"][0] / 2
+        and np.mean(v["doses"][0.1][v["is_organ"]] > v["LIMIT"] + 1e-6) <= 0.1
+    ),
+    "hierarchy": lambda v: (
+        np.argwhere(v["tables"]["with a hierarchy"]).tolist()
+        == [[0, 0], [0, 3], [3, 3], [3, 5], [5, 5]]
+        and v["tables"]["any five terms"][1, 6] != 0
+    ),
     "change_points": lambda v: v["result"].support.tolist() == [39, 69, 119, 164],
     "differential_equation": lambda v: np.allclose(v["result"].x, v["truth"], rtol=0.05, atol=0),
     "compressed_sensing": lambda v: v["error"] < 1e-6 and len(v["result"].support) == 6,

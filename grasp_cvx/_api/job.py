@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -14,11 +15,12 @@ from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.history import History
 from grasp_cvx._api.rule_keywords import selections_of
 from grasp_cvx._api.user_problem import UserProblem
-from grasp_cvx._arrays import Mask, selection
+from grasp_cvx._arrays import Mask
 from grasp_cvx._counts.booleans import has_booleans
 from grasp_cvx._counts.columns import is_indicator
 from grasp_cvx._counts.layout import View
 from grasp_cvx._counts.lowering import Lowering
+from grasp_cvx._counts.relaxed import has_logic, relaxed_booleans
 from grasp_cvx._counts.selections import Selections
 from grasp_cvx._deadline import GRACE, OutOfTime, until
 from grasp_cvx._fit.conic.solvers import COMPILING
@@ -32,7 +34,7 @@ from grasp_cvx._search.methods.local.growth import Growth
 from grasp_cvx._search.oracle import RelaxedBooleans
 from grasp_cvx._search.run import Run
 from grasp_cvx._search.state import NotConvex, Search, Settings
-from grasp_cvx._types import Box, Fit, Outcome
+from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import SECOND
 
 HELD_VALUES = object()  # as a `start`: those that the variables hold, if they all have one
@@ -108,7 +110,6 @@ class Job:
         self.rules, self.forced = selections.rules(model)
         self.fitter = Fitter(model, options.solver, options.solver_options)
         self.cache, self.start = FitCache(), None
-        self._relaxed: RelaxedBooleans | None = None
         self.rng = np.random.default_rng(options.seed)
         if np.any(self.rules.lower > self.rules.upper):
             self.cache.unlimited.bound = np.inf
@@ -156,33 +157,22 @@ class Job:
             deadline=self.began + (np.inf if options.time_limit is None else options.time_limit),
         )
         search = Search(self.fitter, rules, history, self.cache, settings, self.rng)
-        if self.lowering is not None and self.lowering.has_logic(rules):
-            search.relaxed_booleans = self._relaxed_booleans
+        if self.lowering is not None and has_logic(self.lowering, rules):
+            search.relaxed_booleans = lambda: self._relaxed_booleans
         if rules.sparsity < 0:  # the bounds keep more entries away from zero than may be
             search.raise_bound(np.inf)
         return Attempt(sparsity, search, history, warm_start or self.start, warm_start is not None)
 
+    @cached_property
     def _relaxed_booleans(self) -> RelaxedBooleans:
-        """Read when a proof first asks for it."""
-        if self._relaxed is None:
-            assert self.lowering is not None
-            self.fitter.work.add(READING)
-            objective, constraints, shares = self.lowering.relaxed()
-            model = read_model(
-                source_of(objective, shares, constraints), np.zeros(shares.size, bool)
-            )
-            fitter = Fitter(
-                model, self.options.solver, self.options.solver_options, self.fitter.work
-            )
-            labels = self.rules.groups.labels[: self.model.source.variable.size]
-            groups = selection(labels + 1, self.rules.groups.count + 1)  # the free entries first
-            on, off = (each @ groups for each in self.lowering.literals_by_entry())
-            box, is_forced = (
-                Box(model.problem.lower, model.problem.upper),
-                on[:, :1].sum(axis=1) > 0,
-            )
-            self._relaxed = RelaxedBooleans(fitter, box, on[:, 1:], off[:, 1:], is_forced)
-        return self._relaxed
+        assert self.lowering is not None
+        options, work = self.options, self.fitter.work
+        work.add(READING)
+        fitter_of = partial(
+            Fitter, solver=options.solver, options=options.solver_options, work=work
+        )
+        with COMPILING:
+            return relaxed_booleans(self.lowering, self.rules, fitter_of)
 
     def solve(self, sparsity: int | None) -> Attempt:
         attempt = self.prepare(sparsity)

@@ -131,7 +131,7 @@ def _limits(limits: Any, shape: tuple[int, ...], labels: Indices, kept: Mask) ->
         not isinstance(limits, Iterable) or isinstance(limits, Mapping | str)
     ):
         raise TypeError(f"{advice}, not a {type(limits).__name__}.")
-    read = []
+    read: list[tuple[dict[int, float], float]] = []
     for number, pair in enumerate(() if limits is None else limits):
         if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] is None:
             raise TypeError(f"{advice}; limits[{number}] is no such pair.")

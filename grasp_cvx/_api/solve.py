@@ -53,7 +53,7 @@ def solve(
     ----------
     objective : Expression, Minimize, Maximize or Problem
         A plain expression is minimised. Parameters are read at their current values. It and the
-        constraints may hold `is_nonzero`, `count_nonzero`, and booleans that switch entries off.
+        constraints may hold `is_nonzero`, `count_nonzero`, and boolean variables.
     variable : Variable or Expression, optional
         What to make sparse: a real or complex variable of any shape, or an affine expression. May
         be left out if the model has one variable, or just one that is not a scalar.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from itertools import pairwise
+from math import frexp, isfinite, ldexp
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -137,7 +138,7 @@ class Columns:
         matrix = sum(unit * self._matrix(affine) for affine, unit in maps)
         offset = sum(unit * affine.offset for affine, unit in maps)
         directions, factors = self.directions(_tidy(matrix))
-        return self.at(directions, -offset / factors), factors
+        return list(map(self.entry, directions, (-offset / factors).tolist())), factors
 
     def directions(self, matrix: sp.csr_array) -> tuple[list[int], Floats]:
         """Each row is its direction times a factor."""
@@ -153,10 +154,10 @@ class Columns:
             found.append(self._directions[key])
         return found, factors
 
-    def at(self, directions: list[int], zeros: Floats) -> list[Entry]:
-        """Those entries. Ones that differ by a rounding error are the same."""
-        triples = zip(directions, _rounded(zeros).tolist(), zeros.tolist(), strict=True)
-        return [self._entries.setdefault((d, key), Entry(d, zero)) for d, key, zero in triples]
+    def entry(self, direction: int, zero: Any) -> Entry:
+        """Entries that differ by a rounding error are the same."""
+        key = direction, _to_bits(zero.real), _to_bits(zero.imag)
+        return self._entries.setdefault(key, Entry(direction, zero))
 
     def row(self, direction: int) -> tuple[Indices, Floats]:
         """Its columns and coefficients."""
@@ -276,6 +277,12 @@ def _tidy(matrix: Any) -> sp.csr_array:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
+
+
+def _to_bits(value: float) -> float:
+    """`_rounded`, for one real number."""
+    mantissa, exponent = frexp(value)
+    return ldexp(round(ldexp(mantissa, BITS)), exponent - BITS) if isfinite(value) else value
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

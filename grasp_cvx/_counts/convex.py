@@ -95,7 +95,8 @@ class ConvexModel:
     def _sum_of_parts(self, parts: dict[Entry, list[Entry]]) -> cp.Constraint:
         rows = np.repeat(np.arange(len(parts)), [len(own) for own in parts.values()])
         new = [~part.direction for own in parts.values() for part in own]
-        sums = selection(rows, len(parts)).T @ self.new[np.array(new)]
+        by_new = selection(np.array(new), len(self.switches.new_entries))
+        sums = (selection(rows, len(parts)).T @ by_new) @ self.new
         return self.columns.expression(list(parts)) == sums
 
     def _with_columns(self, part: Any) -> Any:

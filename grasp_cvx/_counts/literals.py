@@ -37,7 +37,9 @@ class Literals:
         needs_column = in_atoms | _held(rows.weights[is_left]) | (self.costs < 0)
         self.is_explicit = needs_column | _held(weights[~self.limits.is_packing])
         self.two_way = np.flatnonzero(self._has_entries(~self.numbers))
-        self.exactly_one = np.array([k for k in self.two_way if self._must_complete(k)], np.intp)
+        self.exactly_one = np.array(
+            [k for k in self.two_way.tolist() if self._must_complete(k)], np.intp
+        )
         self.is_explicit[self.exactly_one] = True
         needs_column |= self.is_explicit & ~self._has_entries(self.numbers)
         needs_column[0] |= not any(switches.groups.values()) and not needs_column.any()

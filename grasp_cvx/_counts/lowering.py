@@ -4,10 +4,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from grasp_cvx._arrays import Floats, Indices, selection
+from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._counts import refusals
 from grasp_cvx._counts.booleans import PlainBooleans, is_boolean, without_booleans
 from grasp_cvx._counts.columns import Columns, Entry, holds_indicators, is_indicator
@@ -25,11 +24,13 @@ from grasp_cvx._counts.tiny_entries import check_counts
 from grasp_cvx._model.read import checks
 from grasp_cvx._model.read.advice import brief, why_not_convex
 from grasp_cvx._model.read.identity import reserve_ids
-from grasp_cvx._search.rules import Rules
 
 
 class Lowering:
-    """`objective` and `constraints` are convex, and `selections` is over `layout.expression`."""
+    """`objective` and `constraints` are convex, and `selections` is over `layout.expression`.
+
+    `parts` are the objective and the constraints as they were written, with plain booleans.
+    """
 
     def __init__(
         self, objective: Any, constraints: list[cp.Constraint], keywords: Keywords | None
@@ -37,39 +38,45 @@ class Lowering:
         roots = [objective, *constraints, *(keywords or ())[:1]]
         reserve_ids(roots)
         checks.check_parameters(roots)
-        self._counting = [row for row in constraints if holds_indicators([row])]
+        self._counting = list(filter(_has_indicators, constraints))
         for part in (*self._counting, *filter(_has_indicators, [objective])):
             _check_data(part)
         objective, constraints, keywords = self._rewritten(objective, constraints, keywords)
-        self._plain_parts = [objective, *constraints]
-        self._columns = columns = Columns([objective, *constraints, *(keywords or ())[:1]])
-        perspectives = Perspectives(columns)
+        self.parts = [objective, *constraints]
+        self.columns = Columns([*self.parts, *(keywords or ())[:1]])
+        perspectives = Perspectives(self.columns)
         objective, *constraints = (
-            perspectives.rewritten(part) if _has_indicators(part) else part
-            for part in self._plain_parts
+            perspectives.rewritten(part) if _has_indicators(part) else part for part in self.parts
         )
+        self._lower(objective, constraints, keywords, perspectives.switched)
+
+    def _lower(
+        self,
+        objective: Any,
+        constraints: list[cp.Constraint],
+        keywords: Keywords | None,
+        switched: list[tuple[int, list[Entry]]],
+    ) -> None:
+        columns = self.columns
         plain = [row for row in constraints if not _has_indicators(row)]
-
         rows = Rows(columns, list(filter(_has_indicators, constraints)))
-        switches = Switches(rows, PlainBounds(columns, plain), perspectives.switched)
         limits = rows.limits()
+        switches = Switches(rows, PlainBounds(columns, plain), switched)
         parts = split_directions(switches, limits)
-        costs = self._costs(objective)
-        nonlinear = [*rows.others, *([objective] if costs is None else [])]
-        self._literals = literals = Literals(
-            switches,
-            limits,
-            np.zeros(columns.count) if costs is None else costs,
-            columns.held_by(nonlinear),
-        )
-        self._grouping = grouping = Grouping(literals, keywords)
-        check_counts(grouping, objective, nonlinear)
 
-        model = ConvexModel(literals)
+        costs = self._costs(objective)
+        is_linear = costs is not None
+        nonlinear = rows.others if is_linear else [*rows.others, objective]
+        costs = np.zeros(columns.count) if costs is None else costs
+        self.literals = Literals(switches, limits, costs, columns.held_by(nonlinear))
+        self.grouping = Grouping(self.literals, keywords)
+        check_counts(self.grouping, objective, nonlinear)
+
+        model = ConvexModel(self.literals)
         self.layout = self._layout(model.new)
-        self.selections = grouping.selections(self.layout)
-        self._of_literals, self._of_keywords = grouping.by_label(self.layout)
-        self.objective = model.objective(objective, is_linear=costs is not None)
+        self.selections = self.grouping.selections(self.layout)
+        self.of_literals, self._of_keywords = self.grouping.by_label(self.layout)
+        self.objective = model.objective(objective, is_linear)
         self.constraints = [*plain, *model.constraints(self.layout, parts)]
 
     def assign(self, x: np.ndarray | None, fitted: Indices) -> None:
@@ -83,50 +90,25 @@ class Lowering:
         if x is not None:
             shown, originals = self.layout.shown.entries, self.layout.originals
             zeros = (shown[j] for j in originals[x[: len(originals)] == 0].tolist())
-            self._columns.make_zero([entry for entry in zeros if entry.direction >= 0])
+            self.columns.make_zero([entry for entry in zeros if entry.direction >= 0])
         values = None if x is None else self._indicators_at(x, fitted)
-        for z in filter(is_boolean, self._columns.nodes):
-            own = self._columns.indicators(z)
+        for z in filter(is_boolean, self.columns.nodes):
+            own = self.columns.indicators(z)
             z.save_value(None if values is None else values[own].reshape(z.shape))
         self._booleans.assign()
 
     def keyword_cost(self, x: np.ndarray) -> float:
         """What `nonzero_cost` adds up to at this flat point."""
-        given = self._grouping.given
+        given = self.grouping.given
         is_used = self._of_keywords @ self.selections.labels_in_use(x)
         return 0.0 if given is None else float(given.fixed_costs @ is_used)
 
-    def has_logic(self, rules: Rules) -> bool:
-        """Whether it has only booleans, and some do more than switch entries under counts."""
-        literals = self._literals
-        does_more = rules.has_binding_logic or len(literals.two_way) or literals.switches.new_entries
-        return bool(does_more) and not self._columns.counted
-
-    def relaxed(self) -> tuple[Any, list[cp.Constraint], cp.Variable]:
-        """The objective and the constraints as written, with a variable in [0, 1] for the literals."""
-        literals, columns = self._literals, self._columns
-        shares, stand_ins, ties = cp.Variable(literals.count, bounds=[0, 1]), {}, []
-        for node in columns.nodes:
-            own = columns.indicators(node)
-            stand_ins[id(node)] = z = cp.Variable(node.shape, nonneg=True)
-            values = 1.0 * literals.is_negated[own] + cp.multiply(literals.signs[own], shares[own])
-            ties.append(cp.vec(z, order="C") == values)
-        objective, *constraints = (
-            columns.replaced(part, lambda node: stand_ins[id(node)]) for part in self._plain_parts
-        )
-        return objective, constraints + ties, shares
-
-    def literals_by_entry(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """For each literal, and for its negation: the first entry of its group."""
-        first = selection(np.unique(self.selections.labels, return_index=True)[1], self.layout.size)
-        return self._of_literals @ first, self._grouping.negations_by_label(self.layout) @ first
-
     def _indicators_at(self, x: np.ndarray, fitted: Indices) -> Floats:
-        is_nonzero = self._of_literals @ self.selections.labels_in_use(x)
+        is_nonzero = self.of_literals @ self.selections.labels_in_use(x)
         is_fitted = np.isin(np.arange(len(x)), fitted)
-        is_chosen = self._of_literals @ self.selections.labels_in_use(is_fitted)
-        literals = np.where(self._literals.is_explicit, is_chosen, is_nonzero)
-        return self._literals.is_negated + self._literals.signs * literals
+        is_chosen = self.of_literals @ self.selections.labels_in_use(is_fitted)
+        literals = np.where(self.literals.is_explicit, is_chosen, is_nonzero)
+        return self.literals.is_negated + self.literals.signs * literals
 
     def _rewritten(
         self, objective: Any, constraints: list[cp.Constraint], keywords: Keywords | None
@@ -145,56 +127,56 @@ class Lowering:
     def _costs(self, objective: Any) -> Floats | None:
         """Of the indicators, in a minimisation. None if it is not linear in them."""
         if not _has_indicators(objective):
-            return np.zeros(self._columns.count)
-        parts = self._columns.parts_of(objective.expr)
+            return np.zeros(self.columns.count)
+        parts = self.columns.parts_of(objective.expr)
         if parts is None:
             return None
         sign = 1 if isinstance(objective, cp.Minimize) else -1
-        return sign * self._columns.split([parts.linear])[1].toarray()[0]
+        return sign * self.columns.split([parts.linear])[1].toarray()[0]
 
     def _layout(self, new: cp.Variable | None) -> Layout:
         """The new entries are hidden, unless there are no others."""
-        entries = self._literals.switches.new_entries
+        entries = self.literals.switches.new_entries
         hidden = None if new is None else Counted(new, entries, np.ones(len(entries)))
         counted = self._counted()
         if not counted and hidden is not None:
             counted, hidden = [hidden], None
-        return Layout(counted, list(self._grouping.groups), hidden)
+        return Layout(counted, list(self.grouping.groups), hidden)
 
     def _counted(self) -> list[Counted]:
         """The keywords' expression, and then those of the indicators in order of appearance."""
-        columns = self._columns
+        columns = self.columns
         atoms = [node for node in columns.nodes if not is_boolean(node)]
         found = [(columns.place(atom), self._as_counted(atom.args[0])) for atom in atoms]
         counted = [each for _, each in sorted(found + self._switched(), key=lambda pair: pair[0])]
-        for given in self._grouping.counted:
+        for given in self.grouping.counted:
             holds_all = set(given.entries).issuperset(e for each in counted for e in each.entries)
-            if self._grouping.has_keyword_groups or holds_all:
+            if self.grouping.has_keyword_groups or holds_all:
                 counted.insert(0, given)
         return counted
 
     def _switched(self) -> list[tuple[int, Counted]]:
         """The booleans' entries, as whole variables where they can be; each after its first one."""
         first: dict[Entry, int] = {}
-        groups = self._literals.switches.groups
+        groups = self.literals.switches.groups
         for literal in sorted(groups, key=lambda literal: max(literal, ~literal)):
-            counted = self._columns.counted.get(literal, ())
+            counted = self.columns.counted.get(literal, ())
             for entry in groups[literal]:
                 if entry.direction >= 0 and entry not in counted:
                     first.setdefault(entry, max(literal, ~literal))
         found = []
-        for variable in self._columns.variables:
+        for variable in self.columns.variables:
             if variable.size <= 2 * len(first):  # a symmetric one has half as many entries
                 whole = self._as_counted(variable)
                 if all(entry in first for entry in whole.entries):
                     found.append((min(map(first.pop, set(whole.entries))), whole))
         if first:
-            rest = self._columns.expression(list(first))
+            rest = self.columns.expression(list(first))
             found.append((min(first.values()), Counted(rest, list(first), np.ones(rest.size))))
         return found
 
     def _as_counted(self, expression: cp.Expression) -> Counted:
-        return Counted(expression, *self._columns.entries(expression))
+        return Counted(expression, *self.columns.entries(expression))
 
 
 def _has_indicators(part: Any) -> bool:

@@ -91,7 +91,7 @@ class Perspectives:
         return np.zeros(expr.size, bool) if read is None else np.diff(read[1].indptr) == 0
 
     def _literals(self, expr: cp.Expression) -> tuple[Indices, Mask]:
-        """For each entry: the boolean literal that it is a positive multiple of, and if it is so."""
+        """For each entry: the literal that it is a positive multiple of, and whether it is so."""
         read = self._read(expr)
         if read is None or np.any(np.diff(read[1].indptr) != 1):
             return np.zeros(expr.size, np.intp), np.zeros(expr.size, bool)

@@ -1,6 +1,7 @@
 """The bounds that a problem's plain constraints put on a direction, whatever the indicators."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import cached_property
 
 import cvxpy as cp
@@ -8,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality
 
-from grasp_cvx._arrays import Indices
 from grasp_cvx._counts.columns import Columns, Entry
 from grasp_cvx._model.read.checks import walk, without_infinite_bounds
 
@@ -29,28 +29,37 @@ class PlainBounds:
 
     def of(self, direction: int, side: int) -> float:
         """By a constraint on that direction, or by those on each of its columns."""
-        stated = self._known(direction, side)
-        if len(self.columns.row(direction)[0]) == 1:
+        stated, (columns, values) = self._known(direction, side), self.columns.row(direction)
+        if len(columns) == 1:
             return stated
-        corner = self.corner(direction, side)
-        summed = float(self.columns.row(direction)[1] @ [entry.zero for entry in corner])
+        summed = 0.0
+        for value, (_, bound) in zip(values.tolist(), self._corner(direction, side), strict=True):
+            summed += value * bound
+            if abs(summed) == np.inf:
+                return stated
         return max(stated, summed) if side == LOWER else min(stated, summed)
 
     def corner(self, direction: int, side: int) -> list[Entry]:
         """Each of its columns, less the bound at which that takes the direction to this side."""
+        return [self.columns.entry(*pair) for pair in self._corner(direction, side)]
+
+    def _corner(self, direction: int, side: int) -> Iterator[tuple[int, float]]:
         columns, values = self.columns.row(direction)
-        singles = [direction] if len(columns) == 1 else self._singles(columns)
-        sides = np.where(values > 0, side, 1 - side).tolist()
-        bounds = np.array([self._known(d, s) for d, s in zip(singles, sides, strict=True)])
-        return self.columns.at(singles, bounds)
+        if len(columns) == 1:
+            yield direction, self._known(direction, side)
+            return
+        for column, value in zip(columns.tolist(), values.tolist(), strict=True):
+            single = self._singles[column]
+            yield single, self._known(single, side if value > 0 else 1 - side)
 
     def _known(self, direction: int, side: int) -> float:
         stated = self._stated[direction]
         return (max, min)[side](stated[side], self._added.get(direction, stated)[side])
 
-    def _singles(self, columns: Indices) -> list[int]:
-        rows = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
-        return self.columns.directions(sp.csr_array(rows, (len(columns), self.columns.width)))[0]
+    @cached_property
+    def _singles(self) -> list[int]:
+        """The direction of each column."""
+        return self.columns.directions(sp.eye_array(self.columns.width, format="csr"))[0]
 
     @cached_property
     def _stated(self) -> dict[int, list[float]]:

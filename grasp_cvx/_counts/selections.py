@@ -110,7 +110,7 @@ class Selections:
         size = len(self.labels)
         excludes_zero = (box.lower > 0) | (box.upper < 0)
         excludes_zero |= forced_by_ties(model.problem) & (least == 0)
-        by_bounds = self._by_label(excludes_zero[: model.sparse].reshape(-1, size).any(axis=0))
+        by_bounds = self._by_label(excludes_zero[: model.sparse].reshape(-1, size).sum(axis=0) > 0)
         is_open = ~by_bounds & self._by_label(~self.kept)
         needed = Logic(self.limits).implied(by_bounds, is_open)
         by_limits = np.zeros_like(by_bounds) if needed is None else needed[0]

@@ -107,7 +107,7 @@ class Switches:
             side, zero = UPPER, off.lower
         else:
             return None
-        return self.columns.at([direction], np.array([zero]))[0], side
+        return self.columns.entry(direction, float(zero)), side
 
     def _read_row(self, row: int) -> None:
         rows, norms = self.rows, self.rows.norms.get(row, [])

@@ -63,7 +63,7 @@ class Oracle(Protocol):
 
     @property
     def linear_program(self) -> LinearProgram:
-        """The whole model, if it has a `linear_size`. Its nonlinear terms are left out, or tangents."""
+        """The whole model, if it has a `linear_size`. Curved terms go, or become tangents."""
 
     def fit_work(self, columns: Indices) -> float:
         """About the work of a fit on these columns."""

@@ -10,6 +10,7 @@ import pytest
 from helpers import best_subset, least_squares, market, normal, regression
 
 from grasp_cvx import RestrictedProblem, count_nonzero, is_nonzero, solve, solve_path, sparsest
+from grasp_cvx._api.user_problem import UserProblem
 
 A, b = regression(30, 10, 4, rho=0.6)
 
@@ -225,16 +226,12 @@ def test_parameters_and_pickles(x):
 
 REFUSED = {
     "nonlinearly": lambda x, z: [cp.multiply(x, z) == x],
-    "nonlinearly, or outside": lambda x, z: [cp.square(count_nonzero(x)) <= 4],
-    "both signs": lambda x, z: [cp.abs(x) <= z, z[0] <= z[1]],
-    "several counts": lambda x, z: [cp.sum(x) + 0.01 * count_nonzero(x) <= 1],
-    "does not hold its entries at zero": lambda x, z: [x <= 5 * z, cp.sum(z) <= 2],
-    "Write cp.abs": lambda x, z: [cp.abs(x) <= 1 + z],
+    "outside CVXPY's rules": lambda x, z: [cp.square(cp.sum(z) + x[0]) >= 4],
     "entries that it does not count": lambda x, z: [cp.abs(x[:5]) <= is_nonzero(x[5:])],
-    "group of several": lambda x, z: [x >= 0.1 * z[0], x <= z[0]],
     "tiny entry": lambda x, z: [count_nonzero(x) == 3],
-    "a sign": lambda x, z: [count_nonzero(x) >= 3, cp.abs(x) >= is_nonzero(x)],
-    "switch no entry": lambda x, z: [cp.sum(z) <= 2],
+    "gains from a count": lambda x, z: [cp.square(count_nonzero(x) - 3) <= 1],
+    "minimum size of either sign": lambda x, z: [cp.abs(x) <= z[0], cp.abs(x) >= 0.1 * z[0]],
+    "solver='SCIP'": lambda x, z: [cp.abs(x) <= z + cp.Variable(integer=True)],
     "NaN": lambda x, z: [np.full(10, np.nan) @ is_nonzero(x) <= 2],
 }
 
@@ -395,3 +392,64 @@ def test_a_lower_count_holds_a_boolean_that_a_bound_forces_on(x):
     z = cp.Variable(10, boolean=True)
     rows = [cp.abs(x) <= 9 * z, x[0] >= 1, np.arange(1, 11) @ z >= 2]
     assert solve(cp.sum_squares(x) + cp.sum(z), constraints=rows).value == pytest.approx(3)
+
+
+TARGET = np.array([3, -2, 2.5, 1, 0.5, -0.2])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda z, y: [cp.square(cp.sum(z)) <= 5],
+        lambda z, y: [y + 0.4 * cp.sum(z) <= 1, y >= 0],
+        lambda z, y: [z[0] + z[2] <= y + 1, cp.abs(y) <= 5 * (1 - z[1])],
+    ],
+)
+def test_a_count_stands_wherever_a_one_cannot_help(rows):
+    x = cp.Variable(6)
+
+    def allows(pattern):
+        return cp.Problem(cp.Minimize(0), rows(cp.Constant(pattern), cp.Variable())).solve() == 0
+
+    result = solve(cp.sum_squares(x - TARGET), constraints=rows(is_nonzero(x), cp.Variable()))
+    assert result.value == pytest.approx(by_enumeration(allows, np.zeros(6), TARGET))
+
+
+def test_a_count_with_a_minimum_size_stands_anywhere():
+    x = cp.Variable(6)
+    z = is_nonzero(x)
+    objective = cp.sum_squares(x - TARGET) + cp.square(cp.sum(z) - 4) - 3 * z[5]
+    result = solve(objective, constraints=[cp.abs(x) >= 1.5 * z, z[0] <= z[4]], gap=0)
+    on = np.maximum(1.5 - np.abs(TARGET), 0) ** 2
+    patterns = (np.array(z) for z in product([0, 1], repeat=6) if z[0] <= z[4])
+    values = (z @ on + (1 - z) @ TARGET**2 + (z.sum() - 4) ** 2 - 3 * z[5] for z in patterns)
+    assert (result.status, result.value) == ("optimal", pytest.approx(min(values)))
+
+
+def test_a_link_to_the_negation_takes_the_same_steps():
+    (A, b), x, z = (
+        regression(50, 120, 12, rho=0.8),
+        cp.Variable(120),
+        cp.Variable(120, boolean=True),
+    )
+    forms = [cp.sum(z) <= 6, cp.abs(x) <= 9 * z], [cp.sum(z) >= 114, cp.abs(x) <= 9 * (1 - z)]
+    one, other = (solve(cp.sum_squares(A @ x - b), constraints=c, effort=0.1) for c in forms)
+    assert [r.value for r in one.history] == [r.value for r in other.history]
+    assert np.array_equal(z.value == 0, x.value != 0)
+
+
+@pytest.mark.parametrize("part", [cp.real, lambda u: u[:2]])
+def test_a_part_of_a_complex_variable_is_switched(part):
+    u, target = cp.Variable(3, complex=True), np.array([2 + 1j, 1 + 3j, 0.5j])
+    z = cp.Variable(part(u).size, boolean=True)
+    rows = [cp.abs(part(u)) <= 9 * z, cp.sum(z) <= 1]
+    assert solve(cp.sum_squares(u - target), constraints=rows).value == pytest.approx(
+        1 if z.size == 3 else 5
+    )
+
+
+def test_the_last_check_sees_past_a_big_m(x):
+    z = cp.Variable(10, boolean=True, value=np.ones(10))
+    x.value = np.full(10, 0.01)
+    problem = UserProblem(cp.Minimize(0), [x + 1e9 * z <= 1e9])
+    assert problem.worst_violation().is_broken

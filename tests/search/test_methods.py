@@ -5,7 +5,7 @@ from unittest.mock import patch
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import normal, regression
+from helpers import assert_missed, normal, regression
 
 from grasp_cvx import count_nonzero, solve, sparsest
 from grasp_cvx._search import run
@@ -134,14 +134,6 @@ def without(name):
         return [m for m in default_methods(*arguments) if type(m).__name__ != name]
 
     return patch.object(run, "default_methods", others)
-
-
-def assert_missed(switched_off, loss_of, seeds=3):
-    """By at least a twentieth, on the average of a few seeds."""
-    with_it = np.array([loss_of(seed) for seed in range(seeds)])
-    with switched_off:
-        without_it = np.array([loss_of(seed) for seed in range(seeds)])
-    assert np.mean(without_it / with_it) > 1.05
 
 
 @pytest.mark.parametrize("name", MISSED_ON)

@@ -225,7 +225,8 @@ def _bound_barrier(
     """What the bounds add to the gradient and to the Hessian's diagonal, in the columns `own`.
 
     At a minimum, a bound's multiplier `y` cancels the gradient. An active bound has the curvature
-    `y**2 / mu`, and two equal ones no give at all. `where` has the positions of `own` among the problem's columns.
+    `y**2 / mu`, and two equal ones an infinite one.
+    `where` has the positions of `own` among the problem's columns.
     """
     lower, upper = problem.lower[where], problem.upper[where]
     if fit.primal_dual.box is not None:

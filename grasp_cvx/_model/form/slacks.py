@@ -58,7 +58,7 @@ def _of_term(term: Term, may_be_slack: np.ndarray) -> Slacks:
         .astype(np.intp)
     )
     has_one_entry = np.isclose(term.adjoint(generic), entries * generic[rows], CANCELED, 0)
-    is_slack = may_be_slack & has_one_entry & (entries < 0) & term.function.is_constraint[rows]
+    is_slack = may_be_slack & has_one_entry & (entries < 0) & np.isinf(term.function.weights[rows])
     columns = np.flatnonzero(is_slack)
     columns = np.sort(columns[np.unique(rows[columns], return_index=True)[1]])
     return Slacks(columns, rows[columns], -entries[columns])

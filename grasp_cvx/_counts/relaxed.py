@@ -1,0 +1,51 @@
+"""The problem as it was written, with its booleans in [0, 1], as a second model for proofs."""
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+
+from grasp_cvx._arrays import selection
+from grasp_cvx._counts.lowering import Lowering
+from grasp_cvx._model.model import Model
+from grasp_cvx._model.read.source import Source
+from grasp_cvx._search.oracle import Oracle, RelaxedBooleans
+from grasp_cvx._search.rules import Rules
+from grasp_cvx._types import Box
+
+
+def has_logic(lowering: Lowering, rules: Rules) -> bool:
+    """Whether it has only booleans, and some do more than switch entries under counts."""
+    literals = lowering.literals
+    does_more = rules.has_binding_logic or len(literals.two_way) or literals.switches.new_entries
+    return bool(does_more) and not lowering.columns.counted
+
+
+def relaxed_booleans(
+    lowering: Lowering, rules: Rules, oracle_of: Callable[[Model], Oracle]
+) -> RelaxedBooleans:
+    source = _source(lowering)
+    model = Model(source, np.zeros(source.variable.size, bool))
+    first_entries = np.unique(lowering.selections.labels, return_index=True)[1]
+    # For each label: its group in the search, after one for those that are in every support.
+    groups = selection(rules.groups.labels[first_entries] + 1, rules.groups.count + 1)
+    on = lowering.of_literals @ groups
+    off = lowering.grouping.negations_by_label(lowering.layout) @ groups
+    box, is_forced = Box(model.problem.lower, model.problem.upper), on[:, :1].sum(axis=1) > 0
+    return RelaxedBooleans(oracle_of(model), box, on[:, 1:], off[:, 1:], is_forced)
+
+
+def _source(lowering: Lowering) -> Source:
+    """Its sparse variable holds the literals."""
+    literals, columns = lowering.literals, lowering.columns
+    shares = cp.Variable(literals.count, bounds=[0, 1])
+    stand_ins = {id(node): cp.Variable(node.shape, nonneg=True) for node in columns.nodes}
+    ties = []
+    for node in columns.nodes:
+        own = columns.indicators(node)
+        values = 1.0 * literals.is_negated[own] + cp.multiply(literals.signs[own], shares[own])
+        ties.append(cp.vec(stand_ins[id(node)], order="C") == values)
+    objective, *constraints = (
+        columns.replaced(part, lambda node: stand_ins[id(node)]) for part in lowering.parts
+    )
+    return Source(objective, constraints + ties, shares)
