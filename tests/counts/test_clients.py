@@ -65,7 +65,7 @@ def test_skfolios_short_threshold(options):
         min_weights=-0.6,
         threshold_long=0.3,
         threshold_short=-0.45,
-        solver="SCIP",
+        solver="HIGHS",
         solver_params={"method": "grasp", **options},
     )
     w = model.fit(returns).weights_
@@ -88,7 +88,7 @@ def test_skfolios_count_under_a_sharpe_ratio():
         objective_function=optimization.ObjectiveFunction.MAXIMIZE_RATIO,
         cardinality=2,
         threshold_long=0.4,
-        solver="SCIP",
+        solver="HIGHS",
         solver_params={"method": "grasp"},
     )
     w = model.fit(returns).weights_

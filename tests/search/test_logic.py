@@ -69,10 +69,18 @@ def sectors(seed):
 
 
 def broken_rows(seed):
-    """At most 8 of 60 rows may be broken."""
-    x, z = cp.Variable(8), cp.Variable(60, boolean=True)
-    rows = [(normal(60, 8, seed=seed) + 0.3) @ x <= 0.2 + 99 * z, cp.sum(z) <= 8]
-    return 1 / (8 - solve(cp.sum_squares(x - 1), constraints=rows, effort=0.1).value)
+    """Ten beams aim at a target. A sixth of an organ's volume may get too much of them."""
+    rng, beams, is_over = (
+        np.random.default_rng(seed),
+        cp.Variable(10),
+        cp.Variable(48, boolean=True),
+    )
+    target, organ = (
+        np.exp(-50 * (rng.random((n, 1)) - np.linspace(0, 1, 10)) ** 2) for n in (30, 48)
+    )
+    organ, volume = organ * rng.uniform(0.3, 1, (48, 1)), rng.uniform(0.5, 1.5, 48)
+    rows = [beams >= 0, organ @ beams <= 1 + 99 * is_over, volume @ is_over <= volume.sum() / 6]
+    return solve(cp.sum_squares(target @ beams - 1.5), constraints=rows, effort=0.1).value
 
 
 def generators(seed):
@@ -98,18 +106,18 @@ def test_tangents_are_missed():
     assert_missed(patch.object(Search, "is_for_highs", False), generators)
 
 
-def test_the_relaxed_booleans_give_a_better_bound():
-    def bound():
-        w, held, z = (
-            cp.Variable(16, nonneg=True),
-            np.repeat([0.125, 0], 8),
-            cp.Variable(16, boolean=True),
+def test_the_relaxed_booleans_are_missed():
+    def gap_left(seed):
+        """Plus one, where each item pays a fee from the budget, and its big-M is tight."""
+        rng, w, z = np.random.default_rng(seed), cp.Variable(16), cp.Variable(16, boolean=True)
+        rows = [w >= 0, w <= z, cp.sum(w) + rng.uniform(0.5, 2, 16) @ z <= 12]
+        return (
+            1
+            + solve(
+                cp.Maximize(cp.sum(cp.multiply(rng.uniform(1, 2, 16), cp.log1p(w)))),
+                constraints=rows,
+                effort=0.3,
+            ).gap
         )
-        rows = [cp.abs(w - held) <= 0.2 * z, cp.sum(w) + 0.01 * cp.sum(z) == 1]
-        cost = cp.sum_squares(w - np.linspace(0, 0.1, 16)) - 2 * cp.sum(w)
-        return solve(cost, constraints=rows, effort=0.1)
 
-    with patch.object(choice, "CLEARLY", np.inf):
-        without = bound()
-    assert without.bound < (found := bound()).bound <= without.value
-    assert found.value == pytest.approx(without.value, rel=0.05)
+    assert_missed(patch.object(choice, "CLEARLY", np.inf), gap_left)
