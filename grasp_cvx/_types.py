@@ -166,12 +166,14 @@ class Quadratic:
 class Program(NamedTuple):
     """A small, strictly convex quadratic program, in columns that give `H` about a unit diagonal.
 
-    It minimises `z @ H @ z / 2 + g @ z + c`, with `C @ z + h <= 0`, or `== 0` where `is_equality`.
+    It minimises `z @ H @ z / 2 + g @ z + c + l1 @ abs(z)`, with `C @ z + h <= 0`, or `== 0` where
+    `is_equality`.
     """
 
     H: Floats
     g: Floats
     c: float
+    l1: Floats
     C: Floats
     h: Floats
     is_equality: Mask

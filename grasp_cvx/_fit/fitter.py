@@ -59,6 +59,7 @@ class Fitter:
         self.derivatives = Derivatives(model, self.work)
         self._solver = RestrictedSolver(model, self.backends, self.work)
         self.outcomes: Counter[Outcome] = Counter()  # of all fits so far
+        self._programs: dict[bytes, Program | None] = {}
         self._typical_work: dict[int, float] = {}
         self._weighted_l1: WeightedL1 | None = None  # it keeps its basis from search to search
         self._finished: tuple[Fit, Fit] | None = None  # the last fit that was cut off, and its end
@@ -197,9 +198,11 @@ class Fitter:
         start = np.zeros(len(columns)) if near is None else near.on(columns)
         return self._counted(Restriction(columns, box, penalty=penalty), start, Goal())
 
-    @cached_property
-    def program(self) -> Program | None:
-        return program_of(self.model.problem, self._is_sparse, self.work)
+    def program(self, is_counted: Mask) -> Program | None:
+        key = is_counted.tobytes()
+        if key not in self._programs:
+            self._programs[key] = program_of(self.model.problem, is_counted, self.work)
+        return self._programs[key]
 
     @cached_property
     def is_dense(self) -> bool:

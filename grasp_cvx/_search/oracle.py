@@ -49,9 +49,8 @@ class Oracle(Protocol):
     def ridge(self) -> Floats:
         """For each column, a weight `w` such that the objective less `w * z**2` is still convex."""
 
-    @property
-    def program(self) -> Program | None:
-        """The whole model, if it is a small quadratic program."""
+    def program(self, is_counted: Mask) -> Program | None:
+        """The whole model, if it is a small quadratic program. Its ridge favours these columns."""
 
     @property
     def is_dense(self) -> bool:

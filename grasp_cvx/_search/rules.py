@@ -92,6 +92,15 @@ class Rules:
         return room
 
     @cached_property
+    def main_count(self) -> tuple[Mask, int]:
+        """The groups and the limit of the tightest count that holds most of the groups."""
+        sizes = np.diff(self._by_limit.indptr)
+        most = np.where(sizes > self.groups.count / 2, self._most_groups, self.sparsity)
+        if not np.any(most < self.sparsity):
+            return np.ones(self.groups.count, bool), self.sparsity
+        return np.isin(np.arange(self.groups.count), self._row(most.argmin())[0]), int(most.min())
+
+    @cached_property
     def budgets(self) -> list[int]:
         """The blocks whose weights differ."""
         return np.unique(self.blocks.indices[self.blocks.data != 1]).tolist()

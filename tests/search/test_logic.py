@@ -5,7 +5,6 @@ from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
-import pytest
 import scipy.sparse as sp
 from helpers import assert_missed, normal
 from hypothesis import given, settings

@@ -8,6 +8,7 @@ from grasp_cvx._search.proof.elimination import Elimination
 from grasp_cvx._search.proof.general import General
 from grasp_cvx._search.proof.perspective import Perspective
 from grasp_cvx._search.state import Search
+from grasp_cvx._types import Program
 
 MOST_ALLOWANCE = 10  # times the tolerance of a closed gap: with more, too few nodes would close
 CLEARLY = 0.1  # of the root's gap: what the relaxed booleans must close, as their nodes are dear
@@ -31,6 +32,11 @@ def relaxation_for(search: Search) -> Relaxation:
     return continuous if is_better else own
 
 
+def small_program(search: Search) -> Program | None:
+    is_counted = np.append(search.rules.main_count[0], False)[search.groups.labels]
+    return search.oracle.program(is_counted)
+
+
 def _root_bound(search: Search, relaxation: Relaxation) -> float:
     return relaxation.bound(frozenset(), np.ones(search.groups.count, bool), None, np.inf).value
 
@@ -44,17 +50,17 @@ def _in_own_model(search: Search) -> Relaxation:
     rules, groups = search.rules, search.groups
     if not (groups.singletons and search.oracle.is_convex and search.value < np.inf):
         return General(search)
-    program = search.oracle.program
+    program = small_program(search)
     if program is None:
         return General(search)
     # Only points that are better than the best one matter, which limits their size.
     allowance = program.rounding * (program.size + abs(search.value - program.c))
     if not allowance <= MOST_ALLOWANCE * search.tolerance:
         return General(search)
-    cheap = Elimination(search, program, allowance)
-    strong = General(search) if rules.has_fixed_costs else Perspective(search, program, allowance)
-    if rules.has_min_sizes:
+    strong = Perspective(search, program, allowance)
+    if rules.has_min_sizes or program.l1.any():
         return strong
+    cheap = Elimination(search, program, allowance)
     root = _root_bound(search, strong)
     lowest = cheap.root.value + rules.forced_cost
     return strong if root - cheap.root.value > DECISIVE * (search.value - lowest) else cheap

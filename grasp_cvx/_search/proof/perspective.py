@@ -15,6 +15,10 @@ best `t` is in proportion to `sqrt(ridge) * abs(z)`, up to 1. The *fractional* c
 
     (sqrt(ridge) @ abs(z))**2 / places.                                                        (2)
 
+With fixed costs, the room may not be used up. Then `t` is `sqrt(ridge / cost) * abs(z)`, up to 1,
+and a fractional column costs `2 * sqrt(ridge * cost) * abs(z)`. Each gain is net of its cost, and
+of the program's own l1 term. Only the rules' main count is kept; branching sees to the others.
+
 So for given signs, fractional columns and active constraints, the minimum takes one linear system.
 """
 
@@ -48,7 +52,8 @@ class State(NamedTuple):
 class Node(NamedTuple):
     """One node of the proof, column by column."""
 
-    is_open: Mask
+    is_open: Mask  # and in the main count
+    is_undecided: Mask  # open, in that count or not
     room: int
     lower: Floats  # both are zero in the excluded columns
     upper: Floats
@@ -58,8 +63,8 @@ class Indicators(NamedTuple):
     """The best `t` for one point."""
 
     is_fractional: Mask
-    places: int  # that the fractional columns share
-    level: float  # the `sqrt(ridge) * abs(z)` at which `t` reaches 1
+    places: float  # that the fractional columns share; infinite if there is room to spare
+    level: Floats | float  # the `sqrt(ridge) * abs(z)` at which `t` reaches 1
 
 
 class Perspective:
@@ -69,6 +74,7 @@ class Perspective:
         self.search, self.program, self.rules = search, program, search.rules
         self.column = search.groups.first_columns(np.arange(search.groups.count))  # by group
         self.Q, self.constant = program.H - 2 * np.diag(program.ridge), program.c - allowance
+        self.costs = np.append(self.rules.fixed_costs, 0)[search.groups.labels]  # by column
         self.root_ridge, self.all_columns = np.sqrt(program.ridge), np.arange(len(program.g))
 
     def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
@@ -91,13 +97,17 @@ class Perspective:
         return self._result(value, state, chosen, node)
 
     def _node(self, chosen: Support, is_open_group: Mask) -> Node:
-        rules, is_open = self.rules, np.zeros(len(self.all_columns), bool)
-        is_open[self.column] = is_open_group
-        is_left = is_open.copy()
+        rules, (is_counted, most) = self.rules, self.rules.main_count
+        is_open, is_undecided = np.zeros((2, len(self.all_columns)), bool)
+        is_open[self.column], is_undecided[self.column] = is_open_group & is_counted, is_open_group
+        is_left = is_undecided.copy()
+        room = min(
+            rules.room(chosen, is_open_group), most - is_counted[rules.groups_of(chosen)].sum()
+        )
         is_left[self.column[rules.groups_of(chosen)]] = is_left[rules.groups.free] = True
         box = rules.box(self.all_columns, chosen)
         lower, upper = (np.where(is_left, side * self.program.scale, 0) for side in box)
-        return Node(is_open, rules.room(chosen, is_open_group), lower, upper)
+        return Node(is_open, is_undecided, int(room), lower, upper)
 
     def _first_state(self, parent: State | None, node: Node) -> State:
         """The parent's, or the best point's, moved within the node's bounds."""
@@ -114,9 +124,14 @@ class Perspective:
         """If the smallest columns share `k` places, the right `k` gives the least `level`."""
         used: Indices = (node.is_open & (state.sign != 0)).nonzero()[0]
         is_fractional, room = np.zeros(len(state.z), bool), node.room
-        if len(used) < room:
-            return Indicators(is_fractional, 1, 0.0)
         sizes = self.root_ridge[used] * np.abs(state.z[used])
+        if self.rules.has_fixed_costs:
+            level = np.sqrt(self.costs)
+            if np.fmin(sizes / level[used], 1).sum() < room:
+                is_fractional[used] = sizes < level[used]
+                return Indicators(is_fractional, np.inf, level)
+        if len(used) < room or not room:
+            return Indicators(is_fractional, np.inf, 0.0)
         order = sizes.argsort()
         levels = sizes[order].cumsum()[-room:] / np.arange(1, room + 1)
         places = int(levels.argmin()) + 1
@@ -142,7 +157,8 @@ class Perspective:
         diagonal = system.reshape(-1)[:: len(system) + 1]
         diagonal[:k] += 2 * (program.ridge * ~t.is_fractional)[free]
         diagonal[k:] = -SOFT
-        right = np.concatenate([Q @ z + program.g[free] + b * (a @ z), C @ z + program.h[active]])
+        slope = program.g + state.sign * program.l1 + (2 * t.level * a if t.places == np.inf else 0)
+        right = np.concatenate([Q @ z + slope[free] + b * (a @ z), C @ z + program.h[active]])
         solution = dgesv(system, -right)[2]
         z[free], y[active] = solution[:k], solution[k:]
         return z, y
@@ -152,9 +168,11 @@ class Perspective:
         program, ridge = self.program, self.program.ridge
         y, Qz = np.where(program.is_equality, y, np.maximum(y, 0)), self.Q @ z
         s = Qz + program.g + y @ program.C
-        u = np.minimum(np.maximum(-s / (2 * ridge), node.lower), node.upper)
-        gains = -u * (s + ridge * u)
-        gain = gains @ ~node.is_open + np.sort(gains[node.is_open])[-node.room :].sum()
+        beyond_l1 = s - np.minimum(np.maximum(s, -program.l1), program.l1)
+        u = np.minimum(np.maximum(-beyond_l1 / (2 * ridge), node.lower), node.upper)
+        gains = -u * (s + ridge * u) - program.l1 * np.abs(u)
+        gains = np.where(node.is_undecided, np.maximum(gains - self.costs, 0), gains)
+        gain = gains @ ~node.is_open + np.sort(gains[node.is_open])[::-1][: node.room].sum()
         z_sum, y_sum, u_sum = (np.abs(vector).sum() for vector in (z, y, u))
         size = (z_sum + y_sum) * (z_sum + u_sum) + np.abs(y) @ np.abs(program.h)
         return float(self.constant - z @ Qz / 2 + y @ program.h - gain - ROUNDING * size)
@@ -165,7 +183,7 @@ class Perspective:
         Violated constraints become active, and those with a negative multiplier inactive.
         """
         program = self.program
-        has_crossed_zero = t.is_fractional & (state.sign * state.z < 0)
+        has_crossed_zero = (t.is_fractional | (program.l1 > 0)) & (state.sign * state.z < 0)
         z = np.minimum(np.maximum(state.z, node.lower), node.upper) * ~has_crossed_zero
         is_violated = program.C @ state.z + program.h > TARGET * np.abs(program.h)
         is_active = program.is_equality | np.where(state.is_active, y > 0, is_violated)
@@ -176,6 +194,7 @@ class Perspective:
         z, level = state.z, self._indicators(state, node).level
         # The slope of the perspective term in `abs(z)`, which has a kink at zero.
         rise = 2 * self.root_ridge * np.maximum(level * node.is_open, self.root_ridge * np.abs(z))
+        rise += self.program.l1
         is_up = np.where(z == 0, slope < 0, slope + state.sign * rise < 0)
         fall = np.where(z == 0, np.abs(slope) - rise, np.abs(slope + state.sign * rise))
         fall *= np.where(is_up, z < node.upper, z > node.lower) & ~state.is_free
@@ -185,10 +204,11 @@ class Perspective:
 
     def _result(self, value: float, state: State, chosen: Support, node: Node) -> Bound:
         """Branch on the largest open column; and offer the support, if the rules allow it."""
-        sizes = (np.abs(state.z) * node.is_open)[self.column]
+        sizes = (np.abs(state.z) * node.is_undecided)[self.column]
         used, support = sizes.nonzero()[0], None
         if self.rules.allows([*chosen, *used]):
             is_negative = self.rules.is_negative(self.column[used], state.z[self.column[used]])
             support = chosen | set((used + len(sizes) * is_negative).tolist())
-        branch = int(sizes.argmax()) if len(used) else None
+        counted = sizes * node.is_open[self.column]
+        branch = int((counted if counted.any() else sizes).argmax()) if len(used) else None
         return Bound(value, state, 2 * len(sizes), branch, support=support)

@@ -13,7 +13,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Mask
 from grasp_cvx._search.proof.bound import Bound, Completions
-from grasp_cvx._search.proof.choice import relaxation_for
+from grasp_cvx._search.proof.choice import relaxation_for, small_program
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
@@ -53,7 +53,7 @@ class Tree:
         search = self.search
         if self._had_point or search.value == np.inf:
             return False
-        return search.relaxed_booleans is not None or search.oracle.program is not None
+        return search.relaxed_booleans is not None or small_program(search) is not None
 
     @property
     def gap(self) -> float:

@@ -25,6 +25,7 @@ from grasp_cvx._api.job import begin
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._fit.relaxed.program import largest_diagonal
 from grasp_cvx._search.methods.local.walk import Walk
+from grasp_cvx._search.proof.choice import small_program
 from grasp_cvx._search.proof.elimination import Elimination
 from grasp_cvx._search.proof.general import General
 from grasp_cvx._search.proof.perspective import Perspective
@@ -51,7 +52,7 @@ def test_no_bound_passes_the_best_support_of_its_node(kind, seed):
     loss, x, rules = quadratic(seed)
     job = begin(loss, x, rules, (None, None, (), None), None, Options("forward", None))
     search, order = job.solve(3).search, np.random.default_rng(seed).permutation(P)
-    relaxation = kind(search) if kind is General else kind(search, search.oracle.program, 0.0)
+    relaxation = kind(search) if kind is General else kind(search, small_program(search), 0.0)
     root = relaxation.bound(frozenset(), np.ones(P, bool), None, np.inf)
     chosen, others = order[: seed % 3].tolist(), order[3:]
     found = relaxation.bound(frozenset(chosen), np.isin(range(P), others), root.state, np.inf)

@@ -1,0 +1,55 @@
+"""Write the kinks of an objective as `l1 @ abs(z)`, as those of a trading cost can be.
+
+A kink must lie where some column is zero. That may be a column to which an equality ties its own:
+if `t == w - held`, then `abs(w - held)` is `abs(t)`.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from grasp_cvx._arrays import Floats, dense
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._model.form.term import Term
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._tolerances import ROUNDING
+
+
+def has_single_entries(term: Term) -> bool:
+    """Whether it is a piecewise-linear loss with about one entry in each row."""
+    is_loss = isinstance(term.function, PiecewiseLinear) and term.constraint_rows is None
+    return is_loss and round(term.column_counts.sum()) <= len(term.offset)
+
+
+def without_kinks(problem: Problem) -> tuple[Problem, Floats] | None:
+    """The problem with only the linear part of those terms, and `l1`. None if a kink is elsewhere.
+
+    In each row, `left_slope * u + weight * pos(u)` is `middle * u + weight / 2 * abs(u)`.
+    """
+    linear, constant, l1, others = problem.linear, problem.constant, np.zeros(problem.width), []
+    for term in problem.terms:
+        f = term.function
+        if not (isinstance(f, PiecewiseLinear) and term.is_objective):
+            others.append(term)
+            continue
+        rows = np.column_stack([dense(term.matrix), term.offset])
+        rows = _through_ties(problem, rows)
+        if np.any(rows[:, -1]) or np.any(np.count_nonzero(rows, axis=1) > 1):
+            return None
+        middle = f.left_slope + f.weights / 2
+        linear, constant = linear + term.adjoint(middle), constant + float(middle @ term.offset)
+        l1 += f.weights / 2 @ np.abs(rows[:, :-1])
+    return replace(problem, terms=tuple(others), linear=linear, constant=constant), l1
+
+
+def _through_ties(problem: Problem, rows: Floats) -> Floats:
+    """Rows of coefficients and an offset, less any multiple of a tie that cancels the offset."""
+    for term in (term for term in problem.terms if isinstance(term.function, Equalities)):
+        equalities = np.column_stack([dense(term.matrix), term.offset])
+        is_tie = (np.count_nonzero(equalities, axis=1) == 3) & (term.offset != 0)
+        for tie in equalities[is_tie]:
+            new = rows - np.outer(rows[:, -1] / tie[-1], tie)
+            new[np.abs(new) <= ROUNDING * np.abs(rows)] = 0
+            is_simpler = np.count_nonzero(new, axis=1) < np.count_nonzero(rows, axis=1)
+            rows = np.where(is_simpler[:, None], new, rows)
+    return rows
