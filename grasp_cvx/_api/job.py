@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +18,7 @@ from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._arrays import Mask
 from grasp_cvx._counts.booleans import has_booleans
 from grasp_cvx._counts.columns import is_indicator
+from grasp_cvx._counts.kept import kept_lowering
 from grasp_cvx._counts.layout import View
 from grasp_cvx._counts.lowering import Lowering
 from grasp_cvx._counts.relaxed import has_logic, relaxed_booleans
@@ -37,9 +38,15 @@ from grasp_cvx._search.state import NotConvex, Search, Settings
 from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import SECOND
 
-HELD_VALUES = object()  # as a `start`: those that the variables hold, if they all have one
 READING = 0.02 * SECOND  # the work of reading a small model
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
+
+
+class Resolve(NamedTuple):
+    """What `method="grasp"` passes as the `start` of `solve`: that, and its `warm_start`."""
+
+    start: Any
+    is_warm: bool
 
 
 @contextmanager
@@ -76,9 +83,9 @@ class Attempt(Run):
         search: Search,
         history: History,
         start: Fit | None,
-        is_warm: bool,
+        warm: Fit | None,
     ) -> None:
-        super().__init__(search, start, replaces_zero=is_warm)
+        super().__init__(search, start, warm)
         self.sparsity, self.history = sparsity, history
 
 
@@ -98,31 +105,38 @@ class Job:
         """`lowering` is that of a problem which holds counts."""
         if selections.least.any() and options.variant != "refined":
             raise ValueError(
-                f"The variant {options.variant!r} cannot honour min_nonzero, as it chooses no "
-                "signs and drops no entries. Use the default, 'refined'."
+                f"The variant {options.variant!r} cannot honour min_nonzero, or booleans that do "
+                "more than switch entries off. Use the default, 'refined'."
             )
         self.problem, self.lowering = problem, lowering
         self.view = View.of(source.sparse) if lowering is None else lowering.layout.view
-        start = self._flat_start(start)
+        start, is_warm = start if isinstance(start, Resolve) else (start, False)
+        if start is not None:
+            start = arguments.point("start", start, self.view.expression)[self.view.originals]
+        held = self._held_values() if is_warm else None
         self.began, self.options, self.selections = began, options, selections
         self.model = model = read_model(source, selections.kept)
         self._check_model()
         self.rules, self.forced = selections.rules(model)
         self.fitter = Fitter(model, options.solver, options.solver_options)
-        self.cache, self.start = FitCache(), None
+        self.cache, self.start, self.held = FitCache(), self._as_fit(start), self._as_fit(held)
         self.rng = np.random.default_rng(options.seed)
         if np.any(self.rules.lower > self.rules.upper):
             self.cache.unlimited.bound = np.inf
-        if start is not None:
-            z = model.columns_of(np.pad(start, (0, source.variable.size - len(start))))
-            self.start = Fit(Outcome.FEASIBLE, np.flatnonzero(z), z[z != 0])
 
-    def _flat_start(self, start: Any) -> np.ndarray | None:
-        shown = self.view.expression
-        start = shown.value if start is HELD_VALUES else start
-        return (
-            None if start is None else arguments.point("start", start, shown)[self.view.originals]
-        )
+    def _held_values(self) -> np.ndarray | None:
+        """The flat point that the variables hold, if they all have a finite value."""
+        if self.lowering is not None:
+            self.lowering.follow_booleans()
+        sparse = self.view.expression if self.lowering is None else self.lowering.layout.expression
+        values = sparse.value
+        return None if values is None or not np.isfinite(values).all() else np.ravel(values)
+
+    def _as_fit(self, x: np.ndarray | None) -> Fit | None:
+        if x is None:
+            return None
+        z = self.model.columns_of(np.pad(x, (0, self.model.source.variable.size - len(x))))
+        return Fit(Outcome.FEASIBLE, np.flatnonzero(z), z[z != 0])
 
     def assign(self, point: Fit | None) -> np.ndarray | None:
         """Write a point, or the lack of one, into the user's objects. Returns its entries."""
@@ -153,6 +167,7 @@ class Job:
         settings = Settings(
             options.variant,
             options.step,
+            is_resumed=self.held is not None,
             max_iter=options.max_iter or (PAPERS_ITERATIONS if may_go_on_for_ever else np.inf),
             deadline=self.began + (np.inf if options.time_limit is None else options.time_limit),
         )
@@ -161,7 +176,8 @@ class Job:
             search.relaxed_booleans = lambda: self._relaxed_booleans
         if rules.sparsity < 0:  # the bounds keep more entries away from zero than may be
             search.raise_bound(np.inf)
-        return Attempt(sparsity, search, history, warm_start or self.start, warm_start is not None)
+        start = self.start if warm_start is None else None
+        return Attempt(sparsity, search, history, start, warm_start or self.held)
 
     @cached_property
     def _relaxed_booleans(self) -> RelaxedBooleans:
@@ -257,16 +273,22 @@ def begin(
     options = options.for_problem(any(map(has_booleans, indicators)))
     try:
         with until(began + GRACE + (np.inf if options.time_limit is None else options.time_limit)):
-            read = _read_with_counts if indicators else _read_without_counts
-            source, selections, lowering = read(problem, variable, choices)
-            return Job(problem, source, selections, start, options, began, lowering)
+            if not indicators:
+                source, selections = _read_without_counts(problem, variable, choices)
+                return Job(problem, source, selections, start, options, began)
+            with COMPILING:
+                lowering = _lowering(objective, problem, variable, choices)
+                source = Source(
+                    lowering.objective, lowering.constraints, lowering.layout.expression
+                )
+            return Job(problem, source, lowering.selections, start, options, began, lowering)
     except OutOfTime:
         return problem
 
 
 def _read_without_counts(
     problem: UserProblem, variable: Any, choices: tuple[Any, ...] | None
-) -> tuple[Source, Selections, None]:
+) -> tuple[Source, Selections]:
     if choices is None:
         for each in variables_in([problem.objective, *problem.constraints]):
             check_variable(each)  # it may be meant for a boolean
@@ -275,24 +297,18 @@ def _read_without_counts(
             "constraints. It may be None only beside limits or min_nonzero, or with nonzero_cost."
         )
     source = source_of(problem.objective, variable, problem.constraints)
-    return source, selections_of(source.variable, *choices), None
-
-
-def _read_with_counts(
-    problem: UserProblem, variable: Any, choices: tuple[Any, ...] | None
-) -> tuple[Source, Selections, Lowering]:
-    with COMPILING:
-        lowering = _lowering(problem.objective, variable, problem.constraints, choices)
-        source = Source(lowering.objective, lowering.constraints, lowering.layout.expression)
-    return source, lowering.selections, lowering
+    return source, selections_of(source.variable, *choices)
 
 
 def _lowering(
-    objective: Any, variable: Any, constraints: list[Any], choices: tuple[Any, ...] | None
+    given: Any, problem: UserProblem, variable: Any, choices: tuple[Any, ...] | None
 ) -> Lowering:
-    """Keywords refer to `variable`, which is found as it is without counts."""
+    """`given` is the call's first argument. Keywords refer to `variable`, as without counts."""
+    objective, constraints = problem.objective, problem.constraints
     if choices is None and variable is None:
-        return Lowering(objective, constraints, None)
+        is_whole = isinstance(given, cp.Problem) and len(given.constraints) == len(constraints)
+        return kept_lowering(given) if is_whole else Lowering(objective, constraints, None)
     sparse = arguments.sparse_variable(variable, [objective, *constraints])
-    selections = selections_of(sparse, *(choices or (None, True, (), None)))
-    return Lowering(objective, constraints, (sparse, selections))
+    return Lowering(
+        objective, constraints, (sparse, selections_of(sparse, *(choices or (None, True))))
+    )

@@ -142,7 +142,7 @@ def quick_path(job: Job, sizes: list[int]) -> list[Attempt]:
         job.grow(entry, growth, smaller)
         is_settled = is_exact(entry.search) and entry.point not in (None, smaller)
         if entry.ending == "converged" and not is_settled:
-            entry.start = entry.point
+            entry.start, entry.warm = (None, entry.point) if smaller else (entry.point, None)
             job.improve(entry, _effort(job, BACKWARD), keeps_guarantees=False)
     return entries
 
@@ -167,7 +167,7 @@ def _onward(job: Job, sparsity: int, previous: Attempt | None, growth: Growth) -
         return entry
     if is_warm:
         job.grow(entry, growth, point)
-        entry.start = entry.point
+        entry.warm = entry.point
     if entry.ending == "converged":
         job.improve(entry, _effort(job, ONWARD if is_warm else 1.0))
     if point is None or is_warm or entry.is_interrupted:

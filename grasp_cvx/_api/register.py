@@ -9,7 +9,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import MI_SOLVERS
 
-from grasp_cvx._api.job import HELD_VALUES
+from grasp_cvx._api.job import Resolve
 from grasp_cvx._api.solve import RULE_KEYWORDS, is_given, solve
 from grasp_cvx._api.verdict import cvxpy_status
 from grasp_cvx._counts.columns import holds_indicators
@@ -26,8 +26,7 @@ def solve_problem(
 ) -> float:
     began = time.perf_counter()
     options = _as_options(keywords)
-    if warm_start and options.get("start") is None:
-        options["start"] = HELD_VALUES
+    options["start"] = Resolve(options.get("start"), warm_start)
     holds_counts = holds_indicators([problem])
     is_convex = not holds_counts and not any(is_given(options.get(k)) for k in RULE_KEYWORDS)
     if is_convex:

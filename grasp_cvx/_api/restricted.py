@@ -1,7 +1,6 @@
 """`RestrictedProblem`: the fits and subgradients of one model, for a pursuit of your own."""
 
 from collections.abc import Iterable, Mapping
-from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +13,8 @@ from grasp_cvx._api.job import Job, guarded, source_of
 from grasp_cvx._api.report import INACCURATE, OTHER_SOLVER
 from grasp_cvx._api.rule_keywords import mask_of, selections_of
 from grasp_cvx._api.user_problem import UserProblem
-from grasp_cvx._arrays import Floats, Indices, dense
-from grasp_cvx._model.read.identity import variables_in
+from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._model.read.parameters import ParameterValues
 from grasp_cvx._search.slopes import descent
 from grasp_cvx._tolerances import allowed_violation
 from grasp_cvx._types import Fit, Outcome
@@ -66,10 +65,7 @@ class RestrictedProblem:
         self._problem = UserProblem(*arguments.problem(objective, constraints))
         parts = [self._problem.objective, *self._problem.constraints]
         self._sparse = arguments.sparse_variable(variable, parts)
-        bounds = [bound for each in variables_in(parts) for bound in each.domain]
-        self._parameters = [
-            p for part in (*parts, *bounds, self._sparse) for p in part.parameters()
-        ]
+        self._parts = [*parts, self._sparse]
         self._read()
 
     def _read(self) -> None:
@@ -80,12 +76,10 @@ class RestrictedProblem:
             job = Job(problem, source, selections, None, self._options, 0.0)
             self._search = job.prepare(None).search
         self._model, self._fitter, self._variable = job.model, job.fitter, source.variable
-        self._values_read = [deepcopy(parameter.value) for parameter in self._parameters]
+        self._parameters = ParameterValues(self._parts)
 
     def _follow_parameters(self) -> None:
-        """Read the model again if a Parameter has changed, even in place."""
-        pairs = zip(self._parameters, self._values_read, strict=True)
-        if not all(np.array_equal(dense(parameter.value), dense(old)) for parameter, old in pairs):
+        if self._parameters.have_changed:
             self._read()
 
     def solve(self, support: ArrayLike) -> Point:

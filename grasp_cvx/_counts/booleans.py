@@ -9,6 +9,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Mask, selection
 from grasp_cvx._counts import refusals
+from grasp_cvx._counts.atoms import IsNonzero
 from grasp_cvx._counts.refusals import refusal
 from grasp_cvx._model.read.checks import walk, with_args
 from grasp_cvx._model.read.identity import identity, variables_in
@@ -70,6 +71,9 @@ class PlainBooleans:
             return cp.atoms.affine.wraps.nonneg_wrap(1 - args[0])
         if LOGIC is not None and isinstance(node, LOGIC.And | LOGIC.Or | LOGIC.Xor):
             return reduce(lambda one, other: self._gate(node, one, other), args)
+        if isinstance(node, IsNonzero):
+            args[0], ties = without_booleans(args[0])
+            self.constraints += ties
         return with_args(node, args)
 
     def _gate(self, node: cp.Expression, a: cp.Expression, b: cp.Expression) -> cp.Variable:
@@ -110,7 +114,7 @@ def _in_two_parts(variable: cp.Variable) -> cp.Expression:
 
 
 def without_booleans(expression: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """For a sparse expression: a real copy of it and their equality, if it holds booleans."""
+    """For an expression to count: a real copy of it and their equality, if it holds booleans."""
     if not any(map(is_boolean, variables_in([expression]))):
         return expression, []
     copy = cp.Variable(expression.shape)

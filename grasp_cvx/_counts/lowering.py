@@ -73,11 +73,12 @@ class Lowering:
         check_counts(self.grouping, objective, nonlinear)
 
         model = ConvexModel(self.literals)
-        self.layout = self._layout(model.new)
+        self._new, self.layout = model.new, self._layout(model.new)
         self.selections = self.grouping.selections(self.layout)
         self.of_literals, self._of_keywords = self.grouping.by_label(self.layout)
         self.objective = model.objective(objective, is_linear)
         self.constraints = [*plain, *model.constraints(self.layout, parts)]
+        self.has_read_bounds = switches.plain.has_read_constraints
 
     def assign(self, x: np.ndarray | None, fitted: Indices) -> None:
         """Give the booleans their values, and the variables exact zeros, at this flat point.
@@ -96,6 +97,20 @@ class Lowering:
             own = self.columns.indicators(z)
             z.save_value(None if values is None else values[own].reshape(z.shape))
         self._booleans.assign()
+
+    def follow_booleans(self) -> None:
+        """Give the new entries values whose support is that of the booleans' values, if any."""
+        switches, values = self.literals.switches, np.zeros(self.columns.count)
+        for node in self.columns.nodes if self._new is not None else ():
+            own = node.value
+            values[self.columns.indicators(node)] = np.nan if own is None else np.ravel(own)
+        new = np.zeros(len(switches.new_entries))
+        for literal, group in switches.groups.items():
+            for entry in (entry for entry in group if entry.direction < 0):
+                value = values[literal] if literal >= 0 else 1 - values[~literal]
+                new[~entry.direction] = value * (switches.sign(entry) or 1)
+        if self._new is not None:
+            self._new.save_value(new)
 
     def keyword_cost(self, x: np.ndarray) -> float:
         """What `nonzero_cost` adds up to at this flat point."""

@@ -23,6 +23,10 @@ class PlainBounds:
         self.columns, self.constraints = columns, constraints
         self._added: dict[int, list[float]] = defaultdict(lambda: [-np.inf, np.inf])
 
+    @property
+    def has_read_constraints(self) -> bool:
+        return "_stated" in vars(self)
+
     def add(self, direction: int, zero: float, slope: float) -> None:
         """Take note of `slope * (direction - zero) <= 0`, which holds whatever the indicators."""
         _tighten(self._added[direction], zero, slope)

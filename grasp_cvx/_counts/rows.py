@@ -62,6 +62,10 @@ class Rows:
         of_reals = np.where(self.has_direction, row_maxima(abs(x_part)), 1)
         self.has_big_m = (self.sizes == 1) | (row_maxima(abs(self.weights)) > BIG * of_reals)
         self.constants_at_one = self._constants_at_one()
+        # In `x >= M * z`, the big-M stays where the row is tight, so a slack would cancel it.
+        tightest = self.constants + self.weights.maximum(0).sum(axis=1)
+        loosest = self.constants + self.weights.minimum(0).sum(axis=1)
+        self.has_big_m &= np.abs(tightest) <= BIG * np.maximum(np.abs(loosest), of_reals)
         self.is_limit = ~(self.has_direction | self.has_atoms) & (self.constants > -np.inf)
 
     def __len__(self) -> int:

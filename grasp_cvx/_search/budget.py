@@ -19,6 +19,7 @@ FULL_BUDGET = 4 * SECOND
 LARGE_FITS = 12  # a large model's budget, in fits on GraSP's merged support: a few iterations
 RANKINGS = 3  # or, if that is more, in so many times as many rankings of all swaps
 PATIENCE = 250  # fits, or ...
+RESUMED = 0.01  # of effort: what a search from the last answer counts as having spent
 LEAST_PATIENCE = 0.25 * SECOND  # ... this long, if fits are cheap
 
 
@@ -39,7 +40,7 @@ class Budget:
     """The work that one run of the loop may do, and has done."""
 
     def __init__(self, search: Search, effort: float, methods: list[Method]) -> None:
-        self.search, self.effort, self.methods = search, effort, methods
+        self.search, self._effort, self.methods = search, effort, methods
         self._total = 0.0
         self._shared = 0.0  # the part that is not of the methods that go first
         self._idle = 0.0  # that part since the last gain
@@ -54,17 +55,22 @@ class Budget:
             self._idle, self._until_gain = 0.0, self._shared
 
     @property
+    def effort(self) -> float:
+        has_resumed = self.search.settings.is_resumed and self.search.value < np.inf
+        return self._effort - RESUMED * has_resumed
+
+    @property
     def left(self) -> float:
         """The cap on the next step. No method is exempt from it."""
-        return max(self.effort, 1) * full_budget(self.search) - self._total
+        return max(self._effort, 1) * full_budget(self.search) - self._total
 
     @property
     def should_end(self) -> bool:
         """Whether to end, as soon as the guarantees are met."""
-        return self._has_stalled() or self._shared > self.effort * full_budget(self.search)
+        return self._shared >= self.effort * full_budget(self.search) or self._has_stalled()
 
     def _has_stalled(self) -> bool:
-        if self.search.value == float("inf"):  # there is no point to return yet
+        if self.search.value == np.inf:  # there is no point to return yet
             return False
         if self.search.gap <= TIGHT_GAP:
             return self._idle > self.effort * LEAST_PATIENCE

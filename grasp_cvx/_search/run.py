@@ -24,18 +24,18 @@ INTERRUPTED = "interrupted", "stopped", "time_limit"  # by Ctrl-C, the callback,
 class Run:
     """A search, its loop, and why it last ended.
 
-    `start` is one more candidate. If it `replaces_zero`, as along a path, GraSP starts there alone.
+    `start` is one more candidate. A `warm` start, as along a path, takes the place of zero.
     """
 
-    def __init__(self, search: Search, start: Fit | None, replaces_zero: bool = False) -> None:
-        self.search, self.start, self.replaces_zero = search, start, replaces_zero
+    def __init__(self, search: Search, start: Fit | None, warm: Fit | None = None) -> None:
+        self.search, self.start, self.warm = search, start, warm
         self.ending = "converged"
         self.unfinished: list[str] = []  # the guarantees that the budget could not pay for
         self._polished: Fit | None = None
 
     @cached_property
     def loop(self) -> Loop:
-        return Loop(self.search, default_methods(self.search, self.start, self.replaces_zero))
+        return Loop(self.search, default_methods(self.search, self.start, self.warm))
 
     @property
     def accounts(self) -> list[Account]:
@@ -80,7 +80,7 @@ class Run:
         if search.rules.leave_no_choice(search.is_feasibility_problem):
             return self._fit_only_support()
         if search.settings.variant != "refined" and not search.has_only_fixed_costs:
-            run_variant(search, self.start)
+            run_variant(search, self.start or self.warm)
             if search.value < np.inf:  # else it gets help, since it has nothing to lose
                 return
         self.loop.run(effort, keeps_guarantees)
@@ -90,7 +90,7 @@ class Run:
     def _fit_only_support(self) -> None:
         search = self.search
         everything = range(search.groups.count if search.rules.sparsity else 0)
-        fit = search.fit(everything, self.start, needs_bound=True)
+        fit = search.fit(everything, self.start or self.warm, needs_bound=True)
         bound = np.inf if search.breaks_logic(fit) else fit.bound
         search.raise_bound(bound + search.rules.fixed_cost(everything))
         search.is_exhausted = True

@@ -56,6 +56,7 @@ class Settings:
     variant: str = "refined"
     step: float | None = None
     gap: float | None = None
+    is_resumed: bool = False  # its warm start is the answer to a problem with nearly the same data
     max_iter: float = np.inf
     deadline: float = np.inf  # on the clock of `time.perf_counter`
 

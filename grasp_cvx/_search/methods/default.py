@@ -18,8 +18,9 @@ from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit
 
 
-def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> list[Method]:
-    first: list[Method] = [] if start is None else [Grasp(search, start)]
+def default_methods(search: Search, start: Fit | None, warm: Fit | None) -> list[Method]:
+    """GraSP runs from `start`, and from `warm` or else from zero."""
+    first: list[Method] = [Grasp(search, x) for x in (warm, start) if x is not None]
     linear = LinearModel(search)
     last = [BranchAndBound(search), Contradiction(search, linear), Neighborhoods(search, linear)]
     whole = WholeModel(search, linear)
@@ -28,7 +29,7 @@ def default_methods(search: Search, start: Fit | None, replaces_zero: bool) -> l
         search.has_only_fixed_costs and not search.rules.logic
     ):  # the loss is flat, so local moves need a search of their own
         return [*first, Reweighting(search), OneFewer(search), *baselines, *last, whole]
-    if not (first and replaces_zero):
+    if warm is None:
         first.append(Grasp(search, None))
     local = LocalSearch(search)
     return [

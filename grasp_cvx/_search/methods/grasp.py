@@ -61,15 +61,22 @@ class Grasp(Method):
             return first_fit(search)
         known = replace(start, coefficients=np.nan_to_num(start.coefficients))
         order = search.largest_first(known)
+        if search.settings.is_resumed and search.rules.allows(order):
+            x = search.fit(search.rules.choices(order, known).tolist(), start)
+            if x.feasible:
+                return x
         x = prune(search, search.fit_merged(order[: 3 * search.rules.sparsity].tolist(), start))
         if not x.usable:
             x = search.fit(search.rules.first_allowed(search.rules.choices(order, start)), start)
         return x if x.usable else first_fit(search)
 
     def _merged_fit(self, x: Fit) -> Fit:
-        """The fit on the support and the steepest directions; on fewer, if that is unbounded."""
+        """The fit on the support and the steepest directions; on fewer, if that is unbounded.
+
+        An answer to nearly the same problem needs only a few directions.
+        """
         search = self.search
-        width = 2 * search.expected_size(x)
+        width = FEW if search.settings.is_resumed and x.feasible else 2 * search.expected_size(x)
         while True:
             merged = self._members(x) | set(steepest(search, x, width).tolist())
             b = feasible_superset(search, search.fit_merged(merged, x))
@@ -87,6 +94,7 @@ class Grasp(Method):
     def _has_settled(self, x: Fit, pruned: Fit) -> bool:
         """Whether so few groups came in that single swaps cost less than another iteration."""
         is_growing = self.search.expected_size(pruned) > self.search.expected_size(x)
+        is_growing |= self.search.settings.is_resumed  # so it takes only a few at a time
         entered = self._members(pruned) - self._members(x)
         return pruned.feasible and len(entered) <= FEW and not is_growing
 
