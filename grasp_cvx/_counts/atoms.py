@@ -62,6 +62,9 @@ class IsNonzero(AxisAtom):
     def shape_from_args(self) -> tuple[int, ...]:
         return self.args[0].shape if self.axis is None else super().shape_from_args()
 
+    def __invert__(self) -> cp.Expression:
+        return 1 - self
+
     def name(self) -> str:
         axis = "" if self.axis is None else f", {self.axis}"
         return f"is_nonzero({self.args[0].name()}{axis})"

@@ -64,8 +64,10 @@ class Loop:
         """Take steps until the problem is solved or the budget is spent."""
         search = self.search
         budget = Budget(search, effort, [account.method for account in self.accounts])
-        while not search.is_solved and (account := self.next_account()) is not None:
-            if budget.should_end and not self.unfinished(keeps_guarantees):
+        while not (
+            search.is_solved or (budget.should_end and not self.unfinished(keeps_guarantees))
+        ):
+            if (account := self.next_account()) is None:
                 return
             began, is_first = search.work.done, account.is_first
             try:

@@ -137,3 +137,19 @@ def test_data_that_cancel_to_a_rounding_error_are_no_pivot():
     best = enumerated(loss, x, 2, [cp.sum(x) == 1])
     tie = cp.sum(x) + np.array([0.1, 0.2, -0.3]) @ (np.ones((3, 3)) @ u) == 1
     assert_proven(best, loss, x, 2, [tie])
+
+
+def test_runaway_multipliers_on_a_single_point_do_not_stop_the_search():
+    """With one asset, its bound and the budget leave no interior."""
+    returns, w, risk = (
+        normal(100, 8) + normal(100, 1, seed=1),
+        cp.Variable(8),
+        cp.Variable(nonneg=True),
+    )
+    rows, held = (
+        [cp.SOC(risk, 1e-3 * returns @ w), cp.sum(w) == 1, w >= 0],
+        cp.Variable(8, boolean=True),
+    )
+    counts = [w <= held, cp.sum(held) <= 8, held[1] + held[6] >= 1]
+    best = cp.Problem(cp.Minimize(1000 * risk**2), rows).solve(solver="CLARABEL")
+    assert solve(1000 * risk**2, constraints=rows + counts).value == pytest.approx(best, rel=1e-5)

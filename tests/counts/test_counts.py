@@ -453,3 +453,19 @@ def test_the_last_check_sees_past_a_big_m(x):
     x.value = np.full(10, 0.01)
     problem = UserProblem(cp.Minimize(0), [x + 1e9 * z <= 1e9])
     assert problem.worst_violation().is_broken
+
+
+@pytest.mark.parametrize("M", [1e6, 1e9])
+def test_a_big_m_that_stays_in_the_tight_row(M):
+    x, y, z = cp.Variable(), cp.Variable(), cp.Variable(boolean=True)
+    result = solve(y, constraints=[y >= x - 1 - M * z, x >= M * z], gap=0)
+    assert (result.value, result.bound) == pytest.approx((-1, -1), abs=1e-5)
+
+
+def test_booleans_are_counted_too():
+    z, target = cp.Variable(6, boolean=True), np.array([1, 0.9, 0.2, 0.7, 0.1, 0.6])
+    result = solve(cp.sum_squares(z - target), constraints=[count_nonzero(cp.diff(z)) <= 1])
+    assert (z.value.tolist(), result.gap) == ([1, 1, 1, 1, 0, 0], 0)
+    x = cp.Variable(6)
+    solve(cp.sum_squares(x - target), constraints=[cp.sum(~is_nonzero(x)) >= 4])
+    assert np.flatnonzero(x.value).tolist() == [0, 1]

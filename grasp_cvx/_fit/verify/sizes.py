@@ -21,6 +21,7 @@ from grasp_cvx._tolerances import LEAST_SIZE
 OUTLIER = 100  # times the typical row's value: a row counts for no more than this in a size
 CURVATURE_SHARE = 0.01  # of a smooth term's value at rows of full size: see `_second_order`
 VANISHED = 1e-5  # of a row's size: what even a conic solver on poor units gets below
+RUNAWAY = 1e4  # times the objective's own sizes; with no interior, multipliers grow without end
 NESTING = 3  # of epigraph variables in one another, as far as it is followed
 
 # Multiples of the sensitivity. A conic solver's error is relative to the size of the entries, so
@@ -74,14 +75,17 @@ def objective_sizes(
     sizes = problem.entry_sizes(z)
     magnitude = float(np.abs(problem.linear) @ np.abs(z))
     first_order = of_linear_part = float(np.abs(problem.linear) @ sizes)
-    second_order = 0.0
+    second_order = of_constraints = 0.0
     for term, u, y in zip(problem.terms, arguments, multipliers, strict=True):
         row_sizes = term.row_scales(sizes)
         if term.is_objective:
             magnitude += without_outliers(term.function.values(u))
             first_order += LEAST_SIZE * term.saturation_range  # its slopes may all fade away
             second_order += _second_order(term, row_sizes, of_linear_part)
-        first_order += float(_slopes(term, y) @ row_sizes)
+            first_order += float(_slopes(term, y) @ row_sizes)
+        else:
+            of_constraints += float(np.abs(y) @ row_sizes)
+    first_order += min(of_constraints, RUNAWAY * (magnitude + first_order + second_order) or np.inf)
     return ObjectiveSizes(magnitude, first_order + second_order, first_order)
 
 
