@@ -77,7 +77,7 @@ def broken_rows(d):
 def either_ball(d):
     d.rows += [
         cp.norm(d.x - 1) <= 1.55 + d.M * d.z[0],
-        cp.sum_squares(d.x + 0.5) <= 1 + d.M * d.off[0],
+        cp.sum_squares(d.x + 0.5) <= 1.3 + d.M * d.off[0],
     ]
 
 
@@ -96,6 +96,14 @@ def one_matrix(d):
     d.rows.append(G @ cp.hstack([d.x, d.z]) <= 0)
 
 
+def product_of_two(d):
+    """`f` is `k * z`, and `x` lies between multiples of it."""
+    f, k = cp.Variable(SIZE, nonneg=True), cp.Variable(bounds=[0, 4])
+    d.rows += [f <= k, f <= d.M * d.z, f >= k - d.M * d.off, d.x <= 0.8 * f]
+    d.rows += [d.x >= d.rng.choice([-0.5, 0, 0.2]) * f]
+    d.loss += 0.5 * k
+
+
 def fees(d):
     spent = cp.sum(d.x) + d.rng.uniform(0.1, 0.6, SIZE).round(1) @ d.literal()
     d.rows.append(spent == 1 if d.rng.random() < 0.5 else spent <= 1)
@@ -107,6 +115,10 @@ def either_of_two(d):
 
 def in_a_loss(d):
     d.loss += cp.sum_squares(d.normal(3, SIZE) @ d.z + d.x[:3] - 1)
+
+
+def at_a_domains_edge(d):
+    d.loss -= 2 * cp.sum(cp.sqrt(d.literal()[:2]))
 
 
 def in_a_cone(d):
@@ -156,8 +168,17 @@ def gates(d):
 
 
 LINKS = [switch, minimum_size, either_sign, two_way, broken_rows, long_and_short, sized_group]
-LINKS += [either_ball, one_matrix]
-OTHERS = [fees, either_of_two, in_a_loss, in_a_cone, perspective, fractions, costs]
+LINKS += [either_ball, one_matrix, product_of_two]
+OTHERS = [
+    fees,
+    either_of_two,
+    in_a_loss,
+    at_a_domains_edge,
+    in_a_cone,
+    perspective,
+    fractions,
+    costs,
+]
 LIMITS = [count, count, implications, any_signs, gates, costs]
 
 

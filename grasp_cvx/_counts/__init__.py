@@ -14,6 +14,7 @@ affine expressions: they are zero where it is. Each row that holds indicators be
     booleans      rewrites `~z`, `z & y` and variables that are boolean in part
     columns       reads expressions as matrices, and tells which entries are the same
     perspectives  reads `sum_squares(u) <= a * z` as a link
+    products      eliminates a variable that stands for `k * z`
     rows          the rows of the constraints that hold indicators, as one table
     switches      which entries each literal switches; `plain_bounds` and `exclusive` help
     literals      which literal stands for each indicator, and which need a column

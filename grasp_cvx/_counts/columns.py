@@ -163,31 +163,42 @@ class Columns:
         """Its columns and coefficients."""
         return self._rows[direction]
 
-    def expression(self, entries: list[Entry]) -> cp.Expression:
-        """These entries as a vector."""
-        columns, values = zip(*(self._rows[entry.direction] for entry in entries), strict=True)
-        starts = np.cumsum([0, *map(len, columns)])
-        matrix = sp.csc_array(
-            sp.csr_array(
-                (np.concatenate(values), np.concatenate(columns), starts),
-                (len(entries), self.width),
-            )
-        )
+    def spans(self) -> Iterator[tuple[cp.Expression, range]]:
+        """The real variables, and the parts of the complex ones, each with its columns."""
         parts = [
             v if v.is_real() else (cp.real if unit == 1 else cp.imag)(v)
             for v in self.variables
             for _, unit in self._real.parts[identity(v)]
         ]
-        used = [
-            (part, own)
-            for part, own in _spans(parts)
-            if np.ptp(matrix.indptr[own.start : own.stop + 1])
-        ]
-        zeros = cp.Constant(np.array([entry.zero for entry in entries]))
+        return ((part, range(own.start, own.stop)) for part, own in _spans(parts))
+
+    def matrix(self, entries: list[Entry]) -> sp.csr_array:
+        """The directions of these entries."""
+        columns, values = zip(*(self._rows[entry.direction] for entry in entries), strict=True)
+        rows = np.concatenate(values), np.concatenate(columns), np.cumsum([0, *map(len, columns)])
+        return sp.csr_array(rows, (len(entries), self.width))
+
+    def linear(self, matrix: sp.csr_array) -> cp.Expression:
+        """`matrix @ x`, in only the variables that it depends on."""
+        matrix = _tidy(matrix).tocsc()
+        starts = matrix.indptr
+        used = [(part, own) for part, own in self.spans() if starts[own.start] < starts[own.stop]]
         if not used:
-            return -zeros
+            return cp.Constant(np.zeros(matrix.shape[0]))
         x = cp.hstack([cp.vec(part, order="C") for part, _ in used])
-        return matrix[:, np.r_[tuple(own for _, own in used)]] @ x - zeros
+        return matrix[:, np.concatenate([own for _, own in used])] @ x
+
+    def expression(self, entries: list[Entry]) -> cp.Expression:
+        """These entries as a vector."""
+        return self.linear(self.matrix(entries)) - np.array([entry.zero for entry in entries])
+
+    def booleans(self, indicators: Indices) -> cp.Expression:
+        """These indicators as a vector."""
+        nodes = list(filter(is_boolean, self.nodes))
+        place = np.zeros(self.count, np.intp)
+        own = np.concatenate([self.indicators(node) for node in nodes])
+        place[own] = np.arange(len(own))
+        return cp.hstack([cp.vec(node, order="C") for node in nodes])[place[indicators]]
 
     def make_zero(self, entries: list[Entry]) -> None:
         """Clear the rounding errors from the variables' values, where an entry is a single one."""

@@ -17,6 +17,7 @@ from grasp_cvx._counts.layout import Counted, Layout
 from grasp_cvx._counts.literals import Literals
 from grasp_cvx._counts.perspectives import Perspectives
 from grasp_cvx._counts.plain_bounds import PlainBounds
+from grasp_cvx._counts.products import Product, without_a_product
 from grasp_cvx._counts.refusals import refusal
 from grasp_cvx._counts.rows import Rows
 from grasp_cvx._counts.switches import Switches
@@ -38,30 +39,29 @@ class Lowering:
         roots = [objective, *constraints, *(keywords or ())[:1]]
         reserve_ids(roots)
         checks.check_parameters(roots)
-        self._counting = list(filter(_has_indicators, constraints))
-        for part in (*self._counting, *filter(_has_indicators, [objective])):
+        self._given = constraints
+        for part in filter(_has_indicators, [*constraints, objective]):
             _check_data(part)
         objective, constraints, keywords = self._rewritten(objective, constraints, keywords)
         self.parts = [objective, *constraints]
-        self.columns = Columns([*self.parts, *(keywords or ())[:1]])
-        perspectives = Perspectives(self.columns)
+        self._products: list[Product] = []
+        self._lower(keywords)
+
+    def _lower(self, keywords: Keywords | None) -> None:
+        self.columns = columns = Columns([*self.parts, *(keywords or ())[:1]])
+        perspectives = Perspectives(columns)
         objective, *constraints = (
             perspectives.rewritten(part) if _has_indicators(part) else part for part in self.parts
         )
-        self._lower(objective, constraints, keywords, perspectives.switched)
-
-    def _lower(
-        self,
-        objective: Any,
-        constraints: list[cp.Constraint],
-        keywords: Keywords | None,
-        switched: list[tuple[int, list[Entry]]],
-    ) -> None:
-        columns = self.columns
         plain = [row for row in constraints if not _has_indicators(row)]
         rows = Rows(columns, list(filter(_has_indicators, constraints)))
         limits = rows.limits()
-        switches = Switches(rows, PlainBounds(columns, plain), switched)
+        switches = Switches(rows, PlainBounds(columns, plain), perspectives.switched)
+        others = [self.parts[0], *(keywords or ())[:1], *filter(_is_count, columns.nodes)]
+        if (found := without_a_product(switches, others, self.parts[1:])) is not None:
+            self._products.insert(0, found[0])
+            self.parts[1:] = found[1]
+            return self._lower(keywords)
         parts = split_directions(switches, limits)
 
         costs = self._costs(objective)
@@ -78,14 +78,15 @@ class Lowering:
         self.of_literals, self._of_keywords = self.grouping.by_label(self.layout)
         self.objective = model.objective(objective, is_linear)
         self.constraints = [*plain, *model.constraints(self.layout, parts)]
-        self.has_read_bounds = switches.plain.has_read_constraints
+        self.has_read_bounds = switches.plain.has_read_constraints or bool(self._products)
 
     def assign(self, x: np.ndarray | None, fitted: Indices) -> None:
         """Give the booleans their values, and the variables exact zeros, at this flat point.
 
         `fitted` are the columns of its fit, some of which may be zero.
         """
-        for constraint in self._counting:
+        passed_on = set(map(id, self.constraints))
+        for constraint in (each for each in self._given if id(each) not in passed_on):
             for dual in constraint.dual_variables:
                 dual.save_value(None)
         if x is not None:
@@ -96,6 +97,8 @@ class Lowering:
         for z in filter(is_boolean, self.columns.nodes):
             own = self.columns.indicators(z)
             z.save_value(None if values is None else values[own].reshape(z.shape))
+        for product in self._products:
+            product.assign()
         self._booleans.assign()
 
     def follow_booleans(self) -> None:
@@ -192,6 +195,10 @@ class Lowering:
 
     def _as_counted(self, expression: cp.Expression) -> Counted:
         return Counted(expression, *self.columns.entries(expression))
+
+
+def _is_count(node: cp.Expression) -> bool:
+    return not is_boolean(node)
 
 
 def _has_indicators(part: Any) -> bool:

@@ -53,11 +53,12 @@ class Perspectives:
         literals, is_literal = self._literals(denominator)
         if (
             not is_literal.all()
-            or holds_indicators([numerator])
+            or self.columns.held_by([numerator]).any()
             or not self.columns.is_affine(numerator)
         ):
             return node
-        self.switched.append((literals[0], self.columns.entries(numerator)[0]))
+        numerator = self.columns.with_all_at(numerator, 0.0)
+        self.switched.append((int(literals[0]), self.columns.entries(numerator)[0]))
         return node.copy([numerator, self.columns.with_all_at(denominator, literals[0] >= 0)])
 
     def _cone(self, constraint: cp.Constraint, bound: cp.Expression, norm: Any) -> cp.Constraint:

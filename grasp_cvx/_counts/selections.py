@@ -11,7 +11,7 @@ from grasp_cvx._model.model import Model
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.logic import Logic
 from grasp_cvx._search.rules import Rules
-from grasp_cvx._tolerances import CANCELED, ROUNDING
+from grasp_cvx._tolerances import CANCELED
 from grasp_cvx._types import Box, Limits
 
 
@@ -96,7 +96,7 @@ class Selections:
         lower = np.where(signs > 0, problem.lower.clip(min=0), problem.lower)
         upper = np.where(signs < 0, problem.upper.clip(max=0), problem.upper)
         reach = np.maximum(-lower, upper).clip(min=0)
-        is_blocked = least > reach * (1 + 10 * ROUNDING)
+        is_blocked = least * (1 - CANCELED) > reach  # a domain leaves a margin inside its bound
         if self.counted is None and (is_mistaken := is_blocked & (reach > 0)).any():
             j = is_mistaken.argmax()
             raise ValueError(

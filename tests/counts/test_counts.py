@@ -465,7 +465,7 @@ def test_a_big_m_that_stays_in_the_tight_row(M):
 def test_booleans_are_counted_too():
     z, target = cp.Variable(6, boolean=True), np.array([1, 0.9, 0.2, 0.7, 0.1, 0.6])
     result = solve(cp.sum_squares(z - target), constraints=[count_nonzero(cp.diff(z)) <= 1])
-    assert (z.value.tolist(), result.gap) == ([1, 1, 1, 1, 0, 0], 0)
+    assert (z.value.tolist(), result.gap) == ([1, 1, 0, 0, 0, 0], 0)
     x = cp.Variable(6)
     solve(cp.sum_squares(x - target), constraints=[cp.sum(~is_nonzero(x)) >= 4])
     assert np.flatnonzero(x.value).tolist() == [0, 1]

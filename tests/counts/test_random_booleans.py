@@ -10,7 +10,7 @@ from random_booleans import LIMITS, LINKS, OTHERS, Draw, least_loss
 
 import grasp_cvx  # noqa: F401
 
-SEEDS = range(*map(int, os.environ.get("RANDOM_BOOLEANS", "0 32").split()))
+SEEDS = range(*map(int, os.environ.get("RANDOM_BOOLEANS", "0 44").split()))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -30,4 +30,4 @@ def test_the_optimum_is_proven_and_meets_every_row(seed):
 
 
 def test_those_seeds_draw_every_form():
-    assert {form for seed in range(32) for form in Draw(seed).forms} == {*LINKS, *OTHERS, *LIMITS}
+    assert {form for seed in range(44) for form in Draw(seed).forms} == {*LINKS, *OTHERS, *LIMITS}

@@ -1,0 +1,136 @@
+"""Eliminate a variable that stands for `k * z`, as in a count under a Sharpe ratio.
+
+McCormick's inequalities hold `f` at that product, for a boolean `z` and `k >= 0`:
+
+    max(0, k - M * (1 - z)) <= f <= min(k, M * z).
+
+Both sides are equal. So a row that `f` loosens holds if it does with each of the upper bounds in
+its place, and a row that `f` tightens with each of the lower ones. Then `w <= f` is seen to be a
+link, which the search can rank.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import Inequality
+
+from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._counts.columns import Columns, Entry
+from grasp_cvx._counts.switches import Switches
+from grasp_cvx._model.read.checks import with_args
+from grasp_cvx._model.read.identity import identity, variables_in
+from grasp_cvx._model.read.source import attribute_constraints
+
+
+class Product(NamedTuple):
+    """The expressions are flat, with an entry for each of the variable's."""
+
+    variable: cp.Variable
+    k: cp.Expression
+    z: cp.Expression
+    most_on: Floats  # `M`: the most that `k` may be where `z` is 1 ...
+    most_off: Floats  # ... and where it is 0
+
+    def assign(self) -> None:
+        value = None if self.z.value is None else self.k.value * self.z.value
+        self.variable.save_value(None if value is None else value.reshape(self.variable.shape))
+
+
+def without_a_product(
+    switches: Switches, others: list[Any], constraints: list[cp.Constraint]
+) -> tuple[Product, list[cp.Constraint]] | None:
+    """One that stands in no `others`, and the constraints without it."""
+    columns, found = switches.columns, _products_by_column(switches)
+    elsewhere = set(map(identity, variables_in(others))) if found else set()
+    for variable, own in columns.spans() if found else ():
+        is_product = isinstance(variable, cp.Variable) and all(j in found for j in own)
+        if is_product and identity(variable) not in elsewhere:
+            product = _product(columns, variable, own, [found[j] for j in own])
+            rows = [*constraints, *attribute_constraints(variable)]
+            rewritten = [_without(product, columns, own, row) for row in rows]
+            is_apart = columns.matrix([found[j][1] for j in own])[:, own].nnz == len(
+                own
+            )  # from `k`
+            if is_apart and None not in rewritten:
+                return product, [row for each in rewritten for row in each or ()]
+    return None
+
+
+def _products_by_column(switches: Switches) -> dict[int, tuple[int, Entry, float, float]]:
+    """For each `f` that a boolean switches, and whose `f - k` its negation does: both, and `M`."""
+    columns, found = switches.columns, {}
+    for indicator, group in list(switches.groups.items()):
+        negation = switches.groups.get(~indicator, {})
+        if indicator < 0 or indicator in columns.counted or not len(group) == len(negation) == 1:
+            continue
+        (f,), (difference,) = group, negation
+        (own, _), (both, values) = columns.row(f.direction), columns.row(difference.direction)
+        if len(own) == 1 and len(both) == 2 and own[0] in both and not (f.zero or difference.zero):
+            slope = values[both == own[0]][0]
+            ends = (
+                switches.bounds[difference].lower / slope,
+                switches.bounds[difference].upper / slope,
+            )
+            is_ordered = switches.sign(f) > 0 and switches.sign(difference) * slope < 0
+            if is_ordered and np.isfinite(most := (switches.bounds[f].upper, -min(ends))).all():
+                found[int(own[0])] = indicator, difference, *most
+    return found
+
+
+def _product(
+    columns: Columns,
+    variable: cp.Variable,
+    own: range,
+    found: list[tuple[int, Entry, float, float]],
+) -> Product:
+    indicators, differences, most_on, most_off = zip(*found, strict=True)
+    rows = columns.matrix(list(differences))
+    slopes = rows[:, own].diagonal()
+    k = (
+        sp.diags_array(-1 / slopes)
+        @ rows
+        @ sp.diags_array(1.0 * ~np.isin(range(columns.width), own))
+    )
+    z = columns.booleans(np.array(indicators))
+    return Product(variable, columns.linear(k), z, np.array(most_on), np.array(most_off))
+
+
+def _without(
+    product: Product, columns: Columns, own: range, constraint: cp.Constraint
+) -> list[cp.Constraint] | None:
+    """None unless it is a linear inequality, with at most one of the products in each row."""
+    if not _holds(constraint, product.variable):
+        return [constraint]
+    parts = columns.parts_of(constraint.expr) if isinstance(constraint, Inequality) else None
+    if parts is None or parts.atoms:
+        return None
+    weights = columns.split([parts.linear])[0][:, own]
+    if np.diff(weights.indptr).max() > 1:
+        return None
+    rest = cp.vec(_at_zero(constraint.expr, product.variable), order="C")
+    return list(_with_bounds(product, rest, weights))
+
+
+def _with_bounds(
+    product: Product, rest: cp.Expression, weights: sp.csr_array
+) -> Iterator[cp.Constraint]:
+    _, k, z, most_on, most_off = product
+    tightens, loosens = weights.maximum(0), weights.minimum(0)
+    yield rest + loosens @ k <= 0
+    rows: Indices = np.flatnonzero(np.diff(weights.indptr))
+    if len(rows):
+        lower, upper = k - cp.multiply(most_off, 1 - z), cp.multiply(most_on, z)
+        yield rest[rows] + tightens[rows] @ lower + loosens[rows] @ upper <= 0
+
+
+def _holds(part: Any, variable: cp.Variable) -> bool:
+    return identity(variable) in map(identity, variables_in([part]))
+
+
+def _at_zero(node: cp.Expression, variable: cp.Variable) -> cp.Expression:
+    if isinstance(node, cp.Variable) and identity(node) == identity(variable):
+        return cp.Constant(np.zeros(node.shape))
+    return with_args(node, [_at_zero(arg, variable) for arg in node.args])
