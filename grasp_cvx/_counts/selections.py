@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-from grasp_cvx._model.form.forced import forced_by_ties
+from grasp_cvx._model.form.ties import Ties
 from grasp_cvx._model.model import Model
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.logic import Logic
@@ -78,6 +78,10 @@ class Selections:
         limits = self._limits_left(is_forced, is_blocked)
         if len(limits.most):
             rules = rules.with_limits(limits._replace(weights=limits.weights[:, is_open]))
+        pairs = groups.labels[Ties.of(model.problem).pairs(model.problem)]
+        if len(pairs := pairs[(pairs != FREE).all(axis=1) & (np.ptp(pairs, axis=1) > 0)]):
+            one_of_each = [(dict.fromkeys(pair, -1.0), -1.0) for pair in pairs.tolist()]
+            rules = rules.with_limits(Limits.of(one_of_each, groups.count))
         is_counted = self._by_label(~self.kept if self.counted is None else self.counted)
         return rules, int(np.count_nonzero(is_forced & is_counted))
 
@@ -109,7 +113,7 @@ class Selections:
         """The groups that a bound keeps from zero, or that a limit cannot do without."""
         size = len(self.labels)
         excludes_zero = (box.lower > 0) | (box.upper < 0)
-        excludes_zero |= forced_by_ties(model.problem) & (least == 0)
+        excludes_zero |= Ties.of(model.problem).forced(model.problem) & (least == 0)
         by_bounds = self._by_label(excludes_zero[: model.sparse].reshape(-1, size).sum(axis=0) > 0)
         is_open = ~by_bounds & self._by_label(~self.kept)
         needed = Logic(self.limits).implied(by_bounds, is_open)

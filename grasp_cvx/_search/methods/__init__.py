@@ -1,6 +1,7 @@
 """The methods of the default search. `default` lists them.
 
 grasp             GraSP in scaled columns
+descent           a few swaps from the last answer, under a warm start
 fill              adds any single group that has room and gains
 local             the local search: swaps, ranked on a quadratic model
 stand_in          the same on a smooth stand-in for an objective with kinks

@@ -2,6 +2,7 @@
 
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.branch_and_bound import BranchAndBound
+from grasp_cvx._search.methods.descent import Descent
 from grasp_cvx._search.methods.fewer import OneFewer
 from grasp_cvx._search.methods.fill import Fill
 from grasp_cvx._search.methods.forward import ForwardSelection
@@ -34,6 +35,7 @@ def default_methods(search: Search, start: Fit | None, warm: Fit | None) -> list
     local = LocalSearch(search)
     return [
         *first,
+        Descent(search),
         whole,
         Fill(search),
         local,

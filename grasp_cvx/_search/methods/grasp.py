@@ -37,6 +37,9 @@ class Grasp(Method):
 
     def step(self) -> None:
         search, began = self.search, self.search.work.done
+        if self.x is None and (resumed := self._resumed()) is not None:
+            self.x, self.goes_first = resumed, False  # a few swaps go first, as they cost less
+            return
         if self.x is None:
             self.x = self._first_estimate()
         x = self.x
@@ -54,6 +57,15 @@ class Grasp(Method):
             merged = search.groups.of(b.columns)
             search.record(pruned if pruned.beats(x) else x, merged - self._members(x), merged)
 
+    def _resumed(self) -> Fit | None:
+        """The fit on the support of the last answer, if that still obeys the rules."""
+        search, start = self.search, self.start
+        if start is None or not search.settings.is_resumed:
+            return None
+        support = search.support(replace(start, coefficients=np.nan_to_num(start.coefficients)))
+        fit = search.fit(support, start) if support and search.rules.allows(support) else None
+        return fit if fit is search.incumbent and search.value < np.inf else None
+
     def _first_estimate(self) -> Fit:
         """The start, cut down to the size of a merged support and then pruned."""
         search, start = self.search, self.start
@@ -61,22 +73,15 @@ class Grasp(Method):
             return first_fit(search)
         known = replace(start, coefficients=np.nan_to_num(start.coefficients))
         order = search.largest_first(known)
-        if search.settings.is_resumed and search.rules.allows(order):
-            x = search.fit(search.rules.choices(order, known).tolist(), start)
-            if x.feasible:
-                return x
         x = prune(search, search.fit_merged(order[: 3 * search.rules.sparsity].tolist(), start))
         if not x.usable:
             x = search.fit(search.rules.first_allowed(search.rules.choices(order, start)), start)
         return x if x.usable else first_fit(search)
 
     def _merged_fit(self, x: Fit) -> Fit:
-        """The fit on the support and the steepest directions; on fewer, if that is unbounded.
-
-        An answer to nearly the same problem needs only a few directions.
-        """
+        """The fit on the support and the steepest directions; on fewer, if that is unbounded."""
         search = self.search
-        width = FEW if search.settings.is_resumed and x.feasible else 2 * search.expected_size(x)
+        width = 2 * search.expected_size(x)
         while True:
             merged = self._members(x) | set(steepest(search, x, width).tolist())
             b = feasible_superset(search, search.fit_merged(merged, x))
@@ -94,7 +99,6 @@ class Grasp(Method):
     def _has_settled(self, x: Fit, pruned: Fit) -> bool:
         """Whether so few groups came in that single swaps cost less than another iteration."""
         is_growing = self.search.expected_size(pruned) > self.search.expected_size(x)
-        is_growing |= self.search.settings.is_resumed  # so it takes only a few at a time
         entered = self._members(pruned) - self._members(x)
         return pruned.feasible and len(entered) <= FEW and not is_growing
 
