@@ -54,17 +54,16 @@ def plot_supports(
 ) -> Axes:
     """Each iteration's candidates, merged set and survivors, with a row for each entry seen.
 
+    For the default variant, whose iterations are its improvements: the support, and the entries
+    that entered and left it.
+
     The iterate that was returned is shaded. `names` has a name for each entry of the flattened
     variable. `truth` is the true support: flat indices, a mask, or the true coefficients. Where
     there are too many rows to label, the true and the returned entries come first.
     """
     ax = _counting_axes(result, Result, ax, "iteration", "entry")
     true = _true_support(truth, result)
-    layers = [
-        ("merged set", [r.merged for r in result.history], "s", 110, "0.85", "none"),
-        ("candidates", [r.candidates for r in result.history], "o", 70, "none", "C1"),
-        ("survivors", [r.support for r in result.history], "o", 25, "C0", "none"),
-    ]
+    layers = _layers(result)
     seen = np.union1d(true, [j for _, sets, *_ in layers for entries in sets for j in entries])
     seen = seen.astype(int)
     shrink = min(1.0, ROOMY / max(len(seen), result.iterations / 2, 1))
@@ -112,7 +111,7 @@ def plot_path_coefficients(
     ]
     if 0 < len(used) <= 15:
         labels = _labels(used, names, next(iter(solved.values())))
-        ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        ax.legend(lines, labels, loc="best", ncols=1 + len(used) // 6, fontsize="small")
     return ax
 
 
@@ -134,6 +133,24 @@ def plot_scores(estimator: Any, ax: Axes | None = None) -> Axes:
         ax.fill_between(sizes, mean - error, mean + error, color=color, alpha=0.2, linewidth=0)
     ax.axvline(estimator.sparsity_, color=color, linestyle="--")
     return ax
+
+
+def _layers(result: Result) -> list[tuple[str, list[Indices], str, int, str, str]]:
+    """Each has a label, the entries at each iteration, and its marker, size, face and edge."""
+    history = result.history
+    supports = [record.support for record in history]
+    if any(record.gradient is not None for record in history):
+        return [
+            ("merged set", [record.merged for record in history], "s", 110, "0.85", "none"),
+            ("candidates", [record.candidates for record in history], "o", 70, "none", "C1"),
+            ("survivors", supports, "o", 25, "C0", "none"),
+        ]
+    before = [np.zeros(0, np.intp), *supports[:-1]]
+    return [
+        ("left", list(map(np.setdiff1d, before, supports)), "X", 50, "C3", "none"),
+        ("entered", list(map(np.setdiff1d, supports, before)), "o", 90, "none", "C1"),
+        ("support", supports, "o", 25, "C0", "none"),
+    ]
 
 
 def _returned(result: Result) -> int | None:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from math import inf
 from typing import Any, overload
 
+import cvxpy as cp
+
 from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._values import Values, evaluated
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +99,24 @@ class Result:
     history: tuple[Iteration, ...]
     bound: float = -inf
     gap: float = inf
+    _values: Values = field(default_factory=dict)
+
+    def value_of(self, expression: cp.Expression) -> Any:
+        """The value at this result of a variable of the model, or of an expression in those.
+
+        Use it for an intercept, a held-out loss or a count. It changes no variable, and Parameters
+        have their current values.
+
+        Raises
+        ------
+        ValueError
+            If the expression has a variable that the result does not hold.
+        """
+        return evaluated(expression, self._values)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of release 0.1.0 have no bound."""
-        vars(self).update({"bound": -inf, "gap": inf} | state)
+        """Pickles of release 0.1.0 have no bound, and those before 0.5.0 no values."""
+        vars(self).update({"bound": -inf, "gap": inf, "_values": {}} | state)
 
     def __repr__(self) -> str:
         gap = f"gap={self.gap:.2g}, " if self.gap < inf else ""

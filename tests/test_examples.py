@@ -42,6 +42,16 @@ CLAIMS = {
         {r.status for r in v["results"].values()} == {"optimal"}
         and np.all(np.diff([len(r.support) for r in v["results"].values()]) < 0)
     ),
+    "model_selection": lambda v: v["best"] in (3, 4, 5) and v["data"].x[v["shares"] > 0.8].all(),
+    "one_iteration": lambda v: (
+        np.array_equal(v["pruned"].x != 0, v["data"].x != 0)
+        and np.abs(v["z"][v["estimate"].support]).max() < 1e-5
+    ),
+    "phase_transition": lambda v: (
+        all(share[0] == 0 for share in v["shares"].values())
+        and sum(v["shares"]["GraSP"]) > sum(v["shares"]["forward selection"])
+        and v["shares"]["GraSP"][-1] == v["shares"]["least l1 norm"][-1] == 1
+    ),
     "multi_task": lambda v: np.array_equal(v["together"] != 0, v["truth"] != 0),
     "pipe_network": lambda v: (
         np.isclose(v["path"][0].value, shortest_paths(v))

@@ -120,6 +120,7 @@ class Job:
         self.rules, self.forced = selections.rules(model)
         self.fitter = Fitter(model, options.solver, options.solver_options)
         self.cache, self.start, self.held = FitCache(), self._as_fit(start), self._as_fit(held)
+        self.conflict: list[cp.Constraint] | None = None  # found once, for all entries of a path
         self.rng = np.random.default_rng(options.seed)
         if np.any(self.rules.lower > self.rules.upper):
             self.cache.unlimited.bound = np.inf

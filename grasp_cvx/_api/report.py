@@ -14,6 +14,7 @@ from grasp_cvx._fit.separation import keeps_falling
 from grasp_cvx._search.methods.unlimited import look_for_infeasibility
 from grasp_cvx._search.run import overtime
 from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._values import values_in
 from grasp_cvx._warnings import warn
 from grasp_cvx.result import Result
 
@@ -58,6 +59,7 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
         history=tuple(attempt.history.records),
         bound=job.problem.sign * verdict.bound,
         gap=verdict.gap,
+        _values=values_in([job.problem.objective, *job.problem.constraints]),
     )
     return result, warnings
 

@@ -16,6 +16,7 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.job import Attempt, Job
+from grasp_cvx._api.no_point import what_is_in_the_way, why_infeasible, why_too_many, within
 from grasp_cvx._api.user_problem import Violation
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import OPTIMAL
@@ -107,13 +108,12 @@ def _without_point(job: Job, attempt: Attempt) -> Verdict:
     search = attempt.search
     if attempt.ending == "unbounded":
         message = (
-            f"The objective is unbounded {_within(job, attempt)}. "
+            f"The objective is unbounded {within(job, attempt)}. "
             "Add bounds, constraints or a penalty."
         )
         return Verdict("unbounded", -np.inf, -np.inf, np.inf, message)
     if search.unlimited_bound == np.inf:
-        message = "The constraints are infeasible even with no sparsity limit. Relax them."
-        return Verdict("infeasible", np.inf, np.inf, np.inf, message)
+        return Verdict("infeasible", np.inf, np.inf, np.inf, why_infeasible(job, attempt))
     return Verdict("no_feasible_support", np.inf, search.bound, np.inf, _why_no_point(job, attempt))
 
 
@@ -206,46 +206,11 @@ def _which_iterate(job: Job, attempt: Attempt) -> str:
 
 def _why_no_point(job: Job, attempt: Attempt) -> str:
     search = attempt.search
-    if search.rules.sparsity < 0 and job.lowering is not None:
-        return (
-            "It is proven that no support is feasible: the counts contradict each other, or the "
-            "bounds keep too many entries away from zero. For a minimum size, write "
-            "w >= 0.05 * is_nonzero(w)."
-        )
     if search.rules.sparsity < 0:
-        return (
-            f"The bounds exclude zero, which forces {job.forced} entries or groups to be nonzero, "
-            f"but sparsity is {attempt.sparsity}, so it is proven that no support is feasible. A "
-            "bound like w >= 0.05 applies to all entries, not only to the chosen ones: use w >= 0 "
-            "and min_nonzero=0.05, or raise the sparsity."
-        )
+        return why_too_many(job, attempt)
     if attempt.is_interrupted:
         return f"{STOPS[attempt.ending]} {NO_POINT_YET}"
     if search.incumbent is None and search.bound < np.inf:
         return f"The budget ran out within the first fit. {NO_POINT_YET} Raise effort."
-    miss = ""
-    if search.incumbent is not None:
-        job.assign(search.incumbent)
-        miss = str(job.problem.worst_violation() or "")
-    miss = miss or "is outside the domain of the objective, or misses a constraint by a little"
-    found = "exists, as is proven" if search.bound == np.inf else "was found"
-    message = (
-        f"No feasible support {_within(job, attempt)} {found}: the closest point {miss}. "
-        "Raise the sparsity or relax the constraints; grasp_cvx.sparsest looks for the fewest "
-        f"{_things(job)} that will do."
-    )
+    message = what_is_in_the_way(job, attempt)
     return f"{message} {STOPS['max_iter']}" if attempt.ending == "max_iter" else message
-
-
-def _within(job: Job, attempt: Attempt) -> str:
-    if attempt.sparsity is None or job.lowering is not None:
-        return "within the rules"
-    within = f"with at most {attempt.sparsity} {_things(job)}"
-    has_others = job.rules.has_min_sizes or len(job.rules.block_limits)
-    return f"{within} and within limits and min_nonzero" if has_others else within
-
-
-def _things(job: Job) -> str:
-    groups = job.rules.groups
-    is_by_entry = groups.count * len(job.model.source.parts) == groups.sizes.sum()
-    return "nonzeros" if is_by_entry else "groups"

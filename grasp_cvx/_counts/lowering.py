@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from grasp_cvx._arrays import Floats, Indices
+from grasp_cvx._arrays import Floats, Indices, row_maxima
 from grasp_cvx._counts import refusals
 from grasp_cvx._counts.booleans import PlainBooleans, is_boolean, without_booleans
 from grasp_cvx._counts.columns import Columns, Entry, holds_indicators, is_indicator
@@ -93,7 +93,7 @@ class Lowering:
             shown, originals = self.layout.shown.entries, self.layout.originals
             zeros = (shown[j] for j in originals[x[: len(originals)] == 0].tolist())
             self.columns.make_zero([entry for entry in zeros if entry.direction >= 0])
-        values = None if x is None else self._indicators_at(x, fitted)
+        values = None if x is None else self.indicators_at(x, fitted)
         for z in filter(is_boolean, self.columns.nodes):
             own = self.columns.indicators(z)
             z.save_value(None if values is None else values[own].reshape(z.shape))
@@ -121,7 +121,18 @@ class Lowering:
         is_used = self._of_keywords @ self.selections.labels_in_use(x)
         return 0.0 if given is None else float(given.fixed_costs @ is_used)
 
-    def _indicators_at(self, x: np.ndarray, fitted: Indices) -> Floats:
+    def counts(self, indicators: Floats | None = None) -> list[cp.Constraint]:
+        """The constraints on indicators alone; or those that leave no room at these values."""
+        rows = self.literals.switches.rows
+        is_named = rows.is_limit & (rows.weights.maximum(0).sum(axis=1) + rows.constants > 0)
+        if indicators is not None:
+            is_named &= (
+                rows.weights @ indicators + rows.constants + row_maxima(abs(rows.weights)) > 0
+            )
+        named = (side.constraint for side in rows.sides if is_named[side.rows].any())
+        return list({id(constraint): constraint for constraint in named}.values())
+
+    def indicators_at(self, x: np.ndarray, fitted: Indices) -> Floats:
         is_nonzero = self.of_literals @ self.selections.labels_in_use(x)
         is_fitted = np.isin(np.arange(len(x)), fitted)
         is_chosen = self.of_literals @ self.selections.labels_in_use(is_fitted)

@@ -212,14 +212,23 @@ class Model:
         return z
 
     def assign(
-        self, columns: Indices, values: Floats, multipliers: list[Floats] | None, fitted: Indices
+        self,
+        columns: Indices,
+        values: Floats,
+        multipliers: list[Floats] | None,
+        fitted: Indices,
+        whole: Problem | None = None,
     ) -> None:
-        """Undo the reductions, and write the point and its multipliers into the user's objects."""
+        """Undo the reductions, and write the point and its multipliers into the user's objects.
+
+        The multipliers are those of `problem`, unless `whole` is a problem of phase one.
+        """
         solution = Solution(self._point(columns, values), None, self._draft.unused.copy())
         solution.fitted[self._used[fitted]] = True
         if multipliers is not None:
             solution.multipliers = np.zeros(self._row_count)
-            for row_ids, y in zip(self._row_ids, multipliers, strict=True):
+            ids = self._row_ids if whole is None else self.phase_one.row_ids[whole]
+            for row_ids, y in zip(ids, multipliers, strict=True):
                 solution.multipliers[row_ids] = y
         for inverse in reversed(self._inverses):
             inverse(solution)

@@ -12,6 +12,8 @@ an expensive method costs no more than its share, and nothing rests on a forecas
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from grasp_cvx._search.budget import FULL_BUDGET, Budget, full_budget, merged_fit_work
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.shares import IN_PROOF, REWARD, share_of
@@ -126,14 +128,14 @@ class Loop:
         search = self.search
         search.check_limits()
         before, began = search.incumbent, search.work.done
-        is_first, weight = account.is_first, account.weight
+        is_first = account.is_first
+        weight = np.inf if is_first else account.weight
         was_cut = not self._try_step(account)
         work = search.work.done - began
         account.work += work
         if is_first:
             account.head_start = 0.0 if was_cut else account.head_start - work
-        else:
-            account.virtual_time += work / weight
+        account.virtual_time += work / weight
 
         after = search.incumbent
         has_improved = before is not None and after is not None and after.beats(before)

@@ -98,7 +98,9 @@ class Rules:
         most = np.where(sizes > self.groups.count / 2, self._most_groups, self.sparsity)
         if not np.any(most < self.sparsity):
             return np.ones(self.groups.count, bool), self.sparsity
-        return np.isin(np.arange(self.groups.count), self._row(most.argmin())[0]), int(most.min())
+        return np.isin(np.arange(self.groups.count), self._row(int(most.argmin()))[0]), int(
+            most.min()
+        )
 
     @cached_property
     def budgets(self) -> list[int]:

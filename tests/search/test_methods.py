@@ -113,7 +113,17 @@ def too_few_trades(seed):
         return 1 + (solve(cp.sum_squares(w), constraints=counts, effort=0.05).bound < np.inf)
 
 
+def drifted(seed):
+    """A warm start at the least effort, after one of four true columns has changed."""
+    A, x = normal(60, 200, seed=seed), cp.Variable(200, value=1.0 * (np.arange(200) < 4))
+    loss = cp.norm1(A @ x - A[:, 1:5].sum(axis=1) - 0.1 * normal(60, seed=9))
+    return cp.Problem(cp.Minimize(loss)).solve(
+        method="grasp", sparsity=4, effort=0.01, warm_start=True
+    )
+
+
 MISSED_ON = {
+    "Descent": drifted,
     "Grasp": one_iteration,
     "Fill": bumps,
     "LocalSearch": correlated,

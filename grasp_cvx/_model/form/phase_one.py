@@ -37,6 +37,7 @@ class PhaseOne:
     ) -> None:
         """`row_ids` and `sizes` are those of the rows of the problem's terms."""
         self._draft, self._problem, self._row_ids, self._sizes = draft, problem, row_ids, sizes
+        self.row_ids: dict[Problem, list[Indices]] = {}  # of each term, in the problems made so far
         self._with_domain = [p for p in draft.pieces if p.function.interior_direction is not None]
         outer_rows = [p.outer_rows for p in self._with_domain if p.outer_rows is not None]
         # The rows that are left to the second stage.
@@ -134,7 +135,10 @@ class PhaseOne:
         draft = replace(
             self._draft, pieces=tuple(pieces), linear=0 * self._draft.linear, constant=constant
         )
-        return replace(assemble(draft)[0], lower=whole.lower, upper=whole.upper, unit=whole.unit)
+        problem, row_ids = assemble(draft)
+        problem = replace(problem, lower=whole.lower, upper=whole.upper, unit=whole.unit)
+        self.row_ids[problem] = row_ids
+        return problem
 
 
 def _as_least_squares(pieces: list[Piece]) -> tuple[list[Piece], float]:

@@ -9,6 +9,7 @@ from grasp_cvx._work import SECOND
 TRIAL = 0.03 * SECOND  # of work, before the forecast of its progress is believed
 LONG_TRIAL = 0.5 * SECOND  # on relaxed booleans, whose nodes are dear but give good points
 BATCH = 0.003 * SECOND  # a step visits nodes until it has done this much work
+NEAR = 0.02  # a gap that shows that the last answer is still about right
 MOST_ON_TRIAL = 500  # groups; among more, a proof is seldom found unasked
 
 
@@ -25,6 +26,14 @@ class BranchAndBound(Prover):
 
     def applies(self) -> bool:
         return not self.is_done
+
+    @property
+    def goes_first(self) -> bool:  # type: ignore[override]
+        """In place of a descent from the last answer, where holdings and trades hamper swaps."""
+        search = self.search
+        is_quick = search.oracle.is_small_quadratic_program and self.work_done < 2 * TRIAL
+        is_wanted = search.settings.is_resumed and is_quick and bool(search.rules.logic)
+        return is_wanted and search.gap > NEAR
 
     @property
     def is_promising(self) -> bool:

@@ -23,7 +23,8 @@ def default_methods(search: Search, start: Fit | None, warm: Fit | None) -> list
     """GraSP runs from `start`, and from `warm` or else from zero."""
     first: list[Method] = [Grasp(search, x) for x in (warm, start) if x is not None]
     linear = LinearModel(search)
-    last = [BranchAndBound(search), Contradiction(search, linear), Neighborhoods(search, linear)]
+    tree = BranchAndBound(search)
+    last = [tree, Contradiction(search, linear), Neighborhoods(search, linear)]
     whole = WholeModel(search, linear)
     baselines = [ForwardSelection(search), Unlimited(search)]
     if (
@@ -35,7 +36,7 @@ def default_methods(search: Search, start: Fit | None, warm: Fit | None) -> list
     local = LocalSearch(search)
     return [
         *first,
-        Descent(search),
+        Descent(search, is_wanted=search.settings.is_resumed and not tree.goes_first),
         whole,
         Fill(search),
         local,

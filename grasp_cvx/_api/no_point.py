@@ -1,0 +1,127 @@
+"""Say what stands in the way of a feasible point, with only the advice that fits the model."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from grasp_cvx._api.conflict import conflict, in_certificate
+from grasp_cvx._api.job import Attempt, Job
+from grasp_cvx._counts.columns import holds_indicators
+from grasp_cvx._model.read.advice import brief
+from grasp_cvx._model.read.identity import variables_in
+
+MOST_NAMED = 5  # constraints in a message
+
+
+def why_infeasible(job: Job, attempt: Attempt) -> str:
+    if job.conflict is None:
+        job.conflict = conflict(job, attempt.search)
+    found, objective = job.conflict, job.problem.objective
+    bounded = [v.name() for v in variables_in(found or [objective]) if v.domain]
+    others = [f"the attributes of {', '.join(bounded[:MOST_NAMED])}"] if bounded else []
+    domains = [row for row in objective.expr.domain if row.variables()]
+    if len(domains) > sum(len(v.domain) for v in objective.variables()):
+        others.append("the domain of the objective")
+    given = f", given {' and '.join(others)}" if others else ""
+    named = f"These conflict{given}: {_listed(job, found)}. Relax one of them."
+    alone = f"No point meets {' and '.join(others) or 'them'}."
+    return (
+        f"The constraints are infeasible even with no sparsity limit. {named if found else alone}"
+    )
+
+
+def why_too_many(job: Job, attempt: Attempt) -> str:
+    """For rules that not even the empty support meets."""
+    if job.lowering is None:
+        return (
+            f"The bounds exclude zero, which forces {job.forced} entries or groups to be nonzero, "
+            f"but sparsity is {attempt.sparsity}, so it is proven that no support is feasible. A "
+            "bound like w >= 0.05 applies to all entries, not only to the chosen ones: use w >= 0 "
+            "and min_nonzero=0.05, or raise the sparsity."
+        )
+    counts = job.lowering.counts() + (["sparsity"] if attempt.sparsity is not None else [])
+    message = (
+        f"It is proven that no support is feasible. These cannot all hold: {_listed(job, counts)}."
+    )
+    free = job.rules.groups.free[job.rules.groups.free < job.model.sparse]
+    if np.any((job.rules.lower[free] > 0) | (job.rules.upper[free] < 0)):
+        message += (
+            " Bounds keep entries from zero; for a minimum size, write w >= 0.05 * is_nonzero(w)."
+        )
+    return message
+
+
+def what_is_in_the_way(job: Job, attempt: Attempt) -> str:
+    """The rows that the closest point cannot meet together, and the rules that leave it no room."""
+    search, closest = attempt.search, attempt.search.incumbent
+    found = "exists, as is proven" if search.bound == np.inf else "was found"
+    message = f"No feasible support {within(job, attempt)} {found}"
+    if closest is None:
+        return f"{message}."
+    rows = [row for row in in_certificate(job, closest) if not holds_indicators([row])]
+    x = job.assign(closest)
+    assert x is not None
+    miss = job.problem.worst_violation()
+    message += f": the closest point {miss or 'is outside a domain, or misses by a little'}."
+    if len(rows) > 1 and not search.breaks_logic(closest):
+        message += f" On its support these conflict: {_listed(job, rows)}."
+    rules = list(_binding_rules(job, attempt, x))
+    message += (
+        f" Relax a constraint, or one of: {_listed(job, rules)}."
+        if rules
+        else " Relax a constraint."
+    )
+    if "sparsity" in rules and job.lowering is None:
+        message += f" grasp_cvx.sparsest looks for the fewest {_things(job)} that will do."
+    return message if search.bound == np.inf else f"{message} Or ask for a gap, to go on searching."
+
+
+def _binding_rules(job: Job, attempt: Attempt, x: np.ndarray) -> Iterator[Any]:
+    """Keywords by name, and the problem's own counts."""
+    search, selections = attempt.search, job.selections
+    assert search.incumbent is not None
+    if job.lowering is not None:
+        yield from job.lowering.counts(job.lowering.indicators_at(x, search.incumbent.columns))
+    counted = x if selections.counted is None else x * selections.counted
+    is_full = (
+        attempt.sparsity is not None and selections.labels_in_use(counted).sum() >= attempt.sparsity
+    )
+    if is_full or (attempt.sparsity is not None and not len(selections.limits.most)):
+        yield "sparsity"
+    if job.lowering is None:
+        weights, most = selections.limits
+        yield from (
+            f"limits[{i}]" for i in np.flatnonzero(weights @ selections.labels_in_use(x) >= most)
+        )
+    if selections.least[: len(job.view.originals)].any():
+        yield "min_nonzero" if job.lowering is None else "the minimum sizes"
+
+
+def within(job: Job, attempt: Attempt) -> str:
+    if attempt.sparsity is None or job.lowering is not None:
+        return "within the rules"
+    within = f"with at most {attempt.sparsity} {_things(job)}"
+    return (
+        f"{within} and within the other rules"
+        if job.rules.has_min_sizes or len(job.rules.block_limits)
+        else within
+    )
+
+
+def _things(job: Job) -> str:
+    groups = job.rules.groups
+    is_by_entry = groups.count * len(job.model.source.parts) == groups.sizes.sum()
+    return "nonzeros" if is_by_entry else "groups"
+
+
+def _listed(job: Job, items: list[Any]) -> str:
+    """Names; and constraints, each with its place in the user's list."""
+    places = {id(constraint): place for place, constraint in enumerate(job.problem.constraints)}
+    names = [
+        item if isinstance(item, str) else f"constraints[{places[id(item)]}], {brief(item)}"
+        for item in items
+        if isinstance(item, str) or id(item) in places
+    ]
+    more = [f"and {len(names) - MOST_NAMED} more"] if len(names) > MOST_NAMED else []
+    return "; ".join(names[:MOST_NAMED] + more) or "the rules"
