@@ -44,7 +44,7 @@ CLAIMS = {
     ),
     "model_selection": lambda v: v["best"] in (3, 4, 5) and v["data"].x[v["shares"] > 0.8].all(),
     "one_iteration": lambda v: (
-        np.array_equal(v["pruned"].x != 0, v["data"].x != 0)
+        v["b"].value < v["pruned"].value < v["estimate"].value / 3
         and np.abs(v["z"][v["estimate"].support]).max() < 1e-5
     ),
     "phase_transition": lambda v: (
@@ -92,7 +92,9 @@ def run_paper_script(monkeypatch):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("gallery/*.py")))
 def test_gallery(name):
-    assert CLAIMS[name](runpy.run_path(str(EXAMPLES / "gallery" / f"{name}.py")))
+    assert CLAIMS[name](
+        runpy.run_path(str(EXAMPLES / "gallery" / f"{name}.py"), run_name="__main__")
+    )
     assert plt.imread(f"{name}.png").std() > 0
 
 

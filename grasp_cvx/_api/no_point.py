@@ -11,6 +11,7 @@ from grasp_cvx._counts.columns import holds_indicators
 from grasp_cvx._model.read.advice import brief
 from grasp_cvx._model.read.identity import variables_in
 
+OUTSIDE = "is outside the domain of the objective, or misses a constraint by a little"
 MOST_NAMED = 5  # constraints in a message
 
 
@@ -63,7 +64,7 @@ def what_is_in_the_way(job: Job, attempt: Attempt) -> str:
     x = job.assign(closest)
     assert x is not None
     miss = job.problem.worst_violation()
-    message += f": the closest point {miss or 'is outside a domain, or misses by a little'}."
+    message += f": the closest point {miss or OUTSIDE}."
     if len(rows) > 1 and not search.breaks_logic(closest):
         message += f" On its support these conflict: {_listed(job, rows)}."
     rules = list(_binding_rules(job, attempt, x))
@@ -103,7 +104,7 @@ def within(job: Job, attempt: Attempt) -> str:
         return "within the rules"
     within = f"with at most {attempt.sparsity} {_things(job)}"
     return (
-        f"{within} and within the other rules"
+        f"{within} and within limits and min_nonzero"
         if job.rules.has_min_sizes or len(job.rules.block_limits)
         else within
     )

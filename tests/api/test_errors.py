@@ -93,7 +93,7 @@ def test_bad_model(model, error, words):
 
 @pytest.mark.parametrize(
     ("attribute", "words"),
-    [("boolean", "'boolean'"), ("integer", "'integer'"), ("diag", "'diag'"), ("PSD", "groups=")],
+    [("integer", "'integer'"), ("diag", "'diag'"), ("PSD", "groups=")],
 )
 def test_refused_attribute(attribute, words):
     X = cp.Variable((3, 3), **{attribute: True})

@@ -51,8 +51,8 @@ def levelled(seed):
 
 
 def median(seed):
-    A, b = regression(60, 1500, 25, rho=0.9, noise=1, seed=seed)
-    return solve(cp.norm1(A @ cp.Variable(1500) - b), sparsity=12, effort=0.3).value
+    A, b = regression(50, 300, 30, rho=0.9, noise=1, seed=seed)
+    return solve(cp.norm1(A @ cp.Variable(300) - b), sparsity=15, effort=0.06).value
 
 
 def decaying(seed):

@@ -127,7 +127,7 @@ def test_ctrl_c_leaves_a_valid_bound(when, monkeypatch):
             raise KeyboardInterrupt
         return penalised(*args)
 
-    monkeypatch.setattr(Fitter, "program", None)  # so that the bounds come from fits
+    monkeypatch.setattr(Fitter, "program", lambda *_: None)  # so that the bounds come from fits
     monkeypatch.setattr(Fitter, "penalized", interrupted)
     loss, A, b = hard(18)
     with pytest.warns(UserWarning, match="interrupted"):
@@ -137,7 +137,7 @@ def test_ctrl_c_leaves_a_valid_bound(when, monkeypatch):
 
 
 def test_a_fit_that_failed_prunes_nothing(monkeypatch):
-    monkeypatch.setattr(Fitter, "program", None)
+    monkeypatch.setattr(Fitter, "program", lambda *_: None)
     monkeypatch.setattr(Fitter, "penalized", lambda _, c, *rest: Fit(Outcome.FAILED, c, 0.0 * c))
     loss, A, b = hard(9)
     result = solve(loss, sparsity=3, gap=0, variant="forward", max_iter=1)
