@@ -4,6 +4,8 @@ A quadratic with no bounds needs only walks on updates. On any other model those
 rough, so they take turns with walks on fits, which are stacked if the model allows.
 """
 
+from collections import defaultdict
+
 from grasp_cvx._search.budget import FULL_BUDGET
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.local.fitted_walk import ExactWalk, StackedWalk
@@ -11,7 +13,7 @@ from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.restart import Restarts
 from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, is_close, is_exact, model_at
 from grasp_cvx._search.methods.local.walk import Walk
-from grasp_cvx._search.methods.shares import UPDATES, UPDATES_IF_CLOSE
+from grasp_cvx._search.methods.shares import EXACT, UPDATES, UPDATES_IF_CLOSE
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
@@ -44,7 +46,8 @@ class LocalSearch(Method):
         self._has_gained = True  # in the last step
         self._known: Fit | None = None  # the incumbent after the last step
         self._model: tuple[Fit, SwapModel] | None = None  # at the last start
-        self._work_on_updates = self._work_on_fits = self._work_to_agree = 0.0
+        self._work: dict[type[Walk], float] = defaultdict(float)  # of each kind
+        self._work_to_agree = 0.0
 
     def applies(self) -> bool:
         return self.search.incumbent is not None and self.search.incumbent.usable
@@ -62,7 +65,7 @@ class LocalSearch(Method):
         if search.oracle.has_slacks or (search.oracle.has_kinks and search.can_stack):
             return FULL_BUDGET
         rounds = self.restarts.rounds if self.restarts else 0
-        return PATIENCE * self._work_on_updates / max(rounds, 1)
+        return PATIENCE * self._work[UpdatedWalk] / max(rounds, 1)
 
     def step(self) -> None:
         search, began = self.search, self.search.work.done
@@ -103,10 +106,7 @@ class LocalSearch(Method):
         self._known, self._work_to_agree = self.search.incumbent, 0.0
 
     def _charge(self, walk: Walk, work: float) -> None:
-        if isinstance(walk, UpdatedWalk):
-            self._work_on_updates += work
-        else:
-            self._work_on_fits += work
+        self._work[type(walk)] += work
         if not self.search.agreeing_restarts:
             self._work_to_agree += work
 
@@ -136,8 +136,16 @@ class LocalSearch(Method):
                 self._model = None  # so that two are never held at once
                 self._model = x, model_at(x, self.pool, smoothing)
             return UpdatedWalk(search, x, self._model[1])
-        kind = StackedWalk if has_loss and search.can_stack else ExactWalk
-        return kind(x, self.pool, smoothing)
+        is_stacked = has_loss and search.can_stack and not self._is_turn_of_exact_fits
+        return (StackedWalk if is_stacked else ExactWalk)(x, self.pool, smoothing)
+
+    @property
+    def _is_turn_of_exact_fits(self) -> bool:
+        """A stack blurs a maximum, so that it may miss a small gain."""
+        return (
+            self.search.oracle.has_maxima
+            and self._work[ExactWalk] < EXACT * self._work[StackedWalk]
+        )
 
     def _is_turn_of_updates(self, is_first: bool) -> bool:
         """A rough model serves neither for the first walk from a base, which goes far, nor for
@@ -147,7 +155,11 @@ class LocalSearch(Method):
             return False
         if is_exact(search) and not (rules.has_bounds or rules.has_min_sizes):
             return True
+        on_updates, on_fits = (
+            self._work[UpdatedWalk],
+            self._work[ExactWalk] + self._work[StackedWalk],
+        )
         if self._is_close:
-            return self._work_on_updates <= FIRST_UPDATES + UPDATES_IF_CLOSE * self._work_on_fits
+            return on_updates <= FIRST_UPDATES + UPDATES_IF_CLOSE * on_fits
         may_serve = not (is_first or search.oracle.has_kinks)
-        return may_serve and self._work_on_updates < UPDATES * self._work_on_fits
+        return may_serve and on_updates < UPDATES * on_fits
