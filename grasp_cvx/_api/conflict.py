@@ -48,18 +48,22 @@ def in_certificate(job: Job, fit: Fit | None) -> list[cp.Constraint]:
 
 
 def _has_multipliers(constraint: cp.Constraint) -> bool:
-    """Or else has no dual values, as one with counts has not."""
+    """Or else may have: phase one rewrites a nonlinear constraint, and a count has no duals."""
+    if not all(arg.is_affine() for arg in constraint.args):
+        return True
     duals = [dual.value for dual in constraint.dual_variables]
     return any(dual is None or np.abs(dual).max() > DWARFING**0.5 for dual in duals)
 
 
-def conflict(job: Job, search: Search) -> list[cp.Constraint]:
-    """For a problem that is infeasible with no limit on its nonzeros."""
-    found = in_certificate(job, search.cache.unlimited.fit)
-    smallest = _Smallest(job, search, found)
+def conflict(job: Job, search: Search, among_counts: bool = False) -> list[cp.Constraint]:
+    """For a problem that is infeasible with no limit on its nonzeros, or by its counts alone."""
+    found = in_certificate(job, None if among_counts else search.cache.unlimited.fit)
+    smallest = _Smallest(job, search, found, among_counts)
     search.work.deadline = search.settings.deadline
     allowance = min(job.options.effort, 1) * full_budget(search) / 2
     with suppress(Stop, OutOfWork, KeyboardInterrupt), search.work.capped(allowance):
+        if not smallest.conflicts(found):  # a multiplier was taken for noise
+            smallest.known = found = job.problem.constraints
         smallest.needed([], found, is_new=True)
     search.work.deadline = np.inf
     kept = set(map(id, smallest.known))
@@ -69,15 +73,18 @@ def conflict(job: Job, search: Search) -> list[cp.Constraint]:
 class _Smallest:
     """`known` is the smallest set so far that is known to conflict."""
 
-    def __init__(self, job: Job, search: Search, known: list[cp.Constraint]) -> None:
+    def __init__(
+        self, job: Job, search: Search, known: list[cp.Constraint], among_counts: bool
+    ) -> None:
         self.job, self.search, self.known = job, search, known
+        self._among_counts = among_counts
         self._domain = [c for c in job.problem.objective.expr.domain if not holds_indicators([c])]
 
     def needed(
         self, base: list[cp.Constraint], candidates: list[cp.Constraint], is_new: bool
     ) -> list[cp.Constraint]:
         """A minimal part of the candidates that conflicts with `base`, as all of them do."""
-        if is_new and self._conflicts(base):
+        if is_new and self.conflicts(base):
             self.known = min(self.known, base, key=len)
             return []
         if len(candidates) <= 1:
@@ -88,7 +95,7 @@ class _Smallest:
         self.known = min(self.known, base + of_first + of_second, key=len)
         return of_first + of_second
 
-    def _conflicts(self, constraints: list[cp.Constraint]) -> bool:
+    def conflicts(self, constraints: list[cp.Constraint]) -> bool:
         """Whether that is certified."""
         rows, work = [*constraints, *self._domain], self.search.work
         if not variables_in(rows):
@@ -98,6 +105,8 @@ class _Smallest:
         job = self._job(rows)
         if job is None or job.cache.unlimited.bound == np.inf:
             return job is not None
+        if self._among_counts:
+            return job.rules.sparsity < 0
         job.fitter.work.cap, job.fitter.work.deadline = work.left, work.deadline
         search = job.prepare(None).search
         fit = job.fitter.fit(search.groups.columns(range(search.groups.count)), None)

@@ -7,7 +7,6 @@ import numpy as np
 
 from grasp_cvx._api.conflict import conflict, in_certificate
 from grasp_cvx._api.job import Attempt, Job
-from grasp_cvx._counts.columns import holds_indicators
 from grasp_cvx._model.read.advice import brief
 from grasp_cvx._model.read.identity import variables_in
 
@@ -25,7 +24,7 @@ def why_infeasible(job: Job, attempt: Attempt) -> str:
     if len(domains) > sum(len(v.domain) for v in objective.variables()):
         others.append("the domain of the objective")
     given = f", given {' and '.join(others)}" if others else ""
-    named = f"These conflict{given}: {_listed(job, found)}. Relax one of them."
+    named = f"No point meets these{given}: {_listed(job, found)}."
     alone = f"No point meets {' and '.join(others) or 'them'}."
     return (
         f"The constraints are infeasible even with no sparsity limit. {named if found else alone}"
@@ -41,15 +40,12 @@ def why_too_many(job: Job, attempt: Attempt) -> str:
             "bound like w >= 0.05 applies to all entries, not only to the chosen ones: use w >= 0 "
             "and min_nonzero=0.05, or raise the sparsity."
         )
-    counts = job.lowering.counts() + (["sparsity"] if attempt.sparsity is not None else [])
-    message = (
-        f"It is proven that no support is feasible. These cannot all hold: {_listed(job, counts)}."
-    )
+    found = conflict(job, attempt.search, among_counts=True)
+    rules = [*found, "the keywords"] if job.lowering.grouping.has_keyword_groups else found
+    message = f"It is proven that no support is feasible. No point meets: {_listed(job, rules)}."
     free = job.rules.groups.free[job.rules.groups.free < job.model.sparse]
-    if np.any((job.rules.lower[free] > 0) | (job.rules.upper[free] < 0)):
-        message += (
-            " Bounds keep entries from zero; for a minimum size, write w >= 0.05 * is_nonzero(w)."
-        )
+    if len(free) == job.model.sparse and np.all(job.rules.lower[free] > 0):
+        message += " A bound applies to all entries; a minimum size is w >= 0.05 * is_nonzero(w)."
     return message
 
 
@@ -60,7 +56,8 @@ def what_is_in_the_way(job: Job, attempt: Attempt) -> str:
     message = f"No feasible support {within(job, attempt)} {found}"
     if closest is None:
         return f"{message}."
-    rows = [row for row in in_certificate(job, closest) if not holds_indicators([row])]
+    counts = set(map(id, [] if job.lowering is None else job.lowering.counts()))
+    rows = [row for row in in_certificate(job, closest) if id(row) not in counts]
     x = job.assign(closest)
     assert x is not None
     miss = job.problem.worst_violation()
@@ -69,7 +66,7 @@ def what_is_in_the_way(job: Job, attempt: Attempt) -> str:
         message += f" On its support these conflict: {_listed(job, rows)}."
     rules = list(_binding_rules(job, attempt, x))
     message += (
-        f" Relax a constraint, or one of: {_listed(job, rules)}."
+        f" Relax a constraint, or what limits the support: {_listed(job, rules)}."
         if rules
         else " Relax a constraint."
     )

@@ -86,4 +86,14 @@ def test_only_the_rules_that_bind_are_named():
     )
     assert "sparsest" in message_of(risk, sparsity=4, constraints=rows)
     rows = [w >= 0.1 * is_nonzero(w), count_nonzero(w) <= 2, count_nonzero(w) >= 3]
-    assert named(message_of(risk, constraints=rows)) == [1, 2]
+    assert named(message_of(risk, constraints=rows)) == [0, 1, 2]
+    message = message_of(risk, constraints=[w >= -1, w <= 0.5, count_nonzero(w - 1) <= 3])
+    assert (named(message), "minimum size" in message) == ([1, 2], False)
+
+
+@pytest.mark.parametrize("ball", [cp.norm, cp.sum_squares])
+@pytest.mark.parametrize("effort", [1e-4, 1])
+def test_a_nonlinear_constraint_is_named(ball, effort):
+    x = cp.Variable(8)
+    rows = [ball(x) <= 1, x[0] <= 5, cp.sum(x) >= 4]
+    assert named(message_of(cp.sum(x), sparsity=3, constraints=rows, effort=effort)) == [0, 2]

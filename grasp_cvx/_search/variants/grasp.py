@@ -16,7 +16,7 @@ from grasp_cvx._search.slopes import descent
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit, Outcome
 
-# IterationSets 4: given x and T, find b.
+# Step 4: given x and T, find b.
 Minimize: TypeAlias = Callable[[Search, Fit, Support], Fit]
 
 UNCHANGED = 1e-8  # of the largest entry: estimates this close are the same one

@@ -26,6 +26,7 @@ SLICE = 0.002 * SECOND  # of work, between two turns of the loop
 ROUNDS_PER_MODEL = 3  # if it is rough; it is then made again, with another smoothing
 MOST_UPDATES = 32  # columns of a group; beyond about this, a new model costs less
 MOST_MISSES = 2  # of a close model, beyond its hits: it is then taken for a rough one
+MANY_SWAPS = 400  # from one support; with fewer, the walks soon have seen all that is near
 PATIENCE = 30  # rounds on updates
 
 
@@ -63,7 +64,8 @@ class LocalSearch(Method):
         if search.agreeing_restarts:
             return self._work_to_agree
         if search.oracle.has_slacks or (search.oracle.has_kinks and search.can_stack):
-            return FULL_BUDGET
+            swaps = search.groups.count * search.expected_size(search.incumbent)
+            return FULL_BUDGET * min(swaps / MANY_SWAPS, 1) ** 2
         rounds = self.restarts.rounds if self.restarts else 0
         return PATIENCE * self._work[UpdatedWalk] / max(rounds, 1)
 
