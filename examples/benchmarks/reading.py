@@ -5,7 +5,8 @@ import numpy as np
 from models import once, print_row
 
 from grasp_cvx._api.arguments import Options
-from grasp_cvx._api.job import begin, guarded
+from grasp_cvx._api.begin import begin
+from grasp_cvx._api.job import guarded
 
 
 def vector_form(count):

@@ -10,7 +10,8 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from grasp_cvx._api.job import Job, begin
+from grasp_cvx._api.begin import begin
+from grasp_cvx._api.job import Job
 from grasp_cvx._counts.columns import holds_indicators
 from grasp_cvx._model.read.identity import variables_in
 from grasp_cvx._search.budget import full_budget

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from grasp_cvx._api import arguments
 from grasp_cvx._api.arguments import Options
-from grasp_cvx._api.job import Attempt, Job, begin, guarded
+from grasp_cvx._api.begin import begin
+from grasp_cvx._api.job import Attempt, Job, guarded
 from grasp_cvx._api.report import check, conclude, unread
 from grasp_cvx._search.methods.local.growth import Growth
 from grasp_cvx._search.methods.local.updated_walk import is_exact

@@ -7,7 +7,8 @@ import cvxpy as cp
 from numpy.typing import ArrayLike
 
 from grasp_cvx._api.arguments import Options, count
-from grasp_cvx._api.job import Job, begin, guarded
+from grasp_cvx._api.begin import begin
+from grasp_cvx._api.job import Job, guarded
 from grasp_cvx._api.report import finish, unread
 from grasp_cvx.result import Iteration, Result
 

@@ -5,11 +5,18 @@ groups: the one that breaks least elsewhere, and of those the cheapest for what 
 is flipped twice. So a group enters with what it implies, and leaves with what depends on it.
 """
 
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask
 from grasp_cvx._search.rules import Rules
+from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import Work
+
+if TYPE_CHECKING:
+    from grasp_cvx._search.state import Search
 
 CALLS, ENTRY = 45.0, 0.015  # the work of a flip, and for each weight of the limits
 
@@ -42,3 +49,31 @@ def repaired(rules: Rules, is_in: Mask, costs: Floats, may_flip: Mask, work: Wor
                 return is_in
             group = savings.argmax()
         is_in[group], may_flip[group] = not is_in[group], False
+
+
+def fit_repaired(search: "Search", fit: Fit) -> Fit | None:
+    """The fit on the repair of this one's support. None if that fails, or changes nothing.
+
+    The smallest members leave first, and those with no effect save their costs.
+    """
+    rules, is_in = search.rules, np.zeros(search.groups.count, bool)
+    is_in[rules.groups_of(search.groups.of(fit.columns))] = True
+    sizes = search.scaled_sizes(fit)
+    costs = np.where(is_in, np.where(sizes > 0, sizes, -rules.fixed_costs), rules.fixed_costs)
+    new = repaired(rules, is_in, costs, np.ones(len(is_in), bool), search.work)
+    if new is None or np.array_equal(new, is_in):
+        return None
+    return search.fit(rules.choices(np.flatnonzero(new), fit).tolist(), fit)
+
+
+def as_violation(search: "Search", fit: Fit) -> Fit:
+    """An infeasible fit, whose loss is one more than its violation of the logic.
+
+    So it ranks behind most that miss only a constraint. Its derivatives stay those of its own loss.
+    """
+    if not fit.usable:
+        return Fit(Outcome.FAILED, fit.columns, fit.coefficients)
+    if fit.outcome is Outcome.CUT_OFF:  # it has no multipliers
+        fit = search.oracle.fit(fit.columns, fit)
+    violation = search.rules.violation(search.groups.of(fit.columns))
+    return replace(fit, outcome=Outcome.INFEASIBLE, loss=1 + violation, error=0.0, fixed_cost=0.0)

@@ -16,7 +16,7 @@ from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.oracle import Oracle, RelaxedBooleans
-from grasp_cvx._search.repair import repaired
+from grasp_cvx._search.repair import as_violation, fit_repaired
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO
 from grasp_cvx._types import Fit, Outcome, Quadratic
@@ -217,7 +217,7 @@ class Search:
         if self.rules.has_fixed_costs and fit.feasible and self.support(fit) < support:
             self.fit(self.support(fit), fit, cutoff)  # an entry at zero need not be paid for
         if self.rules.has_fixed_costs and self.rules.logic and fit is self.incumbent:
-            self._fit_repaired(fit)  # nor one that nothing needs any longer
+            fit_repaired(self, fit)  # nor one that nothing needs any longer
         return fit
 
     def fit_merged(
@@ -276,31 +276,10 @@ class Search:
         """
         if not self.breaks_logic(fit):
             return fit
-        failure = self._as_violation(fit)
+        failure = as_violation(self, fit)
         if self.incumbent is None or failure.beats(self.incumbent):
             self.incumbent = failure
-        return self._fit_repaired(fit) or failure
-
-    def _fit_repaired(self, fit: Fit) -> Fit | None:
-        """The smallest members leave first, and those with no effect save their costs."""
-        rules, is_in = self.rules, np.zeros(self.groups.count, bool)
-        is_in[rules.groups_of(self.groups.of(fit.columns))] = True
-        sizes = self.scaled_sizes(fit)
-        costs = np.where(is_in, np.where(sizes > 0, sizes, -rules.fixed_costs), rules.fixed_costs)
-        new = repaired(rules, is_in, costs, np.ones(len(is_in), bool), self.work)
-        if new is None or np.array_equal(new, is_in):
-            return None
-        return self.fit(rules.choices(np.flatnonzero(new), fit).tolist(), fit)
-
-    def _as_violation(self, fit: Fit) -> Fit:
-        """Its derivatives stay those of its own loss. It ranks behind every other violation."""
-        if not fit.usable:
-            return Fit(Outcome.FAILED, fit.columns, fit.coefficients)
-        fit = fit if fit.outcome is not Outcome.CUT_OFF else self.oracle.fit(fit.columns, fit)
-        violation = self.rules.violation(self.groups.of(fit.columns))
-        return replace(
-            fit, outcome=Outcome.INFEASIBLE, loss=1 + violation, error=0.0, fixed_cost=0.0
-        )
+        return fit_repaired(self, fit) or failure
 
     def quadratic(self, fit: Fit, members: Indices, pool: Indices | None) -> Quadratic:
         """A quadratic model at the fit, on the columns of `pool` or on all."""

@@ -16,7 +16,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from grasp_cvx._api.arguments import Options, count, nonnegative, problem
-from grasp_cvx._api.job import Attempt, Job, begin, guarded
+from grasp_cvx._api.begin import begin
+from grasp_cvx._api.job import Attempt, Job, guarded
 from grasp_cvx._api.report import finish, unread
 from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._arrays import Floats, Mask, Matrix

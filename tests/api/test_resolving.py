@@ -65,7 +65,8 @@ def test_a_variable_that_is_not_held_is_named():
 def with_parameters(values):
     """A problem with a Parameter in each kind of place, and those."""
     p = {name: cp.Parameter(np.shape(value), value=value) for name, value in values.items()}
-    x, z = cp.Variable(10, bounds=[p["lowest"], 9]), cp.Variable(10, boolean=True)
+    lowest = -9 if cp.__version__.startswith("1.6") else p["lowest"]  # it takes only numbers
+    x, z = cp.Variable(10, bounds=[lowest, 9]), cp.Variable(10, boolean=True)
     loss = cp.sum_squares(A @ x - p["data"]) + p["fee"] * count_nonzero(x[:3] - p["held"])
     rows = [x <= p["M"] * z, x >= -9 * z * p["both signs"] - p["leak"], x >= p["floor"]]
     rows += [p["prices"] @ z <= p["budget"]]
