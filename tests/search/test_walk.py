@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.begin import begin
-from grasp_cvx._api.job import 
 from grasp_cvx._api.path import quick_path
 from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, model_at

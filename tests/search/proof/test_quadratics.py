@@ -22,7 +22,6 @@ from hypothesis import strategies as st
 from grasp_cvx import solve
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.begin import begin
-from grasp_cvx._api.job import 
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._fit.relaxed.program import largest_diagonal
 from grasp_cvx._search.methods.local.walk import Walk
