@@ -181,6 +181,7 @@ class Program(NamedTuple):
     ridge: Floats  # positive, with `H - 2 * diag(ridge)` still semidefinite
     rounding: float  # of `size`: how far rounding may move a minimum that is worked out from `H`
     size: float  # of the numbers that cancel in the objective
+    is_relaxed: bool  # planes stand for the kinks within its constraints
 
 
 class LinearProgram(NamedTuple):

@@ -3,6 +3,7 @@
 import gc
 import pickle
 import weakref
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
@@ -143,3 +144,19 @@ def test_holdings_and_trades_with_fees_are_proven_unasked(order):
     rows = [*counts, cp.sum(w) == 1, w <= 0.3, w >= 0.03 * is_nonzero(w)]
     result = solve(cost + (0.005 * trades if order > 0 else 0), constraints=rows)
     assert result.gap == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_proof_under_a_turnover_and_a_leverage_agrees_with_enumeration(seed):
+    rng, w, held = np.random.default_rng(seed), cp.Variable(7), np.repeat([0.25, 0], [4, 3])
+    root, fees = rng.normal(size=(12, 7)), rng.uniform(0, 0.1, 7)
+    cost = cp.sum_squares(root @ w) + cp.sum(cp.pos(w - held)) - 3 * rng.normal(size=7) @ w
+    rows = [cp.sum(w) == 1, w >= -0.3, cp.norm1(w) <= 1.3, cp.norm1(w - held) <= 0.8]
+    counts = [count_nonzero(w - held) <= 3]
+    result = solve(cost + fees @ is_nonzero(w - held), constraints=rows + counts, gap=0)
+    may_trade = cp.Parameter(7)
+    problem, values = cp.Problem(cp.Minimize(cost), [*rows, cp.abs(w - held) <= may_trade]), []
+    for pattern in (p for p in product([0, 1], repeat=7) if sum(p) <= 3):
+        may_trade.value = np.array(pattern)
+        values.append(problem.solve(solver="CLARABEL") + fees @ pattern)
+    assert (result.value, result.bound) == pytest.approx((min(values),) * 2, abs=2e-5)

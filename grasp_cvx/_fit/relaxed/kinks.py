@@ -1,7 +1,7 @@
-"""Write the kinks of an objective as `l1 @ abs(z)`, as those of a trading cost can be.
+"""Fit the kinks of a trading cost or a turnover into a quadratic program.
 
-A kink must lie where some column is zero. That may be a column to which an equality ties its own:
-if `t == w - held`, then `abs(w - held)` is `abs(t)`.
+Those of the objective become `l1 @ abs(z)`, so each must lie where some column is zero. That may be
+a column to which an equality ties its own: if `t == w - held`, then `abs(w - held)` is `abs(t)`.
 """
 
 from dataclasses import replace
@@ -53,3 +53,34 @@ def _through_ties(problem: Problem, rows: Floats) -> Floats:
             is_simpler = np.count_nonzero(new, axis=1) < np.count_nonzero(rows, axis=1)
             rows = np.where(is_simpler[:, None], new, rows)
     return rows
+
+
+def with_linear_constraints(problem: Problem) -> Problem:
+    """A relaxation, in which the kinks within constraints, as of a turnover, are planes below them.
+
+    `pos(u)` is at least `share * u`, for any share from 0 to 1. It is 1 or 0 where the bounds fix
+    the sign of `u`, and else a half.
+    """
+    outer, *others = problem.terms
+    matrix, offset = np.array(dense(outer.matrix)), outer.offset.copy()
+    for term in others:
+        if term.outer_rows is not None:
+            rows, f = dense(term.matrix), term.function
+            assert isinstance(f, PiecewiseLinear)
+            ends = (
+                np.where(rows > 0, problem.lower, problem.upper),
+                np.where(rows > 0, problem.upper, problem.lower),
+            )
+            lowest, highest = (
+                np.where(rows != 0, rows * end, 0).sum(axis=1) + term.offset for end in ends
+            )
+            slopes = f.left_slope + f.weights * np.where(
+                lowest >= 0, 1, np.where(highest <= 0, 0, 0.5)
+            )
+            np.add.at(matrix, term.outer_rows, slopes[:, None] * rows)
+            np.add.at(offset, term.outer_rows, slopes * term.offset)
+    terms = [
+        replace(outer, matrix=matrix, offset=offset),
+        *(t for t in others if t.outer_rows is None),
+    ]
+    return replace(problem, terms=tuple(terms))

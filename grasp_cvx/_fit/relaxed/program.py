@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dpotrf
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio, typical
 from grasp_cvx._fit.linalg.hessians import term_hessian
-from grasp_cvx._fit.relaxed.kinks import has_single_entries, without_kinks
+from grasp_cvx._fit.relaxed.kinks import has_single_entries, with_linear_constraints, without_kinks
 from grasp_cvx._fit.work import CALL, FLOP
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
@@ -35,7 +35,8 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
     """
     if not _is_program(problem):
         return None
-    separated = without_kinks(problem.restrict(np.arange(problem.width)))
+    whole = problem.restrict(np.arange(problem.width))
+    separated = without_kinks(with_linear_constraints(whole) if whole.is_composite else whole)
     if separated is None:
         return None
     whole, l1 = separated
@@ -59,7 +60,20 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
         return None
     ridge = largest_diagonal(H, is_counted, work) / 2
     constant, size = whole.constant + at_zero, at_zero + float(g @ np.linalg.solve(H, g))
-    return Program(H, g, constant, l1 / scale, C, h, is_equality, scale, ridge, rounding, size)
+    return Program(
+        H,
+        g,
+        constant,
+        l1 / scale,
+        C,
+        h,
+        is_equality,
+        scale,
+        ridge,
+        rounding,
+        size,
+        problem.is_composite,
+    )
 
 
 def is_quick_program(problem: Problem) -> bool:
@@ -74,12 +88,7 @@ def _is_program(problem: Problem) -> bool:
     losses = [term for term in problem.terms if term.is_objective]
     others = [term for term in losses if not isinstance(term.function, Squares)]
     is_quadratic = len(others) < len(losses) and all(map(has_single_entries, others))
-    return (
-        is_quadratic
-        and is_linear
-        and not problem.is_composite
-        and _is_small(problem, problem.width)
-    )
+    return is_quadratic and is_linear and _is_small(problem, problem.width)
 
 
 def hidden_ridge(problem: Problem, is_counted: Mask, work: Work) -> Floats | None:

@@ -58,6 +58,10 @@ def _in_own_model(search: Search) -> Relaxation:
     if not allowance <= MOST_ALLOWANCE * search.tolerance:
         return General(search)
     strong = Perspective(search, program, allowance)
+    if program.is_relaxed:
+        root, general = _root_bound(search, strong), General(search)
+        is_loose = _root_bound(search, general) - root > DECISIVE * (search.value - root)
+        return general if is_loose else strong
     if rules.has_min_sizes or program.l1.any():
         return strong
     cheap = Elimination(search, program, allowance)
