@@ -7,7 +7,7 @@ from grasp_cvx._search.state import TIGHT_GAP, Search
 from grasp_cvx._work import SECOND
 
 TRIAL = 0.03 * SECOND  # of work, before the forecast of its progress is believed
-LONG_TRIAL = 0.5 * SECOND  # on relaxed booleans, whose nodes are dear but give good points
+LONG_TRIAL = 0.5 * SECOND  # see `_trial`
 BATCH = 0.003 * SECOND  # a step visits nodes until it has done this much work
 NEAR = 0.02  # a gap that shows that the last answer is still about right
 MOST_ON_TRIAL = 500  # groups; among more, a proof is seldom found unasked
@@ -49,8 +49,13 @@ class BranchAndBound(Prover):
 
     @property
     def _trial(self) -> float:
+        """A long one where logic hampers the swaps, unless HiGHS does better there."""
+        search = self.search
         is_diving = self._tree is not None and isinstance(self._tree.relaxation, Continuous)
-        return LONG_TRIAL if is_diving and not self.search.is_for_highs else TRIAL
+        has_quick_nodes = (
+            search.oracle.is_small_quadratic_program and search.rules.has_binding_logic
+        )
+        return LONG_TRIAL if (is_diving or has_quick_nodes) and not search.is_for_highs else TRIAL
 
     def patience(self) -> float:
         return 3 * self._trial if self.applies() and self._is_on_trial else 0.0

@@ -59,9 +59,8 @@ def _in_own_model(search: Search) -> Relaxation:
         return General(search)
     strong = Perspective(search, program, allowance)
     if program.is_relaxed:
-        root, general = _root_bound(search, strong), General(search)
-        is_loose = _root_bound(search, general) - root > DECISIVE * (search.value - root)
-        return general if is_loose else strong
+        unlimited = search.fit_merged(range(groups.count), search.incumbent, needs_bound=True)
+        return strong if _root_bound(search, strong) >= unlimited.bound else General(search)
     if rules.has_min_sizes or program.l1.any():
         return strong
     cheap = Elimination(search, program, allowance)
