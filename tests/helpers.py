@@ -122,6 +122,7 @@ def assert_claims_add_up(result, objective, constraints=(), cost=0.0):
     The value is CVXPY's and each constraint holds; and the gap is what value and bound say.
     """
     assert np.isclose(result.value, objective.value + cost, rtol=1e-10, atol=0)
+    assert np.isclose(result.value_of(objective), objective.value, rtol=1e-10, atol=0)
     for constraint in constraints:
         assert np.max(constraint.violation()) <= 1e-6
     assert_gap_adds_up(result)

@@ -36,9 +36,8 @@ def _parts_read(problem: cp.Problem, lowering: Lowering) -> list[Any]:
     """Those whose numbers may have gone into the lowering."""
     parts = [*_summands(problem.objective.expr), *problem.constraints]
     read = [part for part in parts if holds_indicators([part])]
-    return (
-        read + (problem.constraints if lowering.has_read_bounds else []) + variables_in([problem])
-    )
+    bounds = problem.constraints if lowering.has_read_bounds else []
+    return [*read, *bounds, *variables_in([problem])]
 
 
 def _summands(expr: cp.Expression) -> list[cp.Expression]:

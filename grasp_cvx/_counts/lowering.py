@@ -111,7 +111,7 @@ class Lowering:
         for literal, group in switches.groups.items():
             for entry in (entry for entry in group if entry.direction < 0):
                 value = values[literal] if literal >= 0 else 1 - values[~literal]
-                new[~entry.direction] = value * (switches.sign(entry) or 1)
+                new[~entry.direction] = value * (1 if switches.bounds[entry].upper > 0 else -1)
         if self._new is not None:
             self._new.save_value(new)
 

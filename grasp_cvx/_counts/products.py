@@ -25,6 +25,15 @@ from grasp_cvx._model.read.identity import identity, variables_in
 from grasp_cvx._model.read.source import attribute_constraints
 
 
+class Factors(NamedTuple):
+    """Those of one entry of `f`."""
+
+    indicator: int
+    difference: Entry  # a multiple of `f - k`
+    most_on: float
+    most_off: float
+
+
 class Product(NamedTuple):
     """The expressions are flat, with an entry for each of the variable's."""
 
@@ -47,55 +56,48 @@ def without_a_product(
     elsewhere = set(map(identity, variables_in(others))) if found else set()
     for variable, own in columns.spans() if found else ():
         is_product = isinstance(variable, cp.Variable) and all(j in found for j in own)
-        if is_product and identity(variable) not in elsewhere:
-            product = _product(columns, variable, own, [found[j] for j in own])
+        if not is_product or identity(variable) in elsewhere:
+            continue
+        if product := _product(columns, variable, own, [found[j] for j in own]):
             rows = [*constraints, *attribute_constraints(variable)]
             rewritten = [_without(product, columns, own, row) for row in rows]
-            is_apart = columns.matrix([found[j][1] for j in own])[:, own].nnz == len(
-                own
-            )  # from `k`
-            if is_apart and None not in rewritten:
+            if None not in rewritten:
                 return product, [row for each in rewritten for row in each or ()]
     return None
 
 
-def _products_by_column(switches: Switches) -> dict[int, tuple[int, Entry, float, float]]:
-    """For each `f` that a boolean switches, and whose `f - k` its negation does: both, and `M`."""
+def _products_by_column(switches: Switches) -> dict[int, Factors]:
+    """For each `f` that a boolean switches, and whose `f - k` its negation does."""
     columns, found = switches.columns, {}
     for indicator, group in list(switches.groups.items()):
         negation = switches.groups.get(~indicator, {})
         if indicator < 0 or indicator in columns.counted or not len(group) == len(negation) == 1:
             continue
         (f,), (difference,) = group, negation
-        (own, _), (both, values) = columns.row(f.direction), columns.row(difference.direction)
-        if len(own) == 1 and len(both) == 2 and own[0] in both and not (f.zero or difference.zero):
-            slope = values[both == own[0]][0]
-            ends = (
-                switches.bounds[difference].lower / slope,
-                switches.bounds[difference].upper / slope,
-            )
-            is_ordered = switches.sign(f) > 0 and switches.sign(difference) * slope < 0
-            if is_ordered and np.isfinite(most := (switches.bounds[f].upper, -min(ends))).all():
-                found[int(own[0])] = indicator, difference, *most
+        own = columns.row(f.direction)[0]
+        both, values = columns.row(difference.direction)
+        if len(own) != 1 or len(both) != 2 or own[0] not in both or f.zero or difference.zero:
+            continue
+        slope, ends = values[both == own[0]][0], switches.bounds[difference]
+        most_on, most_off = switches.bounds[f].upper, -min(ends.lower / slope, ends.upper / slope)
+        is_between_0_and_k = switches.sign(f) > 0 and switches.sign(difference) * slope < 0
+        if is_between_0_and_k and most_on + most_off < np.inf:
+            found[int(own[0])] = Factors(indicator, difference, most_on, most_off)
     return found
 
 
 def _product(
-    columns: Columns,
-    variable: cp.Variable,
-    own: range,
-    found: list[tuple[int, Entry, float, float]],
-) -> Product:
+    columns: Columns, variable: cp.Variable, own: range, found: list[Factors]
+) -> Product | None:
+    """None if `k` is itself an entry of the variable."""
     indicators, differences, most_on, most_off = zip(*found, strict=True)
     rows = columns.matrix(list(differences))
-    slopes = rows[:, own].diagonal()
-    k = (
-        sp.diags_array(-1 / slopes)
-        @ rows
-        @ sp.diags_array(1.0 * ~np.isin(range(columns.width), own))
-    )
+    if rows[:, own].nnz != len(own):
+        return None
+    others = sp.diags_array(1.0 * ~np.isin(range(columns.width), own))
+    k = columns.linear(sp.diags_array(-1 / rows[:, own].diagonal()) @ rows @ others)
     z = columns.booleans(np.array(indicators))
-    return Product(variable, columns.linear(k), z, np.array(most_on), np.array(most_off))
+    return Product(variable, k, z, np.array(most_on), np.array(most_off))
 
 
 def _without(

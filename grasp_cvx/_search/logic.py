@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, Mask
+from grasp_cvx._arrays import Floats, Indices, Mask, selection
 from grasp_cvx._types import Limits
 
 MOST_ROUNDS = 20  # of propagation; each carries an implication one row further
@@ -51,22 +51,14 @@ class Logic:
         no member, and the last column for no group.
         """
         excess = self.excess(members)
-        leaving = self._by_group[:, members]
-        touched = np.unique(np.append(leaving.indices, self._by_group[:, entering].indices))
-        weights = self._by_group[:, entering].tocsr()[touched].tocoo()
-        without = excess[touched] - np.vstack(
-            [leaving[touched].T.toarray(), np.zeros(len(touched))]
-        )
-        rises = (without[:, weights.row] + weights.data).clip(min=0) - without[:, weights.row].clip(
-            min=0
-        )
-        by_entering = sp.csr_array(
-            (np.ones(weights.nnz), (np.arange(weights.nnz), weights.col)),
-            (weights.nnz, len(entering) + 1),
-        )
-        after_leaving = without.clip(min=0).sum(axis=1) - excess[touched].clip(min=0).sum()
-        change = after_leaving[:, None] + rises @ by_entering
+        leaving = self._by_group[:, members].T.toarray()
+        without = np.vstack([excess - leaving, excess])  # for each member that may leave
+        weights = self._by_group[:, entering].tocoo()
+        before = without[:, weights.row]
+        rises = (before + weights.data).clip(min=0) - before.clip(min=0)
+        of_entering = rises @ selection(weights.col, len(entering) + 1)
         violation = excess.clip(min=0).sum()
+        change = without.clip(min=0).sum(axis=1, keepdims=True) + of_entering - violation
         return change < (-NO_CHANGE if violation else NO_CHANGE)
 
     def implied(self, is_in: Mask, is_open: Mask, room: float = np.inf) -> tuple[Mask, Mask] | None:
