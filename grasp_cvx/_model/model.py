@@ -175,7 +175,8 @@ class Model:
 
     @cached_property
     def slacks(self) -> dict[int, Slacks]:
-        return slacks_of(self.problem)
+        """None without an objective: a search for feasibility does worse if they are tight."""
+        return slacks_of(self.problem) if self.has_objective else {}
 
     def smoothed(self, z: Floats) -> "Model":
         """The model with a smooth stand-in for its objective, as sized at this point.

@@ -30,7 +30,7 @@ SHARES = {
     "Fill":             Shares(  1,     1,     1,     1),  # likewise
     "LocalSearch":      Shares( 20,    10,   3.5,     2,    50),  # urgent in its first descent
     "StandIn":          Shares(1.5,     1,   0.5,     1,    40),  # urgent at first, or on maxima
-    "OneFewer":         Shares(  4,     4,     4,     4),
+    "OneFewer":         Shares( 16,    16,    16,     4),
     "ForwardSelection": Shares(  8,     4,     4,     4),  # it soon ends, and the search waits
     "Unlimited":        Shares(  8,     4,     4,     4),  # likewise
     "Reweighting":      Shares(  1,    16,    16,    16,    24),  # urgent once begun, if not dense

@@ -11,6 +11,7 @@ from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.local.search import LocalSearch
+from grasp_cvx._search.methods.shares import suits_highs
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._types import Fit
@@ -42,8 +43,12 @@ class StandIn(Method):
 
     @property
     def is_urgent(self) -> bool:  # type: ignore[override]
-        """Until its first finds are fitted; and for good on a maximum, where it does best."""
-        return self._fits < FIRST_FITS or self.search.oracle.has_maxima
+        """Until its first finds are fitted; and for good on a maximum, where it does best.
+
+        Never on a network or a schedule, where HiGHS makes better use of the work.
+        """
+        is_wanted = self._fits < FIRST_FITS or self.search.oracle.has_maxima
+        return is_wanted and not suits_highs(self.search)
 
     def step(self) -> None:
         self._inner = self._inner or self._new_search()
