@@ -7,13 +7,39 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import Enum, auto
 from math import inf
 
 SECOND = 1e6  # about this much work
 
 
+class Ending(Enum):
+    """How a search ended. The first five are its own stopping rules."""
+
+    SOLVED = auto()  # no method had anything left to find
+    AGREED = auto()  # the restarts came back to the same point
+    SPENT = auto()  # the budget ran out, or nothing was gained for long
+    SETTLED = auto()  # a variant reached a fixed point
+    CYCLED = auto()  # a variant came back to an earlier iterate
+    UNBOUNDED = auto()
+    DIVERGED = auto()  # a fixed step was too long
+    MAX_ITER = auto()
+    TIME_LIMIT = auto()
+    CALLBACK = auto()
+    CTRL_C = auto()
+
+    @property
+    def is_converged(self) -> bool:
+        return self.value <= Ending.CYCLED.value
+
+    @property
+    def is_interruption(self) -> bool:
+        """Whether the whole call must end, and not only this search."""
+        return self in (Ending.TIME_LIMIT, Ending.CALLBACK, Ending.CTRL_C)
+
+
 class Stop(Exception):
-    """Ends a search from wherever it is; the argument is the status."""
+    """Ends a search from wherever it is. The argument is the `Ending`."""
 
 
 class OutOfWork(Exception):
@@ -55,7 +81,7 @@ class Work:
         assert amount >= 0
         self.done += amount * self.rate
         if time.perf_counter() > self.deadline:
-            raise Stop("time_limit")
+            raise Stop(Ending.TIME_LIMIT)
 
     @contextmanager
     def capped(self, allowance: float) -> Iterator[None]:

@@ -55,6 +55,10 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function, not {self.callback!r}.")
 
+    @property
+    def seconds(self) -> float:
+        return np.inf if self.time_limit is None else self.time_limit
+
     def for_problem(self, has_booleans: bool) -> "Options":
         """With booleans, `solver` may name the mixed-integer solver that we stand in for."""
         if has_booleans and self.solver in MI_SOLVERS:
@@ -73,7 +77,7 @@ class Options:
             raise ValueError(f"time_limit must be 0 or more seconds, not {self.time_limit!r}.")
         if not _number("effort", self.effort) > 0:
             raise ValueError(f"effort must be positive, not {self.effort!r}. The default is 1.")
-        if self.effort == np.inf and (self.time_limit is None or self.time_limit == np.inf):
+        if self.effort == np.inf and self.seconds == np.inf:
             raise ValueError("An infinite effort searches until time is up: give a time_limit.")
         if self.effort != 1 and self.variant != "refined":
             raise ValueError(

@@ -4,7 +4,6 @@ import time
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from grasp_cvx._api import arguments
 from grasp_cvx._api.arguments import Options
@@ -41,7 +40,7 @@ def begin(
     indicators = list(filter(is_indicator, walk([problem.objective, *problem.constraints])))
     options = options.for_problem(any(map(has_booleans, indicators)))
     try:
-        with until(began + GRACE + (np.inf if options.time_limit is None else options.time_limit)):
+        with until(began + GRACE + options.seconds):
             if not indicators:
                 source, selections = _read_without_counts(problem, variable, choices)
                 return Job(problem, source, selections, start, options, began)

@@ -11,17 +11,17 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._api.begin import begin
-from grasp_cvx._api.job import Job
+from grasp_cvx._api.job import READING, Job
 from grasp_cvx._counts.columns import holds_indicators
 from grasp_cvx._model.read.identity import variables_in
-from grasp_cvx._search.budget import full_budget
+from grasp_cvx._search.run import overtime
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import NUMERICAL_ZERO
 from grasp_cvx._types import Fit, Outcome
-from grasp_cvx._work import SECOND, OutOfWork, Stop
+from grasp_cvx._work import SECOND
 
 DWARFING = 1e30  # times the certificate: the objective's part in the dual values is then nothing
-READING, FOR_EACH, FOR_NUMBER = 8e-3 * SECOND, 1e-3 * SECOND, 0.05  # a model, a constraint, a datum
+FOR_EACH, FOR_NUMBER = 1e-3 * SECOND, 0.05  # the work of reading a constraint, and a datum
 
 
 def in_certificate(job: Job, fit: Fit | None) -> list[cp.Constraint]:
@@ -57,18 +57,18 @@ def _has_multipliers(constraint: cp.Constraint) -> bool:
 
 
 def conflict(job: Job, search: Search, among_counts: bool = False) -> list[cp.Constraint]:
-    """For a problem that is infeasible with no limit on its nonzeros, or by its counts alone."""
+    """The conflict in a problem that is infeasible with no limit, or by its counts alone."""
+    if among_counts in job.conflicts:
+        return job.conflicts[among_counts]
     found = in_certificate(job, None if among_counts else search.cache.unlimited.fit)
     smallest = _Smallest(job, search, found, among_counts)
-    search.work.deadline = search.settings.deadline
-    allowance = min(job.options.effort, 1) * full_budget(search) / 2
-    with suppress(Stop, OutOfWork, KeyboardInterrupt), search.work.capped(allowance):
+    with suppress(KeyboardInterrupt), overtime(search, min(job.options.effort, 1)):
         if not smallest.conflicts(found):  # a multiplier was taken for noise
             smallest.known = found = job.problem.constraints
         smallest.needed([], found, is_new=True)
-    search.work.deadline = np.inf
     kept = set(map(id, smallest.known))
-    return [constraint for constraint in found if id(constraint) in kept]
+    job.conflicts[among_counts] = [constraint for constraint in found if id(constraint) in kept]
+    return job.conflicts[among_counts]
 
 
 class _Smallest:

@@ -17,17 +17,19 @@ QUIET = 2.0  # seconds without a line after which a verbose search says that it 
 
 
 class History:
-    """The search's `Observer`."""
+    """A search calls `iteration` and `progress`."""
 
     def __init__(self, model: Model, view: View, options: Options, began: float) -> None:
         self.model, self.view, self.options, self.began = model, view, options, began
         self.records: list[Iteration] = []
         self._printed = time.perf_counter()
 
-    def iteration(self, fit: Fit, step: IterationSets, again: bool) -> bool:
+    def iteration(self, fit: Fit, sets: IterationSets | None) -> bool:
+        """Without sets, the point is an old one that only the callback is shown."""
         options = self.options
-        if again and options.callback is None:
+        if sets is None and options.callback is None:
             return False
+        step = sets or IterationSets(np.zeros(0, np.intp), np.zeros(0, np.intp))
         x, view = self._shown(fit), self.view
         support, candidates, merged = np.flatnonzero(x), view.indices(step.Z), view.indices(step.T)
         record = Iteration(
@@ -42,7 +44,7 @@ class History:
             else view.values(self.model.in_entries(step.z))[candidates],
             minimizer=None if step.b is None else self._shown(step.b)[merged],
         )
-        if not again:
+        if sets is not None:
             self.records.append(record)
             self._print(
                 f"iteration {len(self.records):3}  value {record.value:<14.8g} "

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -23,14 +22,14 @@ from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._model.model import Model
 from grasp_cvx._model.read.source import Source
 from grasp_cvx._search.cache import FitCache
-from grasp_cvx._search.methods.local.growth import Growth
 from grasp_cvx._search.oracle import RelaxedBooleans
+from grasp_cvx._search.path import PathSearch
 from grasp_cvx._search.run import Run
 from grasp_cvx._search.state import NotConvex, Search, Settings
 from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import SECOND
 
-READING = 0.02 * SECOND  # the work of reading a small model
+READING = 0.01 * SECOND  # the work of reading a small model
 PAPERS_ITERATIONS = 100  # the default `max_iter` of the variants that need not end by themselves
 
 
@@ -67,18 +66,10 @@ def read_model(source: Source, kept: Mask) -> Model:
 
 
 class Attempt(Run):
-    """A run, with the sparsity as the user gave it, and with its history."""
+    """A run, with what the result needs: the sparsity as the user gave it, and the history."""
 
-    def __init__(
-        self,
-        sparsity: int | None,
-        search: Search,
-        history: History,
-        start: Fit | None,
-        warm: Fit | None,
-    ) -> None:
-        super().__init__(search, start, warm)
-        self.sparsity, self.history = sparsity, history
+    sparsity: int | None
+    history: History
 
 
 class Job:
@@ -112,7 +103,7 @@ class Job:
         self.rules, self.forced = selections.rules(model)
         self.fitter = Fitter(model, options.solver, options.solver_options)
         self.cache, self.start, self.held = FitCache(), self._as_fit(start), self._as_fit(held)
-        self.conflict: list[cp.Constraint] | None = None  # found once, for all entries of a path
+        self.conflicts: dict[bool, list[cp.Constraint]] = {}  # found once for a whole path
         self.rng = np.random.default_rng(options.seed)
         if np.any(self.rules.lower > self.rules.upper):
             self.cache.unlimited.bound = np.inf
@@ -151,9 +142,7 @@ class Job:
 
     def prepare(self, sparsity: int | None, warm_start: Fit | None = None) -> Attempt:
         """A search that has not begun, from the user's start or from another search's point."""
-        options = self.options
-        history = History(self.model, self.view, options, self.began)
-        rules = self.rules
+        options, rules = self.options, self.rules
         if sparsity is not None:
             rules = self.selections.with_sparsity(rules, sparsity - self.forced)
         may_go_on_for_ever = options.variant not in ("refined", "forward")
@@ -162,15 +151,20 @@ class Job:
             options.step,
             is_resumed=self.held is not None,
             max_iter=options.max_iter or (PAPERS_ITERATIONS if may_go_on_for_ever else np.inf),
-            deadline=self.began + (np.inf if options.time_limit is None else options.time_limit),
+            deadline=self.began + options.seconds,
         )
-        search = Search(self.fitter, rules, history, self.cache, settings, self.rng)
+        history = History(self.model, self.view, options, self.began)
+        search = Search(
+            self.fitter, rules, settings, self.rng, self.cache, history.iteration, history.progress
+        )
         if self.lowering is not None and has_logic(self.lowering, rules):
             search.relaxed_booleans = lambda: self._relaxed_booleans
         if rules.sparsity < 0:  # the bounds keep more entries away from zero than may be
             search.raise_bound(np.inf)
-        start = self.start if warm_start is None else None
-        return Attempt(sparsity, search, history, start, warm_start or self.held)
+        attempt = Attempt(search, None if warm_start else self.start, warm_start or self.held)
+        attempt.sparsity = sparsity
+        attempt.history = history
+        return attempt
 
     @cached_property
     def _relaxed_booleans(self) -> RelaxedBooleans:
@@ -184,36 +178,24 @@ class Job:
             return relaxed_booleans(self.lowering, self.rules, fitter_of)
 
     def solve(self, sparsity: int | None) -> Attempt:
-        attempt = self.prepare(sparsity)
-        attempt.search.settings = replace(attempt.search.settings, gap=self.options.gap)
-        with self._running(attempt):
-            attempt.improve(self.options.effort, self.options.effort >= 1)
-            self.prove(attempt)
+        options, attempt = self.options, self.prepare(sparsity)
+        with self._naming_the_support():
+            attempt.solve(options.effort, options.effort >= 1, options.gap)
         attempt.history.summarize(attempt.accounts)
-        if self.options.gap is not None:
+        if options.gap is not None:
             attempt.history.progress(attempt.search, force=True)
         return attempt
 
-    def improve(self, attempt: Attempt, effort: float, keeps_guarantees: bool = True) -> None:
-        with self._running(attempt):
-            attempt.improve(effort, keeps_guarantees and self.options.effort >= 1)
-
-    def grow(self, attempt: Attempt, growth: Growth, smaller: Fit | None) -> None:
-        with self._running(attempt):
-            attempt.grow(growth, smaller)
-
-    def prove(self, attempt: Attempt) -> None:
-        """Go on, if a gap is asked for, until it is proven or the search is interrupted."""
-        if self.options.gap is not None:
-            with self._running(attempt):
-                attempt.prove(self.options.gap)
+    def solve_path(self, sizes: list[int], **how: Any) -> dict[int, Attempt]:
+        """The keywords are those of `PathSearch.follow`."""
+        with self._naming_the_support():
+            return PathSearch(self.prepare, self.options.effort).follow(sizes, **how)
 
     @contextmanager
-    def _running(self, attempt: Attempt) -> Iterator[None]:
-        """Leaves no solver paused, and names the support on which the objective is not convex."""
+    def _naming_the_support(self) -> Iterator[None]:
+        """Explain a search's finding that the objective is not convex."""
         try:
-            with attempt.search.cleanup:
-                yield
+            yield
         except NotConvex as error:
             (columns,), model = error.args, self.model
             entries = np.unique(columns[columns < model.sparse] % model.source.variable.size)

@@ -15,9 +15,8 @@ MOST_NAMED = 5  # constraints in a message
 
 
 def why_infeasible(job: Job, attempt: Attempt) -> str:
-    if job.conflict is None:
-        job.conflict = conflict(job, attempt.search)
-    found, objective = job.conflict, job.problem.objective
+    found = conflict(job, attempt.search)
+    objective = job.problem.objective
     bounded = [v.name() for v in variables_in(found or [objective]) if v.domain]
     others = [f"the attributes of {', '.join(bounded[:MOST_NAMED])}"] if bounded else []
     domains = [row for row in objective.expr.domain if row.variables()]
@@ -62,7 +61,7 @@ def what_is_in_the_way(job: Job, attempt: Attempt) -> str:
     assert x is not None
     miss = job.problem.worst_violation()
     message += f": the closest point {miss or OUTSIDE}."
-    if len(rows) > 1 and not search.breaks_logic(closest):
+    if len(rows) > 1 and not search.rules.are_broken_by(closest):
         message += f" On its support these conflict: {_listed(job, rows)}."
     rules = list(_binding_rules(job, attempt, x))
     message += (

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -11,11 +10,11 @@ from grasp_cvx._api.job import Attempt, Job
 from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._api.verdict import NO_POINT_YET, STOPS, Verdict, judge
 from grasp_cvx._fit.separation import keeps_falling
-from grasp_cvx._search.methods.unlimited import look_for_infeasibility
 from grasp_cvx._search.run import overtime
 from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._values import values_in
 from grasp_cvx._warnings import warn
+from grasp_cvx._work import Ending
 from grasp_cvx.result import Result
 
 SEPARABLE = (
@@ -37,11 +36,20 @@ MOSTLY_INACCURATE = (
 )
 
 
-def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
+def finish(job: Job, *attempts: Attempt) -> tuple[Result, ...]:
+    """Write the results, and warn once for each status. The variables hold the last point."""
+    for attempt in attempts:  # all, before any is written into the user's variables
+        check(job, attempt)
+    concluded = [_conclude(job, attempt) for attempt in attempts]
+    warnings = {result.status: messages for result, messages in concluded if messages}
+    for message in dict.fromkeys(m for messages in warnings.values() for m in messages):
+        warn(message)
+    return tuple(result for result, _ in concluded)
+
+
+def _conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
     """The result of a checked attempt, and its warnings. The user's objects get its point."""
     point = attempt.point
-    if point is None:
-        _look_for_reason(attempt)
     verdict = judge(job, attempt)
     if point is None or verdict.entries is None:
         x, warnings = None, [verdict.message]
@@ -64,37 +72,23 @@ def conclude(job: Job, attempt: Attempt) -> tuple[Result, list[str]]:
     return result, warnings
 
 
-def _look_for_reason(attempt: Attempt) -> None:
-    """Find out whether the constraints are to blame for the lack of a point, or the rules."""
-    search = attempt.search
-    if attempt.ending in ("converged", "max_iter") and search.unlimited_bound < np.inf:
-        search.settings = replace(search.settings, max_iter=np.inf)
-        with suppress(KeyboardInterrupt), overtime(search):
-            look_for_infeasibility(search)
-
-
 def unread(problem: UserProblem) -> Result:
     """The result of a call whose time ran out while its model was being read."""
     problem.clear()
-    warn(message := f"{STOPS['time_limit']} The model was still being read. {NO_POINT_YET}")
+    warn(
+        message
+        := f"{STOPS[Ending.TIME_LIMIT].message} The model was still being read. {NO_POINT_YET}"
+    )
     worst = problem.sign * np.inf
     return Result(
         None, np.zeros(0, np.intp), worst, "no_feasible_support", message, "", 0, (), -worst
     )
 
 
-def finish(job: Job, attempt: Attempt) -> Result:
-    check(job, attempt)
-    result, warnings = conclude(job, attempt)
-    for message in warnings:
-        warn(message)
-    return result
-
-
 def _doubts(job: Job, attempt: Attempt, point: Fit, verdict: Verdict) -> Iterator[str]:
     """What the user should know before trusting the point that the variables now hold."""
     outcomes = job.fitter.outcomes
-    if verdict.status != "optimal" and attempt.ending in ("interrupted", "diverged"):
+    if verdict.status != "optimal" and attempt.ending in (Ending.CTRL_C, Ending.DIVERGED):
         yield verdict.message
     is_separable = False
     with suppress(KeyboardInterrupt), overtime(attempt.search):
@@ -120,7 +114,8 @@ def check(job: Job, attempt: Attempt) -> None:
     A solver that failed on every real support has not shown that zero is the best point.
     """
     best, rules = attempt.search.incumbent, attempt.search.rules
-    if not job.fitter.outcomes[Outcome.FAILED] or attempt.ending not in ("converged", "max_iter"):
+    has_tried = attempt.ending.is_converged or attempt.ending is Ending.MAX_ITER
+    if not (has_tried and job.fitter.outcomes[Outcome.FAILED]):
         return
     # With nothing to choose, one fit is the whole answer; else any but the empty one will do.
     least = rules.sparsity if rules.leave_no_choice(attempt.search.is_feasibility_problem) else 1

@@ -154,4 +154,4 @@ def solve(
         job = begin(objective, variable, constraints, choices, start, options)
         if not isinstance(job, Job):
             return unread(job)
-        return finish(job, job.solve(sparsity))
+        return finish(job, job.solve(sparsity))[0]

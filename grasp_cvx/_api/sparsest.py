@@ -63,4 +63,4 @@ def sparsest(
         job = begin(cp.Minimize(0), variable, constraints, choices, start, options)
         if not isinstance(job, Job):
             return unread(job)
-        return finish(job, job.solve(None))
+        return finish(job, job.solve(None))[0]

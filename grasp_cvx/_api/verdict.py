@@ -21,16 +21,25 @@ from grasp_cvx._api.user_problem import Violation
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import OPTIMAL
 from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._work import Ending
 from grasp_cvx.result import Result
 
+
+class Claim(NamedTuple):
+    status: str
+    message: str
+
+
 STOPS = {
-    "max_iter": "The search reached max_iter; raise it to go on.",
-    "time_limit": "The search reached time_limit; raise it to go on.",
-    "stopped": "The search was stopped by the callback.",
-    "interrupted": "The search was interrupted by Ctrl-C before it was done.",
-    "diverged": "The iterates blew up. Give a smaller step, or none, to have one found.",
+    Ending.MAX_ITER: Claim("max_iter", "The search reached max_iter; raise it to go on."),
+    Ending.TIME_LIMIT: Claim("time_limit", "The search reached time_limit; raise it to go on."),
+    Ending.CALLBACK: Claim("stopped", "The search was stopped by the callback."),
+    Ending.CTRL_C: Claim("stopped", "The search was interrupted by Ctrl-C before it was done."),
+    Ending.DIVERGED: Claim(
+        "stopped", "The iterates blew up. Give a smaller step, or none, to have one found."
+    ),
 }
-PUBLIC_STATUS = {"interrupted": "stopped", "diverged": "stopped"}
+PROVEN = Claim("optimal", "The value is proven to be within the gap of the best possible.")
 NO_POINT_YET = "No feasible point was found yet."
 DEFAULT_GAP = 1e-4  # within which mixed-integer solvers call a point optimal
 MAY_EXIST = "A better point may exist"
@@ -106,7 +115,7 @@ def _gap(search: Search, value: float, bound: float) -> float:
 
 def _without_point(job: Job, attempt: Attempt) -> Verdict:
     search = attempt.search
-    if attempt.ending == "unbounded":
+    if attempt.ending is Ending.UNBOUNDED:
         message = (
             f"The objective is unbounded {within(job, attempt)}. "
             "Add bounds, constraints or a penalty."
@@ -117,16 +126,13 @@ def _without_point(job: Job, attempt: Attempt) -> Verdict:
     return Verdict("no_feasible_support", np.inf, search.bound, np.inf, _why_no_point(job, attempt))
 
 
-def _claim(job: Job, attempt: Attempt, value: float, gap: float) -> tuple[str, str]:
+def _claim(job: Job, attempt: Attempt, value: float, gap: float) -> Claim:
     """The status and the message, for a point that has passed."""
     wanted = job.options.gap
     if wanted is not None and gap <= wanted:
-        status, message = (
-            "optimal",
-            "The value is proven to be within the gap of the best possible.",
-        )
+        status, message = PROVEN
     elif attempt.ending in STOPS:
-        status, message = PUBLIC_STATUS.get(attempt.ending, attempt.ending), STOPS[attempt.ending]
+        status, message = STOPS[attempt.ending]
     elif gap == 0:
         status, message = "converged", _why_best(attempt, value)
     else:
@@ -135,7 +141,7 @@ def _claim(job: Job, attempt: Attempt, value: float, gap: float) -> tuple[str, s
     failures = job.fitter.outcomes[Outcome.FAILED]
     if failures:
         message += f" {failures} restricted problems could not be solved and were skipped."
-    return status, message
+    return Claim(status, message)
 
 
 def cvxpy_status(result: Result, gap: float | None) -> str:
@@ -150,26 +156,26 @@ def cvxpy_status(result: Result, gap: float | None) -> str:
 
 
 def _why_best(attempt: Attempt, value: float) -> str:
-    """For a bound that has met the value."""
+    """The message for a bound that has met the value."""
     search = attempt.search
     if search.is_feasibility_problem:
         return "The point is feasible, and there is no objective to improve."
     if search.rules.leave_no_choice(prefers_fewer=False):
         return "The rules leave no support to choose, so this is one convex fit."
-    if search.gap_between(value, max(search.unlimited_bound, search.sign_bound)) == 0:
+    if value - max(search.unlimited_bound, search.sign_bound) <= search.tolerance:
         return "No limit binds: without any, the value would be no better."
     return "The value is proven to be the best possible."
 
 
 def _why_ended(job: Job, attempt: Attempt) -> str:
-    """For a gap that is still open."""
+    """The message for a gap that is still open."""
     search, variant = attempt.search, job.options.variant
     if search.is_exhausted:
         return "Every allowed support was tried, but not all fits could be certified."
     if search.has_only_fixed_costs:
         ending = "The search found no point with fewer nonzeros. "
         ending += "To prove that there is none, ask for gap=0."
-    elif variant == "refined" and search.agreeing_restarts:
+    elif attempt.ending is Ending.AGREED:
         ending = (
             f"The search ended early, as {search.agreeing_restarts} restarts came back to this "
             f"point. {MAY_EXIST}, but is unlikely to; to be sure, ask for a gap."
@@ -179,9 +185,8 @@ def _why_ended(job: Job, attempt: Attempt) -> str:
     elif variant == "forward":
         ending = f"Forward selection had no room or no gain left. {MAY_EXIST}."
     else:
-        ending = (
-            f"The iterates {'began to cycle' if search.has_cycled else 'settled'}. {MAY_EXIST}."
-        )
+        how = "began to cycle" if attempt.ending is Ending.CYCLED else "settled"
+        ending = f"The iterates {how}. {MAY_EXIST}."
     if attempt.unfinished:
         names = " and ".join(dict.fromkeys(attempt.unfinished))
         ending += f" The budget could not pay for all of {names}, so its guarantee may not hold."
@@ -208,9 +213,9 @@ def _why_no_point(job: Job, attempt: Attempt) -> str:
     search = attempt.search
     if search.rules.sparsity < 0:
         return why_too_many(job, attempt)
-    if attempt.is_interrupted:
-        return f"{STOPS[attempt.ending]} {NO_POINT_YET}"
+    if attempt.ending.is_interruption:
+        return f"{STOPS[attempt.ending].message} {NO_POINT_YET}"
     if search.incumbent is None and search.bound < np.inf:
         return f"The budget ran out within the first fit. {NO_POINT_YET} Raise effort."
     message = what_is_in_the_way(job, attempt)
-    return f"{message} {STOPS['max_iter']}" if attempt.ending == "max_iter" else message
+    return f"{message} {STOPS[attempt.ending].message}" if attempt.ending in STOPS else message

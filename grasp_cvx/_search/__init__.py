@@ -1,6 +1,7 @@
 """Choose supports. Nothing here knows of CVXPY: a search sees only `oracle.Oracle`.
 
     run            runs one search, and then any proof
+    path           runs the searches for many sparsities
     loop           divides the work among the `methods`, each a `method.Method`, within a `budget`
     variants       Algorithm 1 of the paper and its variants, which run by themselves
     proof          the tree of branch and bound, and the bounds for its nodes

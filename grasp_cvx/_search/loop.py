@@ -18,7 +18,7 @@ from grasp_cvx._search.budget import FULL_BUDGET, Budget, full_budget, merged_fi
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.shares import IN_PROOF, REWARD, share_of
 from grasp_cvx._search.state import Search
-from grasp_cvx._work import SECOND, OutOfWork
+from grasp_cvx._work import SECOND, Ending, OutOfWork
 
 MEMORY = 0.5  # of a method's part in them: what is left after each later gain
 LEAST_ALLOWANCE = 0.02 * SECOND  # for a step; or two fits on GraSP's merged support, if more
@@ -62,26 +62,26 @@ class Loop:
         head_start = full_budget(search) - FULL_BUDGET / 2
         self.accounts = [Account(method, self._first_allowance, head_start) for method in methods]
 
-    def run(self, effort: float, keeps_guarantees: bool) -> None:
+    def run(self, effort: float, keeps_guarantees: bool) -> Ending:
         """Take steps until the problem is solved or the budget is spent."""
         search = self.search
         budget = Budget(search, effort, [account.method for account in self.accounts])
-        while not (
-            search.is_solved or (budget.should_end and not self.unfinished(keeps_guarantees))
-        ):
-            if (account := self.next_account()) is None:
-                return
+        while not search.is_solved:
+            is_over = budget.should_end and not self.unfinished(keeps_guarantees)
+            if is_over or (account := self.next_account()) is None:
+                return Ending.AGREED if search.agreeing_restarts else Ending.SPENT
             began, is_first = search.work.done, account.is_first
             try:
                 with search.work.capped(budget.left):
                     has_gained = self.step(account)
             except OutOfWork:
-                return
+                return Ending.SPENT
             is_asked_proof = account.method.proves and search.settings.gap is not None
             if not is_asked_proof:
                 budget.charge(search.work.done - began, is_first, has_gained)
+        return Ending.SOLVED
 
-    def prove(self, gap: float) -> None:
+    def prove(self, gap: float) -> Ending:
         """Go on until this gap is met.
 
         A better point closes nodes, so all methods take part, unless the supports are few.
@@ -92,13 +92,14 @@ class Loop:
             self.accounts = provers
         while search.gap > gap and not search.is_solved:
             if not any(each.method.proves and each.method.applies() for each in provers):
-                return
+                break
             account = self.next_account()
             assert account is not None
             before = account.virtual_time
             self.step(account)
             if not account.method.proves:
                 account.virtual_time += (IN_PROOF - 1) * (account.virtual_time - before)
+        return Ending.SOLVED
 
     def unfinished(self, with_guarantees: bool) -> list[Method]:
         """The methods that a search should see to their end, and that are not there yet."""

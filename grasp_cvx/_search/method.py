@@ -9,11 +9,12 @@ class Method(ABC):
     """One way to find points, or to raise the bound.
 
     A method finds a point by calling `search.fit` on a support, which keeps the best one. Only
-    `applies` and `step` must be written; the attributes tell the loop how to treat the method.
-    It is *done* when it no longer applies. Whatever the attributes say, the budget caps it.
+    `step` must be written. The attributes tell the loop how to treat the method, and whatever they
+    say, the budget caps it.
     """
 
     name = "a method"  # as the result's message would call it
+    is_done = False  # it has no more steps to take
     goes_first = False  # it has a head start, and the search goes on until it is done
     is_guaranteed = False  # at an effort of 1 or more, the search goes on until it is done
     is_progressing = False  # its last step got somewhere, so the search has not stalled
@@ -27,9 +28,9 @@ class Method(ABC):
         """The work without a gain after which it may still be expected to find one."""
         return 0.0
 
-    @abstractmethod
     def applies(self) -> bool:
         """Whether it has a step to take now. This is asked before every step, so it is quick."""
+        return not self.is_done
 
     @abstractmethod
     def step(self) -> None:

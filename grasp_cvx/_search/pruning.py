@@ -92,4 +92,4 @@ def _swap_model(search: Search, fit: Fit, members: Indices) -> SwapModel | None:
     work += UPDATE * search.groups.sizes[members].sum() ** 3
     if work > max(search.oracle.fit_work(fit.columns) / 2, CHEAP):
         return None
-    return SwapModel(search, search.quadratic(fit, members, fit.columns), members, TIE_BREAK)
+    return SwapModel(search, fit, members, fit.columns, ridge=TIE_BREAK)

@@ -66,14 +66,20 @@ def fit_repaired(search: "Search", fit: Fit) -> Fit | None:
     return search.fit(rules.choices(np.flatnonzero(new), fit).tolist(), fit)
 
 
-def as_violation(search: "Search", fit: Fit) -> Fit:
-    """An infeasible fit, whose loss is one more than its violation of the logic.
+def within_logic(search: "Search", fit: Fit) -> Fit:
+    """The fit or, if it breaks the logic, the fit on a repaired support, which is offered.
 
-    So it ranks behind most that miss only a constraint. Its derivatives stay those of its own loss.
+    If the repair fails, the result is an infeasible fit whose loss is one more than the violation
+    of the logic, so that it ranks behind most that miss only a constraint. Its derivatives stay
+    those of its own loss.
     """
-    if not fit.usable:
-        return Fit(Outcome.FAILED, fit.columns, fit.coefficients)
-    if fit.outcome is Outcome.CUT_OFF:  # it has no multipliers
-        fit = search.oracle.fit(fit.columns, fit)
-    violation = search.rules.violation(search.groups.of(fit.columns))
-    return replace(fit, outcome=Outcome.INFEASIBLE, loss=1 + violation, error=0.0, fixed_cost=0.0)
+    if not search.rules.are_broken_by(fit):
+        return fit
+    failure = Fit(Outcome.FAILED, fit.columns, fit.coefficients)
+    if fit.usable:
+        finished = search.oracle.fit(fit.columns, fit) if fit.outcome is Outcome.CUT_OFF else fit
+        loss = 1 + search.rules.violation(search.groups.of(fit.columns))
+        failure = replace(finished, outcome=Outcome.INFEASIBLE, loss=loss, error=0, fixed_cost=0)
+    if search.incumbent is None or failure.beats(search.incumbent):
+        search.incumbent = failure
+    return fit_repaired(search, fit) or failure

@@ -200,6 +200,13 @@ class Rules:
         """Of the logic."""
         return self.logic.violation(self.groups_of(support)) if self.logic else 0.0
 
+    def are_broken_by(self, fit: Fit) -> bool:
+        """Only rules with logic can be, since the methods keep to all others by themselves."""
+        if not self.logic:
+            return False
+        groups = self.groups.of(fit.columns)
+        return self.violation(groups) > 0 or not self.allows(groups)
+
     def first_allowed(self, order: Iterable[int], most: float = np.inf) -> Support:
         """Go through these choices, and take each that the earlier ones leave room for."""
         taken: list[int] = []

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +16,18 @@ from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.oracle import Oracle, RelaxedBooleans
-from grasp_cvx._search.repair import as_violation, fit_repaired
+from grasp_cvx._search.repair import fit_repaired, within_logic
 from grasp_cvx._search.rules import Rules, Support
-from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO
-from grasp_cvx._types import Fit, Outcome, Quadratic
-from grasp_cvx._work import SECOND, Stop, Work
+from grasp_cvx._tolerances import NUMERICAL_ZERO
+from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._work import Ending, Stop, Work
 
 TIGHT_GAP = 1e-4  # once this is proven, a search could hardly do better
 FEW = 3  # groups: the least by which a support of unknown size is expected to grow
 
 
 class NotConvex(Exception):
-    """The objective is not convex on an allowed support; the argument is its columns."""
+    """The objective is not convex on an allowed support. The argument is its columns."""
 
 
 class IterationSets(NamedTuple):
@@ -37,16 +37,6 @@ class IterationSets(NamedTuple):
     T: Indices  # the merged support
     z: Floats | None = None  # the gradient, over all columns
     b: Fit | None = None  # the minimiser on T, before pruning
-
-
-class Observer(Protocol):
-    """Whoever follows a search: the history, the callback and the progress lines."""
-
-    def iteration(self, fit: Fit, step: IterationSets, again: bool) -> bool:
-        """Told of each iteration, and `again` of the last one in a proof. Says whether to stop."""
-
-    def progress(self, search: Search) -> None:
-        """Told before each fit."""
 
 
 @dataclass(frozen=True)
@@ -66,20 +56,23 @@ class Search:
     """What all methods of one search share. They ask it for fits, and it keeps the best point.
 
     Any method ends when `check_limits` raises `Stop`, which is tried before each new fit.
+
+    `on_iteration` is told of each iterate and its sets, and says whether to stop. A long proof
+    shows it the incumbent again, with no sets. `on_progress` is called before each fit.
     """
 
     oracle: Oracle
     rules: Rules
-    observer: Observer
-    cache: FitCache
     settings: Settings
     rng: np.random.Generator  # the one source of randomness
+    cache: FitCache = field(default_factory=FitCache)
+    on_iteration: Callable[[Fit, IterationSets | None], bool] = lambda fit, sets: False
+    on_progress: Callable[[Search], None] = lambda search: None
     relaxed_booleans: Callable[[], RelaxedBooleans] | None = None  # if they do more than switch
     incumbent: Fit | None = None  # the best of the points that obey the rules; may be infeasible
     is_exhausted: bool = False  # no support is left that could be better
     iterations: int = 0
     recorded: Fit | None = None  # the point of the last iteration
-    has_cycled: bool = False  # the paper's loop came back to an iterate before its last
     agreeing_restarts: int = 0  # how many came back to the incumbent, if that is enough to stop
     bound_solver: str | None = None  # the one that the bound rests on, if it is not certified
     cleanup: ExitStack = field(default_factory=ExitStack)  # ends the solvers that are paused
@@ -109,23 +102,11 @@ class Search:
         """Whether the objective is nothing but the costs of the nonzeros, as in `sparsest`."""
         return not self.oracle.has_objective and self.rules.has_fixed_costs
 
-    @property
-    def is_for_highs(self) -> bool:
-        """Whether the model is linear; or has logic, and is nearly so."""
-        has_logic = self.relaxed_booleans is not None
-        return self.oracle.is_linear or (has_logic and self.oracle.is_nearly_linear)
-
-    @property
-    def can_stack(self) -> bool:
-        """Whether supports of the expected size can have approximate fits."""
-        largest = self.expected_size(self.incumbent) * self.groups.largest
-        return self.oracle.can_stack(len(self.groups.free) + largest)
-
     # The value and the bound.
 
     @property
     def value(self) -> float:
-        """Of the incumbent; infinite until a feasible one is known."""
+        """The incumbent's value, which is infinite until a feasible point is known."""
         return np.inf if self.incumbent is None else self.incumbent.value
 
     @property
@@ -149,26 +130,15 @@ class Search:
             self.bound_solver = solver
         self._bound = max(self._bound, bound)
 
-    def rounded_up(self, bound: float) -> float:
-        """If only the nonzeros count, and each costs the same, all values are on a grid."""
-        costs = self.rules.fixed_costs
-        if not self.has_only_fixed_costs or np.ptp(costs) or not np.isfinite(bound):
-            return bound
-        count = (bound - self.sign_bound) / costs[0]
-        return self.sign_bound + costs[0] * float(np.ceil(count - CANCELED * (1 + abs(count))))
-
-    def gap_between(self, value: float, bound: float) -> float:
-        """Their distance, relative to the value; 0 within the incumbent's tolerance."""
-        distance = value - bound
+    @property
+    def gap(self) -> float:
+        """The distance from the value to the bound, relative to the value; 0 within `tolerance`."""
+        distance = self.value - self.bound
         if not distance < np.inf:
             return np.inf
         if distance <= self.tolerance:
             return 0.0
-        return distance / abs(value) if value else np.inf
-
-    @property
-    def gap(self) -> float:
-        return self.gap_between(self.value, self.bound)
+        return distance / abs(self.value) if self.value else np.inf
 
     @property
     def tolerance(self) -> float:
@@ -229,9 +199,6 @@ class Search:
             return self.fit(groups, near, needs_bound=needs_bound)
         return self._cached_fit(groups, False, near, np.inf, None if needs_bound else -np.inf)
 
-    def is_cached(self, support: Support) -> bool:
-        return (support, self.rules.has_min_sizes) in self.cache.fits
-
     def with_fixed_cost(self, fit: Fit) -> Fit:
         """The fit with the fixed costs of its groups, unless its loss is a violation."""
         if fit.tier > 0 or not (self.rules.has_fixed_costs or self.rules.forced_cost):
@@ -239,19 +206,19 @@ class Search:
         return replace(fit, fixed_cost=self.rules.fixed_cost(self.groups.of(fit.columns)))
 
     def fixed_costs_at(self, fit: Fit) -> Floats:
-        """Each group's, or zeros while the fit's loss is a violation."""
+        """Each group's fixed cost, or zeros while the fit's loss is a violation."""
         return self.rules.fixed_costs * (fit.tier == 0)
 
     def offer(self, fit: Fit) -> None:
         """Keep this point, which obeys the rules but for the logic, if it is the best so far."""
-        if self.breaks_logic(fit):
+        if self.rules.are_broken_by(fit):
             if self.incumbent is None or fit.beats(self.incumbent):
-                self.within_logic(fit)
+                within_logic(self, fit)
             return
         if fit.outcome is Outcome.NOT_CONVEX:
             raise NotConvex(fit.columns)
         if fit.outcome is Outcome.UNBOUNDED:
-            raise Stop("unbounded")
+            raise Stop(Ending.UNBOUNDED)
         best = self.incumbent
         if best is not None and fit.outcome in (Outcome.CUT_OFF, Outcome.TRIAL):
             return
@@ -262,29 +229,6 @@ class Search:
         ):
             self.incumbent, self.agreeing_restarts = fit, 0
 
-    def breaks_logic(self, fit: Fit) -> bool:
-        rules = self.rules
-        if not rules.logic:
-            return False
-        groups = self.groups.of(fit.columns)
-        return rules.violation(groups) > 0 or not rules.allows(groups)
-
-    def within_logic(self, fit: Fit) -> Fit:
-        """The fit; or, if it breaks the logic, that on a repaired support, which is offered.
-
-        If the repair fails, this is an infeasible fit whose loss is the logic's violation.
-        """
-        if not self.breaks_logic(fit):
-            return fit
-        failure = as_violation(self, fit)
-        if self.incumbent is None or failure.beats(self.incumbent):
-            self.incumbent = failure
-        return fit_repaired(self, fit) or failure
-
-    def quadratic(self, fit: Fit, members: Indices, pool: Indices | None) -> Quadratic:
-        """A quadratic model at the fit, on the columns of `pool` or on all."""
-        return self.oracle.quadratic(fit, self.groups.columns(members), pool, 1.0)
-
     def _cached_fit(
         self,
         support: Support,
@@ -293,7 +237,7 @@ class Search:
         cutoff: float,
         certify_below: float | None,
     ) -> Fit:
-        """From the cache, unless it is new, or less is known of it than is wanted now."""
+        """Look the fit up, unless it is new, or less is known of it than is wanted now."""
         key = support, has_min_sizes
         fit = self.cache.fits.get(key)
         cutoff -= self.rules.fixed_cost(support)
@@ -319,7 +263,8 @@ class Search:
 
     def used(self, fit: Fit) -> Indices:
         """The groups that have more than a numerical zero in the fit."""
-        labels, sizes = self.groups.labels[fit.columns], np.abs(fit.coefficients)
+        labels = self.groups.labels[fit.columns]
+        sizes = np.fmax(np.abs(fit.coefficients), 0)  # a start has NaN where it says nothing
         scaled = sizes * self.oracle.inverse_unit[fit.columns] * (labels != FREE)
         is_used = scaled > NUMERICAL_ZERO * scaled.max(initial=0)
         if self.rules.has_min_sizes:  # an entry of its minimum size is no zero, however small
@@ -328,12 +273,12 @@ class Search:
         return labels[is_used] if self.groups.singletons else np.unique(labels[is_used])
 
     def largest_first(self, fit: Fit) -> Indices:
-        """The same groups, by their scaled sizes."""
+        """The groups in use, in descending order of their scaled sizes."""
         used = self.used(fit)
         return used[ranked(self.scaled_sizes(fit)[used], len(used))]
 
     def support(self, fit: Fit) -> Support:
-        """The same groups as choices, with their signs; and any at zero that the logic needs."""
+        """The groups in use as choices, with their signs, and any at zero that the logic needs."""
         groups, logic = self.used(fit), self.rules.logic
         if logic.violation(groups):
             fitted = self.rules.groups_of(self.groups.of(fit.columns))
@@ -341,7 +286,7 @@ class Search:
         return frozenset(self.rules.choices(groups, fit).tolist())
 
     def expected_size(self, x: Fit | None) -> int:
-        """Of a good support: the sparsity, or a few more than `x` has if that is no guide."""
+        """The size of a good support: the sparsity or, if that is no guide, a few more than `x`."""
         sparsity = max(self.rules.sparsity, 0)
         is_unlimited = sparsity == self.groups.count and self.is_feasibility_problem
         if not (self.rules.has_fixed_costs or is_unlimited):
@@ -358,15 +303,16 @@ class Search:
         z: Floats | None = None,
         b: Fit | None = None,
     ) -> None:
-        """End an iteration at `fit`, and tell the observer. The sets are of groups or choices."""
-        fit = self.within_logic(fit)
+        """End an iteration at `fit`, and report it. The sets are of groups or choices."""
+        fit = within_logic(self, fit)
         self.offer(fit)
         self.iterations += 1
         self.recorded = fit
         Z, T = (np.unique(self.rules.groups_of(part)) for part in (candidates, merged))
-        step = IterationSets(self.groups.members(Z), self.groups.columns(T), z, b)
-        if self.observer.iteration(fit, step, again=False):
-            raise Stop("stopped")
+        if self.on_iteration(
+            fit, IterationSets(self.groups.members(Z), self.groups.columns(T), z, b)
+        ):
+            raise Stop(Ending.CALLBACK)
 
     def check_limits(self) -> None:
         """Raise `Stop` if the search is to end now."""
@@ -375,19 +321,14 @@ class Search:
             self.work.deadline = settings.deadline + GRACE
             return
         self.work.deadline = settings.deadline
-        self.observer.progress(self)
+        self.on_progress(self)
         if self.is_feasibility_problem and self.incumbent.feasible:
-            raise Stop("converged")
+            raise Stop(Ending.SOLVED)
         # A search for the fewest nonzeros applies `max_iter` to each size that it tries.
         if self.iterations >= settings.max_iter and not self.has_only_fixed_costs:
-            raise Stop("max_iter")
+            raise Stop(Ending.MAX_ITER)
         if time.perf_counter() > settings.deadline:
-            raise Stop("time_limit")
-
-    def check_time_for(self, work: float) -> None:
-        """Raise `Stop` now, rather than begin a step that cannot be cut and would end too late."""
-        if time.perf_counter() + work / SECOND > self.settings.deadline + GRACE:
-            raise Stop("time_limit")
+            raise Stop(Ending.TIME_LIMIT)
 
 
 def _falls_short(fit: Fit, cutoff: float, certify_below: float | None) -> bool:

@@ -18,18 +18,21 @@ These are the formulas of stepwise regression. For a group, `i` is a block of co
 by rank one, so the model follows a move without being built again.
 """
 
+import time
 from copy import copy
 
 import numpy as np
 from scipy.linalg.blas import dger
 
 from grasp_cvx._arrays import RIDGE, Floats, Indices, Mask, inverse
+from grasp_cvx._deadline import GRACE
 from grasp_cvx._search.groups import FREE
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import TINY
-from grasp_cvx._types import Quadratic
+from grasp_cvx._types import Fit
+from grasp_cvx._work import Ending, Stop
 
-PRODUCT = 1e-4  # the work for each multiplication in forming `K` and `R`
+PRODUCT = 1e-10  # the seconds for each multiplication in forming `K` and `R`
 LOCKED = 300  # times the loss's own curvature: a column with more is held by an equality
 HELD = 1e5  # times its own curvature: the penalty that holds a column at its only value
 COLLINEAR = 1e-10  # of the loss's curvature: what rounding leaves of a column that the members span
@@ -48,11 +51,28 @@ class SwapModel:
     """
 
     def __init__(
-        self, search: Search, model: Quadratic, members: Indices, ridge: float = 0.0
+        self,
+        search: Search,
+        fit: Fit,
+        members: Indices,
+        pool: Indices | None = None,
+        smoothing: float = 1.0,
+        ridge: float = 0.0,
     ) -> None:
-        """`ridge`, relative to each member's own curvature, draws the members towards zero."""
-        self.rules, self.model, own = search.rules, model, model.own
-        search.check_time_for(PRODUCT * len(own) ** 2 * (len(own) + len(model.columns)))
+        """The model at this fit, on the columns of `pool` or on all.
+
+        `ridge`, relative to each member's own curvature, draws the members towards zero.
+        """
+        self.rules = search.rules
+        self.model = model = search.oracle.quadratic(
+            fit, search.groups.columns(members), pool, smoothing
+        )
+        own = model.own
+        seconds = PRODUCT * len(own) ** 2 * (len(own) + len(model.columns))
+        if (
+            time.perf_counter() + seconds > search.settings.deadline + GRACE
+        ):  # it cannot be cut short
+            raise Stop(Ending.TIME_LIMIT)
         H = model.hessian(own)  # of shape (columns, own)
         shrinkage = ridge * model.loss_diagonal[own]
         K = inverse(H[own] + np.diag(model.barrier_hessian + shrinkage))

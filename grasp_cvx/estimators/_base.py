@@ -22,6 +22,7 @@ from grasp_cvx._api.report import finish, unread
 from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._arrays import Floats, Mask, Matrix
 from grasp_cvx._warnings import warn
+from grasp_cvx._work import Ending
 from grasp_cvx.estimators._data import (
     Data,
     feature_groups,
@@ -138,7 +139,8 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
             if isinstance(job, Job):
                 attempt = job.solve(sparsity)
                 pass_on_ctrl_c([attempt])
-                result, is_late = finish(job, attempt), attempt.ending == "time_limit"
+                (result,) = finish(job, attempt)
+                is_late = attempt.ending is Ending.TIME_LIMIT
             else:
                 result, is_late = unread(job), True
         w = None if result.x is None else model.coefficients(result.x)
@@ -185,7 +187,7 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
 
 def pass_on_ctrl_c(attempts: Iterable[Attempt]) -> None:
     """A search survives Ctrl-C. A fit must not, or `cross_validate` would score it and go on."""
-    if any(attempt.ending == "interrupted" for attempt in attempts):
+    if any(attempt.ending is Ending.CTRL_C for attempt in attempts):
         raise KeyboardInterrupt
 
 

@@ -17,13 +17,13 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from grasp_cvx._api.arguments import sparsities
 from grasp_cvx._api.job import Job, guarded
-from grasp_cvx._api.path import quick_path
 from grasp_cvx._api.report import check
 from grasp_cvx._api.verdict import judge
 from grasp_cvx._arrays import Floats
 from grasp_cvx._deadline import GRACE
 from grasp_cvx._tolerances import TARGET
 from grasp_cvx._warnings import warn
+from grasp_cvx._work import Ending
 from grasp_cvx.estimators._base import SparseLinearModel, pass_on_ctrl_c
 from grasp_cvx.estimators._data import Data
 from grasp_cvx.estimators._routing import Metadata, on_rows, routed, router_for
@@ -145,12 +145,12 @@ class Tuned(SparseLinearModel):
             job = self._job(model, data, deadline, None)
             if not isinstance(job, Job):
                 return
-            entries = quick_path(job, sizes)
+            entries = list(job.solve_path(sizes, is_quick=True).values())
             check(job, entries[-1])
         pass_on_ctrl_c(entries)
-        if all(entry.ending == "time_limit" and entry.point is None for entry in entries):
+        if all(entry.ending is Ending.TIME_LIMIT and entry.point is None for entry in entries):
             return
-        if len(sizes) > 1 and entries[-2].ending == "time_limit":
+        if len(sizes) > 1 and entries[-2].ending is Ending.TIME_LIMIT:
             warn("time_limit ended a path before its largest sparsity. Raise it, or try fewer.")
         for entry in entries:
             point = entry.point

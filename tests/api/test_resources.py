@@ -58,7 +58,7 @@ def test_ecos_gets_only_the_steps_that_there_is_time_for():
     problem = cp.Problem(cp.Minimize(cp.norm1(A @ cp.Variable(20) - y)))
     compiled, work = solvers.compile_for(problem, "ECOS", {}), Work()
     work.deadline = time.perf_counter() + 1e6
-    with pytest.raises(Stop, match="time_limit"):
+    with pytest.raises(Stop, match="TIME_LIMIT"):
         solvers.run_solver(compiled, "ECOS", {}, work, step_work=1e6 * SECOND)
 
 

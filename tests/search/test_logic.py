@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
+from grasp_cvx._fit import fitter
 from grasp_cvx._model.model import Model
 from grasp_cvx._search.logic import Logic
 from grasp_cvx._search.methods.local import moves
 from grasp_cvx._search.proof import choice
-from grasp_cvx._search.state import Search
 from grasp_cvx._types import Limits
 
 PATTERNS = np.array(list(product([False, True], repeat=6)))
@@ -102,7 +102,7 @@ def test_tight_slacks_are_missed():
 
 
 def test_tangents_are_missed():
-    assert_missed(patch.object(Search, "is_for_highs", False), generators)
+    assert_missed(patch.object(fitter, "is_nearly_linear", return_value=False), generators)
 
 
 def test_the_relaxed_booleans_are_missed():

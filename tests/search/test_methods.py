@@ -8,11 +8,11 @@ import pytest
 from helpers import assert_missed, normal, regression
 
 from grasp_cvx import count_nonzero, solve, sparsest
+from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._search import run
 from grasp_cvx._search.methods.default import default_methods
 from grasp_cvx._search.methods.local import moves
 from grasp_cvx._search.methods.local.restart import Restarts
-from grasp_cvx._search.state import Search
 
 
 def one_iteration(seed):
@@ -159,7 +159,7 @@ def test_every_method_has_such_a_test():
         return default_methods(*arguments)
 
     with patch.object(run, "default_methods", noted):
-        one_iteration(0), decaying(0)
+        one_iteration(0), decaying(0), drifted(0)
     assert names == MISSED_ON.keys()
 
 
@@ -168,7 +168,7 @@ def test_pair_moves_are_missed():
 
 
 def test_stacked_fits_are_missed():
-    assert_missed(patch.object(Search, "can_stack", False), median)
+    assert_missed(patch.object(Fitter, "can_stack", return_value=False), median)
 
 
 def test_an_easy_model_ends_early_and_a_hard_one_does_not():

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from grasp_cvx._api.arguments import Options
 from grasp_cvx._api.begin import begin
-from grasp_cvx._api.path import quick_path
 from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, model_at
 
@@ -41,6 +40,8 @@ def test_a_quick_path_keeps_one_model_and_fits_each_size_once():
     choices, options = (None, None, (), None), Options("refined", None)
     job = begin(cp.sum_squares(A @ x - b), x, (), choices, None, options)
     with np.errstate(all="ignore"):
-        values = [entry.point.value for entry in quick_path(job, [1, 2, 3, 4, 5])]
+        values = [
+            run.point.value for run in job.solve_path([1, 2, 3, 4, 5], is_quick=True).values()
+        ]
     assert values == pytest.approx([best_subset(A, b, s) for s in range(1, 6)])
     assert job.fitter.outcomes.total() == 6  # with the one at zero

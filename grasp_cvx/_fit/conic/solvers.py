@@ -13,7 +13,7 @@ from cvxpy.reductions.solution import Solution, failure_solution
 
 from grasp_cvx._fit.work import STEPS
 from grasp_cvx._highs import on_own_thread
-from grasp_cvx._work import SECOND, OutOfWork, Stop, Work
+from grasp_cvx._work import SECOND, Ending, OutOfWork, Stop, Work
 
 FALLBACK_ORDER = ("CLARABEL", "ECOS", "SCS")
 
@@ -110,7 +110,7 @@ def run_solver(
         defaults = {key: value for key, value in defaults.items() if key not in nested}
         solution = _capped(compiled, solver, defaults | deepcopy(options), work, step_work)
         if solution.status != cp.OPTIMAL and is_short:
-            raise Stop("time_limit")
+            raise Stop(Ending.TIME_LIMIT)
         if solution.status not in (cp.USER_LIMIT, cp.SOLVER_ERROR):
             break
     return solution

@@ -1,6 +1,7 @@
 """The library's own branch and bound, as a method."""
 
 from grasp_cvx._search.methods.prover import Prover
+from grasp_cvx._search.methods.shares import is_for_highs
 from grasp_cvx._search.proof.continuous import Continuous
 from grasp_cvx._search.proof.tree import Tree
 from grasp_cvx._search.state import TIGHT_GAP, Search
@@ -23,9 +24,6 @@ class BranchAndBound(Prover):
         self.is_guaranteed = search.rules.has_few_supports
         self.is_done = not (search.oracle.is_convex or self.is_guaranteed)
         self._tree: Tree | None = None
-
-    def applies(self) -> bool:
-        return not self.is_done
 
     @property
     def goes_first(self) -> bool:  # type: ignore[override]
@@ -55,7 +53,7 @@ class BranchAndBound(Prover):
         has_quick_nodes = (
             search.oracle.is_small_quadratic_program and search.rules.has_binding_logic
         )
-        return LONG_TRIAL if (is_diving or has_quick_nodes) and not search.is_for_highs else TRIAL
+        return LONG_TRIAL if (is_diving or has_quick_nodes) and not is_for_highs(search) else TRIAL
 
     def patience(self) -> float:
         return 3 * self._trial if self.applies() and self._is_on_trial else 0.0

@@ -21,27 +21,20 @@ from grasp_cvx._types import Fit
 
 def default_methods(search: Search, start: Fit | None, warm: Fit | None) -> list[Method]:
     """GraSP runs from `start`, and from `warm` or else from zero."""
-    first: list[Method] = [Grasp(search, x) for x in (warm, start) if x is not None]
-    linear = LinearModel(search)
-    tree = BranchAndBound(search)
-    last = [tree, Contradiction(search, linear), Neighborhoods(search, linear)]
-    whole = WholeModel(search, linear)
+    grasps = [Grasp(search, x) for x in (warm, start) if x is not None]
     baselines = [ForwardSelection(search), Unlimited(search)]
-    if (
-        search.has_only_fixed_costs and not search.rules.logic
-    ):  # the loss is flat, so local moves need a search of their own
-        return [*first, Reweighting(search), OneFewer(search), *baselines, *last, whole]
+    tree = BranchAndBound(search)
+    linear = LinearModel(search)
+    whole = WholeModel(search, linear)
+    last = [tree, Contradiction(search, linear), Neighborhoods(search, linear)]
+    if search.has_only_fixed_costs and not search.rules.logic:
+        # The loss is flat, so local moves need a search of their own.
+        return [*grasps, Reweighting(search), OneFewer(search), *baselines, *last, whole]
+    first: list[Method] = [*grasps]
     if warm is None:
         first.append(Grasp(search, None))
+    elif search.settings.is_resumed:
+        first.insert(0, Descent(grasps[0], has_swaps=not tree.goes_first))
     local = LocalSearch(search)
-    return [
-        *first,
-        Descent(search, is_wanted=search.settings.is_resumed and not tree.goes_first),
-        whole,
-        Fill(search),
-        local,
-        StandIn(search, local),
-        *baselines,
-        Reweighting(search),
-        *last,
-    ]
+    stand_in = StandIn(search, local)
+    return [*first, whole, Fill(search), local, stand_in, *baselines, Reweighting(search), *last]

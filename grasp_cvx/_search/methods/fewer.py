@@ -17,11 +17,11 @@ from grasp_cvx._search.methods.local.search import LocalSearch
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._search.variants.choice import run_variant
 from grasp_cvx._types import Fit
-from grasp_cvx._work import Stop
+from grasp_cvx._work import Ending, Stop
 
 
 class OneFewer(Method):
-    """It is also the inner search's observer, and passes on the iterations that are infeasible."""
+    """Each step is one of the inner search."""
 
     name = "GraSP"
 
@@ -42,20 +42,18 @@ class OneFewer(Method):
         try:
             self.is_progressing = self._inner_step(loop)
         except Stop as stop:
-            if stop.args[0] != "converged":
+            if stop.args[0] is not Ending.SOLVED:
                 raise
         finally:
             self._pass_on(loop.search.incumbent)
         self.goes_first = loop.search.value < np.inf or bool(loop.unfinished(False))
 
-    def iteration(self, fit: Fit, step: IterationSets, again: bool) -> bool:
+    def _on_iteration(self, fit: Fit, sets: IterationSets | None) -> bool:
+        """Pass on the infeasible iterates. The outer loop records the feasible ones."""
         if fit.feasible:
             return False
         self.search.recorded = self.search.recorded or fit
-        return self.search.observer.iteration(fit, step, again)
-
-    def progress(self, search: Search) -> None:
-        self.search.observer.progress(self.search)
+        return self.search.on_iteration(fit, sets)
 
     def _next_size(self) -> int:
         search, x = self.search, self.search.incumbent
@@ -66,10 +64,11 @@ class OneFewer(Method):
     def _new_loop(self) -> Loop:
         outer = self.search
         rules = replace(outer.rules.without_fixed_costs(), sparsity=self._next_size())
-        inner = Search(outer.oracle, rules, self, self._cache, outer.settings, outer.rng)
-        start = outer.incumbent if outer.value < np.inf else None
-        self._start = start
-        return Loop(inner, [Grasp(inner, start), LocalSearch(inner)])
+        inner = Search(
+            outer.oracle, rules, outer.settings, outer.rng, self._cache, self._on_iteration
+        )
+        self._start = outer.incumbent if outer.value < np.inf else None
+        return Loop(inner, [Grasp(inner, self._start), LocalSearch(inner)])
 
     def _inner_step(self, loop: Loop) -> bool:
         inner = loop.search

@@ -72,7 +72,7 @@ def _add_one(search: Search, x: Fit) -> bool:
 
 def _locked_groups(search: Search, x: Fit, members: Indices) -> Indices:
     """The candidates that an equality does not let enter alone."""
-    model = SwapModel(search, search.quadratic(x, members, None), members)
+    model = SwapModel(search, x, members)
     return model.labels[model.is_candidate & model.is_locked]
 
 

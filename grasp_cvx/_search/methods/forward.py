@@ -20,11 +20,7 @@ class ForwardSelection(Method):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self.goes_first = search.has_only_fixed_costs
-        self.is_done = False
         self._idle = 0
-
-    def applies(self) -> bool:
-        return not self.is_done
 
     def step(self) -> None:
         search = self.search

@@ -3,10 +3,6 @@
 The directions are the steepest in each column's own unit, and `pruning.py` has the last step.
 """
 
-from dataclasses import replace
-
-import numpy as np
-
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.pruning import prune
 from grasp_cvx._search.rules import Support
@@ -29,17 +25,10 @@ class Grasp(Method):
         super().__init__(search)
         self.start = start
         self.x: Fit | None = None  # the estimate, which obeys the rules
-        self.is_done = False
         self._total_gain = self._total_work = 0.0
-
-    def applies(self) -> bool:
-        return not self.is_done
 
     def step(self) -> None:
         search, began = self.search, self.search.work.done
-        if self.x is None and (resumed := self._resumed()) is not None:
-            self.x, self.goes_first = resumed, False  # a few swaps go first, as they cost less
-            return
         if self.x is None:
             self.x = self._first_estimate()
         x = self.x
@@ -57,22 +46,12 @@ class Grasp(Method):
             merged = search.groups.of(b.columns)
             search.record(pruned if pruned.beats(x) else x, merged - self._members(x), merged)
 
-    def _resumed(self) -> Fit | None:
-        """The fit on the support of the last answer, if that still obeys the rules."""
-        search, start = self.search, self.start
-        if start is None or not search.settings.is_resumed:
-            return None
-        support = search.support(replace(start, coefficients=np.nan_to_num(start.coefficients)))
-        fit = search.fit(support, start) if support and search.rules.allows(support) else None
-        return fit if fit is search.incumbent and search.value < np.inf else None
-
     def _first_estimate(self) -> Fit:
         """The start, cut down to the size of a merged support and then pruned."""
         search, start = self.search, self.start
         if start is None:
             return first_fit(search)
-        known = replace(start, coefficients=np.nan_to_num(start.coefficients))
-        order = search.largest_first(known)
+        order = search.largest_first(start)
         x = prune(search, search.fit_merged(order[: 3 * search.rules.sparsity].tolist(), start))
         if not x.usable:
             x = search.fit(search.rules.first_allowed(search.rules.choices(order, start)), start)

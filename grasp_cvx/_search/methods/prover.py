@@ -14,8 +14,8 @@ from bisect import bisect_right
 import numpy as np
 
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.state import IterationSets, Search
-from grasp_cvx._work import SECOND, Stop
+from grasp_cvx._search.state import Search
+from grasp_cvx._work import SECOND, Ending, Stop
 
 HORIZON = 4 * SECOND
 
@@ -64,6 +64,5 @@ class Prover(Method):
         search = self.search
         if search.settings.gap is None or search.incumbent is None or not self.applies():
             return
-        nothing = np.zeros(0, np.intp)
-        if search.observer.iteration(search.incumbent, IterationSets(nothing, nothing), again=True):
-            raise Stop("stopped")
+        if search.on_iteration(search.incumbent, None):
+            raise Stop(Ending.CALLBACK)

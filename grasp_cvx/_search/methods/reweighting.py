@@ -30,16 +30,12 @@ class Reweighting(Method):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self.l1 = L1Relaxation(search)
-        self.is_done = False
         self.goes_first = search.has_only_fixed_costs
         self._points: list[Relaxed] = []
         self._settling = 0  # rounds at fixed prices so far
         self._is_over = False  # but for the offer
         self._ignores_objective = not search.oracle.has_objective
         self._price_alone = 1.0  # of each group, while it does
-
-    def applies(self) -> bool:
-        return not self.is_done
 
     @property
     def is_urgent(self) -> bool:  # type: ignore[override]

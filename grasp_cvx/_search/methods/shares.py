@@ -62,7 +62,19 @@ def share_of(method: Method) -> float:
     return max(share, BEHIND) if method.proves and search.settings.gap is not None else share
 
 
+def can_stack(search: Search) -> bool:
+    """Whether supports of the expected size can have approximate fits."""
+    largest = search.expected_size(search.incumbent) * search.groups.largest
+    return search.oracle.can_stack(len(search.groups.free) + largest)
+
+
+def is_for_highs(search: Search) -> bool:
+    """Whether the model is linear, or has logic and is nearly so."""
+    has_logic = search.relaxed_booleans is not None
+    return search.oracle.is_linear or (has_logic and search.oracle.is_nearly_linear)
+
+
 def suits_highs(search: Search) -> bool:
-    """Whether its cuts and dives are likely to do better than swaps."""
-    has_slow_swaps = not (search.oracle.is_dense or (search.can_stack and not search.rules.logic))
-    return search.is_for_highs and (has_slow_swaps or search.gap < SMALL_GAP)
+    """Whether the cuts and dives of HiGHS are likely to do better than swaps."""
+    has_slow_swaps = not (search.oracle.is_dense or (can_stack(search) and not search.rules.logic))
+    return is_for_highs(search) and (has_slow_swaps or search.gap < SMALL_GAP)

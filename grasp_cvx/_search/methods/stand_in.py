@@ -6,15 +6,13 @@ values say nothing of the true ones, so it never gives a bound.
 
 from math import inf
 
-from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.local.search import LocalSearch
 from grasp_cvx._search.methods.shares import suits_highs
 from grasp_cvx._search.rules import Support
-from grasp_cvx._search.state import IterationSets, Search
-from grasp_cvx._types import Fit
+from grasp_cvx._search.state import Search
 
 MOST_COLUMNS = 100_000  # with more, the memory of a second search matters
 FIRST_FITS = 3  # after these, it has only its usual share of the work
@@ -23,7 +21,7 @@ ROUNDS_PER_FIT = 3  # of the inner search; a true fit takes about as long as one
 
 
 class StandIn(Method):
-    """Its steps are those of an inner search, whose observer it is.
+    """Its steps are those of an inner search.
 
     The true local search starts some of its rounds from the fits.
     """
@@ -36,10 +34,10 @@ class StandIn(Method):
         self._inner: tuple[Loop, LocalSearch] | None = None
         self._found: dict[Support, float] = {}  # with their inner values; infinite once fitted
         self._fits = 0
-        self._is_done = not search.oracle.has_kinks or len(search.groups.labels) > MOST_COLUMNS
+        self.is_done = not search.oracle.has_kinks or len(search.groups.labels) > MOST_COLUMNS
 
     def applies(self) -> bool:
-        return not self._is_done and self.search.value < inf
+        return not self.is_done and self.search.value < inf
 
     @property
     def is_urgent(self) -> bool:  # type: ignore[override]
@@ -63,7 +61,7 @@ class StandIn(Method):
             self._fit_best_found(inner.value)
             self._fits += 1
         elif inner.agreeing_restarts or (account := loop.next_account()) is None:
-            self._is_done, self._inner = True, None
+            self.is_done, self._inner = True, None
         else:
             loop.step(account)
 
@@ -82,12 +80,6 @@ class StandIn(Method):
         outer = self.search
         assert outer.incumbent is not None
         oracle = outer.oracle.stand_in(outer.incumbent)
-        inner = Search(oracle, outer.rules, self, FitCache(), outer.settings, outer.rng)
+        inner = Search(oracle, outer.rules, outer.settings, outer.rng)
         local = LocalSearch(inner)
         return Loop(inner, [Grasp(inner, outer.incumbent), local]), local
-
-    def iteration(self, fit: Fit, step: IterationSets, again: bool) -> bool:
-        return False
-
-    def progress(self, search: Search) -> None:
-        self.search.observer.progress(self.search)

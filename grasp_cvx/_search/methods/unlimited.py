@@ -28,9 +28,6 @@ class Unlimited(Method):
         self.progress = search.cache.unlimited
         self.is_done = not search.oracle.is_convex
 
-    def applies(self) -> bool:
-        return not self.is_done
-
     def step(self) -> None:
         search, began = self.search, self.search.work.done
         fit = self.progress.fit or self._first_fit()

@@ -7,6 +7,8 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask
 from grasp_cvx._search.rules import Support
+from grasp_cvx._search.state import Search
+from grasp_cvx._tolerances import CANCELED
 
 
 class Completions(NamedTuple):
@@ -38,3 +40,12 @@ class Relaxation(Protocol):
 
         Bounds and `cutoff` leave out the fixed costs of `chosen`.
         """
+
+
+def rounded_up(search: Search, bound: float) -> float:
+    """If only the nonzeros count, and each costs the same, all values are on a grid."""
+    costs = search.rules.fixed_costs
+    if not search.has_only_fixed_costs or np.ptp(costs) or not np.isfinite(bound):
+        return bound
+    count = (bound - search.sign_bound) / costs[0]
+    return search.sign_bound + costs[0] * float(np.ceil(count - CANCELED * (1 + abs(count))))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from grasp_cvx._arrays import Mask
-from grasp_cvx._search.proof.bound import Bound, Completions
+from grasp_cvx._search.proof.bound import Bound, Completions, rounded_up
 from grasp_cvx._search.proof.choice import relaxation_for, small_program
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
@@ -102,7 +102,7 @@ class Tree:
         found = self.relaxation.bound(node.chosen, is_open, node.parent, self.cutoff - fixed_cost)
         if found.support is not None and self.search.may_pay(found.support):
             self._try(found.support)
-        bound = max(self.search.rounded_up(found.value + fixed_cost), node.bound)
+        bound = max(rounded_up(self.search, found.value + fixed_cost), node.bound)
         if self._closes(bound):
             return
         if found.completions is not None:

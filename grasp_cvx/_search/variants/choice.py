@@ -11,30 +11,30 @@ from grasp_cvx._search.state import Search
 from grasp_cvx._search.variants.grasp import grasp, largest_allowed
 from grasp_cvx._search.variants.steps import OneStep
 from grasp_cvx._types import Fit
+from grasp_cvx._work import Ending
 
 VARIANTS = ("refined", "standard", "debiased", "newton", "gradient", "forward")
 
 
-def run_variant(search: Search, start: Fit | None) -> None:
+def run_variant(search: Search, start: Fit | None) -> Ending:
     variant = search.settings.variant
     x = None if start is None else _first_estimate(search, start)
     if x is None or not x.usable:
         x = first_fit(search)
     if not x.usable:
-        return
+        return Ending.SETTLED
     if variant == "forward":
-        _forward(search, x)
-    elif variant in ("newton", "gradient"):
-        grasp(search, x, OneStep(variant == "newton", search.settings.step))
-    else:
-        grasp(search, x, debias=variant == "debiased")
+        return _forward(search, x)
+    if variant in ("newton", "gradient"):
+        return grasp(search, x, OneStep(variant == "newton", search.settings.step))
+    return grasp(search, x, debias=variant == "debiased")
 
 
 def _first_estimate(search: Search, start: Fit) -> Fit:
     """The user's start, cut down to a support that the variant can use."""
-    known = replace(start, coefficients=np.nan_to_num(start.coefficients))
     if search.settings.variant == "forward":
-        return search.fit(search.rules.first_allowed(search.largest_first(known)), start)
+        return search.fit(search.rules.first_allowed(search.largest_first(start)), start)
+    known = replace(start, coefficients=np.nan_to_num(start.coefficients))
     support = largest_allowed(search, known)
     columns = search.groups.columns(support)
     x = search.oracle.evaluate(columns, start.on(columns))
@@ -44,7 +44,7 @@ def _first_estimate(search: Search, start: Fit) -> Fit:
     return x
 
 
-def _forward(search: Search, x: Fit) -> None:
+def _forward(search: Search, x: Fit) -> Ending:
     """Each addition is an iteration."""
     selection = ForwardSelection(search)
     while (grown := selection.add_to(x)) is not None:
@@ -52,3 +52,4 @@ def _forward(search: Search, x: Fit) -> None:
         added = merged - search.groups.of(x.columns)
         search.record(grown, added, merged, descent(search, x), grown)
         x = grown
+    return Ending.SETTLED

@@ -15,6 +15,7 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import descent
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._work import Ending
 
 # Step 4: given x and T, find b.
 Minimize: TypeAlias = Callable[[Search, Fit, Support], Fit]
@@ -26,7 +27,7 @@ def minimize(search: Search, x: Fit, T: Support) -> Fit:
     return search.fit_merged(T, near=x)
 
 
-def grasp(search: Search, x: Fit, minimize: Minimize = minimize, debias: bool = False) -> None:
+def grasp(search: Search, x: Fit, minimize: Minimize = minimize, debias: bool = False) -> Ending:
     """Iterate from `x` until an estimate comes round again. `search` keeps the best one."""
     s = search.rules.sparsity
     width = 2 * s
@@ -45,9 +46,9 @@ def grasp(search: Search, x: Fit, minimize: Minimize = minimize, debias: bool = 
         x, width = pruned, 2 * s
         search.record(x, Z, T, z, b)
         if any(same(x, other) for other in earlier):  # a fixed point, or a cycle
-            search.has_cycled = not same(x, earlier[-1])
-            return
+            return Ending.SETTLED if same(x, earlier[-1]) else Ending.CYCLED
         earlier.append(x)
+    return Ending.SETTLED
 
 
 def top(search: Search, vector: Floats, count: int, at: Rows = ALL) -> Indices:

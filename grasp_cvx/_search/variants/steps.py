@@ -9,7 +9,7 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.variants.grasp import prune
 from grasp_cvx._types import Fit, Outcome
-from grasp_cvx._work import Stop
+from grasp_cvx._work import Ending, Stop
 
 HALVINGS = 30
 BLOWN_UP = 1e100  # an entry whose square is still a number
@@ -38,7 +38,7 @@ class OneStep:
         for _ in range(HALVINGS):
             values = x.on(columns) - kappa * direction
             if not np.abs(values).max(initial=0) < BLOWN_UP:
-                raise Stop("diverged")
+                raise Stop(Ending.DIVERGED)
             values = values.clip(search.rules.lower[columns], search.rules.upper[columns])
             b = Fit(Outcome.FEASIBLE, columns, values)  # step 5 needs the point alone
             if self.kappa or prune(search, b, debias=False).value < x.value:

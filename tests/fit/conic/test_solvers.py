@@ -122,7 +122,7 @@ def test_the_time_limit_reaches_into_a_solve(solver):
     )
     work = Work()
     work.deadline = 0.0
-    with pytest.raises(Stop, match="time_limit"):
+    with pytest.raises(Stop, match="TIME_LIMIT"):
         solvers.run_solver(solvers.compile_for(problem, solver, {}), solver, {}, work, 1.0)
 
 

@@ -9,5 +9,4 @@ pool          the few candidates that moves are usually ranked among
 walk          one round: steps, until they stop gaining. Its kinds differ in how a move is valued:
 updated_walk  by rank-one updates of a quadratic model
 fitted_walk   by a stack of approximate fits, or by ordinary fits
-growth        one walk through all the sparsities of a path
 """

@@ -79,7 +79,7 @@ class ExactWalk(FittedWalk):
             if found is not None and (trials_left <= 0 or found.rank <= predicted):
                 break
             support = move.applied_to(self.support)
-            trials_left -= not search.is_cached(support)
+            trials_left -= (support, search.rules.has_min_sizes) not in search.cache.fits
             fit = search.fit(support, x, cutoff=search.value)
             if not fit.usable or search.support(fit) == self.support:  # what entered stayed at zero
                 self.tabu.forbid(move.entering)

@@ -48,7 +48,9 @@ class Pool:
                 or found.model.columns is self._columns
             ):
                 return found
-        return self._model_on(self._columns, x, support, smoothing)
+        return SwapModel(
+            self.search, x, self.search.rules.groups_of(support), self._columns, smoothing
+        )
 
     def _serves(self, x: Fit) -> bool:
         """Whether the pool has not expired, and holds all columns of `x`."""
@@ -57,7 +59,9 @@ class Pool:
     def _with_new_pool(self, x: Fit, support: Support, smoothing: float) -> Moves:
         """Choose the pool by ranking all moves, or by the gradient if that is too much work."""
         search, oracle, began = self.search, self.oracle, self.oracle.work.done
-        own, size, self._chosen_at = self._own(support), SIZE + 2 * len(support), x
+        own = search.groups.columns(search.rules.groups_of(support))
+        size = SIZE + 2 * len(support)
+        self._chosen_at = x
         work_for_all = oracle.quadratic_work(own, None)
         has_few_swaps = len(self._is_in_pool) * len(own) <= MOST_SWAPS
         if has_few_swaps or work_for_all <= MOST_RANKING_WORK:
@@ -80,14 +84,8 @@ class Pool:
 
     def _among(self, pool: Indices | None, x: Fit, support: Support, smoothing: float) -> Moves:
         """The moves that stay within these columns; with None, all moves."""
-        model = self._model_on(pool, x, support, smoothing)
+        model = SwapModel(self.search, x, self.search.rules.groups_of(support), pool, smoothing)
         return Moves(self.search, model, sorted(support), self.search.fixed_costs_at(x))
-
-    def _model_on(
-        self, pool: Indices | None, x: Fit, support: Support, smoothing: float
-    ) -> SwapModel:
-        quadratic = self.oracle.quadratic(x, self._own(support), pool, smoothing)
-        return SwapModel(self.search, quadratic, self.search.rules.groups_of(support))
 
     def _choose(self, x: Fit, promising: Indices, own: Indices) -> None:
         """The members of `x` and of the best point, and as many of these groups as work allows."""
@@ -101,9 +99,6 @@ class Pool:
             promising = promising[: len(promising) // 2]
         self._is_in_pool[:] = False
         self._is_in_pool[self._columns] = True
-
-    def _own(self, support: Support) -> Indices:
-        return self.search.groups.columns(self.search.rules.groups_of(support))
 
 
 def _best_for_each_place(changes: Floats, count: int) -> Indices:

@@ -10,6 +10,7 @@ more weakly, a round that begins at the incumbent and returns to it.
 import numpy as np
 
 from grasp_cvx._search.pruning import prune
+from grasp_cvx._search.repair import within_logic
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import steepest
 from grasp_cvx._search.state import Search
@@ -68,7 +69,7 @@ class Restarts:
             return self.rebase(x)
         order = rules.signed(search.rng.permutation(rules.groups.count), np.ones(1))
         size = len(search.support(x)) if rules.more_may_hurt else rules.sparsity
-        fit = search.within_logic(search.fit(rules.first_allowed(order, max(size, 1)), x))
+        fit = within_logic(search, search.fit(rules.first_allowed(order, max(size, 1)), x))
         self._is_fresh = fit.tier <= x.tier
         self.rebase(fit if self._is_fresh else x)
 

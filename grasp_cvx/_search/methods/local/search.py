@@ -13,7 +13,8 @@ from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.restart import Restarts
 from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, is_close, is_exact, model_at
 from grasp_cvx._search.methods.local.walk import Walk
-from grasp_cvx._search.methods.shares import EXACT, UPDATES, UPDATES_IF_CLOSE
+from grasp_cvx._search.methods.shares import EXACT, UPDATES, UPDATES_IF_CLOSE, can_stack
+from grasp_cvx._search.repair import within_logic
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
@@ -63,7 +64,7 @@ class LocalSearch(Method):
         search = self.search
         if search.agreeing_restarts:
             return self._work_to_agree
-        if search.oracle.has_slacks or (search.oracle.has_kinks and search.can_stack):
+        if search.oracle.has_slacks or (search.oracle.has_kinks and can_stack(search)):
             swaps = search.groups.count * search.expected_size(search.incumbent)
             return FULL_BUDGET * min(swaps / MANY_SWAPS, 1) ** 2
         rounds = self.restarts.rounds if self.restarts else 0
@@ -88,7 +89,7 @@ class LocalSearch(Method):
                 best = walk.best_fit(restarts.base)
                 if isinstance(walk, UpdatedWalk) and best is not None:
                     self._trust += 1 if walk.foresaw(best) else -1
-                best = best and search.within_logic(best)
+                best = best and within_logic(search, best)
                 if search.incumbent is not self._known:
                     self._note_gain(restarts)
                 is_rough = isinstance(walk, UpdatedWalk) and not self._is_close
@@ -138,7 +139,7 @@ class LocalSearch(Method):
                 self._model = None  # so that two are never held at once
                 self._model = x, model_at(x, self.pool, smoothing)
             return UpdatedWalk(search, x, self._model[1])
-        is_stacked = has_loss and search.can_stack and not self._is_turn_of_exact_fits
+        is_stacked = has_loss and can_stack(search) and not self._is_turn_of_exact_fits
         return (StackedWalk if is_stacked else ExactWalk)(x, self.pool, smoothing)
 
     @property

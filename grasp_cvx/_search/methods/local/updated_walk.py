@@ -37,8 +37,7 @@ def model_at(x: Fit, pool: Pool, smoothing: float) -> SwapModel:
     search = pool.search
     support = search.support(x)
     if is_exact(search) and search.oracle.quadratic_work(x.columns, None) <= MOST_MODEL_WORK:
-        groups = search.rules.groups_of(support)
-        return SwapModel(search, search.quadratic(x, groups, None), groups)
+        return SwapModel(search, x, search.rules.groups_of(support))
     return pool.model(x, support, smoothing)
 
 

@@ -28,11 +28,10 @@ class Contradiction(Method):
         super().__init__(search)
         self.model = model
         self._run: BranchAndCut | None = None
-        self._is_done = False
 
     def applies(self) -> bool:
         x = self.search.incumbent
-        return not self._is_done and x is not None and not x.feasible and self.model.exists
+        return not self.is_done and x is not None and not x.feasible and self.model.exists
 
     def step(self) -> None:
         try:
@@ -44,7 +43,7 @@ class Contradiction(Method):
             self._run.advance()
             if self._run.bound == np.inf:
                 self.search.raise_bound(np.inf, NAME)
-        self._is_done = self._run is None or self._run.is_over
+        self.is_done = self._run is None or self._run.is_over
 
     def _new_run(self) -> BranchAndCut | None:
         model, rules = self.model, self.search.rules.without_fixed_costs()

@@ -21,7 +21,8 @@ from grasp_cvx._search.methods.mixed_integer.solver import (
     BranchAndCut,
 )
 from grasp_cvx._search.methods.prover import Prover
-from grasp_cvx._search.methods.shares import suits_highs
+from grasp_cvx._search.methods.shares import is_for_highs, suits_highs
+from grasp_cvx._search.proof.bound import rounded_up
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box, Fit
 from grasp_cvx._work import SECOND
@@ -47,12 +48,11 @@ class WholeModel(Prover):
         self._work = 0.0
         self._had_point = False  # when the bounds were worked out
         self._known: Fit | None = None  # the last incumbent that HiGHS was told of
-        self._is_done = False
         self._due = search.work.done + (0 if search.relaxed_booleans else DELAY)
 
     def applies(self) -> bool:
         search = self.search
-        if self._is_done or search.incumbent is None or not search.is_for_highs:
+        if self.is_done or search.incumbent is None or not is_for_highs(search):
             return False
         is_due = search.settings.gap is not None or search.work.done >= self._due
         return is_due and self.model.exists
@@ -81,7 +81,7 @@ class WholeModel(Prover):
             else:
                 self._advance(self._run)
         except Refused:
-            self._is_done = True
+            self.is_done = True
         self._work += self.search.work.done - began
         self.let_callback_stop()
 
@@ -127,7 +127,7 @@ class WholeModel(Prover):
             self.note_progress(run.bound, search.work.done - began)
         if run.is_over:
             self._widening *= WIDENING
-            self._is_done = self.proves or self._widening > HUGE
+            self.is_done = self.proves or self._widening > HUGE
             self._end_run()
 
     def _take_bound(self, bound: float) -> None:
@@ -136,7 +136,7 @@ class WholeModel(Prover):
         if bound > search.value + search.tolerance:
             self.proves = False
         else:
-            search.raise_bound(search.rounded_up(bound - search.tolerance / 4), NAME)
+            search.raise_bound(rounded_up(search, bound - search.tolerance / 4), NAME)
 
     def _end_run(self) -> None:
         assert self._run is not None
