@@ -40,6 +40,14 @@ def selection(index: Indices, size: int, scale: Floats | None = None) -> sp.csr_
     return sp.csr_array((data, index, np.arange(len(index) + 1)), shape=(len(index), size))
 
 
+def padded(rows: list[Any], filler: int) -> Indices:
+    """Lists of indices as the rows of one table, with the short ones filled up."""
+    table = np.full((len(rows), max([1, *map(len, rows)])), filler)
+    for row, own in zip(table, rows, strict=True):
+        row[: len(own)] = own
+    return table
+
+
 def row_maxima(matrix: sp.csr_array) -> Floats:
     """The largest entry of each row, or 0 if that is more. There may be no rows, or no columns."""
     maxima = np.zeros(matrix.shape[0])

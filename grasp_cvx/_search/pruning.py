@@ -75,7 +75,7 @@ def _eliminated(search: Search, fit: Fit, members: Indices, count: int) -> Indic
             losses = sizes[may_leave]
         else:
             losses = model.removal_costs(model.blocks[may_leave]) - fixed_costs[may_leave]
-        if is_surplus.any():  # under a budget, what counts is the loss for each unit of weight
+        if is_surplus.any():  # in a knapsack, what counts is the loss for each unit of weight
             losses = losses / relief[is_surplus]
         place = ranked(np.where(np.isfinite(losses), -losses, 0.0), 1)[0]
         if model is not None and not is_surplus.any() and not losses[place] < 0:

@@ -83,7 +83,7 @@ class Rules:
     def room(self, chosen: Support, is_open: Mask) -> int:
         """At most this many of the open groups can join the chosen ones."""
         room = self.sparsity - len(chosen)
-        for block in self.budgets:
+        for block in self.knapsacks:
             groups, weights = self._row(block)
             inside = weights[is_open[groups]]
             outside = int(is_open.sum()) - len(inside)
@@ -103,7 +103,7 @@ class Rules:
         )
 
     @cached_property
-    def budgets(self) -> list[int]:
+    def knapsacks(self) -> list[int]:
         """The blocks whose weights differ."""
         return np.unique(self.blocks.indices[self.blocks.data != 1]).tolist()
 
@@ -159,7 +159,7 @@ class Rules:
             taken = np.arange(min(limits[block], count, FEW_SUPPORTS) + 1)
             sides = 1 + two_sided[block] / count
             by_size = np.convolve(by_size, binom(count, taken) * sides**taken)[: self.sparsity + 1]
-        may_be_small = self.more_may_hurt or self.budgets
+        may_be_small = self.more_may_hurt or self.knapsacks
         return bool((by_size.sum() if may_be_small else by_size[-1]) <= FEW_SUPPORTS)
 
     @cached_property
@@ -196,16 +196,16 @@ class Rules:
         groups = self.groups_of(support)
         return len(groups) <= self.sparsity and not (self._left(groups) < 0).any()
 
+    def allows_with_logic(self, support: Support) -> bool:
+        return self.allows(support) and not self.violation(support)
+
     def violation(self, support: Iterable[int]) -> float:
         """Of the logic."""
         return self.logic.violation(self.groups_of(support)) if self.logic else 0.0
 
     def are_broken_by(self, fit: Fit) -> bool:
         """Only rules with logic can be, since the methods keep to all others by themselves."""
-        if not self.logic:
-            return False
-        groups = self.groups.of(fit.columns)
-        return self.violation(groups) > 0 or not self.allows(groups)
+        return bool(self.logic) and not self.allows_with_logic(self.groups.of(fit.columns))
 
     def first_allowed(self, order: Iterable[int], most: float = np.inf) -> Support:
         """Go through these choices, and take each that the earlier ones leave room for."""
@@ -233,13 +233,11 @@ class Rules:
             return np.full(len(entering), len(members) < self.sparsity)
         return ~np.isin(entering, self._shortfalls(members)[1])
 
-    def swaps(self, members: Indices, entering: Indices) -> Mask | bool:
+    def swaps(self, members: Indices, entering: Indices) -> Mask:
         """Whether each member (a row) may give way to each entering group (a column).
 
         The member must free what the entering group lacks, in every block.
         """
-        if not len(self.block_limits):
-            return True
         blocks, groups, lacking = self._shortfalls(members)
         is_wanted = np.isin(groups, entering)
         frees_too_little = (
@@ -282,9 +280,7 @@ class Rules:
     def stacked(self, choices: Indices) -> tuple[Indices, Box]:
         """For each row of choices: the columns of its fit, and their bounds. Both pad with -1."""
         count, free = len(choices), self.groups.free
-        table = self.groups.table(self.groups_of(choices.ravel())).reshape(
-            *choices.shape, -1 if choices.size else 1
-        )
+        table = self.groups.table(self.groups_of(choices.ravel())).reshape(*choices.shape, -1)
         table = np.where(choices[:, :, None] >= 0, table, -1)
         lower, upper = self.box_of(table, choices)
         lower[table < 0], upper[table < 0] = -np.inf, np.inf

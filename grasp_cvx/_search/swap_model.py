@@ -102,10 +102,10 @@ class SwapModel:
             setattr(other, name, getattr(self, name).copy())
         return other
 
-    @property
-    def candidates(self) -> Indices:
-        """Their positions in the model's columns."""
-        return np.flatnonzero(self.is_candidate)
+    def positions_of(self, columns: Indices) -> Indices:
+        """Where these columns of the problem are in the model, or -1 if they are no candidates."""
+        at = self.model.columns.searchsorted(columns).clip(max=len(self.labels) - 1)
+        return np.where((self.model.columns[at] == columns) & self.is_candidate[at], at, -1)
 
     def columns_of(self, blocks: Indices) -> Indices:
         """The problem's columns for these entries of `x`."""

@@ -94,7 +94,7 @@ def generators(seed):
 
 
 def test_compound_moves_are_missed():
-    assert_missed(patch.object(moves, "compound_moves", return_value=[]), sectors)
+    assert_missed(patch.object(moves, "compound_moves", return_value=([], [])), sectors)
 
 
 def test_tight_slacks_are_missed():

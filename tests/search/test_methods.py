@@ -114,12 +114,14 @@ def too_few_trades(seed):
 
 
 def drifted(seed):
-    """A warm start at the least effort, after one of four true columns has changed."""
+    """The columns that a warm start fits in all, after one of four true ones has changed."""
     A, x = normal(60, 200, seed=seed), cp.Variable(200, value=1.0 * (np.arange(200) < 4))
     loss = cp.norm1(A @ x - A[:, 1:5].sum(axis=1) - 0.1 * normal(60, seed=9))
-    return cp.Problem(cp.Minimize(loss)).solve(
-        method="grasp", sparsity=4, effort=0.01, warm_start=True
-    )
+    problem = cp.Problem(cp.Minimize(loss))
+    with patch.object(Fitter, "fit", autospec=True, side_effect=Fitter.fit) as fits:
+        problem.solve(method="grasp", sparsity=4, effort=0.01, warm_start=True)
+    assert np.flatnonzero(x.value).tolist() == [1, 2, 3, 4]
+    return sum(len(call.args[1]) for call in fits.call_args_list)
 
 
 MISSED_ON = {
@@ -164,7 +166,7 @@ def test_every_method_has_such_a_test():
 
 
 def test_pair_moves_are_missed():
-    assert_missed(patch.object(moves, "pair_moves", return_value=[]), balanced, seeds=6)
+    assert_missed(patch.object(moves, "pair_moves", return_value=([], [])), balanced, seeds=6)
 
 
 def test_stacked_fits_are_missed():

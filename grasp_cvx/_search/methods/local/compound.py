@@ -1,4 +1,4 @@
-"""Compound moves, for the good single ones that the logic or a budget forbids.
+"""Compound moves, for the good single ones that the logic or a knapsack forbids.
 
 Such a move is repaired: its group enters with what it implies, or leaves with what depends on it,
 and the cheapest members make room. The quadratic model then values the move as a whole.
@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, Mask, ranked
-from grasp_cvx._search.methods.local.pairs import Move
+from grasp_cvx._arrays import Floats, Indices, Mask, padded, ranked
 from grasp_cvx._search.methods.local.tabu_list import TabuList
 from grasp_cvx._search.repair import repaired
 
@@ -19,9 +18,9 @@ if TYPE_CHECKING:
 FEWEST, MOST = 3, 8  # entering groups to repair in a step; and half as many leaving ones
 
 
-def compound_moves(moves: "Moves", count: int, tabu: TabuList) -> list[Move]:
-    search, rules = moves.search, moves.search.rules
-    members = rules.groups_of(np.array(moves.members, np.intp))
+def compound_moves(moves: "Moves", count: int, tabu: TabuList) -> tuple[Indices, Indices]:
+    """For each move, the places of the members that leave, and the groups that enter."""
+    search, rules, members = moves.search, moves.search.rules, moves.leaving
     is_in = np.zeros(rules.groups.count, bool)
     is_in[members] = True
     may_flip = is_in | ~tabu.may_not_enter
@@ -33,34 +32,35 @@ def compound_moves(moves: "Moves", count: int, tabu: TabuList) -> list[Move]:
         new = repaired(rules, is_in ^ is_flipped, costs, may_flip & ~is_flipped, search.work)
         if new is not None:
             found[new.tobytes()] = np.flatnonzero(~new[members]), np.flatnonzero(new & ~is_in)
-    return moves.valued(list(found.values())) if found else []
+    leave = padded([places for places, _ in found.values()], len(members))
+    return leave, padded([groups for _, groups in found.values()], -1)
 
 
 def _flip_costs(moves: "Moves", members: Indices) -> Floats:
     """The predicted change if each group alone enters, or leaves."""
     costs = moves.fixed_costs.copy()
-    additions = moves.unruled[-1, :-1]
+    additions = moves.before_rules[-1, :-1]
     costs[moves.entering] = np.where(np.isfinite(additions), additions, costs[moves.entering])
-    costs[members] = moves.unruled[:-1, -1]
+    costs[members] = moves.before_rules[:-1, -1]
     return np.nan_to_num(costs)
 
 
 def _forbidden_moves(
     moves: "Moves", members: Indices, may_flip: Mask, count: int
 ) -> list[list[int]]:
-    """The groups that each flips. A swap comes both whole, and without its leaving member."""
-    rules, unruled = moves.search.rules, moves.unruled.copy()
-    unruled[:-1][~may_flip[members]] = np.inf
-    unruled[:, :-1][:, ~may_flip[moves.entering]] = np.inf
-    unruled[-1] += np.inf if len(members) >= rules.sparsity else 0
+    """The groups that each such move flips. A swap comes whole, and as its addition alone."""
+    rules, changes = moves.search.rules, moves.before_rules.copy()
+    changes[:-1][~may_flip[members]] = np.inf
+    changes[:, :-1][:, ~may_flip[moves.entering]] = np.inf
+    changes[-1] += np.inf if len(members) >= rules.sparsity else 0
     is_forbidden = np.isinf(moves.changes)
     found: list[list[int]] = [[]] if rules.violation(members) else []
-    for j in ranked(-unruled[:, :-1].min(axis=0), count).tolist():
-        i = int(unruled[:, j].argmin())
+    for j in ranked(-changes[:, :-1].min(axis=0), count).tolist():
+        i = int(changes[:, j].argmin())
         if is_forbidden[i, j]:
             found.append([moves.entering[j]])
             found += [[moves.entering[j], members[i]]] if i < len(members) else []
     if rules.more_may_hurt:
-        drops = ranked(-unruled[:-1, -1], count // 2)
+        drops = ranked(-changes[:-1, -1], count // 2)
         found += [[members[i]] for i in drops.tolist() if is_forbidden[i, -1]]
     return found

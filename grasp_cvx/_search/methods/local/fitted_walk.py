@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from grasp_cvx._search.methods.local.pairs import Move
+from grasp_cvx._arrays import padded
+from grasp_cvx._search.methods.local.moves import Move
 from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.walk import Walk
 from grasp_cvx._search.rules import Support
@@ -18,21 +19,13 @@ NEAR = 30  # times its error: an approximate fit that is this near the incumbent
 
 
 class FittedWalk(Walk):
-    """`x` is the fit on the present support."""
+    """Its `x` is a fit on the present support."""
 
     shortlist: int  # how many moves it looks at
 
     def __init__(self, x: Fit, pool: Pool, smoothing: float) -> None:
         super().__init__(pool.search, x)
         self.pool, self.smoothing = pool, smoothing
-        self.x = self.best = x
-
-    @property
-    def lowest(self) -> float:  # type: ignore[override]
-        return self.best.merit if self.best.tier == 0 else np.inf
-
-    def best_fit(self, to_beat: Fit) -> Fit | None:
-        return self.best
 
     def _move(self, only_downhill: bool) -> bool:
         self.search.check_limits()
@@ -42,12 +35,6 @@ class FittedWalk(Walk):
             return False
         self.x, self.support = y, self.search.support(y)
         return True
-
-    def _has_lower_value(self) -> bool:
-        return self.x.beats(self.best)
-
-    def _keep(self) -> None:
-        self.best = self.x
 
     @abstractmethod
     def _best_of(self, moves: list[Move]) -> Fit | None:
@@ -65,8 +52,7 @@ class ExactWalk(FittedWalk):
         while leaving:
             x = search.fit(self.support.difference(leaving), self.x, cutoff=search.value)
             if x.tier <= self.x.tier or (x.usable and len(leaving) == 1):
-                self.x = self.best = x
-                self.support = search.support(x)
+                self.x, self.support = x, search.support(x)
                 return
             leaving = leaving[: len(leaving) // 2]
 
@@ -106,8 +92,7 @@ class StackedWalk(FittedWalk):
     def _drop(self, leaving: list[int]) -> None:
         x = self._stacked([self.support.difference(leaving)])
         if x is not None:
-            self.x = self.best = x
-            self.support = self.search.support(x)
+            self.x, self.support = x, self.search.support(x)
 
     def _best_of(self, moves: list[Move]) -> Fit | None:
         y = self._stacked([move.applied_to(self.support) for move in moves]) if moves else None
@@ -125,9 +110,6 @@ class StackedWalk(FittedWalk):
 
     def _stacked(self, supports: list[Support]) -> Fit | None:
         search, rules = self.search, self.search.rules
-        choices = np.full((len(supports), max(map(len, supports))), -1)
-        for row, support in zip(choices, supports, strict=True):
-            row[: len(support)] = sorted(support)
-        table, box = rules.stacked(choices)
+        table, box = rules.stacked(padded([sorted(support) for support in supports], -1))
         costs = np.array([rules.fixed_cost(support) for support in supports])
         return search.oracle.best_of_stack(table, box, costs, self.x, self.best.merit)

@@ -5,6 +5,7 @@ rough, so they take turns with walks on fits, which are stacked if the model all
 """
 
 from collections import defaultdict
+from math import inf
 
 from grasp_cvx._search.budget import FULL_BUDGET
 from grasp_cvx._search.method import Method
@@ -94,14 +95,14 @@ class LocalSearch(Method):
                     self._note_gain(restarts)
                 is_rough = isinstance(walk, UpdatedWalk) and not self._is_close
                 restarts.note_round(best, walk.has_returned, is_rough)
-                self.last_round = walk.best_support, walk.lowest
+                self.last_round = walk.best_support, inf if walk.best.tier else walk.best.merit
                 self._walk = None
         finally:
             self._charge(walk, search.work.done - began)
             if search.incumbent is not self._known:
                 self._note_gain(restarts)
         self._has_gained = search.incumbent is not before
-        self.is_urgent = was_urgent and not restarts.rounds and walk.is_gaining
+        self.is_urgent = was_urgent and not restarts.rounds and not walk.idle
         search.agreeing_restarts = (restarts.returns + restarts.rediscoveries) * restarts.agree
 
     def _note_gain(self, restarts: Restarts) -> None:

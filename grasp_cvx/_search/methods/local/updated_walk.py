@@ -13,7 +13,7 @@ from grasp_cvx._search.methods.local.walk import Walk
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._tolerances import TARGET
-from grasp_cvx._types import Fit
+from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import SECOND
 
 CALLS, ENTRY = 110.0, 0.006  # the work of a step, and for each swap that it ranks
@@ -50,24 +50,23 @@ class UpdatedWalk(Walk):
         self.start, self.model, self.members = x, model.copy(), sorted(self.support)
         self.value, self._fixed_costs = x.merit, search.fixed_costs_at(x)
         self._tie = TARGET * abs(x.merit) + x.error
-        self.lowest = self.value
         is_whole = len(model.labels) == len(search.groups.labels)
         pool = None if is_whole else np.union1d(model.model.columns, search.groups.free)
         self._batch_work = search.oracle.quadratic_work(search.groups.free, pool) / 2
 
     def best_fit(self, to_beat: Fit) -> Fit | None:
-        if is_close(self.search) and self.lowest >= to_beat.merit - self._tie:
+        if is_close(self.search) and self.best.merit >= to_beat.merit - self._tie:
             return None
         return self.search.fit(self.best_support, self.start)
 
     def foresaw(self, fit: Fit) -> bool:
         """Whether the fit on its best support has about the value that it expected."""
-        return fit.feasible and abs(fit.merit - self.lowest) <= ACCURATE * abs(self.start.merit)
+        return fit.feasible and abs(fit.merit - self.best.merit) <= ACCURATE * abs(self.start.merit)
 
     def _drop(self, leaving: list[int]) -> None:
         for choice in leaving:
             self._remove(choice)
-        self.support, self.lowest = frozenset(self.members), self._estimate()
+        self._note_support()
 
     def _move(self, only_downhill: bool) -> bool:
         search, model, rules = self.search, self.model, self.search.rules
@@ -91,24 +90,19 @@ class UpdatedWalk(Walk):
         if rules.has_bounds:
             self._drop_wrong_sides()
         self.tabu.forbid(set(entering).difference(self.members))
-        self.support = frozenset(self.members)
+        self._note_support()
         return bool(np.isfinite(self.value))
 
-    def _has_lower_value(self) -> bool:
-        return self._estimate() < self.lowest - self._tie
-
-    def _keep(self) -> None:
-        self.lowest = self._estimate()
-
-    def _estimate(self) -> float:
-        """The value, plus what it would cost to hold each member within its bounds."""
-        rules, model = self.search.rules, self.model
-        if not (rules.has_bounds or rules.has_min_sizes):
-            return self.value
-        entries = model.blocks[model.blocks >= 0]
-        x = model.x[entries]
-        misses = x - rules.nearest_allowed(model.columns_of(entries), x)
-        return self.value + float(misses**2 @ (0.5 / model.K[entries, entries]))
+    def _note_support(self) -> None:
+        """`x` has the value, plus what it would cost to hold each member within its bounds."""
+        rules, model, value = self.search.rules, self.model, self.value
+        if rules.has_bounds or rules.has_min_sizes:
+            entries = model.blocks[model.blocks >= 0]
+            x = model.x[entries]
+            misses = x - rules.nearest_allowed(model.columns_of(entries), x)
+            value += float(misses**2 @ (0.5 / model.K[entries, entries]))
+        self.x = Fit(Outcome.APPROXIMATE, np.zeros(0, np.intp), np.zeros(0), value, self._tie)
+        self.support = frozenset(self.members)
 
     def _remove(self, choice: int) -> None:
         """The last member takes the place of the one that leaves."""

@@ -93,7 +93,7 @@ class BranchAndCut:
         search = self.search
         if self._found is not None:
             value, point = self._found
-            support = self.form.support(point)  # it meets a budget only to HiGHS's tolerance
+            support = self.form.support(point)  # it meets a knapsack only to HiGHS's tolerance
             if value < search.value - search.tolerance / 4 and search.rules.allows(support):
                 self.best = value, search.fit(support, search.incumbent)
             self._found = None
