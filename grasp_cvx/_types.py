@@ -119,7 +119,7 @@ class Limits(NamedTuple):
 
     @staticmethod
     def of(rows: list[tuple[dict[int, float], float]], count: int) -> Limits:
-        """From each limit's weights by group, and its `most`; among `count` groups."""
+        """Make limits on `count` groups from the weights by group, and the `most`, of each."""
         groups = np.array([group for weights, _ in rows for group in weights], np.intp)
         data = np.array([weight for weights, _ in rows for weight in weights.values()], float)
         starts = np.cumsum([0, *(len(weights) for weights, _ in rows)])

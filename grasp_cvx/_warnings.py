@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 def warn(message: str) -> None:
-    """At the user's own line, however deep in the library it arises."""
+    """Warn at the user's own line, however deep in the library the doubt arises."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("grasp_cvx", "cvxpy"):
         frame, level = frame.f_back, level + 1

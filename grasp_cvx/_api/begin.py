@@ -26,13 +26,13 @@ def begin(
     objective: Any,
     variable: Any,
     constraints: Any,
-    choices: tuple[Any, ...] | None,
+    keywords: tuple[Any, ...] | None,
     start: Any,
     options: Options,
 ) -> Job | UserProblem:
-    """`choices` are the arguments `groups`, `keep`, `limits`, `min_nonzero` and any `nonzero_cost`;
-    None if there is no `sparsity` either, and all the rules are in the problem.
+    """`keywords` are `groups`, `keep`, `limits`, `min_nonzero` and any `nonzero_cost`.
 
+    They are None if there is no `sparsity` either, and all the rules are in the problem.
     If the time runs out before the model is read, only the user's problem comes back.
     """
     began = time.perf_counter()
@@ -42,10 +42,10 @@ def begin(
     try:
         with until(began + GRACE + options.seconds):
             if not indicators:
-                source, selections = _read_without_counts(problem, variable, choices)
+                source, selections = _read_without_counts(problem, variable, keywords)
                 return Job(problem, source, selections, start, options, began)
             with COMPILING:
-                lowering = _lowering(objective, problem, variable, choices)
+                lowering = _lowering(objective, problem, variable, keywords)
                 source = Source(
                     lowering.objective, lowering.constraints, lowering.layout.expression
                 )
@@ -55,9 +55,9 @@ def begin(
 
 
 def _read_without_counts(
-    problem: UserProblem, variable: Any, choices: tuple[Any, ...] | None
+    problem: UserProblem, variable: Any, keywords: tuple[Any, ...] | None
 ) -> tuple[Source, Selections]:
-    if choices is None:
+    if keywords is None:
         for each in variables_in([problem.objective, *problem.constraints]):
             check_variable(each)  # it may be meant for a boolean
         raise TypeError(
@@ -65,18 +65,18 @@ def _read_without_counts(
             "constraints. It may be None only beside limits or min_nonzero, or with nonzero_cost."
         )
     source = source_of(problem.objective, variable, problem.constraints)
-    return source, selections_of(source.variable, *choices)
+    return source, selections_of(source.variable, *keywords)
 
 
 def _lowering(
-    given: Any, problem: UserProblem, variable: Any, choices: tuple[Any, ...] | None
+    given: Any, problem: UserProblem, variable: Any, keywords: tuple[Any, ...] | None
 ) -> Lowering:
     """`given` is the call's first argument. Keywords refer to `variable`, as without counts."""
     objective, constraints = problem.objective, problem.constraints
-    if choices is None and variable is None:
+    if keywords is None and variable is None:
         is_whole = isinstance(given, cp.Problem) and len(given.constraints) == len(constraints)
         return kept_lowering(given) if is_whole else Lowering(objective, constraints, None)
     sparse = arguments.sparse_variable(variable, [objective, *constraints])
     return Lowering(
-        objective, constraints, (sparse, selections_of(sparse, *(choices or (None, True))))
+        objective, constraints, (sparse, selections_of(sparse, *(keywords or (None, True))))
     )

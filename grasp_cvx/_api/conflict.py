@@ -49,7 +49,7 @@ def in_certificate(job: Job, fit: Fit | None) -> list[cp.Constraint]:
 
 
 def _has_multipliers(constraint: cp.Constraint) -> bool:
-    """Or else may have: phase one rewrites a nonlinear constraint, and a count has no duals."""
+    """Whether it has any, or may have: a nonlinear constraint or a count gets no duals here."""
     if not all(arg.is_affine() for arg in constraint.args):
         return True
     duals = [dual.value for dual in constraint.dual_variables]
@@ -115,7 +115,7 @@ class _Smallest:
         return fit.outcome is Outcome.INFEASIBLE and fit.bound == np.inf
 
     def _job(self, rows: list[cp.Constraint]) -> Job | None:
-        """None if these rows cannot be read alone, as a lower count without its minimum size."""
+        """Read these rows alone. That fails for a lower count without its minimum size."""
         options = replace(self.job.options, variant="refined", step=None, gap=None, verbose=False)
         variable, all_kept = (
             (None, None) if holds_indicators(rows) else (variables_in(rows)[0], (None, True))

@@ -31,7 +31,9 @@ class History:
             return False
         step = sets or IterationSets(np.zeros(0, np.intp), np.zeros(0, np.intp))
         x, view = self._shown(fit), self.view
-        support, candidates, merged = np.flatnonzero(x), view.indices(step.Z), view.indices(step.T)
+        support = np.flatnonzero(x)
+        candidates = view.indices(step.Z)
+        merged = view.indices(step.T)
         record = Iteration(
             support=support,
             coefficients=x[support],

@@ -102,7 +102,9 @@ class Job:
         self._check_model()
         self.rules, self.forced = selections.rules(model)
         self.fitter = Fitter(model, options.solver, options.solver_options)
-        self.cache, self.start, self.held = FitCache(), self._as_fit(start), self._as_fit(held)
+        self.cache = FitCache()
+        self.start = self._as_fit(start)
+        self.held = self._as_fit(held)
         self.conflicts: dict[bool, list[cp.Constraint]] = {}  # found once for a whole path
         self.rng = np.random.default_rng(options.seed)
         if np.any(self.rules.lower > self.rules.upper):

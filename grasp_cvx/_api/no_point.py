@@ -31,7 +31,7 @@ def why_infeasible(job: Job, attempt: Attempt) -> str:
 
 
 def why_too_many(job: Job, attempt: Attempt) -> str:
-    """For rules that not even the empty support meets."""
+    """Explain rules that not even the empty support meets."""
     if job.lowering is None:
         return (
             f"The bounds exclude zero, which forces {job.forced} entries or groups to be nonzero, "
@@ -75,7 +75,7 @@ def what_is_in_the_way(job: Job, attempt: Attempt) -> str:
 
 
 def _binding_rules(job: Job, attempt: Attempt, x: np.ndarray) -> Iterator[Any]:
-    """Keywords by name, and the problem's own counts."""
+    """The rules that are tight at `x`: keywords by name, and the problem's own counts."""
     search, selections = attempt.search, job.selections
     assert search.incumbent is not None
     if job.lowering is not None:
@@ -113,7 +113,7 @@ def _things(job: Job) -> str:
 
 
 def _listed(job: Job, items: list[Any]) -> str:
-    """Names; and constraints, each with its place in the user's list."""
+    """List names as they are, and constraints with their places in the user's list."""
     places = {id(constraint): place for place, constraint in enumerate(job.problem.constraints)}
     names = [
         item if isinstance(item, str) else f"constraints[{places[id(item)]}], {brief(item)}"

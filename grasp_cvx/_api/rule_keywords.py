@@ -22,7 +22,8 @@ def selections_of(
     min_nonzero: Any = None,
     nonzero_cost: Any = None,
 ) -> Selections:
-    labels, kept = group_labels(groups, variable.shape), mask_of("keep", keep, variable.shape)
+    labels = group_labels(groups, variable.shape)
+    kept = mask_of("keep", keep, variable.shape)
     _check_symmetry(variable, np.where(kept, FREE, labels).reshape(variable.shape))
     least = _min_sizes(min_nonzero, variable, labels, kept)
     costs = _fixed_costs(nonzero_cost, variable.shape, labels, kept)
@@ -89,7 +90,8 @@ def group_labels(groups: Any, shape: tuple[int, ...]) -> Indices:
 
 def mask_of(name: str, given: Any, shape: tuple[int, ...]) -> Mask:
     """Flat indices, or a mask that broadcasts to `shape`, as a flat mask."""
-    size, array = int(np.prod(shape)), as_numpy(name, [] if given is None else given)
+    size = int(np.prod(shape))
+    array = as_numpy(name, [] if given is None else given)
     if is_mask(array, size):
         return _stretched(f"{name} is a mask", array.astype(bool), shape)
     if array.size and (array.dtype.kind not in "iu" or array.ndim > 1):

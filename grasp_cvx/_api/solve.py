@@ -126,7 +126,7 @@ def solve(
     if sparsity is not None:
         sparsity = count("sparsity", sparsity)
     has_rules = any(map(is_given, (sparsity, limits, min_nonzero, nonzero_cost)))
-    choices = (groups, keep, limits, min_nonzero, nonzero_cost) if has_rules else None
+    keywords = (groups, keep, limits, min_nonzero, nonzero_cost) if has_rules else None
     if not has_rules and (groups is not None or keep is not None):
         raise TypeError(
             "Give a sparsity, such as sparsity=5: groups and keep mean nothing without one, or "
@@ -151,7 +151,7 @@ def solve(
         seed,
     )
     with guarded():
-        job = begin(objective, variable, constraints, choices, start, options)
+        job = begin(objective, variable, constraints, keywords, start, options)
         if not isinstance(job, Job):
             return unread(job)
         return finish(job, job.solve(sparsity))[0]

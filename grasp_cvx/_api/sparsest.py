@@ -59,8 +59,8 @@ def sparsest(
         seed,
     )
     with guarded():
-        choices = groups, keep, limits, min_nonzero, 1.0  # each nonzero costs one
-        job = begin(cp.Minimize(0), variable, constraints, choices, start, options)
+        keywords = groups, keep, limits, min_nonzero, 1.0  # each nonzero costs one
+        job = begin(cp.Minimize(0), variable, constraints, keywords, start, options)
         if not isinstance(job, Job):
             return unread(job)
         return finish(job, job.solve(None))[0]

@@ -27,7 +27,7 @@ NOTICEABLE = 100 * ROUNDING  # of a row's size: less is the error of adding its 
 
 
 class Violation(NamedTuple):
-    """By how much a constraint fails; and that as a share of the numbers added up in it."""
+    """The amount by which a constraint fails, and its share of the numbers added up in it."""
 
     share: float
     amount: float
@@ -62,7 +62,7 @@ class UserProblem:
         return otherwise if np.isnan(value) else self.sign * value
 
     def worst_violation(self) -> Violation | None:
-        """Of those that are above `PROMISED`, the one with the largest share."""
+        """The violation with the largest share, among those that are above `PROMISED`."""
         return max(self._violations(), key=lambda violation: violation.share, default=None)
 
     def clear(self) -> None:
@@ -85,7 +85,7 @@ class UserProblem:
 
 
 def _evaluated(evaluate: Callable[[], Any], part: Any) -> Floats:
-    """NaN where CVXPY has no value for what its solvers accept.
+    """Evaluate a part of the problem, with NaN where CVXPY has no value for what it accepts.
 
     That is so of `0 * log(0)`, and of a matrix atom whose argument is not symmetric.
     """
@@ -103,7 +103,7 @@ def _is_of_unsymmetric_matrix(node: Any) -> bool:
 
 
 def _residuals(constraint: cp.Constraint) -> Floats:
-    """CVXPY's own, but for a cone: CVXPY would solve a problem to project on most of those."""
+    """The residuals. For most cones CVXPY would solve a problem, so those are worked out here."""
     if isinstance(constraint, LINEAR):
         return constraint.residual
     if isinstance(constraint, cp.SOC):
@@ -130,7 +130,7 @@ def _row_sizes(constraint: cp.Constraint) -> Floats | float:
 
 
 def _size(node: cp.Expression, reals: float = 1.0) -> Any:
-    """Of the numbers that are added up in each entry, with the real variables times `reals`.
+    """The size of the numbers added up in each entry, with the real variables times `reals`.
 
     For a nonlinear atom, that is its value, and its slope times the size of its arguments.
     """

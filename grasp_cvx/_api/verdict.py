@@ -106,7 +106,8 @@ def _gap(search: Search, value: float, bound: float) -> float:
 
     The search's tolerance may stand for more than `OPTIMAL` of the value only if that is zero.
     """
-    distance, is_zero = value - bound, abs(value) <= search.tolerance
+    distance = value - bound
+    is_zero = abs(value) <= search.tolerance
     forgiven = search.tolerance if is_zero else min(search.tolerance, OPTIMAL * abs(value))
     if distance <= forgiven:
         return 0.0

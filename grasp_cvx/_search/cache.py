@@ -34,7 +34,7 @@ class FitCache:
 
     @property
     def mean_fit_work(self) -> float:
-        """Of the supports that might have been the answer. Merged ones may take far longer."""
+        """The mean work of fits that might have been the answer. Merged ones take far longer."""
         return self._trial_work / max(self._trials, 1)
 
     def note_trial(self, work: float) -> None:

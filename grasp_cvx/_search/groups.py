@@ -62,7 +62,7 @@ class Groups:
         return np.bincount(self.labels[columns] + 1, values, self.count + 1)[1:].astype(float)
 
     def maxima(self, values: Floats, columns: Indices) -> Floats:
-        """The same with the largest value, of some that are not negative."""
+        """The largest, group by group, of some values that are not negative."""
         maxima = np.zeros(self.count + 1)
         np.maximum.at(maxima, self.labels[columns] + 1, values)
         return maxima[1:]

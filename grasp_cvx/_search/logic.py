@@ -83,7 +83,7 @@ class Logic:
         return None if is_needed.sum() > room else (is_needed, is_open)
 
     def _least_sums(self, helps: Floats, room: float) -> Floats:
-        """In each row: a bound below the sum of up to `room` of its negative weights."""
+        """Bound from below, in each row, the sum of up to `room` of its negative weights."""
         rows, count = self._entries.row, len(self.limits.most)
         strongest = np.zeros(count)
         np.minimum.at(strongest, rows, helps)

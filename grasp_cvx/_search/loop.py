@@ -107,7 +107,7 @@ class Loop:
         return [m for m in methods if m.goes_first or (with_guarantees and m.is_guaranteed)]
 
     def next_account(self) -> Account | None:
-        """Whose turn it is; None if no method applies."""
+        """The account of the method whose turn it is, or None if no method applies."""
         active = []
         for account in self.accounts:
             if account.method.applies():

@@ -60,11 +60,13 @@ def _without_unprofitable(search: Search, x: Fit) -> Fit:
 
 def _eliminated(search: Search, fit: Fit, members: Indices, count: int) -> Indices:
     """Backward elimination of up to `count` members: those that break a rule, or do not pay."""
-    rules, staying = search.rules, np.arange(len(members))
+    rules = search.rules
+    staying = np.arange(len(members))
     if not count:
         return members
     model = _swap_model(search, fit, members)
-    fixed_costs, sizes = search.fixed_costs_at(fit)[members], search.scaled_sizes(fit)[members]
+    fixed_costs = search.fixed_costs_at(fit)[members]
+    sizes = search.scaled_sizes(fit)[members]
     for _ in range(count):
         relief = rules.surplus(members[staying])
         is_surplus = relief > 0
@@ -87,7 +89,7 @@ def _eliminated(search: Search, fit: Fit, members: Indices, count: int) -> Indic
 
 
 def _swap_model(search: Search, fit: Fit, members: Indices) -> SwapModel | None:
-    """None if it takes too long."""
+    """The model of this fit's own columns, or None if it would take too long."""
     work = search.oracle.quadratic_work(search.groups.columns(members), fit.columns)
     work += UPDATE * search.groups.sizes[members].sum() ** 3
     if work > max(search.oracle.fit_work(fit.columns) / 2, CHEAP):

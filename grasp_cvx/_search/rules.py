@@ -39,7 +39,7 @@ class Rules:
     forced_cost: float  # that of the groups which the bounds keep away from zero
 
     def with_limits(self, limits: Limits) -> "Rules":
-        """With these limits as well, each scaled to a largest weight of 1.
+        """Add these limits, each scaled to a largest weight of 1.
 
         A count of all groups becomes the `sparsity`, which is also lowered to what blocks imply.
         """
@@ -54,15 +54,13 @@ class Rules:
             block_limits=np.append(self.block_limits, blocks.most),
             logic=Logic(self.logic.limits.joined(limits.rows(~limits.is_packing & may_bind))),
         )
-        sparsity, everything = (
-            min(rules.sparsity, rules._implied_sparsity()),
-            np.ones(self.groups.count, bool),
-        )
+        sparsity = min(rules.sparsity, rules._implied_sparsity())
+        everything = np.ones(self.groups.count, bool)
         is_possible = rules.logic.implied(~everything, everything, sparsity) is not None
         return replace(rules, sparsity=sparsity if is_possible else -1)
 
     def _implied_sparsity(self) -> int:
-        """From a greedy cover of the groups by blocks. Negative if even no groups are too many."""
+        """Bound the size of a support by a greedy cover with blocks; -1 if none is allowed."""
         if np.any(self.block_limits < 0):
             return -1
         is_covered, total = np.zeros(self.groups.count, bool), 0
@@ -76,7 +74,7 @@ class Rules:
 
     @cached_property
     def _most_groups(self) -> Indices:
-        """That each block has room for."""
+        """The number of groups that each block has room for."""
         limits = enumerate(self.block_limits)
         return np.array([_how_many_fit(self._row(b)[1], limit) for b, limit in limits], np.intp)
 
@@ -178,7 +176,7 @@ class Rules:
 
     @cached_property
     def limits(self) -> Limits:
-        """All of them: the counts, and the logic."""
+        """All the limits: the counts, the knapsacks and the logic."""
         return Limits(self.counts, self.capacity).joined(self.logic.limits)
 
     def sides(self, group: int) -> list[int]:
@@ -200,11 +198,11 @@ class Rules:
         return self.allows(support) and not self.violation(support)
 
     def violation(self, support: Iterable[int]) -> float:
-        """Of the logic."""
+        """By how much this support violates the logic."""
         return self.logic.violation(self.groups_of(support)) if self.logic else 0.0
 
     def are_broken_by(self, fit: Fit) -> bool:
-        """Only rules with logic can be, since the methods keep to all others by themselves."""
+        """Whether the fit breaks a rule. Without logic none does, as the methods see to that."""
         return bool(self.logic) and not self.allows_with_logic(self.groups.of(fit.columns))
 
     def first_allowed(self, order: Iterable[int], most: float = np.inf) -> Support:
@@ -259,10 +257,8 @@ class Rules:
         choices = as_array(support)
         table = self.groups.table(self.groups_of(choices))
         is_sized = (table >= 0) & (self.min_size[table] > 0)
-        box, at = (
-            Box(self.lower[columns], self.upper[columns]),
-            columns.searchsorted(table[is_sized]),
-        )
+        box = Box(self.lower[columns], self.upper[columns])
+        at = columns.searchsorted(table[is_sized])
         for side, own in zip(box, self.box_of(table, choices), strict=True):
             side[at] = own[is_sized]
         return box
@@ -278,7 +274,7 @@ class Rules:
         return Box(lower, np.where(is_negative, -least, upper))
 
     def stacked(self, choices: Indices) -> tuple[Indices, Box]:
-        """For each row of choices: the columns of its fit, and their bounds. Both pad with -1."""
+        """The columns and the bounds of a fit for each row of choices. -1 fills the rows up."""
         count, free = len(choices), self.groups.free
         table = self.groups.table(self.groups_of(choices.ravel())).reshape(*choices.shape, -1)
         table = np.where(choices[:, :, None] >= 0, table, -1)
@@ -293,7 +289,7 @@ class Rules:
         )
 
     def box_on(self, columns: Indices, support: Iterable[int]) -> Box:
-        """The same, with zero for the columns outside these choices."""
+        """The bounds of `box`, but with the columns outside these choices held at zero."""
         used = np.zeros(self.groups.count + 1, bool)
         used[self.groups_of(support)] = used[FREE] = True
         used = used[self.groups.labels[columns]]
@@ -316,7 +312,7 @@ class Rules:
         return self.signed(groups, fit.on(self.groups.first_columns(groups)))
 
     def signed(self, groups: Indices, values: Floats) -> Indices:
-        """The same with the signs of these values, one for each group."""
+        """The choices that take these groups with the signs of these values."""
         if not self.has_min_sizes:
             return groups
         is_negative = self.is_negative(self.groups.first_columns(groups), values)
@@ -358,10 +354,11 @@ class Rules:
 
 
 def _normalized(limits: Limits) -> tuple[Limits, Mask]:
-    """With a largest weight of 1 in each row; and which rows are counts, with whole limits."""
+    """Scale each row to a largest weight of 1. Also returns which rows are counts."""
     weights = sp.csr_array(limits.weights, copy=True)
     weights.eliminate_zeros()
-    rows, unit = weights.tocoo().row, row_maxima(abs(weights))
+    rows = weights.tocoo().row
+    unit = row_maxima(abs(weights))
     weights.data = weights.data / unit[rows]
     is_count = np.bincount(rows, weights.data != 1, len(unit)) == 0
     is_whole = np.bincount(rows, np.abs(weights.data) != 1, len(unit)) == 0
@@ -370,5 +367,5 @@ def _normalized(limits: Limits) -> tuple[Limits, Mask]:
 
 
 def _how_many_fit(weights: Floats, limit: float) -> int:
-    """If the lightest are taken first."""
+    """How many of these weights stay within the limit, if the lightest are taken first."""
     return int(np.sort(weights).cumsum().searchsorted(limit + CANCELED * abs(limit), side="right"))

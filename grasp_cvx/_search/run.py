@@ -13,7 +13,7 @@ from grasp_cvx._search.loop import Account, Loop
 from grasp_cvx._search.methods.default import default_methods
 from grasp_cvx._search.methods.unlimited import look_for_infeasibility
 from grasp_cvx._search.state import Search
-from grasp_cvx._search.variants.choice import run_variant
+from grasp_cvx._search.variants.dispatch import run_variant
 from grasp_cvx._search.zeros import without_numerical_zeros
 from grasp_cvx._types import Fit
 from grasp_cvx._work import Ending, OutOfWork, Stop

@@ -20,7 +20,7 @@ def projected_gradient(search: Search, fit: Fit) -> Floats:
 
 
 def descent(search: Search, fit: Fit) -> Floats:
-    """The same for each column moving alone, which has to climb any kink that it has at zero."""
+    """The slope of each column moving alone, which has to climb any kink that it has at zero."""
     gradient = _gradient(search, fit)
     if np.any(radius := search.oracle.kink_radius(fit)):
         gradient = gradient - gradient.clip(-radius, radius)  # soft thresholding
@@ -42,7 +42,7 @@ def steepest(search: Search, fit: Fit, count: int, among: Indices | None = None)
 
 
 def improving(search: Search, fit: Fit, count: int, among: Indices | None = None) -> Indices:
-    """The same as the pricing step of column generation: with none, no candidates can help."""
+    """The pricing step of column generation. If it finds no candidates, none can help."""
     return _best_candidates(search, fit, projected_gradient(search, fit), count, among)
 
 

@@ -78,10 +78,12 @@ class SwapModel:
         K = inverse(H[own] + np.diag(model.barrier_hessian + shrinkage))
         # A smoothed fit is a rough one, so one Newton step to the model's minimiser comes first.
         step = -K @ (model.gradient[own] + model.barrier_gradient + shrinkage * model.point)
-        self.x, self.gradient = np.append(model.point + step, 0), model.gradient + H @ step
+        self.x = np.append(model.point + step, 0)
+        self.gradient = model.gradient + H @ step
         self._barrier_gradient = np.append(model.barrier_gradient + model.barrier_hessian * step, 0)
         self._barrier_hessian = np.append(model.barrier_hessian, 0)
-        self.K, self.R = np.eye(len(own) + 1), np.zeros((len(own) + 1, len(H)))
+        self.K = np.eye(len(own) + 1)
+        self.R = np.zeros((len(own) + 1, len(H)))
         self.K[:-1, :-1], self.R[:-1] = K, K @ H.T
         self.curvature = model.diagonal - np.einsum("ij,ji->j", self.R[:-1], H)
 
@@ -96,7 +98,7 @@ class SwapModel:
         self._rounding = COLLINEAR * model.loss_diagonal + PENALTY_ROUNDING * model.diagonal + TINY
 
     def copy(self) -> "SwapModel":
-        """One that can move on by itself."""
+        """A copy that can move on by itself."""
         other = copy(self)
         for name in MOVING:
             setattr(other, name, getattr(self, name).copy())
@@ -157,7 +159,8 @@ class SwapModel:
         slope = self.gradient[enter] - np.einsum("mi,mij->mj", self.x[leave], R_over_K)
         slope, D = slope * (enter >= 0), _regular(D + R.transpose(0, 2, 1) @ R_over_K, enter)
 
-        columns, step = self.model.columns[enter], -np.linalg.solve(D, slope[:, :, None])[:, :, 0]
+        columns = self.model.columns[enter]
+        step = -np.linalg.solve(D, slope[:, :, None])[:, :, 0]
         first = np.zeros_like(step)
         if self.rules.has_min_sizes:  # a column with a minimum size takes its step first
             is_sized = (self.rules.min_size[columns] > 0) & (enter >= 0)
@@ -169,7 +172,8 @@ class SwapModel:
             step = -np.linalg.solve(rest, slope[:, :, None])[:, :, 0]
         step = step.clip(self.rules.lower[columns], self.rules.upper[columns])
         # Where a bound has cut the step, an exact line search shortens what is left.
-        fall, curvature = -(slope * step).sum(axis=1), np.einsum("mi,mij,mj->m", step, D, step)
+        fall = -(slope * step).sum(axis=1)
+        curvature = np.einsum("mi,mij,mj->m", step, D, step)
         length = np.nan_to_num(fall / curvature).clip(0, 1)
         gain = length * (fall - length * curvature / 2)
         return self._removal_costs(leave, inverse_K) + rise - gain, first + step
@@ -183,7 +187,10 @@ class SwapModel:
         """Hold these entries of `x` at zero. Returns the rise in the loss."""
         rise = 0.0
         for i in block[block >= 0].tolist():
-            K_i, R_i, x_i, pivot = self.K[i].copy(), self.R[i].copy(), self.x[i], self.K[i, i]
+            K_i = self.K[i].copy()
+            R_i = self.R[i].copy()
+            x_i = self.x[i]
+            pivot = self.K[i, i]
             if pivot > 0:
                 barrier = (self._barrier_gradient[i] - self._barrier_hessian[i] * x_i / 2) * x_i
                 rise += x_i**2 / (2 * pivot) + barrier
@@ -199,10 +206,12 @@ class SwapModel:
 
     def add(self, position: int) -> tuple[int, float]:
         """Let in this column of the model. Returns its entry of `x`, and the loss's change."""
-        i, H_j = self._empty_entry(), self.model.hessian(np.array([position]))[:, 0]
+        i = self._empty_entry()
+        H_j = self.model.hessian(np.array([position]))[:, 0]
         along, schur = -self.R[:, position], H_j - H_j[self._positions] @ self.R
         along[i] = 1.0  # how `x` moves with a unit step in the new column
-        slope, d = self.gradient[position], max(schur[position], self._rounding[position])
+        slope = self.gradient[position]
+        d = max(schur[position], self._rounding[position])
         size = self._only_size(position)
         stiffness = HELD * d * (size > 0)  # a penalty holds it there
         self._barrier_gradient[i], self._barrier_hessian[i] = -stiffness * size, stiffness
@@ -226,7 +235,7 @@ class SwapModel:
         self.gradient += length * change_in_gradient
 
     def _empty_entry(self) -> int:
-        """One that a member has left, or else a new one before the dummy."""
+        """An entry of `x` that a member has left, or else a new one before the dummy."""
         i = int(self._positions.argmin())
         if i == len(self.x) - 1:
             self.K = np.insert(np.insert(self.K, i, 0, axis=0), i, 0, axis=1)
@@ -273,13 +282,14 @@ class SwapModel:
 
 
 def _subtract_outer(matrix: Floats, left: Floats, right: Floats) -> None:
-    """In place, for a matrix in C order."""
+    """Subtract the outer product in place, from a matrix in C order."""
     dger(-1.0, right, left, a=matrix.T, overwrite_a=True)
 
 
 def _regular(matrices: Floats, blocks: Indices) -> Floats:
     """The matrices with a tiny ridge, and the identity where a block was filled up."""
-    real, diagonal = blocks >= 0, np.arange(blocks.shape[1])
+    real = blocks >= 0
+    diagonal = np.arange(blocks.shape[1])
     matrices = np.nan_to_num(matrices) * (real[:, :, None] & real[:, None, :])
     own = np.abs(matrices[:, diagonal, diagonal])
     matrices[:, diagonal, diagonal] = np.where(own > 0, own * (1 + RIDGE / 100), 1.0)

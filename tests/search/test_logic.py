@@ -15,7 +15,7 @@ from grasp_cvx._fit import fitter
 from grasp_cvx._model.model import Model
 from grasp_cvx._search.logic import Logic
 from grasp_cvx._search.methods.local import moves
-from grasp_cvx._search.proof import choice
+from grasp_cvx._search.proof import selection
 from grasp_cvx._types import Limits
 
 PATTERNS = np.array(list(product([False, True], repeat=6)))
@@ -119,4 +119,4 @@ def test_the_relaxed_booleans_are_missed():
             ).gap
         )
 
-    assert_missed(patch.object(choice, "CLEARLY", np.inf), gap_left)
+    assert_missed(patch.object(selection, "CLEARLY", np.inf), gap_left)

@@ -27,7 +27,7 @@ class BranchAndBound(Prover):
 
     @property
     def goes_first(self) -> bool:  # type: ignore[override]
-        """In place of a descent from the last answer, where holdings and trades hamper swaps."""
+        """It replaces the descent from a last answer, where holdings and trades hamper swaps."""
         search = self.search
         is_quick = search.oracle.is_small_quadratic_program and self.work_done < 2 * TRIAL
         is_wanted = search.settings.is_resumed and is_quick and bool(search.rules.logic)
@@ -35,8 +35,11 @@ class BranchAndBound(Prover):
 
     @property
     def is_promising(self) -> bool:
-        """If the supports are few; or in its trial. Its root may repeat the fit with no limit, so
-        the trial waits for that, unless its nodes are those of a small quadratic."""
+        """It is promising if the supports are few, and during its trial.
+
+        Its root may repeat the fit with no limit, so the trial waits for that, unless the model is
+        a small quadratic.
+        """
         search = self.search
         may_begin = search.oracle.is_small_quadratic_program or search.cache.unlimited.has_ended
         return self.is_guaranteed or (self._is_on_trial and may_begin)
@@ -47,7 +50,7 @@ class BranchAndBound(Prover):
 
     @property
     def _trial(self) -> float:
-        """A long one where logic hampers the swaps, unless HiGHS does better there."""
+        """The trial is long where logic hampers the swaps, unless HiGHS does better there."""
         search = self.search
         is_diving = self._tree is not None and isinstance(self._tree.relaxation, Continuous)
         has_quick_nodes = (

@@ -15,7 +15,7 @@ from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.local.search import LocalSearch
 from grasp_cvx._search.state import IterationSets, Search
-from grasp_cvx._search.variants.choice import run_variant
+from grasp_cvx._search.variants.dispatch import run_variant
 from grasp_cvx._types import Fit
 from grasp_cvx._work import Ending, Stop
 

@@ -45,11 +45,13 @@ def _add_one(search: Search, x: Fit) -> bool:
     boundary of a domain, as at `sqrt(0)`, there are no multipliers, and slopes rule nothing out.
     """
     rules, support = search.rules, search.support(x)
-    members, everything = rules.groups_of(support), np.arange(search.groups.count)
+    members = rules.groups_of(support)
+    everything = np.arange(search.groups.count)
     if len(members) >= rules.sparsity:
         return False
     may_gain = rules.additions(members, everything) & ~np.isin(everything, members)
-    scores, target = group_scores(search, descent(search, x)), x.loss - CLEAR * abs(x.loss)
+    scores = group_scores(search, descent(search, x))
+    target = x.loss - CLEAR * abs(x.loss)
     trusts_slopes = not search.oracle.has_domains
     if trusts_slopes:
         may_gain &= scores > 0

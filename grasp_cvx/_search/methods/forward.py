@@ -12,7 +12,7 @@ STEEPEST = 4  # groups that are tried for each addition
 
 
 class ForwardSelection(Method):
-    """From nothing. Searches on one model carry on from each other, as the supports are nested."""
+    """It starts from no members. Its supports are nested, so a path's searches share them."""
 
     name = "forward selection"
     is_guaranteed = True

@@ -26,7 +26,7 @@ ZERO = 1e-5  # of the largest size: an interior-point method leaves zeros about 
 BOOKKEEPING = 3e-4 * SECOND  # around each solve
 
 
-class Relaxed(NamedTuple):
+class L1Point(NamedTuple):
     """A point that meets the constraints, and may break the rules on its support."""
 
     fit: Fit
@@ -39,10 +39,10 @@ class Relaxed(NamedTuple):
 
     @property
     def median(self) -> float:
-        """Of the members' sizes."""
+        """The median of the members' sizes."""
         return float(np.median(self.sizes[self.members])) if self.sizes.any() else 1.0
 
-    def has_members_of(self, other: "Relaxed") -> bool:
+    def has_members_of(self, other: "L1Point") -> bool:
         return np.array_equal(self.members, other.members)
 
 
@@ -60,7 +60,7 @@ class L1Relaxation:
 
     @property
     def price(self) -> float:
-        """Of the overall limit."""
+        """The price of the overall limit."""
         return float(self._prices[0])
 
     @property
@@ -70,7 +70,7 @@ class L1Relaxation:
     def set_price(self, price: float) -> None:
         self._prices[0] = price
 
-    def solve(self, weights: Floats) -> Relaxed | None:
+    def solve(self, weights: Floats) -> L1Point | None:
         """Minimise the loss plus `weights @ sizes`."""
         search = self.search
         search.check_limits()
@@ -81,7 +81,7 @@ class L1Relaxation:
         self._lowest_loss = min(self._lowest_loss, fit.loss)
         return self._measured(fit)
 
-    def _measured(self, fit: Fit) -> Relaxed:
+    def _measured(self, fit: Fit) -> L1Point:
         """The point with its groups' sizes. One under half its minimum size counts as surplus."""
         rules, scale = self.rules, self.search.oracle.inverse_unit[fit.columns]
         sizes = rules.groups.maxima(np.nan_to_num(np.abs(fit.coefficients)) * scale, fit.columns)
@@ -90,16 +90,16 @@ class L1Relaxation:
         members = np.flatnonzero(sizes)
         allowed = rules.first_allowed(largest(sizes * (sizes >= least / 2), len(members)).tolist())
         fit = replace(fit, fixed_cost=rules.fixed_cost(members))
-        return Relaxed(fit, sizes, np.array(sorted(set(members.tolist()) - allowed), np.intp))
+        return L1Point(fit, sizes, np.array(sorted(set(members.tolist()) - allowed), np.intp))
 
-    def adjust_prices(self, x: Relaxed, factor: float, highest: float) -> None:
+    def adjust_prices(self, x: L1Point, factor: float, highest: float) -> None:
         """Multiply the prices of the limits that `x` breaks by this factor; divide the others."""
         is_broken = self.rules.counts @ (1.0 * (x.sizes > 0)) > self.rules.capacity
         is_broken[0] |= len(x.surplus) > 0 and not is_broken.any()  # by a minimum size
         raised = np.maximum(self._prices * factor, self._prices.max() / 10)  # a zero must rise too
         self._prices = np.where(is_broken, raised, self._prices / factor).clip(0, highest)
 
-    def possible_gain(self, x: Relaxed) -> float:
+    def possible_gain(self, x: L1Point) -> float:
         """About how far the best value is above the optimum with no limit."""
         if self._lowest_loss < self.search.value < np.inf:
             return self.search.value - self._lowest_loss

@@ -37,7 +37,7 @@ class Prover(Method):
 
     @property
     def is_urgent(self) -> bool:  # type: ignore[override]
-        """Also if a gap was asked for, and its bound is the best."""
+        """Whether it is on course or promising, or has the best bound when a gap is asked for."""
         search = self.search
         is_asked = search.settings.gap is not None and self.proves
         is_leading = is_asked and self._bounds[-1] >= search.bound - search.tolerance

@@ -8,7 +8,7 @@ problem that each step solves.
 import numpy as np
 
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.l1 import L1Relaxation, Relaxed
+from grasp_cvx._search.methods.l1 import L1Point, L1Relaxation
 from grasp_cvx._search.pruning import prune
 from grasp_cvx._search.state import Search
 from grasp_cvx._work import SECOND
@@ -31,7 +31,7 @@ class Reweighting(Method):
         super().__init__(search)
         self.l1 = L1Relaxation(search)
         self.goes_first = search.has_only_fixed_costs
-        self._points: list[Relaxed] = []
+        self._points: list[L1Point] = []
         self._settling = 0  # rounds at fixed prices so far
         self._is_over = False  # but for the offer
         self._ignores_objective = not search.oracle.has_objective
@@ -39,7 +39,7 @@ class Reweighting(Method):
 
     @property
     def is_urgent(self) -> bool:  # type: ignore[override]
-        """Once begun, it offers nothing until its end."""
+        """It is urgent once begun, since it offers nothing until its end."""
         return bool(self._points) and not self.search.oracle.is_dense
 
     def patience(self) -> float:
@@ -60,7 +60,7 @@ class Reweighting(Method):
         else:
             self.is_done = True
 
-    def _next_point(self) -> Relaxed | None:
+    def _next_point(self) -> L1Point | None:
         solver = self.l1.solver
         later_solves = 0 if self._ignores_objective else USUAL_ROUNDS
         forecast = solver.first_solve_work + later_solves * solver.solve_work
@@ -71,7 +71,7 @@ class Reweighting(Method):
             self.search.work.require(forecast / 2)  # so that the swaps have their turn first
         return self._on_constraints_alone() if self._ignores_objective else self._at_higher_price()
 
-    def _on_constraints_alone(self) -> Relaxed | None:
+    def _on_constraints_alone(self) -> L1Point | None:
         """The least l1 norm, and then its reweightings."""
         l1, points, price = self.l1, self._points, self._price_alone
         if not points:
@@ -82,8 +82,8 @@ class Reweighting(Method):
         y = l1.solve(price / (x.sizes + EPSILON * x.median))
         return None if y is None or y.has_members_of(x) else y
 
-    def _at_higher_price(self) -> Relaxed | None:
-        """None once the rules hold, or nothing would be left."""
+    def _at_higher_price(self) -> L1Point | None:
+        """The next point on the way, or None once the rules hold or nothing would be left."""
         l1, points = self.l1, self._points
         if not points:
             x = l1.solve(np.zeros(self.search.groups.count))
@@ -106,7 +106,7 @@ class Reweighting(Method):
         l1.adjust_prices(y, GROWTH**2 if is_far else GROWTH, l1.possible_gain(y))
         return y
 
-    def _at_same_price(self, x: Relaxed) -> Relaxed | None:
+    def _at_same_price(self, x: L1Point) -> L1Point | None:
         """Near the limits, a few rounds at fixed prices clear away the small entries."""
         is_near = 0 < len(x.surplus) <= len(x.members) / 2
         if not is_near or self._settling >= ROUNDS:

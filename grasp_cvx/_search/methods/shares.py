@@ -50,7 +50,8 @@ SMALL_GAP = 0.02  # with a wider one, HiGHS gains little on a dense model
 
 
 def share_of(method: Method) -> float:
-    search, shares = method.search, SHARES.get(type(method).__name__, OTHER)
+    search = method.search
+    shares = SHARES.get(type(method).__name__, OTHER)
     if method.is_urgent:
         return shares.urgent
     if search.value == float("inf"):

@@ -41,9 +41,9 @@ class StandIn(Method):
 
     @property
     def is_urgent(self) -> bool:  # type: ignore[override]
-        """Until its first finds are fitted; and for good on a maximum, where it does best.
+        """It is urgent until its first finds are fitted, and always on a maximum.
 
-        Never on a network or a schedule, where HiGHS makes better use of the work.
+        But it is not on a network or a schedule, where HiGHS makes better use of the work.
         """
         is_wanted = self._fits < FIRST_FITS or self.search.oracle.has_maxima
         return is_wanted and not suits_highs(self.search)

@@ -40,7 +40,7 @@ class Unlimited(Method):
         self.is_done = self.progress.has_ended = grown is None
 
     def _first_fit(self) -> Fit:
-        """On the incumbent's groups, but free of the minimum sizes."""
+        """The fit on the incumbent's groups, free of their minimum sizes."""
         search, x = self.search, self.search.incumbent
         return search.fit_merged(() if x is None else search.groups.of(x.columns), x)
 
@@ -74,7 +74,7 @@ class Unlimited(Method):
 
 
 def look_for_infeasibility(search: Search) -> None:
-    """For a search that has ended with no point: go on until a fit is feasible, or none can be."""
+    """After a search with no point, go on until a fit is feasible or none can be."""
     method = Unlimited(search)
     while method.applies() and not (method.progress.fit and method.progress.fit.feasible):
         method.step()

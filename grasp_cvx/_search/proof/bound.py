@@ -35,10 +35,10 @@ class Relaxation(Protocol):
     """Bounds the nodes of one proof."""
 
     def bound(self, chosen: Support, is_open: Mask, parent: Any, cutoff: float) -> Bound:
-        """For the supports that have `chosen`, and else only open groups. A bound need not be
-        raised beyond `cutoff`. `parent` is the state of the parent node, and None at the root.
+        """Bound the supports that have `chosen`, and else only open groups.
 
-        Bounds and `cutoff` leave out the fixed costs of `chosen`.
+        `parent` is the state of the parent node, and None at the root. A bound need not be raised
+        beyond `cutoff`. Both leave out the fixed costs of `chosen`.
         """
 
 

@@ -23,7 +23,8 @@ class Continuous:
         self.search, self.form = search, form
 
     def bound(self, chosen: Support, is_open: Mask, parent: Fit | None, cutoff: float) -> Bound:
-        rules, is_chosen = self.search.rules, np.zeros(len(is_open), bool)
+        rules = self.search.rules
+        is_chosen = np.zeros(len(is_open), bool)
         is_chosen[rules.groups_of(chosen)] = True
         paid = rules.fixed_cost(chosen)  # the caller adds it
         fit = self._fit(is_chosen, is_open, parent, cutoff + paid)

@@ -25,7 +25,7 @@ MOST_COMPLETIONS = 20  # that may beat the cutoff; for more, branching is cheape
 CALLS, ENTRY = 40.0, 3e-3  # the work of a node, and for each entry of its matrix
 
 
-class State(NamedTuple):
+class Minimum(NamedTuple):
     """The minimum over the columns that are left, which is a bound, and its `K` and `x`."""
 
     K: Floats
@@ -35,7 +35,7 @@ class State(NamedTuple):
 
 
 class Elimination:
-    """That bound, for groups of one column each. `allowance` covers all rounding errors."""
+    """The bound for groups of one column each. `allowance` covers all rounding errors."""
 
     def __init__(self, search: Search, program: Program, allowance: float) -> None:
         self.search, self.program, groups = search, program, search.groups
@@ -44,10 +44,11 @@ class Elimination:
         x, self.constant = -K @ program.g, program.c - allowance
         value = self.constant + float(program.g @ x) / 2
         own = np.ix_(self.column, self.column)
-        self.root = State(K[own], x[self.column], value, np.ones(groups.count, bool))
+        self.root = Minimum(K[own], x[self.column], value, np.ones(groups.count, bool))
 
-    def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
-        is_left, room = is_open.copy(), self.search.rules.room(chosen, is_open)
+    def bound(self, chosen: Support, is_open: Mask, parent: Minimum | None, cutoff: float) -> Bound:
+        is_left = is_open.copy()
+        room = self.search.rules.room(chosen, is_open)
         is_left[list(chosen)] = True
         state = self._dropped(parent or self.root, is_left)
         candidates = is_open.nonzero()[0]
@@ -58,7 +59,8 @@ class Elimination:
             return Bound(value)
         is_last = room <= 2 and not self.search.rules.has_fixed_costs
         completions = self._completions(chosen, candidates, room, cutoff) if is_last else None
-        costliest, without = int(candidates[order[-1]]), state.value + costs[order[-1]]
+        costliest = int(candidates[order[-1]])
+        without = state.value + costs[order[-1]]
         return Bound(value, state, state.K.size // 2, costliest, without, None, completions)
 
     def _least_rise(self, costs: Floats, groups: Indices, room: int) -> float:
@@ -71,7 +73,7 @@ class Elimination:
         fixed_costs = np.append(0, self.search.rules.fixed_costs[groups[::-1]].cumsum())
         return float((fixed_costs + np.append(costs[::-1], 0))[: room + 1].min())
 
-    def _dropped(self, state: State, is_left: Mask) -> State:
+    def _dropped(self, state: Minimum, is_left: Mask) -> Minimum:
         """The state with only these groups left."""
         K, x, value, was_left = state
         self.search.work.add(CALLS + ENTRY * K.size)
@@ -79,7 +81,7 @@ class Elimination:
             along = K[j] / K[j, j]
             value += x[j] ** 2 / (2 * K[j, j])
             K, x = K - along[:, None] * K[j], x - along * x[j]
-        return State(K, x, value, is_left)
+        return Minimum(K, x, value, is_left)
 
     def _completions(
         self, chosen: Support, candidates: Indices, room: int, cutoff: float

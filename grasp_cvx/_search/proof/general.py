@@ -34,7 +34,7 @@ ROOT_ROUNDS, NODE_ROUNDS = 60, 1  # of work on a bound that will not close its n
 HUGE = 1e300  # stands for an infinite gain in a ranking
 
 
-class State(NamedTuple):
+class NodeFit(NamedTuple):
     """A node's bound, and the fit that its children start from."""
 
     fit: Fit | None  # without its multipliers, to save memory
@@ -44,7 +44,7 @@ class State(NamedTuple):
 
 
 class General:
-    """That bound. Where the gradient is only a guide (`has_domains`), it fits all open groups."""
+    """Where the gradient is only a guide (`has_domains`), this bound fits all open groups."""
 
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
@@ -60,8 +60,10 @@ class General:
         self.uses_room = bool(self.ridge.any() or self.is_boxed.any())
         self._nothing_paid = np.zeros(self.rules.groups.count)
 
-    def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
-        search, rules, left = self.search, self.rules, len(chosen) + int(is_open.sum())
+    def bound(self, chosen: Support, is_open: Mask, parent: NodeFit | None, cutoff: float) -> Bound:
+        search = self.search
+        rules = self.rules
+        left = len(chosen) + int(is_open.sum())
         if not search.oracle.is_convex or (rules.sparsity == 1 and not self.uses_room):
             return Bound(
                 -np.inf
@@ -84,7 +86,7 @@ class General:
 
     def _raised(
         self, chosen: Support, is_open: Mask, near: Fit | None, cutoff: float, rounds: float
-    ) -> State:
+    ) -> NodeFit:
         """Raise the bound by column generation, until it passes `cutoff` or the rounds run out.
 
         Each fit is on a working set of the open groups, which those that would gain then join. A
@@ -92,15 +94,16 @@ class General:
         """
         search, room = self.search, self.rules.room(chosen, is_open)
         working = self._first_working_set(is_open, near)
-        best = State(near, -np.inf, self._nothing_paid)
+        best = NodeFit(near, -np.inf, self._nothing_paid)
         while rounds >= 0 and best.value < cutoff:
             search.check_limits()
             fit, penalty = self._fit(chosen, working, is_open, near)
-            missing, batch = is_open & ~working, max(BATCH, working.sum())
+            missing = is_open & ~working
+            batch = max(BATCH, working.sum())
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.OUTSIDE_DOMAIN):
                 joining = improving(search, fit, batch, np.flatnonzero(missing))
                 if not len(joining):
-                    return State(None, np.inf, self._nothing_paid)
+                    return NodeFit(None, np.inf, self._nothing_paid)
                 working[joining], near = True, fit
                 continue
             if fit.outcome is not Outcome.MINIMAL:
@@ -205,7 +208,8 @@ class General:
         gross = np.where(is_open, groups.totals(most), 0).clip(0)
         paid = np.minimum(gross, rules.fixed_costs) if rules.has_fixed_costs else self._nothing_paid
         gains = gross - paid
-        taken, room = groups.columns(rules.groups_of(chosen)), rules.room(chosen, is_open)
+        taken = groups.columns(rules.groups_of(chosen))
+        room = rules.room(chosen, is_open)
         fall = float(most[taken].sum() + np.sort(gains)[-room:].sum())
         rounding = ROUNDING * float(penalty_value + np.abs(at_fit).sum())  # large entries cancel
         return constant - fall - rounding, gains, paid
@@ -215,7 +219,9 @@ class General:
         rules, oracle = self.rules, self.search.oracle
         ridge = oracle.ridge if self.ridge.any() else self.ridge
         s = oracle.gradient_without_ridge(fit) if ridge.any() else oracle.gradient(fit)
-        z, lower, upper = np.zeros(len(ridge)), rules.lower.copy(), rules.upper.copy()
+        z = np.zeros(len(ridge))
+        lower = rules.lower.copy()
+        upper = rules.upper.copy()
         z[fit.columns] = fit.coefficients
         lower[fit.columns], upper[fit.columns] = rules.box(fit.columns, chosen)
         best = np.where(ridge > 0, -s / (2 * ridge), -np.inf * np.sign(s))

@@ -40,7 +40,7 @@ SOFT = 1e-10  # a constraint gives by this times its multiplier, so that every s
 CALLS, ENTRY = 110.0, 2e-3  # the work of a step, and for each entry of the matrix
 
 
-class State(NamedTuple):
+class ActiveSet(NamedTuple):
     """A point, and the guess at the active set."""
 
     z: Floats
@@ -49,7 +49,7 @@ class State(NamedTuple):
     is_active: Mask  # of the constraints
 
 
-class Node(NamedTuple):
+class NodeColumns(NamedTuple):
     """One node of the proof, column by column."""
 
     is_open: Mask  # and in the main count
@@ -68,16 +68,20 @@ class Indicators(NamedTuple):
 
 
 class Perspective:
-    """That bound, for groups of one column each. `allowance` covers the Gram matrix's rounding."""
+    """The bound for groups of one column each. `allowance` covers the Gram matrix's rounding."""
 
     def __init__(self, search: Search, program: Program, allowance: float) -> None:
         self.search, self.program, self.rules = search, program, search.rules
         self.column = search.groups.first_columns(np.arange(search.groups.count))  # by group
-        self.Q, self.constant = program.H - 2 * np.diag(program.ridge), program.c - allowance
+        self.Q = program.H - 2 * np.diag(program.ridge)
+        self.constant = program.c - allowance
         self.costs = np.append(self.rules.fixed_costs, 0)[search.groups.labels]  # by column
-        self.root_ridge, self.all_columns = np.sqrt(program.ridge), np.arange(len(program.g))
+        self.root_ridge = np.sqrt(program.ridge)
+        self.all_columns = np.arange(len(program.g))
 
-    def bound(self, chosen: Support, is_open: Mask, parent: State | None, cutoff: float) -> Bound:
+    def bound(
+        self, chosen: Support, is_open: Mask, parent: ActiveSet | None, cutoff: float
+    ) -> Bound:
         node = self._node(chosen, is_open)
         state, value = self._first_state(parent, node), -np.inf
         for steps in range(MOST_STEPS):
@@ -96,7 +100,7 @@ class Perspective:
                 break
         return self._result(value, state, chosen, node)
 
-    def _node(self, chosen: Support, is_open_group: Mask) -> Node:
+    def _node(self, chosen: Support, is_open_group: Mask) -> NodeColumns:
         rules, (is_counted, most) = self.rules, self.rules.main_count
         is_open, is_undecided = np.zeros((2, len(self.all_columns)), bool)
         is_open[self.column], is_undecided[self.column] = is_open_group & is_counted, is_open_group
@@ -107,23 +111,24 @@ class Perspective:
         is_left[self.column[rules.groups_of(chosen)]] = is_left[rules.groups.free] = True
         box = rules.box(self.all_columns, chosen)
         lower, upper = (np.where(is_left, side * self.program.scale, 0) for side in box)
-        return Node(is_open, is_undecided, int(room), lower, upper)
+        return NodeColumns(is_open, is_undecided, int(room), lower, upper)
 
-    def _first_state(self, parent: State | None, node: Node) -> State:
+    def _first_state(self, parent: ActiveSet | None, node: NodeColumns) -> ActiveSet:
         """The parent's, or the best point's, moved within the node's bounds."""
         if parent is None:
             assert self.search.incumbent is not None
             z = self.search.incumbent.on(self.all_columns) * self.program.scale
-            parent = State(z, np.sign(z), z != 0, self.program.is_equality)
+            parent = ActiveSet(z, np.sign(z), z != 0, self.program.is_equality)
         z = parent.z.clip(node.lower, node.upper)
         is_same = z == parent.z
         sign = np.where(is_same, parent.sign, np.sign(z))
-        return State(z, sign, parent.is_free & is_same, parent.is_active)
+        return ActiveSet(z, sign, parent.is_free & is_same, parent.is_active)
 
-    def _indicators(self, state: State, node: Node) -> Indicators:
+    def _indicators(self, state: ActiveSet, node: NodeColumns) -> Indicators:
         """If the smallest columns share `k` places, the right `k` gives the least `level`."""
         used: Indices = (node.is_open & (state.sign != 0)).nonzero()[0]
-        is_fractional, room = np.zeros(len(state.z), bool), node.room
+        is_fractional = np.zeros(len(state.z), bool)
+        room = node.room
         sizes = self.root_ridge[used] * np.abs(state.z[used])
         if self.rules.has_fixed_costs:
             level = np.sqrt(self.costs)
@@ -138,14 +143,16 @@ class Perspective:
         is_fractional[used[order[: len(used) - room + places]]] = len(used) > room
         return Indicators(is_fractional, places, float(levels[places - 1]))
 
-    def _minimizer(self, state: State, t: Indicators) -> tuple[Floats, Floats]:
+    def _minimizer(self, state: ActiveSet, t: Indicators) -> tuple[Floats, Floats]:
         """`z` and `y` from the KKT system in the free columns, with the active constraints.
 
         With `a = sign * sqrt(ridge)` in the fractional columns, (2) is `(a @ z)**2 / places`.
         """
         program = self.program
         free, active = state.is_free.nonzero()[0], state.is_active.nonzero()[0]
-        z, y, k = state.z * ~state.is_free, np.zeros(len(program.h)), len(free)
+        z = state.z * ~state.is_free
+        y = np.zeros(len(program.h))
+        k = len(free)
         if not k + len(active):
             return z, y
         a, Q, C = t.is_fractional * state.sign * self.root_ridge, self.Q[free], program.C[active]
@@ -163,10 +170,11 @@ class Perspective:
         z[free], y[active] = solution[:k], solution[k:]
         return z, y
 
-    def _certified(self, z: Floats, y: Floats, node: Node) -> float:
+    def _certified(self, z: Floats, y: Floats, node: NodeColumns) -> float:
         """(1), less what rounding may have added. The data have entries of at most about one."""
         program, ridge = self.program, self.program.ridge
-        y, Qz = np.where(program.is_equality, y, np.maximum(y, 0)), self.Q @ z
+        y = np.where(program.is_equality, y, np.maximum(y, 0))
+        Qz = self.Q @ z
         s = Qz + program.g + y @ program.C
         beyond_l1 = s - np.minimum(np.maximum(s, -program.l1), program.l1)
         u = np.minimum(np.maximum(-beyond_l1 / (2 * ridge), node.lower), node.upper)
@@ -177,7 +185,7 @@ class Perspective:
         size = (z_sum + y_sum) * (z_sum + u_sum) + np.abs(y) @ np.abs(program.h)
         return float(self.constant - z @ Qz / 2 + y @ program.h - gain - ROUNDING * size)
 
-    def _held(self, state: State, y: Floats, t: Indicators, node: Node) -> State:
+    def _held(self, state: ActiveSet, y: Floats, t: Indicators, node: NodeColumns) -> ActiveSet:
         """Hold the columns that have passed a bound, or changed sign while fractional.
 
         Violated constraints become active, and those with a negative multiplier inactive.
@@ -187,9 +195,11 @@ class Perspective:
         z = np.minimum(np.maximum(state.z, node.lower), node.upper) * ~has_crossed_zero
         is_violated = program.C @ state.z + program.h > TARGET * np.abs(program.h)
         is_active = program.is_equality | np.where(state.is_active, y > 0, is_violated)
-        return State(z, np.sign(z), state.is_free & (z == state.z), is_active)
+        return ActiveSet(z, np.sign(z), state.is_free & (z == state.z), is_active)
 
-    def _released(self, state: State, slope: Floats, node: Node, share: float) -> State:
+    def _released(
+        self, state: ActiveSet, slope: Floats, node: NodeColumns, share: float
+    ) -> ActiveSet:
         """Free the held columns along which the relaxation falls by this share of the most."""
         z, level = state.z, self._indicators(state, node).level
         # The slope of the perspective term in `abs(z)`, which has a kink at zero.
@@ -200,12 +210,13 @@ class Perspective:
         fall *= np.where(is_up, z < node.upper, z > node.lower) & ~state.is_free
         is_released = fall > max(TARGET * np.abs(slope).max(), share * fall.max())
         sign = np.where(is_released & (z == 0), 2.0 * is_up - 1, state.sign)
-        return State(z, sign, state.is_free | is_released, state.is_active)
+        return ActiveSet(z, sign, state.is_free | is_released, state.is_active)
 
-    def _result(self, value: float, state: State, chosen: Support, node: Node) -> Bound:
+    def _result(self, value: float, state: ActiveSet, chosen: Support, node: NodeColumns) -> Bound:
         """Branch on the largest open column; and offer the support, if the rules allow it."""
         sizes = (np.abs(state.z) * node.is_undecided)[self.column]
-        used, support = sizes.nonzero()[0], None
+        used = sizes.nonzero()[0]
+        support = None
         if self.rules.allows([*chosen, *used]):
             is_negative = self.rules.is_negative(self.column[used], state.z[self.column[used]])
             support = chosen | set((used + len(sizes) * is_negative).tolist())

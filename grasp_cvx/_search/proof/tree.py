@@ -13,7 +13,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Mask
 from grasp_cvx._search.proof.bound import Bound, Completions, rounded_up
-from grasp_cvx._search.proof.choice import relaxation_for, small_program
+from grasp_cvx._search.proof.selection import relaxation_for, small_program
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 
@@ -39,7 +39,8 @@ class Tree:
 
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
-        self.relaxation, self.numbers = relaxation_for(search), count(0, -1)
+        self.relaxation = relaxation_for(search)
+        self.numbers = count(0, -1)
         self.waiting: list[Node] = []  # a heap
         self.stack: list[Node] = []  # for the nodes that the heap has no room for
         self.stored = 0
@@ -118,7 +119,8 @@ class Tree:
 
         It is so if it has no support, or if it is replaced by nodes with the groups that it needs.
         """
-        rules, is_chosen = self.rules, np.zeros(len(is_open), bool)
+        rules = self.rules
+        is_chosen = np.zeros(len(is_open), bool)
         is_chosen[rules.groups_of(node.chosen)] = True
         self.search.work.add(PROPAGATION + ENTRY * rules.logic.limits.weights.nnz)
         implied = rules.logic.implied(is_chosen, is_open, rules.sparsity - len(node.chosen))

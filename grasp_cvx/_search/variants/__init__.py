@@ -1,4 +1,4 @@
-"""The variants other than the default, which `choice` runs.
+"""The variants other than the default, which `dispatch` runs.
 
 `grasp` is the paper's Algorithm 1, and `steps` has its cheaper forms of step 4.
 """

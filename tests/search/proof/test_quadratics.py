@@ -25,10 +25,10 @@ from grasp_cvx._api.begin import begin
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._fit.relaxed.program import largest_diagonal
 from grasp_cvx._search.methods.local.walk import Walk
-from grasp_cvx._search.proof.choice import small_program
 from grasp_cvx._search.proof.elimination import Elimination
 from grasp_cvx._search.proof.general import General
 from grasp_cvx._search.proof.perspective import Perspective
+from grasp_cvx._search.proof.selection import small_program
 from grasp_cvx._work import Work
 
 pytestmark = pytest.mark.usefixtures("unguarded")

@@ -42,7 +42,7 @@ class FittedWalk(Walk):
 
 
 class ExactWalk(FittedWalk):
-    """For any model. A fit that cannot beat the incumbent is cut off, with an estimate."""
+    """It suits any model. A fit that cannot beat the incumbent is cut off, with an estimate."""
 
     most_idle, shortlist = 20, 15
 
@@ -77,7 +77,7 @@ class ExactWalk(FittedWalk):
 
 
 class StackedWalk(FittedWalk):
-    """For a loss that adds up over rows. Only a possible incumbent gets an exact fit."""
+    """It suits a loss that adds up over rows. Only a possible incumbent gets an exact fit."""
 
     def __init__(self, x: Fit, pool: Pool, smoothing: float) -> None:
         super().__init__(x, pool, smoothing)

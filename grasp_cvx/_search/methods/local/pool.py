@@ -102,7 +102,7 @@ class Pool:
 
 
 def _best_for_each_place(changes: Floats, count: int) -> Indices:
-    """About `count` candidates. The best overall may be near copies, so each member gets some."""
+    """Choose about `count` candidates. The best may be near copies, so each member gets some."""
     by_member = (ranked(-row, count // (2 * len(changes)) + 1) for row in changes)
     lists = [ranked(-changes.min(axis=0), 2 * count // 3), *by_member]
     place_in_list = np.concatenate([np.linspace(0, 1, len(each)) for each in lists])

@@ -44,7 +44,7 @@ class Restarts:
 
     @property
     def is_stale(self) -> bool:
-        """Or so many rounds have returned that only a fresh start can tell more."""
+        """Whether the base has stood for long, or only a fresh start can add to the evidence."""
         has_returned = self.returns + OF_FRESH_START >= AGREEMENT and self._is_at_incumbent
         return self.stale >= (0 if has_returned else MOST_STALE)
 
@@ -60,9 +60,10 @@ class Restarts:
         self.base, self.stale = x, -1
 
     def start_afresh(self) -> None:
-        """From random groups; or from the incumbent, if those are infeasible.
+        """Make random groups the base, or the incumbent if those are infeasible.
 
-        The same for a maximum, where walks get nowhere from afar, and the stand-in gives starts.
+        On a maximum it is always the incumbent: walks get nowhere from afar, and the stand-in
+        gives better starts.
         """
         search, rules, x = self.search, self.search.rules, self.incumbent
         if search.oracle.has_maxima:

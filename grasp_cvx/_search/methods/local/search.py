@@ -159,10 +159,8 @@ class LocalSearch(Method):
             return False
         if is_exact(search) and not (rules.has_bounds or rules.has_min_sizes):
             return True
-        on_updates, on_fits = (
-            self._work[UpdatedWalk],
-            self._work[ExactWalk] + self._work[StackedWalk],
-        )
+        on_updates = self._work[UpdatedWalk]
+        on_fits = self._work[ExactWalk] + self._work[StackedWalk]
         if self._is_close:
             return on_updates <= FIRST_UPDATES + UPDATES_IF_CLOSE * on_fits
         may_serve = not (is_first or search.oracle.has_kinks)

@@ -33,7 +33,7 @@ def is_close(search: Search) -> bool:
 
 
 def model_at(x: Fit, pool: Pool, smoothing: float) -> SwapModel:
-    """For many steps from this fit."""
+    """A model at this fit that is to serve for many steps."""
     search = pool.search
     support = search.support(x)
     if is_exact(search) and search.oracle.quadratic_work(x.columns, None) <= MOST_MODEL_WORK:
@@ -47,7 +47,9 @@ class UpdatedWalk(Walk):
     def __init__(self, search: Search, x: Fit, model: SwapModel) -> None:
         super().__init__(search, x)
         self.most_idle = MOST_IDLE if is_close(search) else MOST_IDLE_IF_ROUGH
-        self.start, self.model, self.members = x, model.copy(), sorted(self.support)
+        self.start = x
+        self.model = model.copy()
+        self.members = sorted(self.support)
         self.value, self._fixed_costs = x.merit, search.fixed_costs_at(x)
         self._tie = TARGET * abs(x.merit) + x.error
         is_whole = len(model.labels) == len(search.groups.labels)
@@ -106,7 +108,9 @@ class UpdatedWalk(Walk):
 
     def _remove(self, choice: int) -> None:
         """The last member takes the place of the one that leaves."""
-        model, members, place = self.model, self.members, self.members.index(choice)
+        model = self.model
+        members = self.members
+        place = self.members.index(choice)
         self.value += model.remove(model.blocks[place])
         self.value -= self._fixed_costs[choice % len(self._fixed_costs)]
         members[place], model.blocks[place] = members[-1], model.blocks[-1]

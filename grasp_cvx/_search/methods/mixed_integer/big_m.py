@@ -39,7 +39,7 @@ class BigM(NamedTuple):
 def big_m_form(
     program: LinearProgram, rules: Rules, box: Box, groups: Indices, fixed: Support
 ) -> BigM:
-    """For supports of the `fixed` choices and any of these groups, within the bounds `box`."""
+    """The form for supports of the `fixed` choices and any of these groups, within `box`."""
     choices = np.array([choice for group in groups.tolist() for choice in rules.sides(group)])
     switched, ranges = _ranges(program, rules, box, choices)
     lower, upper, is_live = _bounds(program, rules, box, groups, fixed)
@@ -60,7 +60,8 @@ def big_m_form(
         [None, by_group[has_two_sides]],
         [None, rules.limits.weights @ by_group],
     ]
-    links, sides = np.zeros(has_high.sum() + has_low.sum()), np.ones(has_two_sides.sum())
+    links = np.zeros(has_high.sum() + has_low.sum())
+    sides = np.ones(has_two_sides.sum())
     limits = np.concatenate([links, sides, rules.limits.most - used])
     mixed = program._replace(
         A=sp.block_array(blocks, format="csc"),
@@ -75,7 +76,7 @@ def big_m_form(
 
 
 def elastic(program: LinearProgram, penalty: float) -> LinearProgram:
-    """With a column by which each side of each row may give, at this cost."""
+    """Add a column by which each side of each row may give, at this cost."""
     identity = sp.eye_array(program.A.shape[0], format="csc")
     gives = sp.hstack([-identity, identity[:, np.isfinite(program.row_lower)]])
     count = gives.shape[1]
@@ -101,7 +102,8 @@ def _with_reachable_sides(program: LinearProgram, lower: Floats, upper: Floats) 
 
 def _capacities(program: LinearProgram, rules: Rules, groups: Indices) -> sp.csr_array:
     """A row for each of the program's, which holds its `c` at its group if that is one of these."""
-    A, columns = program.A.tocoo(), rules.groups.members(groups)
+    A = program.A.tocoo()
+    columns = rules.groups.members(groups)
     labels = np.full(A.shape[1], FREE)
     labels[columns] = rules.groups.labels[columns]
     lowest, highest = np.full(A.shape[0], rules.groups.count), np.full(A.shape[0], FREE)
@@ -135,7 +137,7 @@ def _ranges(
 def _bounds(
     program: LinearProgram, rules: Rules, box: Box, groups: Indices, fixed: Support
 ) -> tuple[Floats, Floats, Mask]:
-    """Of all the program's columns, and which of those are not held at zero."""
+    """The bounds of the program's columns, and which of those are not held at zero."""
     lower, upper = program.lower.copy(), program.upper.copy()
     held = rules.groups.members(rules.groups_of(fixed))
     lower[held], upper[held] = np.array(rules.box(held, fixed)) / program.unit[held]

@@ -26,7 +26,7 @@ SOLVER_ERROR = 1e-5  # of an entry or its unit: a hundred times the simplex meth
 
 
 def with_cutoff(program: LinearProgram, cutoff: float) -> LinearProgram:
-    """With one more row, which says that the objective is at most the cutoff."""
+    """Add a row which says that the objective is at most the cutoff."""
     size = float(np.linalg.norm(program.cost))
     if cutoff == np.inf or not size:
         return program
@@ -80,7 +80,8 @@ class Tightening:
     def __init__(
         self, program: LinearProgram, box: Box, entries: Indices, size: float, work: Work
     ) -> None:
-        self.work, self.box = work, Box(box.lower.copy(), box.upper.copy())
+        self.work = work
+        self.box = Box(box.lower.copy(), box.upper.copy())
         self._program = program._replace(cost=0 * program.cost)
         self._left = [(j, 1) for j in entries[box.upper[entries] > size].tolist()]
         self._left += [(j, -1) for j in entries[box.lower[entries] < -size].tolist()]
@@ -92,7 +93,7 @@ class Tightening:
 
     @property
     def forecast(self) -> float:
-        """Of all the solves, from those after the first, which starts with no basis."""
+        """The work of all the solves, judged by those after the first, which has no basis."""
         warm = self._works[1:]
         return sum(self._works) + len(self._left) * sum(warm) / max(len(warm), 1)
 

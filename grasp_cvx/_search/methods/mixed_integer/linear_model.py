@@ -23,7 +23,7 @@ DROPPED = 1e-9  # HiGHS takes a smaller coefficient for zero
 GUESS = 4.0  # times the incumbent's largest entry: the side of a guessed box
 
 
-class Relaxation(NamedTuple):
+class RootSolution(NamedTuple):
     """The optimum if the binaries may be fractions, by group."""
 
     indicators: Floats
@@ -50,7 +50,7 @@ class LinearModel:
 
     @cached_property
     def program(self) -> LinearProgram:
-        """With no limit on the nonzeros, but with the bounds that the rules know of."""
+        """The linear program with no limit on the nonzeros, and with the rules' bounds."""
         search, rules = self.search, self.search.rules
         program, count = search.oracle.linear_program, search.oracle.first_other
         lower, upper = program.lower.copy(), program.upper.copy()
@@ -93,12 +93,12 @@ class LinearModel:
         return big_m_form(self.program, self.search.rules, box, everything, frozenset())
 
     def meter(self, form: BigM) -> Meter:
-        """For a run on this form. A relaxation's work goes about as the square of its size."""
+        """Make the meter for a run on this form. A relaxation's work goes as its size squared."""
         relaxation = self.relaxation
         return Meter(form, (form.program.A.nnz / relaxation.nonzeros) ** 2 * relaxation.work)
 
     @cached_property
-    def relaxation(self) -> Relaxation:
+    def relaxation(self) -> RootSolution:
         """HiGHS solves this first and does not pause for it, so no run begins before it is paid."""
         (form, highs), groups = self._relaxation, self.search.groups
         began = self.search.work.done
@@ -108,14 +108,16 @@ class LinearModel:
             self._relaxation_work += self.search.work.done - began
         size = form.program.A.nnz, self._relaxation_work
         if not is_solved:
-            return Relaxation(np.zeros(groups.count), np.zeros(groups.count), *size)
-        solution, group = highs.getSolution(), self.search.rules.groups_of(form.choices)
-        values, duals = np.array(solution.col_value), np.abs(solution.col_dual)
+            return RootSolution(np.zeros(groups.count), np.zeros(groups.count), *size)
+        solution = highs.getSolution()
+        group = self.search.rules.groups_of(form.choices)
+        values = np.array(solution.col_value)
+        duals = np.abs(solution.col_dual)
         ranges = (form.program.upper - form.program.lower)[self.entries]
         of_entries = groups.totals(duals[self.entries] * ranges, self.entries)
         of_binaries = np.bincount(group, duals[form.binaries])
         indicators = np.bincount(group, values[form.binaries]).astype(float)
-        return Relaxation(indicators, of_entries + of_binaries, *size)
+        return RootSolution(indicators, of_entries + of_binaries, *size)
 
     @cached_property
     def _relaxation(self) -> tuple[BigM, highspy.Highs]:
@@ -128,7 +130,8 @@ class LinearModel:
 
 def drops_nothing(program: LinearProgram, box: Box) -> bool:
     """Whether the coefficients that HiGHS takes for zero cannot matter within these bounds."""
-    A, sizes = program.A.tocoo(), np.maximum(-box.lower, box.upper)
+    A = program.A.tocoo()
+    sizes = np.maximum(-box.lower, box.upper)
     is_dropped = (np.abs(A.data) <= DROPPED) & (A.data != 0)
     return bool(np.all(sizes[A.col[is_dropped]] <= HUGE))
 

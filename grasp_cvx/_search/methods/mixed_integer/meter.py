@@ -17,7 +17,9 @@ class Meter:
     """`done` is the work so far."""
 
     def __init__(self, form: BigM, relaxation_work: float) -> None:
-        nonzeros, rows, binaries = form.program.A.nnz, form.program.A.shape[0], len(form.choices)
+        nonzeros = form.program.A.nnz
+        rows = form.program.A.shape[0]
+        binaries = len(form.choices)
         self._round = 2 * nonzeros + 8 * rows + 50 * binaries + relaxation_work / 6
         self.setup = 8 * CALLS + self._round / 2 + relaxation_work
         self.subproblems = 0.6 * SECOND + 20 * nonzeros + 2500 * binaries + 10 * relaxation_work

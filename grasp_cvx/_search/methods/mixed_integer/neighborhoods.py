@@ -76,7 +76,9 @@ class Neighborhoods(Method):
         return self._count % len(self._sizes)
 
     def _new_run(self) -> BranchAndCut:
-        search, model, size = self.search, self.model, round(self._sizes[self._way])
+        search = self.search
+        model = self.model
+        size = round(self._sizes[self._way])
         if not self._way:
             self._is_elastic = False
             return self._run_on(
@@ -85,7 +87,8 @@ class Neighborhoods(Method):
         x = self._center()
         self._is_elastic = not x.feasible
         program = elastic(model.program, self._penalty()) if self._is_elastic else model.program
-        free, support = self.free_groups.ways[self._way - 1](x, size), search.support(x)
+        free = self.free_groups.ways[self._way - 1](x, size)
+        support = search.support(x)
         leaving = {choice for group in free.tolist() for choice in search.rules.sides(group)}
         run = self._run_on(program, free, support - leaving)
         run.offer(support)

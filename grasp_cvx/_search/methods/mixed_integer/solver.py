@@ -129,7 +129,8 @@ class BranchAndCut:
         if status == highspy.HighsModelStatus.kInfeasible:
             self.bound = np.inf
         elif status == highspy.HighsModelStatus.kOptimal:
-            info, point = self._highs.getInfo(), self._highs.getSolution().col_value
+            info = self._highs.getInfo()
+            point = self._highs.getSolution().col_value
             self.bound = self._scale * info.mip_dual_bound
             self._found = self._scale * info.objective_function_value, np.array(point)
 

@@ -65,7 +65,7 @@ class WholeModel(Prover):
 
     @property
     def is_promising(self) -> bool:
-        """At its first root, on a model that suits it."""
+        """It is promising at its first root, on a model that suits it."""
         run = self._run
         is_at_root = run is None or (run.is_at_root and run.has_subproblems)
         return self._widening == 1 and is_at_root and suits_highs(self.search)
@@ -88,7 +88,8 @@ class WholeModel(Prover):
     def _prepare(self) -> None:
         search, model = self.search, self.model
         if self._tightening is None:
-            box, size = model.implied_box(), model.guessed_size()
+            box = model.implied_box()
+            size = model.guessed_size()
             self._tightening = Tightening(
                 model.below_incumbent(), box, model.entries, size, search.work
             )
@@ -131,7 +132,7 @@ class WholeModel(Prover):
             self._end_run()
 
     def _take_bound(self, bound: float) -> None:
-        """Less a margin for HiGHS's tolerances; and none at all, if a verified point refutes it."""
+        """Take HiGHS's bound, less a margin for its tolerances, unless a point refutes it."""
         search = self.search
         if bound > search.value + search.tolerance:
             self.proves = False

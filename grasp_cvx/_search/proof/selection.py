@@ -16,7 +16,7 @@ DECISIVE = 0.5  # of the root's gap: a perspective bound that closes this much p
 
 
 def relaxation_for(search: Search) -> Relaxation:
-    """One in the search's own model, unless that of the booleans is clearly better at the root."""
+    """Choose a relaxation of the search's own model, unless the booleans' is clearly better."""
     own = _in_own_model(search)
     if (
         search.relaxed_booleans is None
