@@ -43,13 +43,16 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Solution may be inaccurate")  # CVXPY's word for a timeout
     print_row("model", "grasp_cvx", "SCIP", "SCIP's value over ours", header=True)
     for model in (portfolio, feature_budget, facilities):
-        ours, theirs = model(), model()
-        _, seconds = once(ours.solve, method="grasp")
+        runs = [(ours := model(), once(ours.solve, method="grasp", seed=s)[1]) for s in range(3)]
+        seconds = np.median([seconds for _, seconds in runs])
+        proven = sum(ours.status == cp.OPTIMAL for ours, _ in runs)
+        value = np.mean([ours.value for ours, _ in runs])
+        theirs = model()
         _, scips = once(theirs.solve, solver="SCIP", scip_params={"limits/time": SECONDS})
         is_proven = theirs.solver_stats.extra_stats["scip_status"] == "optimal"
         print_row(
             model.__doc__.rstrip("."),
-            f"{seconds:.2g} s, {'proven' if ours.status == cp.OPTIMAL else 'unproven'}",
+            f"{seconds:.2g} s, {proven} of 3 proven",
             f"{scips:.2g} s, {'proven' if is_proven else 'unproven'}",
-            f"{theirs.value / ours.value - 1:+.2%}",
+            f"{theirs.value / value - 1:+.2%}",
         )

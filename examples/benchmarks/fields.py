@@ -1,27 +1,32 @@
 """The default search on the models of `field_models.py`, against their best known values."""
 
-import time
-
+import numpy as np
 from field_models import BEST_KNOWN, FAMILIES
+from models import once, print_row
 
 import grasp_cvx
 
+SEEDS = 3  # of the search
 
-def solved(model):
+
+def solved(model, seed):
     objective, x, sparsity = map(model.pop, ("objective", "x", "sparsity"))
+    model.pop("big_m", None)
     if objective is None:
-        return grasp_cvx.sparsest(variable=x, **model)
-    return grasp_cvx.solve(objective, x, sparsity=sparsity, **model)
+        return grasp_cvx.sparsest(variable=x, seed=seed, **model)
+    return grasp_cvx.solve(objective, x, sparsity=sparsity, seed=seed, **model)
+
+
+def values_and_times(family, instance):
+    runs = [once(solved, family(instance), seed) for seed in range(SEEDS)]
+    return np.array([(result.value, seconds) for result, seconds in runs]).T
 
 
 if __name__ == "__main__":
-    print("| model | seed 0 | seed 1 |\n|---|---|---|")
+    print_row("model", "mean excess", "the worst", "time", header=True)
     for family in FAMILIES:
-        cells = []
-        for seed in (0, 1):
-            model, best = family(seed), BEST_KNOWN[f"{family.__name__}/{seed}"]
-            began = time.perf_counter()
-            result = solved(model)
-            excess = "no point" if result.x is None else f"{(result.value - best) / abs(best):+.1%}"
-            cells.append(f"{excess}, {time.perf_counter() - began:.1f} s")
-        print(f"| `{family.__name__}` | {' | '.join(cells)} |", flush=True)
+        values, times = np.stack([values_and_times(family, i) for i in (0, 1)], axis=1)
+        best = np.array([[BEST_KNOWN[f"{family.__name__}/{i}"]] for i in (0, 1)])
+        excess = (values - best) / abs(best)
+        cells = f"{excess.mean():.1%}", f"{excess.max():.1%}", f"{np.median(times):.2g} s"
+        print_row(f"`{family.__name__}`", *cells)

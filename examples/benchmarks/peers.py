@@ -11,9 +11,9 @@ from rivals import with_abess, with_l0learn, with_omp, with_skscope
 
 # The loss, rows, columns and sparsity. A hard model has twice as many true features, and a
 # correlation of 0.9 between neighbouring columns in place of 0.5.
-EASY = [(loss, 500, 1_000, 10) for loss in ("squared", "logistic", "l1", "hinge")]
+EASY = [(loss, 500, 1_000, 10) for loss in ("l1", "hinge", "squared", "logistic")]
 EASY += [(loss, 1_000, 10_000, 20) for loss in ("squared", "logistic")]
-HARD = [("squared", 100, 500, 12), ("logistic", 300, 1_000, 8), ("l1", 100, 300, 8)]
+HARD = [("l1", 100, 300, 8), ("hinge", 200, 500, 8), ("squared", 100, 500, 12)]
 MOST_EFFORT = 3
 
 
@@ -41,7 +41,7 @@ def time_to_reach(target, loss, A, y, sparsity):
 def measure(loss, n, p, sparsity, is_hard, seed):
     """The default's seconds; and by peer its seconds, ours to its loss, and its excess."""
     A, y = make_data(loss, n, p, sparsity * (1 + is_hard), seed, rho=0.9 if is_hard else 0.5)
-    (x, _), default_seconds = once(ours, loss, A, y, sparsity)
+    (x, _), default_seconds = once(ours, loss, A, y, sparsity, seed=seed)
     assert np.count_nonzero(x) <= sparsity
     own, rows = refitted(loss, A, y, np.flatnonzero(x)), {}
     for name, peer in peers(loss, p).items():
@@ -59,7 +59,7 @@ if __name__ == "__main__":
 
     columns = "peer", "its time", "ours to its loss", "our default's", "its loss over the default's"
     print_row("model", *columns, header=True)
-    for case in (*EASY, *HARD):
+    for case in (*HARD, *EASY):
         defaults, runs = zip(
             *(measure(*case, case in HARD, s) for s in range(args.seeds)), strict=True
         )

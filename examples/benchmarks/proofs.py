@@ -65,7 +65,7 @@ def cell(method, model, seeds, seconds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=20, help="for each proof")
+    parser.add_argument("--seconds", type=float, default=10, help="for each proof")
     args = parser.parse_args()
 
     print_row("model", "gap", "grasp_cvx", "HiGHS (l1) or SCIP", "OKRidge", header=True)

@@ -11,7 +11,7 @@ def measure(loss, p, seed, variant):
     if variant == "newton" and loss == "l1":
         return np.nan, np.nan
     A, y = make_data(loss, ROWS, p, SPARSITY, seed, rho=0.8)
-    point, seconds = once(ours, loss, A, y, SPARSITY, variant=variant)
+    point, seconds = once(ours, loss, A, y, SPARSITY, variant=variant, seed=seed)
     return value(loss, A, y, *point), seconds
 
 
