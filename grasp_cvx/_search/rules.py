@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.special import binom
 
 from grasp_cvx._arrays import Floats, Indices, Mask, row_maxima, selection
-from grasp_cvx._search.groups import FREE, Groups, as_array
+from grasp_cvx._search.groups import Groups, as_array
 from grasp_cvx._search.logic import Logic
 from grasp_cvx._tolerances import CANCELED
 from grasp_cvx._types import Box, Fit, Limits
@@ -287,13 +287,6 @@ class Rules:
         return with_free(table, free), Box(
             with_free(lower, self.lower[free]), with_free(upper, self.upper[free])
         )
-
-    def box_on(self, columns: Indices, support: Iterable[int]) -> Box:
-        """The bounds of `box`, but with the columns outside these choices held at zero."""
-        used = np.zeros(self.groups.count + 1, bool)
-        used[self.groups_of(support)] = used[FREE] = True
-        used = used[self.groups.labels[columns]]
-        return Box(*(np.where(used, side, 0.0) for side in self.box(columns, support)))
 
     def signs(self, choices: Indices) -> Floats:
         return np.where(choices >= self.groups.count, -1.0, 1.0)

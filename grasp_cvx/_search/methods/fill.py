@@ -2,16 +2,13 @@
 
 import numpy as np
 
-from grasp_cvx._arrays import Indices, ranked
+from grasp_cvx._arrays import ranked
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import descent, group_scores
 from grasp_cvx._search.state import Search
-from grasp_cvx._search.swap_model import SwapModel
 from grasp_cvx._types import Fit
 
 CLEAR = 1e-6  # of the loss: a smaller gain may be an error of the fits
-FIRST_TRIALS = 4  # that gain nothing, before a quadratic model is asked which columns can move
 
 
 class Fill(Method):
@@ -56,13 +53,9 @@ def _add_one(search: Search, x: Fit) -> bool:
     if trusts_slopes:
         may_gain &= scores > 0
     order = ranked(np.where(may_gain, scores, -np.inf), len(scores))
-    for tried, group in enumerate(order.tolist()):
-        if trusts_slopes and tried == FIRST_TRIALS and search.groups.singletons:
-            may_gain[_locked_groups(search, x, members)] = False
+    for group in order.tolist():
         for choice in rules.sides(group) if may_gain[group] else ():
-            if rules.violation(support | {choice}) or not _may_reach(
-                search, support | {choice}, target
-            ):
+            if rules.violation(support | {choice}):
                 continue
             trial = search.fit(support | {choice}, x)
             if trial.beats(x) and trial.loss < target:
@@ -70,19 +63,3 @@ def _add_one(search: Search, x: Fit) -> bool:
             if trusts_slopes and trial.feasible and not x.beats(trial):
                 may_gain &= group_scores(search, descent(search, trial)) > 0
     return False
-
-
-def _locked_groups(search: Search, x: Fit, members: Indices) -> Indices:
-    """The candidates that an equality does not let enter alone."""
-    model = SwapModel(search, x, members)
-    return model.labels[model.is_candidate & model.is_locked]
-
-
-def _may_reach(search: Search, support: Support, target: float) -> bool:
-    """False if a warm simplex solve, where that is quicker than a fit, stays above the target."""
-    relaxation = search.oracle.weighted_l1(search.groups.labels)
-    if relaxation.solve_work >= search.cache.mean_fit_work:
-        return True
-    box = search.rules.box_on(relaxation.columns, support)
-    found = relaxation.solve(np.zeros(search.groups.count), box)
-    return found is not None and not found.loss >= target

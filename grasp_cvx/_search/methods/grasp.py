@@ -9,10 +9,6 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import steepest, with_improving
 from grasp_cvx._search.state import FEW, Search
 from grasp_cvx._types import Fit
-from grasp_cvx._work import SECOND
-
-# After this much work, an iteration is the last if it gains less than this share of all gains.
-LONG, SLOW = 0.5 * SECOND, 0.03
 
 
 class Grasp(Method):
@@ -25,10 +21,9 @@ class Grasp(Method):
         super().__init__(search)
         self.start = start
         self.x: Fit | None = None  # the estimate, which obeys the rules
-        self._total_gain = self._total_work = 0.0
 
     def step(self) -> None:
-        search, began = self.search, self.search.work.done
+        search = self.search
         if self.x is None:
             self.x = self._first_estimate()
         x = self.x
@@ -37,10 +32,7 @@ class Grasp(Method):
             self.is_done = True
             return
         pruned = prune(search, b)
-        self._total_work += search.work.done - began
-        self.is_done = (
-            not pruned.beats(x) or self._is_slow(x, pruned) or self._has_settled(x, pruned)
-        )
+        self.is_done = not pruned.beats(x) or self._has_settled(x, pruned)
         self.x = pruned
         if search.recorded is None or pruned.beats(search.recorded):
             merged = search.groups.of(b.columns)
@@ -67,13 +59,6 @@ class Grasp(Method):
             width //= 2
             if b.usable or not width:
                 return b
-
-    def _is_slow(self, x: Fit, pruned: Fit) -> bool:
-        if pruned.tier != x.tier:
-            return False
-        gain = x.merit - pruned.merit
-        self._total_gain += gain
-        return self._total_work > LONG and gain < SLOW * self._total_gain
 
     def _has_settled(self, x: Fit, pruned: Fit) -> bool:
         """Whether so few groups came in that single swaps cost less than another iteration."""

@@ -89,17 +89,13 @@ class Restarts:
         x = prune(search, search.fit_merged(members.union(steep.tolist(), others.tolist()), base))
         return x if x.usable else base
 
-    def note_round(self, best: Fit | None, has_returned: bool, is_rough: bool) -> None:
-        """`best` is the round's best fit, if that may beat the base.
-
-        A round on a rough model counts only if it gains or returns.
-        """
+    def note_round(self, best: Fit | None, has_returned: bool) -> None:
+        """`best` is the round's best fit, if that may beat the base."""
         search = self.search
-        counts = has_returned or not is_rough
-        if counts and self.stale >= 0 and self._is_at_incumbent:
+        if self.stale >= 0 and self._is_at_incumbent:
             self.returns = max(self.returns + (1 if has_returned else -1), 0)
         self.rounds += 1
-        self.stale += counts
+        self.stale += 1
         if best is not None and best.usable and best.beats(self.base):
             self.base, self.stale = best, 0
         if self._is_fresh and search.support(self.base) == search.support(self.incumbent):

@@ -1,7 +1,7 @@
 """Iterated tabu search over the allowed supports: walks, each from a restart.
 
-A quadratic with no bounds needs only walks on updates. On any other model those are cheap but
-rough, so they take turns with walks on fits, which are stacked if the model allows.
+A quadratic with no inequalities needs only walks on updates. Those overlook inequalities, so with
+any they take turns with walks on fits. Other losses get only fits, stacked if the model allows.
 """
 
 from collections import defaultdict
@@ -12,9 +12,14 @@ from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.local.fitted_walk import ExactWalk, StackedWalk
 from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.restart import Restarts
-from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, is_close, is_exact, model_at
+from grasp_cvx._search.methods.local.updated_walk import (
+    UpdatedWalk,
+    has_exact_hessian,
+    is_exact,
+    model_at,
+)
 from grasp_cvx._search.methods.local.walk import Walk
-from grasp_cvx._search.methods.shares import EXACT, UPDATES, UPDATES_IF_CLOSE, can_stack
+from grasp_cvx._search.methods.shares import EXACT, UPDATES, can_stack
 from grasp_cvx._search.repair import within_logic
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
@@ -23,11 +28,9 @@ from grasp_cvx._types import Fit
 from grasp_cvx._work import SECOND
 
 SMOOTHINGS = 1.0, 3.0, 0.5, 2.0  # of the quadratic model, one for each round in turn
-FIRST_UPDATES = 0.15 * SECOND  # of work on a close model, before the first walk on fits
+FIRST_UPDATES = 0.15 * SECOND  # of work on updates, before the first walk on fits
 SLICE = 0.002 * SECOND  # of work, between two turns of the loop
-ROUNDS_PER_MODEL = 3  # if it is rough; it is then made again, with another smoothing
 MOST_UPDATES = 32  # columns of a group; beyond about this, a new model costs less
-MOST_MISSES = 2  # of a close model, beyond its hits: it is then taken for a rough one
 MANY_SWAPS = 400  # from one support; with fewer, the walks soon have seen all that is near
 PATIENCE = 30  # rounds on updates
 
@@ -45,7 +48,6 @@ class LocalSearch(Method):
         self.is_urgent = True  # in its first descent, which is the most that a low effort can buy
         self.last_round: tuple[Support, float] | None = None  # its best support, and the value
         self._walk: Walk | None = None
-        self._trust = 0  # how many more of the fits after updates were foreseen than were not
         self._has_gained = True  # in the last step
         self._known: Fit | None = None  # the incumbent after the last step
         self._model: tuple[Fit, SwapModel] | None = None  # at the last start
@@ -54,11 +56,6 @@ class LocalSearch(Method):
 
     def applies(self) -> bool:
         return self.search.incumbent is not None and self.search.incumbent.usable
-
-    @property
-    def _is_close(self) -> bool:
-        """Whether the model is exact but for the inequalities, and those seldom get in the way."""
-        return is_close(self.search) and self._trust > -MOST_MISSES
 
     def patience(self) -> float:
         """With kinks or slacks, a better support may come long after the last one."""
@@ -88,13 +85,10 @@ class LocalSearch(Method):
                 walk.step()
             if walk.is_over:
                 best = walk.best_fit(restarts.base)
-                if isinstance(walk, UpdatedWalk) and best is not None:
-                    self._trust += 1 if walk.foresaw(best) else -1
                 best = best and within_logic(search, best)
                 if search.incumbent is not self._known:
                     self._note_gain(restarts)
-                is_rough = isinstance(walk, UpdatedWalk) and not self._is_close
-                restarts.note_round(best, walk.has_returned, is_rough)
+                restarts.note_round(best, walk.has_returned)
                 self.last_round = walk.best_support, inf if walk.best.tier else walk.best.merit
                 self._walk = None
         finally:
@@ -133,10 +127,8 @@ class LocalSearch(Method):
         search = self.search
         smoothing = SMOOTHINGS[restarts.rounds % len(SMOOTHINGS)]
         has_loss = x.tier == 0 and search.oracle.has_objective
-        if has_loss and self._is_turn_of_updates(is_first=restarts.stale < 0):
-            is_kept = self._model is not None and self._model[0] is x
-            is_worn = not self._is_close and restarts.rounds % ROUNDS_PER_MODEL == 0
-            if self._model is None or not is_kept or is_worn:
+        if has_loss and self._is_turn_of_updates:
+            if self._model is None or self._model[0] is not x:
                 self._model = None  # so that two are never held at once
                 self._model = x, model_at(x, self.pool, smoothing)
             return UpdatedWalk(search, x, self._model[1])
@@ -151,17 +143,13 @@ class LocalSearch(Method):
             and self._work[ExactWalk] < EXACT * self._work[StackedWalk]
         )
 
-    def _is_turn_of_updates(self, is_first: bool) -> bool:
-        """A rough model serves neither for the first walk from a base, which goes far, nor for
-        kinks, which it does not foresee. Large groups take too many updates."""
+    @property
+    def _is_turn_of_updates(self) -> bool:
+        """Updates need a quadratic loss, and groups that are not large."""
         search, rules = self.search, self.search.rules
-        if search.groups.largest > MOST_UPDATES:
+        if search.groups.largest > MOST_UPDATES or not has_exact_hessian(search):
             return False
         if is_exact(search) and not (rules.has_bounds or rules.has_min_sizes):
             return True
-        on_updates = self._work[UpdatedWalk]
         on_fits = self._work[ExactWalk] + self._work[StackedWalk]
-        if self._is_close:
-            return on_updates <= FIRST_UPDATES + UPDATES_IF_CLOSE * on_fits
-        may_serve = not (is_first or search.oracle.has_kinks)
-        return may_serve and on_updates < UPDATES * on_fits
+        return self._work[UpdatedWalk] <= FIRST_UPDATES + UPDATES * on_fits

@@ -17,8 +17,6 @@ from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import SECOND
 
 CALLS, ENTRY = 110.0, 0.006  # the work of a step, and for each swap that it ranks
-MOST_IDLE, MOST_IDLE_IF_ROUGH = 25, 10  # steps; a rough model misleads further from its fit
-ACCURATE = 0.05  # of the value: the error of a forecast that is good enough to steer by
 BATCH = 8  # columns of the Hessian take about as long as two, so the likely ones come along
 MOST_MODEL_WORK = 0.02 * SECOND  # for an exact model on all columns; beyond that, it is on a pool
 
@@ -27,7 +25,7 @@ def is_exact(search: Search) -> bool:
     return search.oracle.is_quadratic and search.oracle.has_exact_norms
 
 
-def is_close(search: Search) -> bool:
+def has_exact_hessian(search: Search) -> bool:
     """Whether the model is exact but for the inequalities."""
     return search.oracle.has_quadratic_loss and search.oracle.has_exact_norms
 
@@ -44,9 +42,10 @@ def model_at(x: Fit, pool: Pool, smoothing: float) -> SwapModel:
 class UpdatedWalk(Walk):
     """`members` are choices, in the order of the model's blocks. `value` is the model's there."""
 
+    most_idle = 25
+
     def __init__(self, search: Search, x: Fit, model: SwapModel) -> None:
         super().__init__(search, x)
-        self.most_idle = MOST_IDLE if is_close(search) else MOST_IDLE_IF_ROUGH
         self.start = x
         self.model = model.copy()
         self.members = sorted(self.support)
@@ -57,13 +56,9 @@ class UpdatedWalk(Walk):
         self._batch_work = search.oracle.quadratic_work(search.groups.free, pool) / 2
 
     def best_fit(self, to_beat: Fit) -> Fit | None:
-        if is_close(self.search) and self.best.merit >= to_beat.merit - self._tie:
+        if self.best.merit >= to_beat.merit - self._tie:
             return None
         return self.search.fit(self.best_support, self.start)
-
-    def foresaw(self, fit: Fit) -> bool:
-        """Whether the fit on its best support has about the value that it expected."""
-        return fit.feasible and abs(fit.merit - self.best.merit) <= ACCURATE * abs(self.start.merit)
 
     def _drop(self, leaving: list[int]) -> None:
         for choice in leaving:
