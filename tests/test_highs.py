@@ -3,15 +3,17 @@
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import cvxpy as cp
 import highspy
 import numpy as np
 import pytest
-from helpers import enumerated, normal
+from helpers import enumerated, fitter_for, normal
 
-from grasp_cvx import _highs as highs
+import grasp_cvx
 from grasp_cvx import solve
+from grasp_cvx._highs.instance import Refused, loaded
 from grasp_cvx._work import Work
 
 BESIDE_THE_USERS_HIGHS = """
@@ -35,13 +37,18 @@ def test_the_users_highs_keeps_its_own_threads_and_nothing_is_printed():
     assert re.sub(allowed, b"", done.stdout, count=1) == b""
 
 
-def test_a_count_is_unset_before_a_run():
-    assert highs.count_of(highs.quiet_highs(), "simplex_iteration_count") is None
-
-
 def test_a_refused_option_is_noticed():
-    with pytest.raises(highs.Refused):
-        highs.quiet_highs(simplex_iteration_limit=-1)
+    x = cp.Variable(2)
+    with pytest.raises(Refused):
+        loaded(fitter_for(cp.norm1(x - 1), x).linear_program, simplex_iteration_limit=-1)
+
+
+def test_no_other_module_calls_highs():
+    source = Path(grasp_cvx.__file__).parent
+    callers = [
+        f for f in source.rglob("*.py") if re.search("highspy|linprog", f.read_text("utf-8"))
+    ]
+    assert {file.parent.name for file in callers} == {"_highs"}
 
 
 def test_failed_runs_cost_work_and_change_no_answer(monkeypatch):

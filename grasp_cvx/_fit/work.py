@@ -7,7 +7,7 @@ depends on them.
 
 import scipy.sparse as sp
 
-from grasp_cvx import _highs
+from grasp_cvx._highs import simplex
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.shape import Shape
 from grasp_cvx._model.linear.affine import AffineMap
@@ -57,7 +57,7 @@ def quickest_work(shape: Shape) -> float:
 
 def simplex_work(shape: Shape, pivots: float) -> float:
     """Of one solve by HiGHS that takes this many pivots."""
-    return _highs.simplex_work(shape.rows, shape.width, shape.entries, pivots)
+    return simplex.simplex_work(shape.rows, shape.width, shape.entries, pivots)
 
 
 def _newton_step_work(shape: Shape) -> float:

@@ -12,7 +12,7 @@ import cvxpy as cp
 from cvxpy.reductions.solution import Solution, failure_solution
 
 from grasp_cvx._fit.work import STEPS
-from grasp_cvx._highs import on_own_thread
+from grasp_cvx._highs.instance import on_own_thread
 from grasp_cvx._work import SECOND, Ending, OutOfWork, Stop, Work
 
 FALLBACK_ORDER = ("CLARABEL", "ECOS", "SCS")

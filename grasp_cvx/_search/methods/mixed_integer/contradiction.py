@@ -6,11 +6,12 @@ where it has an implied bound.
 
 import numpy as np
 
-from grasp_cvx._highs import Refused
+from grasp_cvx._highs.branch_and_cut import NO_SUBPROBLEMS
+from grasp_cvx._highs.instance import Refused
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.mixed_integer.big_m import big_m_form
 from grasp_cvx._search.methods.mixed_integer.linear_model import HUGE, LinearModel, drops_nothing
-from grasp_cvx._search.methods.mixed_integer.solver import NAME, NO_SUBPROBLEMS, BranchAndCut
+from grasp_cvx._search.methods.mixed_integer.solver import NAME, BranchAndCut
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box
 
@@ -49,4 +50,4 @@ class Contradiction(Method):
         box = Box(np.where(lower < -HUGE, -np.inf, lower), np.where(upper > HUGE, np.inf, upper))
         program = model.program._replace(cost=0 * model.program.cost, constant=0.0)
         form = big_m_form(program, rules, box, np.arange(rules.groups.count), frozenset())
-        return BranchAndCut(self.search, form, model.meter(form), NO_SUBPROBLEMS)
+        return BranchAndCut(model, form, NO_SUBPROBLEMS)

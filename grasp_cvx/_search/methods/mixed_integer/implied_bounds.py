@@ -7,14 +7,11 @@ By propagation, a row `a @ v <= b` bounds each of its columns by what the others
 Where that finds none, a linear program can: maximise `v[j]` over all the rows.
 """
 
-from functools import cached_property
-
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._highs import accepted, loaded, run_simplex
+from grasp_cvx._highs.simplex import WarmProgram
 from grasp_cvx._tolerances import CANCELED
 from grasp_cvx._types import Box, LinearProgram
 from grasp_cvx._work import Work
@@ -82,7 +79,8 @@ class Tightening:
     ) -> None:
         self.work = work
         self.box = Box(box.lower.copy(), box.upper.copy())
-        self._program = program._replace(cost=0 * program.cost)
+        self._program = program
+        self._solver = WarmProgram(program, work)
         self._left = [(j, 1) for j in entries[box.upper[entries] > size].tolist()]
         self._left += [(j, -1) for j in entries[box.lower[entries] < -size].tolist()]
         self._works: list[float] = []  # of each solve so far
@@ -97,20 +95,15 @@ class Tightening:
         warm = self._works[1:]
         return sum(self._works) + len(self._left) * sum(warm) / max(len(warm), 1)
 
-    @cached_property
-    def _highs(self) -> highspy.Highs:
-        return loaded(self._program, simplex_strategy=0)
-
     def tighten_next(self) -> None:
         """Maximise `sign * v[j]`. If that has no maximum, the others are not worth finding."""
         (j, sign), began = self._left[-1], self.work.done
-        accepted(self._highs.changeColCost(j, -sign))
-        if not run_simplex(self._highs, self.work):
+        cost = -1.0 * sign * (np.arange(len(self.box.lower)) == j)
+        v = self._solver.solve(cost, self._program.lower, self._program.upper)
+        if v is None:
             self._left = []
             return
-        extreme = self._highs.getSolution().col_value[j]
         side = self.box.upper if sign > 0 else self.box.lower
-        side[j] = sign * min(sign * side[j], sign * extreme + SOLVER_ERROR * (1 + abs(extreme)))
-        accepted(self._highs.changeColCost(j, 0.0))
+        side[j] = sign * min(sign * side[j], sign * v[j] + SOLVER_ERROR * (1 + abs(v[j])))
         self._works.append(self.work.done - began)
         self._left.pop()

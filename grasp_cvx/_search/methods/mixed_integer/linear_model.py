@@ -1,4 +1,4 @@
-"""What the two methods share: the linear program, bounds on its entries, and its relaxation.
+"""What the three methods share: the linear program, bounds on its entries, and its relaxation.
 
 All of it is in scaled columns, in which an entry is expected to be about one.
 """
@@ -6,14 +6,12 @@ All of it is in scaled columns, in which an entry is expected to be about one.
 from functools import cached_property
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._highs import loaded, run_simplex, simplex_work
+from grasp_cvx._highs.simplex import WarmProgram, simplex_work
 from grasp_cvx._search.methods.mixed_integer.big_m import BigM, big_m_form
 from grasp_cvx._search.methods.mixed_integer.implied_bounds import propagated, with_cutoff
-from grasp_cvx._search.methods.mixed_integer.meter import Meter
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box, LinearProgram
 
@@ -92,40 +90,38 @@ class LinearModel:
         everything = np.arange(self.search.groups.count)
         return big_m_form(self.program, self.search.rules, box, everything, frozenset())
 
-    def meter(self, form: BigM) -> Meter:
-        """Make the meter for a run on this form. A relaxation's work goes as its size squared."""
-        relaxation = self.relaxation
-        return Meter(form, (form.program.A.nnz / relaxation.nonzeros) ** 2 * relaxation.work)
+    def relaxation_work(self, form: BigM) -> float:
+        """The work of solving this form's relaxation, which goes about as its size squared."""
+        root = self.relaxation
+        return (form.program.A.nnz / root.nonzeros) ** 2 * root.work
 
     @cached_property
     def relaxation(self) -> RootSolution:
         """HiGHS solves this first and does not pause for it, so no run begins before it is paid."""
-        (form, highs), groups = self._relaxation, self.search.groups
-        began = self.search.work.done
+        (form, solver), groups = self._relaxation, self.search.groups
+        program, began = form.program, self.search.work.done
         try:
-            is_solved = run_simplex(highs, self.search.work)
+            values = solver.solve(program.cost, program.lower, program.upper)
         finally:
             self._relaxation_work += self.search.work.done - began
-        size = form.program.A.nnz, self._relaxation_work
-        if not is_solved:
+        size = program.A.nnz, self._relaxation_work
+        if values is None:
             return RootSolution(np.zeros(groups.count), np.zeros(groups.count), *size)
-        solution = highs.getSolution()
-        group = self.search.rules.groups_of(form.choices)
-        values = np.array(solution.col_value)
-        duals = np.abs(solution.col_dual)
-        ranges = (form.program.upper - form.program.lower)[self.entries]
+        duals = np.abs(solver.reduced_costs())
+        ranges = (program.upper - program.lower)[self.entries]
         of_entries = groups.totals(duals[self.entries] * ranges, self.entries)
+        group = self.search.rules.groups_of(form.choices)
         of_binaries = np.bincount(group, duals[form.binaries])
         indicators = np.bincount(group, values[form.binaries]).astype(float)
         return RootSolution(indicators, of_entries + of_binaries, *size)
 
     @cached_property
-    def _relaxation(self) -> tuple[BigM, highspy.Highs]:
+    def _relaxation(self) -> tuple[BigM, WarmProgram]:
         size = self.search.oracle.linear_size
         assert size is not None
         self.search.work.require(simplex_work(*size, pivots=size[0]))
         form = self.whole_form(self.guessed_box())
-        return form, loaded(form.program)
+        return form, WarmProgram(form.program, self.search.work)
 
 
 def drops_nothing(program: LinearProgram, box: Box) -> bool:

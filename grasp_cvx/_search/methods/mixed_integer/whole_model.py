@@ -6,7 +6,8 @@ entries get a guessed box, which grows each time that HiGHS has searched all of 
 
 import numpy as np
 
-from grasp_cvx._highs import Refused
+from grasp_cvx._highs.branch_and_cut import NO_SUBPROBLEMS, SUBPROBLEMS_AT_ROOT
+from grasp_cvx._highs.instance import Refused
 from grasp_cvx._search.methods.mixed_integer.implied_bounds import Tightening
 from grasp_cvx._search.methods.mixed_integer.linear_model import (
     HUGE,
@@ -14,12 +15,7 @@ from grasp_cvx._search.methods.mixed_integer.linear_model import (
     drops_nothing,
     within,
 )
-from grasp_cvx._search.methods.mixed_integer.solver import (
-    NAME,
-    NO_SUBPROBLEMS,
-    SUBPROBLEMS_AT_ROOT,
-    BranchAndCut,
-)
+from grasp_cvx._search.methods.mixed_integer.solver import NAME, BranchAndCut, subproblem_work
 from grasp_cvx._search.methods.prover import Prover
 from grasp_cvx._search.methods.shares import is_for_highs, suits_highs
 from grasp_cvx._search.proof.bound import rounded_up
@@ -106,14 +102,13 @@ class WholeModel(Prover):
         self.proves = _is_well_scaled(model, implied)
         guessed = within(implied, self._widening * model.guessed_size())
         form = model.whole_form(implied if self.proves else guessed)
-        meter = model.meter(form)
         if search.settings.gap is not None:
             options = {"mip_rel_gap": 0.9 * search.settings.gap}
-        elif suits_highs(search) and meter.subproblems <= MOST_SUBPROBLEMS:
+        elif suits_highs(search) and subproblem_work(model, form) <= MOST_SUBPROBLEMS:
             options = SUBPROBLEMS_AT_ROOT | {"mip_rel_gap": 0.0}
         else:
             options = NO_SUBPROBLEMS | {"mip_rel_gap": 0.0}
-        self._run = BranchAndCut(search, form, meter, options)
+        self._run = BranchAndCut(model, form, options)
         self._known = None
 
     def _advance(self, run: BranchAndCut) -> None:
