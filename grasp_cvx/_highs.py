@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import highspy
 import numpy as np
 
+from grasp_cvx._arrays import Floats, typical
 from grasp_cvx._types import LinearProgram
 from grasp_cvx._work import OutOfWork, Work
 
@@ -105,3 +106,35 @@ def limit_time(highs: highspy.Highs, deadline: float) -> None:
     """HiGHS's clock runs on from one run to the next."""
     left = max(deadline - time.perf_counter(), 0.0)
     accepted(highs.setOptionValue("time_limit", highs.getRunTime() + left))
+
+
+class WarmProgram:
+    """A linear program whose costs and bounds change. Each solve starts from the last basis."""
+
+    def __init__(self, program: LinearProgram, work: Work) -> None:
+        zeros = np.zeros(len(program.cost))
+        self._blank = program._replace(cost=zeros, constant=0.0, lower=zeros, upper=zeros)
+        self._work = work
+        self._highs: Any = None
+        self._cost_size = 1.0  # the costs are divided by it, as HiGHS's tolerances are absolute
+
+    def solve(self, cost: Floats, lower: Floats, upper: Floats) -> Floats | None:
+        """A minimiser, or None if HiGHS finds none."""
+        self._cost_size = typical(cost) or 1.0
+        columns = np.arange(len(cost), dtype=np.int32)
+        try:
+            if not np.isfinite(cost).all():  # HiGHS would loop for ever, past all its limits
+                raise Refused
+            # With this strategy, it takes primal steps after new costs, and else dual ones.
+            self._highs = self._highs or loaded(self._blank, simplex_strategy=0)
+            accepted(self._highs.changeColsBounds(len(cost), columns, lower.copy(), upper.copy()))
+            accepted(self._highs.changeColsCost(len(cost), columns, cost / self._cost_size))
+        except Refused:
+            self._work.add(simplex_work(0, 0, 0, 0))
+            return None
+        is_solved = run_simplex(self._highs, self._work)
+        return np.array(self._highs.getSolution().col_value) if is_solved else None
+
+    def row_duals(self) -> Floats:
+        """The rows' dual values at the last minimiser."""
+        return self._cost_size * np.array(self._highs.getSolution().row_dual)

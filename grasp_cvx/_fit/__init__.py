@@ -1,8 +1,8 @@
 """Solve the problem on one support, verify the answer, and differentiate there.
 
 fitter        what the search calls
-outcomes      from a `restriction` of the model to a `Fit` with a named outcome; `domain` and
-              `convex_form` prepare functions such as `log`, and indefinite quadratics
+outcomes      from a `restriction` of the model to a `Fit` with a named outcome; `domain`
+              prepares functions such as `log`
 backends      tries `newton` (built in) and `conic` (through CVXPY) in order
 stack         approximate fits on several supports at once
 heavy_rows    solves again with a heavy penalty as a constraint

@@ -13,7 +13,7 @@ from grasp_cvx._fit.conic.solvers import FALLBACK_ORDER, Unsuitable, is_installe
 from grasp_cvx._fit.heavy_rows import hardened
 from grasp_cvx._fit.linalg.orthogonal import orthogonalized
 from grasp_cvx._fit.newton.backend import NewtonBackend, suits
-from grasp_cvx._fit.newton.stopping import CutOff
+from grasp_cvx._fit.newton.interior import CutOff
 from grasp_cvx._fit.relaxed.linear_program import is_linear
 from grasp_cvx._fit.verify.feasibility import is_projectable, project_to_feasible, worst_violation
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility

@@ -16,11 +16,8 @@ from grasp_cvx._tolerances import FEASIBLE, ROUNDING
 
 def always_infinite(problem: Problem) -> list[Term]:
     """The terms that are infinite at every point within the bounds, as `-log(0)` is."""
-    return [
-        t
-        for t in problem.terms
-        if t.function.interior_direction is not None and _is_infinite(problem, t)
-    ]
+    with_domains = (term for term in problem.terms if term.function.interior_direction is not None)
+    return [term for term in with_domains if _is_infinite(problem, term)]
 
 
 def _is_infinite(problem: Problem, term: Term) -> bool:
@@ -33,12 +30,17 @@ def _is_infinite(problem: Problem, term: Term) -> bool:
     return bool(at_zero.any()) and not np.isfinite(function.values(1.0 * ~at_zero)).all()
 
 
-def _never_positive(problem: Problem, term: Term) -> Mask:
-    """The rows of `M z + c` that are at most zero at all points within the bounds."""
+def row_ranges(term: Term, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The least and the greatest value of each row of `M z + c`, for `lower <= z <= upper`."""
     table = sp.coo_array(term.matrix)
     rows, columns, values = (part[table.data != 0] for part in (table.row, table.col, table.data))
-    highest = values * np.where(values > 0, problem.upper[columns], problem.lower[columns])
-    return np.bincount(rows, highest, len(term.offset)) + term.offset <= 0
+    ends = values * np.where([values < 0, values > 0], upper[columns], lower[columns])
+    lowest, highest = (np.bincount(rows, end, len(term.offset)) + term.offset for end in ends)
+    return lowest, highest
+
+
+def _never_positive(problem: Problem, term: Term) -> Mask:
+    return row_ranges(term, problem.lower, problem.upper)[1] <= 0
 
 
 def _share_a_null_vector(term: Term, side: int) -> bool:

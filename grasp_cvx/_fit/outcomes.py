@@ -19,19 +19,18 @@ is `FAILED` too, but keeps its infinite bound.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, ratio
 from grasp_cvx._fit import domain
 from grasp_cvx._fit.backends import Answer, Backends, Goal, better
-from grasp_cvx._fit.convex_form import convex_form
-from grasp_cvx._fit.derivatives.terms import PrimalDual
+from grasp_cvx._fit.derivatives.terms import PrimalDual, primal_dual_of
 from grasp_cvx._fit.footprint import check_columns
-from grasp_cvx._fit.newton.stopping import CutOff
-from grasp_cvx._fit.relaxed.warm_start import WarmStarts
-from grasp_cvx._fit.restriction import Restriction
+from grasp_cvx._fit.newton.interior import CutOff
+from grasp_cvx._fit.relaxed.simplex import WarmStarts
+from grasp_cvx._fit.restriction import Restriction, convex_form
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
 from grasp_cvx._fit.verify.unbounded import in_growing_boxes
 from grasp_cvx._fit.work import quickest_work, setup_work
@@ -46,6 +45,36 @@ from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import Work
 
 CLEAR_VIOLATION = 1e-4  # of a row's size: a solver's word is enough for a trial that misses by more
+
+
+class Subproblem(NamedTuple):
+    """One restricted problem, where it comes from, and what the caller asks of it."""
+
+    restriction: Restriction
+    whole: Problem  # the model's problem, or one of its phase one
+    problem: Problem  # the restriction of `whole`
+    start: Floats
+    goal: Goal
+
+    def fit(self, outcome: Outcome, point: Verified) -> Fit:
+        """The search's record of a point of this problem."""
+        return Fit(
+            outcome,
+            self.restriction.columns,
+            point.z,
+            loss=point.value,
+            error=point.error,
+            primal_dual=primal_dual_of(self.whole, self.problem, point, self.restriction.box),
+            size=200 + 2 * len(point.z) + 2 * sum(map(len, point.arguments)),
+            bound=point.bound,
+        )
+
+    def cut_off(self, found: CutOff) -> Fit:
+        """The record of a solve that was given up, which has no multipliers."""
+        z = found.z.clip(self.problem.lower, self.problem.upper)
+        primal_dual = PrimalDual(self.whole, {}, self.restriction.box)
+        fit = Fit(Outcome.CUT_OFF, self.restriction.columns, z, found.value)
+        return replace(fit, primal_dual=primal_dual, bound=found.bound)
 
 
 class RestrictedSolver:
@@ -63,10 +92,9 @@ class RestrictedSolver:
         self.work.require(quickest_work(problem.own_shape))
         start = start.clip(problem.lower, problem.upper)
 
-        infinite = domain.always_infinite(problem)
-        if infinite:
+        if infinite := domain.always_infinite(problem):
             return self._outside_domain(restriction, infinite, start)
-        fit = self._minimize(restriction, whole, problem, start, goal)
+        fit = self._minimize(Subproblem(restriction, whole, problem, start, goal))
         if fit.outcome is Outcome.INFEASIBLE and domain.implied_equalities(problem)[1]:
             # The domain of a relative entropy may be to blame, and not the user's constraints.
             infinite = [t for t in problem.terms if isinstance(t.function, RelativeEntropy)]
@@ -76,61 +104,41 @@ class RestrictedSolver:
             return replace(fit, coefficients=z)
         return fit
 
-    def _minimize(
-        self,
-        restriction: Restriction,
-        whole: Problem,
-        problem: Problem,
-        start: Floats,
-        goal: Goal,
-    ) -> Fit:
-        """Try the backends on `problem`, which is the restriction of `whole`.
+    def _minimize(self, sub: Subproblem) -> Fit:
+        """Try the backends.
 
         Phase one runs at most once: when a backend has found no feasible point, or before them
         all if there is nothing else to minimise.
         """
-        if not self.model.is_convex:
-            convex = convex_form(problem)
-            if convex is None:
-                return Fit(Outcome.NOT_CONVEX, restriction.columns, start)
-            problem = convex
+        problem = sub.problem if self.model.is_convex else convex_form(sub.problem)
+        if problem is None:
+            return Fit(Outcome.NOT_CONVEX, sub.restriction.columns, sub.start)
         problem, implied = domain.implied_equalities(problem)
         problem = domain.with_equalities(problem, implied)
-        start = start.clip(problem.lower, problem.upper)
-        phase_one = partial(self._phase_one, restriction, whole, problem, implied, start, goal)
+        sub = sub._replace(problem=problem, start=sub.start.clip(problem.lower, problem.upper))
 
-        has_constraints = self.model.has_constraints or restriction.penalty is not None
+        has_constraints = self.model.has_constraints or sub.restriction.penalty is not None
         may_need_phase_one = has_constraints or self.model.has_domains
-        if may_need_phase_one and not self._has_objective(restriction):
+        if may_need_phase_one and not self._has_objective(sub.restriction):
             may_need_phase_one = False
-            fit = phase_one()
-            if fit:
+            if fit := self._phase_one(sub, implied):
                 return fit
         answer = None
-        for answer in self._answers(restriction, whole, problem, start, goal, may_need_phase_one):
+        for answer in self._answers(sub, may_need_phase_one):
             if answer is None and may_need_phase_one:
                 may_need_phase_one = False
-                fit = phase_one()
-                if fit:
+                if fit := self._phase_one(sub, implied):
                     return fit
 
         if isinstance(answer, CutOff):
-            return _cut_off(restriction, whole, problem, answer)
+            return sub.cut_off(answer)
         if answer is not None and answer.is_minimal:
-            outcome = Outcome.TRIAL if answer.is_trial else Outcome.MINIMAL
-            return restriction.fit(outcome, whole, problem, answer)
-        return self._last_resort(restriction, whole, problem, start, answer)
+            return sub.fit(Outcome.TRIAL if answer.is_trial else Outcome.MINIMAL, answer)
+        return self._last_resort(sub, answer)
 
-    def _answers(
-        self,
-        restriction: Restriction,
-        whole: Problem,
-        problem: Problem,
-        start: Floats,
-        goal: Goal,
-        may_be_infeasible: bool,
-    ) -> Iterator[Answer]:
-        """Those of the backends; but first that of the simplex method, where it suits."""
+    def _answers(self, sub: Subproblem, may_be_infeasible: bool) -> Iterator[Answer]:
+        """The answers of the backends, after that of the simplex method where it suits."""
+        restriction, whole, problem, start, goal = sub
         if whole not in self._warm_starts:
             self._warm_starts[whole] = WarmStarts(whole, self.work)
         simplex = self._warm_starts[whole]
@@ -148,40 +156,30 @@ class RestrictedSolver:
         penalty = restriction.penalty
         return self.model.has_objective or (penalty is not None and bool(penalty.l1.any()))
 
-    def _phase_one(
-        self,
-        restriction: Restriction,
-        whole: Problem,
-        problem: Problem,
-        implied: list[Term],
-        start: Floats,
-        goal: Goal,
-    ) -> Fit | None:
+    def _phase_one(self, sub: Subproblem, implied: list[Term]) -> Fit | None:
         """Minimise the violation of the constraints. Returns a fit if that settles the outcome.
 
         It does so if the problem is infeasible, or if it is feasible and has no objective.
         """
         stages = self.model.phase_one.stages
-        penalties = [_as_penalty(equality, problem.unit) for equality in implied]
-        plain = replace(restriction, penalty=None)
+        penalties = [_as_penalty(equality, sub.problem.unit) for equality in implied]
+        plain = replace(sub.restriction, penalty=None)
         for stage in stages:
             relaxed = domain.implied_equalities(plain.of(stage))[0]
             relaxed = replace(relaxed, terms=(*relaxed.terms, *penalties))
-            *_, nearest = self._answers(
-                restriction, stage, relaxed, start, Goal(np.inf, -np.inf), False
-            )
+            violation = sub._replace(whole=stage, problem=relaxed, goal=Goal(np.inf, -np.inf))
+            *_, nearest = self._answers(violation, False)
             if not isinstance(nearest, Verified):
                 continue
-            point = verify_feasibility(problem, nearest.z)
+            point = verify_feasibility(sub.problem, nearest.z)
             if point.is_feasible:
-                if self._has_objective(restriction):
+                if self._has_objective(sub.restriction):
                     return None
-                point = point._replace(bound=point.value)
-                return restriction.fit(Outcome.MINIMAL, whole, problem, point)
-            if goal.certify_below is None or nearest.value < CLEAR_VIOLATION:
-                nearest = self._certified(relaxed, nearest, start)
+                return sub.fit(Outcome.MINIMAL, point._replace(bound=point.value))
+            if sub.goal.certify_below is None or nearest.value < CLEAR_VIOLATION:
+                nearest = self._certified(relaxed, nearest, sub.start)
             if nearest.bound > 0 or nearest.is_trial:
-                fit = restriction.fit(Outcome.INFEASIBLE, stage, relaxed, nearest)
+                fit = violation.fit(Outcome.INFEASIBLE, nearest)
                 bound = -np.inf if nearest.is_trial else np.inf
                 return replace(fit, bound=bound, is_domain_distance=stage is not stages[-1])
         return None
@@ -193,15 +191,9 @@ class RestrictedSolver:
         point = verify(problem, RawSolution(point.z, point.multipliers), self.work)
         return point if point.is_minimal else self.backends.minimize(problem, start) or point
 
-    def _last_resort(
-        self,
-        restriction: Restriction,
-        whole: Problem,
-        problem: Problem,
-        start: Floats,
-        best: Verified | None,
-    ) -> Fit:
+    def _last_resort(self, sub: Subproblem, best: Verified | None) -> Fit:
         """No backend reached a minimum. It may lie far away, or there may be none."""
+        restriction, _, problem, start, _ = sub
 
         def minimize(boxed: Problem) -> Verified | None:
             return self.backends.minimize(boxed, start.clip(boxed.lower, boxed.upper))
@@ -213,8 +205,7 @@ class RestrictedSolver:
             best = better(best, verify(problem, RawSolution(last.z, last.multipliers), self.work))
         if best is None or not best.is_feasible:
             return Fit(Outcome.FAILED, restriction.columns, start)
-        outcome = Outcome.MINIMAL if best.is_minimal else Outcome.INACCURATE
-        return restriction.fit(outcome, whole, problem, best)
+        return sub.fit(Outcome.MINIMAL if best.is_minimal else Outcome.INACCURATE, best)
 
     def _outside_domain(self, restriction: Restriction, infinite: list[Term], start: Floats) -> Fit:
         """Solve a finite stand-in, whose gradient shows the search which columns are missing.
@@ -224,8 +215,8 @@ class RestrictedSolver:
         """
         if all(term.outer_rows is None for term in infinite):
             widened = self.model.phase_one.widened
-            problem = restriction.of(widened)
-            fit = self._minimize(restriction, widened, problem, start, Goal())
+            sub = Subproblem(restriction, widened, restriction.of(widened), start, Goal())
+            fit = self._minimize(sub)
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.NOT_CONVEX):
                 return fit
             if fit.feasible:
@@ -235,19 +226,9 @@ class RestrictedSolver:
         nearest = self.backends.minimize(problem, start)
         if nearest is None:
             return Fit(Outcome.FAILED, restriction.columns, start, bound=np.inf)
-        fit = restriction.fit(Outcome.OUTSIDE_DOMAIN, distance, problem, nearest)
+        sub = Subproblem(restriction, distance, problem, start, Goal())
+        fit = sub.fit(Outcome.OUTSIDE_DOMAIN, nearest)
         return replace(fit, bound=np.inf, is_domain_distance=True)
-
-
-def _cut_off(restriction: Restriction, whole: Problem, problem: Problem, found: CutOff) -> Fit:
-    """Such a fit has no multipliers."""
-    z, primal_dual = (
-        found.z.clip(problem.lower, problem.upper),
-        PrimalDual(whole, {}, restriction.box),
-    )
-    return Fit(
-        Outcome.CUT_OFF, restriction.columns, z, found.value, 0.0, primal_dual, bound=found.bound
-    )
 
 
 def _as_penalty(equality: Term, unit: Floats) -> Term:

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, dense, selection
-from grasp_cvx._fit.derivatives.terms import primal_dual_of
-from grasp_cvx._fit.verify.optimality import Verified
+from grasp_cvx._fit.linalg.hessians import gram
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.functions.separable import Squares
-from grasp_cvx._types import Box, Fit, Outcome, Penalty
+from grasp_cvx._types import Box, Penalty
+
+INDEFINITE = 1e-9  # of the parts that cancel in a Hessian: a negative eigenvalue that is real
 
 
 @dataclass(frozen=True)
@@ -35,19 +36,6 @@ class Restriction:
             problem = _with_l1_constraint(problem, self.penalty.share)
         return problem
 
-    def fit(self, outcome: Outcome, whole: Problem, problem: Problem, point: Verified) -> Fit:
-        """The search's record of a point of `problem`, which is this restriction of `whole`."""
-        return Fit(
-            outcome,
-            self.columns,
-            point.z,
-            loss=point.value,
-            error=point.error,
-            primal_dual=primal_dual_of(whole, problem, point, self.box),
-            size=200 + 2 * len(point.z) + 2 * sum(map(len, point.arguments)),
-            bound=point.bound,
-        )
-
 
 def _with_ridge(problem: Problem, weights: Floats) -> Problem:
     """Add `weights @ z**2`."""
@@ -65,10 +53,8 @@ def _with_l1_constraint(problem: Problem, weights: Floats) -> Problem:
         return problem
     row = (weights * np.where(problem.lower >= 0, 1, -1))[None]
     outer = Term(PiecewiseLinear(np.array([np.inf]), np.zeros(1)), row, -np.ones(1))
-    signed, others = (
-        np.flatnonzero(weights * (problem.lower < 0) * (problem.upper > 0)),
-        problem.terms,
-    )
+    signed = np.flatnonzero(weights * (problem.lower < 0) * (problem.upper > 0))
+    others = problem.terms
     if not len(signed):
         return replace(problem, terms=(*others, outer))
     if problem.is_composite:  # the first term must hold all outer rows
@@ -92,3 +78,28 @@ def with_l1(problem: Problem, weights: Floats) -> Problem:
     absolute = PiecewiseLinear(2 * weights[signed], -weights[signed])
     term = Term(absolute, selection(signed, problem.width).tocsc(), np.zeros(len(signed)))
     return replace(problem, terms=(*problem.terms, term))
+
+
+def convex_form(problem: Problem) -> Problem | None:
+    """The problem with its squares of both signs merged into positive ones; None if not convex.
+
+    A quadratic that is indefinite on all columns may still be convex on a few. The sum of the
+    squares is `z @ Q @ z` plus an affine part, and `Q = R.T @ R` gives `sum_squares(R @ z)`.
+    """
+    squares = [t for t in problem.terms if isinstance(t.function, Squares) and t.is_objective]
+    if all(term.function.weights.min() >= 0 for term in squares):
+        return problem
+    Q = sum(gram(t.matrix, t.function.weights) for t in squares)
+    scale = np.sqrt(sum(t.squared_norms(np.abs(t.function.weights)) for t in squares))
+    scale[scale == 0] = 1
+    eigenvalues, vectors = np.linalg.eigh(Q / scale / scale[:, None])
+    if eigenvalues.min(initial=0) < -INDEFINITE:
+        return None
+    R = (vectors * np.sqrt(eigenvalues.clip(0))).T * scale
+    merged = [Term(Squares(np.ones(len(R))), R, np.zeros(len(R)))] if len(R) else []
+    return replace(
+        problem,
+        terms=(*(term for term in problem.terms if term not in squares), *merged),
+        linear=sum((t.adjoint(t.function.gradient(t.offset)) for t in squares), problem.linear),
+        constant=problem.constant + sum(float(t.function.values(t.offset).sum()) for t in squares),
+    )

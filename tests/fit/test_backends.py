@@ -11,7 +11,7 @@ from losses import NONSMOOTH, RULES, SMOOTH, P, build
 
 from grasp_cvx import solve
 from grasp_cvx._fit.conic import backend as conic
-from grasp_cvx._fit.newton import active_set, stopping
+from grasp_cvx._fit.newton import active_set, interior
 from grasp_cvx._types import Outcome
 
 pytestmark = pytest.mark.usefixtures("unguarded")
@@ -95,7 +95,7 @@ def test_huber_from_far_away_has_no_curvature_to_start_with():
 
 
 def test_a_failure_goes_to_cvxpy(monkeypatch):
-    monkeypatch.setattr(stopping, "MOST_STEPS", 0)
+    monkeypatch.setattr(interior, "MOST_STEPS", 0)
     monkeypatch.setattr(active_set, "MOST_NEWTON_STEPS", 0)
     A, b = planted()
     result = solve(cp.sum_squares(A @ cp.Variable(20) - b), sparsity=3, variant="debiased")

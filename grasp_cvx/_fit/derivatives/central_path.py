@@ -12,8 +12,8 @@ import numpy as np
 from grasp_cvx._arrays import Indices
 from grasp_cvx._fit.derivatives.terms import PrimalDual, TermState
 from grasp_cvx._fit.newton import backend as newton_backend
+from grasp_cvx._fit.newton.form import NewtonForm
 from grasp_cvx._fit.newton.interior import InteriorPoint
-from grasp_cvx._fit.newton.stacked import StackedProblem
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.work import step_work
 from grasp_cvx._model.form.problem import Problem
@@ -36,10 +36,10 @@ def on_central_path(fit: Fit, own: Indices, smoothing: float, work: Work) -> Fit
         return None
     where = fit.columns.searchsorted(own)
     problem = Restriction(own, box and Box(box.lower[where], box.upper[where])).of(whole)
-    if not newton_backend.suits(problem) or not len((stacked := StackedProblem(problem)).c):
+    if not newton_backend.suits(problem) or not len((form := NewtonForm(problem)).c):
         return None
     start = fit.coefficients[where].clip(problem.lower, problem.upper)
-    method = InteriorPoint(stacked, start, smoothing)
+    method = InteriorPoint(form, start, smoothing)
     for steps in range(1, MOST_CENTERING_STEPS + 1):
         work.add(STEP_WORK * step_work(problem))
         method.center(smoothing * method.scale / method.pair_count)
@@ -60,16 +60,16 @@ def _needs_smoothing(whole: Problem) -> bool:
 
 def _primal_dual(whole: Problem, method: InteriorPoint) -> PrimalDual | None:
     """The method's point, term by term, with its curvatures. None if it has overflowed."""
-    stacked, point = method.stacked, method.point
+    form, point = method.form, method.point
     D, _ = method.composite.curvatures(point)
     if not np.isfinite(D).all() or not np.isfinite(point.z).all():
         return None
     states, end, inside = {}, 0, {each.term: each.u for each in point.smooth}
-    for term, y in zip(stacked.problem.terms, method.raw_solution().multipliers, strict=True):
+    for term, y in zip(form.problem.terms, method.raw_solution().multipliers, strict=True):
         state = TermState(term.rows, inside.get(term, term.matrix @ point.z + term.offset), y)
         if isinstance(term.function, PiecewiseLinear):
             rows = slice(end, end := end + len(y))
             state = state._replace(curvatures=D[rows])
         states[term.number] = state
-    bounds, y = stacked.M[end:], point.multipliers(stacked)
+    bounds, y = form.M[end:], point.multipliers(form)
     return PrimalDual(whole, states, None, method.scale, (y[end:] @ bounds, D[end:] @ bounds**2))

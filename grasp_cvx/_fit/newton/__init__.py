@@ -2,7 +2,7 @@
 
 backend       chooses the method for a problem
 active_set    Newton's method, for a smooth objective under linear constraints
-interior      one step of a primal-dual interior-point method, for everything else, with
-              its `start`, its Newton `system`, its `composite` rows and its `stopping` rules
-stacked       the problem as both methods see it; `smooth` has its smooth terms
+interior      a primal-dual interior-point method, for everything else, with its Newton `system`
+              and what `composite` rows add to that
+form          the problem as both methods see it; `smooth` has its smooth terms
 """

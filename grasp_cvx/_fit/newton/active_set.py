@@ -16,6 +16,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask, Matrix, dense, ratio
 from grasp_cvx._fit.linalg.kkt import KKTSystem
+from grasp_cvx._fit.newton.form import NewtonForm
 from grasp_cvx._fit.newton.smooth import (
     STALLED,
     LineSearch,
@@ -23,7 +24,6 @@ from grasp_cvx._fit.newton.smooth import (
     predicted_decrease,
     smooth_derivatives,
 )
-from grasp_cvx._fit.newton.stacked import StackedProblem
 from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.work import step_work
 from grasp_cvx._model.form.problem import Problem
@@ -48,18 +48,18 @@ class NewtonStep(NamedTuple):
     active: Mask  # the inequalities that it meets exactly
 
 
-def newton(stacked: StackedProblem, z: Floats, work: Work) -> RawSolution | None:
+def newton(form: NewtonForm, z: Floats, work: Work) -> RawSolution | None:
     """Iterate from `z`, which need not be feasible. All rows must be constraints."""
-    problem, smooth = stacked.problem, stacked.smooth_at_start(z)
+    problem, smooth = form.problem, form.smooth_at_start(z)
     ones = [1.0] * len(smooth)
-    active = (stacked.M @ z + stacked.c == 0) & (stacked.c != 0)
+    active = (form.M @ z + form.c == 0) & (form.c != 0)
     damping, is_done = 0.0, False
     for _ in range(MOST_NEWTON_STEPS):
         work.add(step_work(problem))
         g, H = smooth_derivatives(smooth, ones, problem.linear, damping)
         size = _objective_size(problem, smooth, g)
 
-        step = _constrained_step(stacked, z, g, H, size, active, work)
+        step = _constrained_step(form, z, g, H, size, active, work)
         if step is None:
             return None
         dz, active = step.dz, step.active
@@ -79,7 +79,7 @@ def newton(stacked: StackedProblem, z: Floats, work: Work) -> RawSolution | None
         damping = 1.0 if length < STALLED * longest else damping / 10 * (damping > LEAST_DAMPING)
     if not is_done or step is None:
         return None
-    return stacked.raw_solution(z, step.y, step.nu, [each.gradient for each in smooth])
+    return form.raw_solution(z, step.y, step.nu, [each.gradient for each in smooth])
 
 
 def _objective_size(problem: Problem, smooth: list[SmoothTerm], g: Floats) -> float:
@@ -98,45 +98,45 @@ def _negligible(before: list[SmoothTerm], after: list[SmoothTerm], size: float) 
 
 
 def _constrained_step(
-    stacked: StackedProblem, z: Floats, g: Floats, H: Matrix, size: float, active: Mask, work: Work
+    form: NewtonForm, z: Floats, g: Floats, H: Matrix, size: float, active: Mask, work: Work
 ) -> NewtonStep | None:
     """Minimise the quadratic model, from a first guess at the active set. None if that fails."""
-    min_diagonal = FLAT_CURVATURE * size / stacked.problem.unit**2 + TINY
+    min_diagonal = FLAT_CURVATURE * size / form.problem.unit**2 + TINY
     for _ in range(MOST_GUESSES):
-        step = _equality_step(stacked, z, g, H, min_diagonal, active)
+        step = _equality_step(form, z, g, H, min_diagonal, active)
         if not len(active):
             return step
-        violation = _relative_violation(stacked, z, step.dz)
+        violation = _relative_violation(form, z, step.dz)
         if violation[active].max(initial=0) > TARGET:  # the active rows contradict each other
             return None
         entering, leaving = (violation > ROUNDING) & ~active, step.y < 0
         if not entering.any() and not leaving.any():
             return step
         active = active ^ (entering | leaving)
-        work.add(0.5 * step_work(stacked.problem))
+        work.add(0.5 * step_work(form.problem))
     return None
 
 
 def _equality_step(
-    stacked: StackedProblem, z: Floats, g: Floats, H: Matrix, min_diagonal: Floats, active: Mask
+    form: NewtonForm, z: Floats, g: Floats, H: Matrix, min_diagonal: Floats, active: Mask
 ) -> NewtonStep:
     """Solve `H dz + A.T nu = -g` and `A dz = -r`, for the equalities and active rows `A z + a = r`.
 
     One step of iterative refinement undoes the effect of the regularisation in `KKTSystem`.
     """
-    A, r = stacked.E, stacked.E @ z + stacked.e
+    A, r = form.E, form.E @ z + form.e
     if active.any():
-        A = np.vstack([dense(A), dense(stacked.M[active])])
-        r = np.concatenate([r, (stacked.M @ z + stacked.c)[active]])
+        A = np.vstack([dense(A), dense(form.M[active])])
+        r = np.concatenate([r, (form.M @ z + form.c)[active]])
     system = KKTSystem(H, A, min_diagonal)
     dz, nu = system.solve(-g, -r)
     dz_error, nu_error = system.solve(-g - H @ dz - nu @ A, -r - A @ dz)
     dz, nu, y = dz + dz_error, nu + nu_error, np.zeros(len(active))
-    y[active] = nu[len(stacked.e) :]
-    return NewtonStep(dz, y, nu[: len(stacked.e)], active)
+    y[active] = nu[len(form.e) :]
+    return NewtonStep(dz, y, nu[: len(form.e)], active)
 
 
-def _relative_violation(stacked: StackedProblem, z: Floats, dz: Floats) -> Floats:
+def _relative_violation(form: NewtonForm, z: Floats, dz: Floats) -> Floats:
     """Each row after the step, over the size of the numbers that are added up in it."""
-    M, c = stacked.M, stacked.c
+    M, c = form.M, form.c
     return ratio(M @ z + c + M @ dz, abs(M) @ (np.abs(z) + np.abs(dz)) + np.abs(c))

@@ -6,8 +6,8 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.newton.active_set import newton
-from grasp_cvx._fit.newton.stacked import StackedProblem
-from grasp_cvx._fit.newton.stopping import CutOff, interior_point
+from grasp_cvx._fit.newton.form import NewtonForm
+from grasp_cvx._fit.newton.interior import CutOff, interior_point
 from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.work import COMPILATION, conic_work, newton_work
 from grasp_cvx._model.form.problem import Problem
@@ -41,12 +41,12 @@ class NewtonBackend:
             return None
         if problem.lone_norm is not None:
             return self._solve_squared(problem, problem.lone_norm, start)
-        stacked = StackedProblem(problem)
-        if _suits_active_set(stacked) and (found := newton(stacked, start, self.work)) is not None:
+        form = NewtonForm(problem)
+        if _suits_active_set(form) and (found := newton(form, start, self.work)) is not None:
             return found
-        if not len(stacked.c):  # with no rows, the interior-point method is Newton's again
+        if not len(form.c):  # with no rows, the interior-point method is Newton's again
             return None
-        return interior_point(stacked, start, cutoff, self.max_gap_growth, self.work)
+        return interior_point(form, start, cutoff, self.max_gap_growth, self.work)
 
     def _solve_squared(self, problem: Problem, norm: Term, start: Floats) -> RawSolution | None:
         """Minimise `norm(u) ** 2 / 2`, which has the same minimiser and is smooth at `u = 0`.
@@ -64,8 +64,8 @@ class NewtonBackend:
         return RawSolution(found.z, [y * factor for y in found.multipliers])
 
 
-def _suits_active_set(stacked: StackedProblem) -> bool:
+def _suits_active_set(form: NewtonForm) -> bool:
     """A smooth objective under linear constraints. Active rows go into a dense matrix."""
-    has_sparse_rows = stacked.is_sparse and len(stacked.c) > 0
-    has_linear_constraints = not stacked.problem.is_composite and np.isinf(stacked.cap).all()
-    return bool(stacked.smooth and has_linear_constraints and not has_sparse_rows)
+    has_sparse_rows = form.is_sparse and len(form.c) > 0
+    has_linear_constraints = not form.problem.is_composite and np.isinf(form.cap).all()
+    return bool(form.smooth and has_linear_constraints and not has_sparse_rows)

@@ -1,12 +1,12 @@
 """What inner terms add to the Newton system of `system.py`. A problem with none can skip this.
 
 An outer row `o` has the values of its inner rows added to it (see `Term`). The outer rows are the
-first rows of the stacked problem. Their `low` is zero, so their multiplier is `lambda = v[o]`.
+first rows of the `NewtonForm`. Their `low` is zero, so their multiplier is `lambda = v[o]`.
 
 A *smooth* inner term is linearised, as in any method for nonlinear constraints: its value joins
 `r[o]`, its gradient joins `M[o]`, and `lambda` times its Hessian joins `H`.
 
-A *piecewise-linear* inner row `i` is a row of the stacked problem. Its `low` is zero too, as its
+A *piecewise-linear* inner row `i` is a row of the `NewtonForm`. Its `low` is zero too, as its
 linear part was moved into the outer row when the model was read. So its value is `cap * p`, its
 multiplier ranges from 0 to `cap * lambda`, and `dw = cap * dlambda - dy`. With that one change, the
 elimination in `system.py` gives
@@ -26,13 +26,12 @@ from typing import NamedTuple
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
-from grasp_cvx._fit.newton.iterate import Iterate
+from grasp_cvx._fit.newton.form import Iterate, NewtonForm
 from grasp_cvx._fit.newton.smooth import SmoothTerm
-from grasp_cvx._fit.newton.stacked import StackedProblem
 
 
 class InnerRows(NamedTuple):
-    """One piecewise-linear inner term, as rows of the stacked problem."""
+    """One piecewise-linear inner term, as rows of the `NewtonForm`."""
 
     rows: slice
     outer_rows: Indices  # one for each of `rows`
@@ -40,20 +39,20 @@ class InnerRows(NamedTuple):
 
 
 class Composite:
-    """The inner terms of one stacked problem. The `add_` methods change their first argument."""
+    """The inner terms of one `NewtonForm`. The `add_` methods change their first argument."""
 
-    def __init__(self, stacked: StackedProblem) -> None:
-        self.stacked, self.count = stacked, stacked.outer_count
+    def __init__(self, form: NewtonForm) -> None:
+        self.form, self.count = form, form.outer_count
         self.inner: list[InnerRows] = []
         end = 0
-        for term in stacked.piecewise:
+        for term in form.piecewise:
             rows = slice(end, end := end + len(term.offset))
             if term.outer_rows is not None:
-                self.inner.append(InnerRows(rows, term.outer_rows, stacked.cap[rows]))
+                self.inner.append(InnerRows(rows, term.outer_rows, form.cap[rows]))
 
     def rows(self, z: Floats, smooth: list[SmoothTerm]) -> Floats:
         """`r = M z + c`, with the values of the smooth inner terms."""
-        r = self.stacked.M @ z + self.stacked.c
+        r = self.form.M @ z + self.form.c
         for each in smooth:
             if each.term.outer_rows is not None:
                 self.add_to_outer(r, each.term.outer_rows, each.values)
@@ -61,7 +60,7 @@ class Composite:
 
     def linearized(self, point: Iterate, slopes: Floats) -> tuple[Matrix, Floats]:
         """`M` and `r`, with the gradients of all inner terms in the outer rows."""
-        M, r = self.stacked.M, self.rows(point.z, point.smooth)
+        M, r = self.form.M, self.rows(point.z, point.smooth)
         if not self.count:
             return M, r
         M = M.copy()

@@ -1,27 +1,44 @@
 """An infeasible primal-dual interior-point method, with Mehrotra's predictor and corrector.
 
-It solves a `StackedProblem`, and is the usual method for linear and quadratic programs, with two
+It solves a `NewtonForm`, and is the usual method for linear and quadratic programs, with two
 additions. A row may be a loss with two slopes, so that `abs` and `pos` need no variables of their
-own in the Newton system. And smooth terms that are not quadratic get a line search.
+own in the Newton system. And smooth terms that are not quadratic get a line search. It starts at
+the given `z`, feasible or not, and runs until it converges, diverges, or cannot beat a cutoff.
 
-Read `iterate.py` for the variables, and `system.py` for the equations.
+Read `form.py` for the variables, and `system.py` for the equations.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats
+from grasp_cvx._arrays import Floats, Indices, typical
 from grasp_cvx._fit.newton.composite import Composite
-from grasp_cvx._fit.newton.iterate import Direction, Iterate
-from grasp_cvx._fit.newton.smooth import LineSearch, predicted_decrease
-from grasp_cvx._fit.newton.stacked import StackedProblem
-from grasp_cvx._fit.newton.start import first_iterate, starting_scale
-from grasp_cvx._fit.newton.system import NewtonSystem
+from grasp_cvx._fit.newton.form import Iterate, NewtonForm
+from grasp_cvx._fit.newton.smooth import STALLED, LineSearch, SmoothTerm, predicted_decrease
+from grasp_cvx._fit.newton.system import Direction, NewtonSystem
+from grasp_cvx._fit.verify.certificate import certify
 from grasp_cvx._fit.verify.optimality import RawSolution
-from grasp_cvx._tolerances import TINY
+from grasp_cvx._fit.verify.sizes import objective_sizes_alone
+from grasp_cvx._fit.work import step_work
+from grasp_cvx._model.form.problem import Problem
+from grasp_cvx._tolerances import ROUNDING, TARGET, TINY
+from grasp_cvx._work import Work
 
 MIN_CURVATURE = 1e-4  # of the first gap, per unit squared: what scales a column that has none
 MARGINS = 0.001, 0.05  # of the way to the boundary: the least and the most that a step leaves
 CENTERING_FRACTION = 0.9  # of the way to the boundary, for a step towards the central path
+FIRST_SLACK = 0.1  # of a constraint's size: the least slack that it starts with
+MOST_STEPS = 70  # five times what a problem usually takes
+# The objective may be far smaller at the solution than at the start, so the method first stops at a
+# coarse gap, relative to its starting scale. There the scale is measured again, for `TARGET`.
+COARSE_GAP = 1e-5
+COARSE_INFEASIBILITY, FINAL_INFEASIBILITY = 1e-4, 1e-8  # of the first residuals, at those two gaps
+
+# The Lagrangian says little before the gap and the residuals have fallen to these shares. The gap
+# may be larger if the Lagrangian is above the cutoff by the objective's whole scale.
+CUTOFF_GAP, CUTOFF_INFEASIBILITY = 0.04, 0.1
+CUTOFF_ROUNDS = 2  # of correcting the multipliers; if they do not do, one more step is cheaper
 
 
 class InteriorPoint:
@@ -33,16 +50,16 @@ class InteriorPoint:
     of the objective at the start.
     """
 
-    def __init__(self, stacked: StackedProblem, z: Floats, relative_gap: float = 1.0) -> None:
+    def __init__(self, form: NewtonForm, z: Floats, relative_gap: float = 1.0) -> None:
         """Start at `z`, with a duality gap of `relative_gap * scale`."""
-        self.stacked, self.composite = stacked, Composite(stacked)
-        self.pair_count = float(stacked.has_pair.sum())
-        smooth = stacked.smooth_at_start(z)
-        self.scale = starting_scale(stacked, z, smooth)
+        self.form, self.composite = form, Composite(form)
+        self.pair_count = float(form.has_pair.sum())
+        smooth = form.smooth_at_start(z)
+        self.scale = _starting_scale(form, z, smooth)
         gap = relative_gap * self.scale
-        self.point = first_iterate(self.composite, z, smooth, gap / self.pair_count)
+        self.point = _first_iterate(self.composite, z, smooth, gap / self.pair_count)
         self.infeasibility, self.decrement = 1.0, np.inf if smooth else 0.0
-        self._min_diagonal = MIN_CURVATURE * gap / stacked.problem.unit**2
+        self._min_diagonal = MIN_CURVATURE * gap / form.problem.unit**2
 
     def step(self, damping: float) -> float:
         """One predictor-corrector step towards the optimum. Returns its length."""
@@ -59,14 +76,12 @@ class InteriorPoint:
     def center(self, mu: float) -> None:
         """One Newton step towards the point of the central path at `mu`."""
         system = NewtonSystem(self.composite, self.point, 0.0, self._min_diagonal)
-        self._move(system, system.solve(self.stacked.has_pair * mu), CENTERING_FRACTION)
+        self._move(system, system.solve(self.form.has_pair * mu), CENTERING_FRACTION)
 
     def raw_solution(self) -> RawSolution:
         point = self.point
         of_smooth = [f * each.gradient for each, f in zip(point.smooth, point.factors, strict=True)]
-        return self.stacked.raw_solution(
-            point.z, point.multipliers(self.stacked), point.nu, of_smooth
-        )
+        return self.form.raw_solution(point.z, point.multipliers(self.form), point.nu, of_smooth)
 
     def _corrector_target(self, predictor: Direction, shrink: float, length: float) -> Floats:
         """Mehrotra's `sigma * mu - dq * dv`, and likewise for `p, w`, with `sigma = shrink ** 3`.
@@ -75,7 +90,7 @@ class InteriorPoint:
         `length`, and so it is scaled down. The square root is a compromise found by trial.
         """
         sigma_mu = shrink**3 * self.point.gap / self.pair_count
-        return self.stacked.has_pair * sigma_mu - predictor.slacks * predictor.duals * length**0.5
+        return self.form.has_pair * sigma_mu - predictor.slacks * predictor.duals * length**0.5
 
     def _gap_after(self, direction: Direction, primal: float, dual: float) -> float:
         slacks = self.point.slacks + primal * direction.slacks
@@ -107,3 +122,120 @@ class InteriorPoint:
         )
         self.infeasibility *= 1 - min(primal, dual)
         return min(primal, dual)
+
+
+def _starting_scale(form: NewtonForm, z: Floats, smooth: list[SmoothTerm]) -> float:
+    """The size of the objective at `z`, or 1 if it has none. The first duality gap follows it."""
+    problem, inside = form.problem, {each.term: each.u for each in smooth}
+    arguments = [inside.get(t, u) for t, u in zip(problem.terms, problem.arguments(z), strict=True)]
+    sizes = objective_sizes_alone(problem, z if z.any() else problem.unit, arguments)
+    return sizes.starting_scale if 0 < sizes.magnitude + sizes.sensitivity < np.inf else 1.0
+
+
+def _first_iterate(composite: Composite, z: Floats, smooth: list[SmoothTerm], mu: float) -> Iterate:
+    """Slacks and multipliers with which the product of every complementary pair is `mu`."""
+    form = composite.form
+    r = composite.rows(z, smooth)
+    for rows, outer_rows, cap in composite.inner:
+        composite.add_to_outer(r, outer_rows, cap * r[rows].clip(0))
+
+    is_loss = np.isfinite(form.cap)
+    slacks, duals = _on_central_path(r, np.where(is_loss, form.cap, 1.0), mu)
+    if len(constraints := np.flatnonzero(~is_loss)):
+        q = _first_slacks(form, constraints, z, r)
+        slacks[0, constraints], duals[0, constraints] = q, mu / q
+        slacks[1, constraints], duals[1, constraints] = 0, 1
+    for rows, outer_rows, cap in composite.inner:  # their ranges follow the outer multipliers
+        slacks[:, rows], duals[:, rows] = _on_central_path(r[rows], cap * duals[0, outer_rows], mu)
+    return Iterate(z, np.zeros(len(form.e)), slacks, duals, smooth)
+
+
+def _on_central_path(r: Floats, cap: Floats, mu: float) -> tuple[Floats, Floats]:
+    """Solve `p - q = r`, `v + w = cap` and `q v = p w = mu`, for the slacks and the duals.
+
+    With `x = cap * r / mu`, the slacks are `mu / cap * (1 + t)` for the two values of
+    `t = (sqrt(x**2 + 4) +- x) / 2`. The smaller `t` is one over the larger, which does not cancel.
+    """
+    x = cap * r / mu
+    larger = (np.sqrt(x * x + 4) + np.abs(x)) / 2
+    slacks = mu / cap * (1 + np.where([x < 0, x >= 0], larger, 1 / larger))
+    return slacks, mu / slacks
+
+
+def _first_slacks(form: NewtonForm, constraints: Indices, z: Floats, r: Floats) -> Floats:
+    """`q = abs(r)`, or more if that is small. Where `q != -r`, the steps close the difference."""
+    size = abs(form.M[constraints]) @ np.maximum(np.abs(z), FIRST_SLACK * form.problem.unit)
+    size += np.abs(form.c[constraints]) * (constraints < form.outer_count) + TINY
+    return np.maximum(np.abs(r[constraints]), FIRST_SLACK * size)
+
+
+class CutOff(NamedTuple):
+    """A solve that was given up, as a certified bound showed the minimum to be above the cutoff."""
+
+    z: Floats
+    value: float  # an estimate of the minimum
+    bound: float
+
+
+def interior_point(
+    form: NewtonForm, z: Floats, cutoff: float, max_gap_growth: float, work: Work
+) -> RawSolution | CutOff | None:
+    """Iterate from `z`. None if a step has no length, or the gap grows by this factor.
+
+    The gap grows without end if the problem is infeasible. After `MOST_STEPS`, the last iterate is
+    returned, as `verify` may yet accept it.
+    """
+    method, damping = InteriorPoint(form, z), 0.0
+    max_gap, tolerance = max_gap_growth * method.point.gap, COARSE_GAP * method.scale
+    for _ in range(MOST_STEPS):
+        work.add(step_work(form.problem))
+        length = method.step(damping)
+        damping = 1.0 if length < STALLED else damping / 10
+        if not (method.point.gap < max_gap and length > ROUNDING):
+            return None
+        if cutoff < np.inf and (cut_off := _cut_off(method, cutoff, work)) is not None:
+            return cut_off
+        if _has_converged(method, tolerance, COARSE_INFEASIBILITY):
+            tolerance = _final_tolerance(form.problem, method.point.z)
+            if _has_converged(method, tolerance, FINAL_INFEASIBILITY):
+                break
+    return method.raw_solution()
+
+
+def _has_converged(method: InteriorPoint, gap: float, infeasibility: float) -> bool:
+    return method.point.gap + method.decrement <= gap and method.infeasibility <= infeasibility
+
+
+def _final_tolerance(problem: Problem, z: Floats) -> float:
+    return TARGET * objective_sizes_alone(problem, z, problem.arguments(z)).stopping_scale
+
+
+def _cut_off(method: InteriorPoint, cutoff: float, work: Work) -> CutOff | None:
+    """Certify that the minimum is above the cutoff, if the iterate makes that likely."""
+    if not method.infeasibility < CUTOFF_INFEASIBILITY:
+        return None
+    excess, gap = _dual_estimate(method) - cutoff, method.point.gap
+    if not (excess > 0 and (gap < CUTOFF_GAP * method.scale or excess > method.scale)):
+        return None
+    problem = method.form.problem
+    z, multipliers, _ = method.raw_solution()
+    found = certify(problem, z, problem.arguments(z), multipliers, method.scale, CUTOFF_ROUNDS)
+    work.add((0.5 + found.rounds) * step_work(problem))
+    if not found.bound > cutoff:
+        return None
+    middle_of_gap = cutoff + excess + min(gap, excess + method.scale) / 2
+    return CutOff(z, max(middle_of_gap, found.bound), found.bound)
+
+
+def _dual_estimate(method: InteriorPoint) -> float:
+    """The Lagrangian, less about what a move of `z` could still take off it. This is no bound."""
+    form, point, problem = method.form, method.point, method.form.problem
+    z, y = point.z, point.multipliers(form)
+    smooth = sum(each.values.sum() for each in point.smooth if each.term.outer_rows is None)
+    rows = y @ method.composite.rows(z, point.smooth) + point.nu @ (form.E @ z + form.e)
+    lagrangian = float(problem.constant + problem.linear @ z + smooth + rows)
+    if point.smooth:
+        return lagrangian - method.decrement
+    gradient = problem.linear + y @ form.M + point.nu @ form.E
+    distance = np.maximum(np.abs(z), typical(z / problem.unit) * problem.unit)
+    return lagrangian - float(np.abs(gradient) @ distance)

@@ -25,13 +25,24 @@ What is left of stationarity, with `H` the Hessian of the smooth terms, has only
 quantities, as `composite.py` derives.
 """
 
+from typing import NamedTuple
+
 from grasp_cvx._arrays import Floats, Matrix
 from grasp_cvx._fit.linalg.hessians import gram, term_hessian
 from grasp_cvx._fit.linalg.kkt import KKTSystem
 from grasp_cvx._fit.newton.composite import Composite
-from grasp_cvx._fit.newton.iterate import Direction, Iterate
+from grasp_cvx._fit.newton.form import Iterate
 from grasp_cvx._fit.newton.smooth import smooth_derivatives
 from grasp_cvx._model.functions.base import Hessian
+
+
+class Direction(NamedTuple):
+    """The solution of one Newton system."""
+
+    dz: Floats
+    nu: Floats  # the new multipliers of the equalities, and not their change
+    slacks: Floats  # (2, m): dq and dp
+    duals: Floats  # (2, m): dv and dw
 
 
 class NewtonSystem:
@@ -41,15 +52,15 @@ class NewtonSystem:
         self, composite: Composite, point: Iterate, damping: float, min_diagonal: Floats
     ) -> None:
         """`damping` is for `SmoothTerm.derivatives`, and `min_diagonal` for `KKTSystem`."""
-        stacked, self.composite, self.point = composite.stacked, composite, point
-        linear = stacked.problem.linear
+        form, self.composite, self.point = composite.form, composite, point
+        linear = form.problem.linear
         grad, self.H = smooth_derivatives(point.smooth, point.factors, linear, damping)
-        self.lagrangian_gradient = grad + point.multipliers(stacked) @ stacked.M
-        self.equality_residual = stacked.E @ point.z + stacked.e
+        self.lagrangian_gradient = grad + point.multipliers(form) @ form.M
+        self.equality_residual = form.E @ point.z + form.e
         self.D, self.inner_slopes = composite.curvatures(point)
         self.M, self.r = composite.linearized(point, self.inner_slopes)
         self.matrix = self._row_hessian() + self.H if point.smooth else self._row_hessian()
-        self._factors = KKTSystem(self.matrix, stacked.E, min_diagonal)
+        self._factors = KKTSystem(self.matrix, form.E, min_diagonal)
 
     def solve(self, target: Floats) -> Direction:
         """Newton's direction for `slacks * duals == target`, where all three have shape (2, m)."""
@@ -72,11 +83,11 @@ class NewtonSystem:
         """`M.T @ diag(D) @ M`. Without outer rows `M` is constant, and its structure is known."""
         if self.composite.count:
             return gram(self.M, self.D)
-        return term_hessian(self.composite.stacked.as_term, Hessian(self.D))
+        return term_hessian(self.composite.form.as_term, Hessian(self.D))
 
     def _dual_changes(self, dy: Floats) -> Floats:
         """`dv = dy` and `dw = -dy`, or 0 for a constraint."""
-        changes = self.composite.stacked.has_pair * dy
+        changes = self.composite.form.has_pair * dy
         changes[1] *= -1
         self.composite.add_to_dw(changes[1], dy)
         return changes

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from grasp_cvx._arrays import Floats, dense
+from grasp_cvx._fit.domain import row_ranges
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
@@ -62,25 +63,14 @@ def with_linear_constraints(problem: Problem) -> Problem:
     the sign of `u`, and else a half.
     """
     outer, *others = problem.terms
-    matrix, offset = np.array(dense(outer.matrix)), outer.offset.copy()
-    for term in others:
+    offset = outer.offset.copy()
+    slopes: list[Floats] = [np.zeros(len(term.offset)) for term in problem.terms]
+    for term, own in zip(problem.terms, slopes, strict=True):
         if term.outer_rows is not None:
-            rows, f = dense(term.matrix), term.function
-            assert isinstance(f, PiecewiseLinear)
-            ends = (
-                np.where(rows > 0, problem.lower, problem.upper),
-                np.where(rows > 0, problem.upper, problem.lower),
-            )
-            lowest, highest = (
-                np.where(rows != 0, rows * end, 0).sum(axis=1) + term.offset for end in ends
-            )
-            slopes = f.left_slope + f.weights * np.where(
-                lowest >= 0, 1, np.where(highest <= 0, 0, 0.5)
-            )
-            np.add.at(matrix, term.outer_rows, slopes[:, None] * rows)
-            np.add.at(offset, term.outer_rows, slopes * term.offset)
-    terms = [
-        replace(outer, matrix=matrix, offset=offset),
-        *(t for t in others if t.outer_rows is None),
-    ]
-    return replace(problem, terms=tuple(terms))
+            assert isinstance(term.function, PiecewiseLinear)
+            lowest, highest = row_ranges(term, problem.lower, problem.upper)
+            share = np.select([lowest >= 0, highest <= 0], [1, 0], 0.5)
+            own[:] = term.function.left_slope + share * term.function.weights
+            np.add.at(offset, term.outer_rows, own * term.offset)
+    planes = replace(outer, matrix=problem.jacobian(slopes), offset=offset)
+    return replace(problem, terms=(planes, *(t for t in others if t.outer_rows is None)))

@@ -4,6 +4,7 @@ Each row with a kink gets a slack `p >= max(0, M z + c)`. The program's columns 
 then the slacks, and its rows have norm one in `z`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -11,11 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Mask
-from grasp_cvx._fit.relaxed.tangents import are_few_squares, with_tangents
+from grasp_cvx._fit.domain import row_ranges
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._types import LinearProgram
+
+GAPS = 16  # between the tangents of one square
+MOST_SQUARES, MOST_ENTRIES = 500, 2  # in all, and in each; else the program is too large
+REACH = 3.0  # units: how far a column with no bound is taken to go
 
 
 def is_linear(problem: Problem) -> bool:
@@ -25,7 +31,13 @@ def is_linear(problem: Problem) -> bool:
 def is_nearly_linear(problem: Problem) -> bool:
     """Whether all that is not linear is a few squares in the objective."""
     curved = [term for term in problem.terms if not _is_linear_term(term)]
-    return all(term.is_objective for term in curved) and are_few_squares(curved)
+    are_convex_squares = all(
+        t.is_objective and isinstance(t.function, Squares) and t.function.weights.min() >= 0
+        for t in curved
+    )
+    rows = sum(len(term.offset) for term in curved)
+    entries = sum(term.column_counts.sum() for term in curved)
+    return are_convex_squares and 0 < rows <= MOST_SQUARES and entries <= MOST_ENTRIES * rows
 
 
 def linear_part(problem: Problem) -> Problem | None:
@@ -41,7 +53,7 @@ def linear_part(problem: Problem) -> Problem | None:
     if not curved:
         return problem
     linear = replace(problem, terms=tuple(filter(_is_linear_term, problem.terms)))
-    return reduce(with_tangents, curved, linear) if is_nearly_linear(problem) else linear
+    return reduce(_with_tangents, curved, linear) if is_nearly_linear(problem) else linear
 
 
 def _is_linear_term(term: Term) -> bool:
@@ -50,7 +62,7 @@ def _is_linear_term(term: Term) -> bool:
 
 def linear_program(problem: Problem) -> tuple[LinearProgram, Floats]:
     """The program of a problem whose matrices are written out, and what each row is divided by."""
-    M, c, is_equality = _rows(problem)
+    M, c, is_equality = all_rows(problem.terms, problem.width)
     slacks, slack_cost = _slacks(problem)
     linear, constant = _at_zero_slacks(problem)
     M = M @ sp.diags_array(problem.unit)
@@ -71,10 +83,9 @@ def linear_program(problem: Problem) -> tuple[LinearProgram, Floats]:
     return program, size
 
 
-def _rows(problem: Problem) -> tuple[sp.csr_array, Floats, Mask]:
-    """`M` and `c` of all terms, and which rows are equalities."""
-    terms = problem.terms
-    blocks = [sp.csr_array((0, problem.width)), *(sp.csr_array(term.matrix) for term in terms)]
+def all_rows(terms: Sequence[Term], width: int) -> tuple[sp.csr_array, Floats, Mask]:
+    """`M` and `c` of these terms together, and which rows are equalities."""
+    blocks = [sp.csr_array((0, width)), *(sp.csr_array(term.matrix) for term in terms)]
     is_equality = [np.full(len(t.offset), isinstance(t.function, Equalities)) for t in terms]
     return (
         sp.vstack(blocks, format="csr"),
@@ -105,3 +116,29 @@ def _at_zero_slacks(problem: Problem) -> tuple[Floats, float]:
             linear = linear + term.adjoint(term.function.left_slope)
             constant += float(term.function.left_slope @ term.offset)
     return linear, constant
+
+
+def _with_tangents(problem: Problem, squares: Term) -> Problem:
+    """The problem plus a piecewise-linear bound from below on a term of squares.
+
+    With tangents at `t[0] < t[1] < ...`, a distance `d` apart,
+
+        w * u**2 >= w * (2 * t[0] * u - t[0]**2) + sum(2 * w * d * pos(u - t[k] - d / 2) for all k),
+
+    and within their range the two differ by at most `w * d**2 / 4`.
+    """
+    matrix = sp.csr_array(squares.columns(np.arange(problem.width)))
+    weights = squares.function.weights
+    reach = REACH * problem.unit
+    lower, upper = (side.clip(-reach, reach) for side in (problem.lower, problem.upper))
+    first, last = row_ranges(replace(squares, matrix=matrix), lower, upper)
+    step = (last - first) / GAPS
+    kinks = first + step * (np.arange(GAPS)[:, None] + 0.5)
+    hinges = PiecewiseLinear(np.tile(2 * weights * step, GAPS), np.zeros(kinks.size))
+    term = Term(hinges, sp.vstack([matrix] * GAPS, format="csc"), (squares.offset - kinks).ravel())
+    return replace(
+        problem,
+        terms=(*problem.terms, term),
+        linear=problem.linear + (2 * weights * first) @ matrix,
+        constant=problem.constant + float(weights * first @ (2 * squares.offset - first)),
+    )

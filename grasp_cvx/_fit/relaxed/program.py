@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dpotrf
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio, typical
 from grasp_cvx._fit.linalg.hessians import term_hessian
 from grasp_cvx._fit.relaxed.kinks import has_single_entries, with_linear_constraints, without_kinks
+from grasp_cvx._fit.relaxed.linear_program import all_rows
 from grasp_cvx._fit.work import CALL, FLOP
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
@@ -152,11 +153,10 @@ def _gram(squares: list[Term], width: int) -> Floats:
 
 def _normalized(rows: list[Term], scale: Floats) -> tuple[Floats, Floats, Mask]:
     """The constraints in the scaled columns, each of length one, and which are equalities."""
-    C = np.vstack([scale[None][:0], *(dense(term.matrix) for term in rows)]) / scale
-    h = np.concatenate([scale[:0], *(term.offset for term in rows)])
-    kinds = [np.full(len(term.offset), isinstance(term.function, Equalities)) for term in rows]
+    M, h, is_equality = all_rows(rows, len(scale))
+    C = M.toarray() / scale
     factor = ratio(1.0, np.linalg.norm(C, axis=1))
-    return C * factor[:, None], h * factor, np.concatenate([np.zeros(0, bool), *kinds])
+    return C * factor[:, None], h * factor, is_equality
 
 
 def _rounding(H: Floats, squares: list[Term]) -> float:

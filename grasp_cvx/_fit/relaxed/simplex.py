@@ -1,90 +1,121 @@
-"""A piecewise-linear problem with a weighted l1 term, solved again and again from its last basis.
+"""Solve a piecewise-linear problem again and again, each time from the last solve's basis.
 
-Each column that may have either sign is split as `z = z+ - z-`, so that the l1 term is linear. Only
-the weights and the bounds change between solves, so the simplex method needs a few pivots.
+Only the bounds and the weights of an l1 term change between solves, so the simplex method needs few
+pivots. A weighted column that may have either sign is split as `z = z+ - z-`, which makes that term
+linear.
 """
 
 from functools import cached_property
 
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Mask, typical, without_noise
-from grasp_cvx._fit.relaxed.linear_program import linear_program
-from grasp_cvx._fit.work import CALL
-from grasp_cvx._highs import Refused, accepted, loaded, run_simplex
+from grasp_cvx._arrays import Floats, Mask, without_noise
+from grasp_cvx._fit.relaxed.linear_program import is_linear, linear_program
+from grasp_cvx._fit.restriction import Restriction
+from grasp_cvx._fit.verify.optimality import RawSolution
+from grasp_cvx._fit.work import COLD_PIVOTS, WARM_PIVOTS, quickest_work, simplex_work
+from grasp_cvx._highs import WarmProgram
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._tolerances import CANCELED
-from grasp_cvx._work import Work
+from grasp_cvx._work import SECOND, Work
+
+QUICK = 0.005 * SECOND  # no other backend is much quicker than this, with its certificate
+CREDIT = 1 * SECOND  # a first solve that takes longer waits until later ones would pay for it
 
 
 class Simplex:
     """That linear program, kept in HiGHS between solves. `weighted` marks the l1 term's columns."""
 
     def __init__(self, problem: Problem, weighted: Mask, work: Work) -> None:
-        self.problem, self.work = problem, work
-        self._split = split = np.flatnonzero(weighted & (problem.lower < 0))
+        self.problem = problem
         program, self._row_sizes = linear_program(problem)
-        A, cost, width = program.A, program.cost, problem.width
-        self._cost = np.concatenate([cost[:width], -cost[split], cost[width:]])
-        self._constant, self._cost_size = program.constant, 1.0
-        self._bounds = np.zeros((2, len(self._cost)))
-        zeros = np.zeros(len(self._cost))
-        A = sp.hstack([A[:, :width], -A[:, split], A[:, width:]], format="csc")
-        self._program = program._replace(A=A, cost=zeros, constant=0.0, lower=zeros, upper=zeros)
-
-    @cached_property
-    def _highs(self) -> highspy.Highs:
-        return loaded(self._program, simplex_strategy=0)  # primal after new costs, else dual
+        self._slack_count = len(program.cost) - problem.width
+        # Each column in HiGHS is a column of that program, its `origin`, times a sign.
+        split = np.flatnonzero(weighted & (problem.lower < 0))
+        self._origin = np.insert(np.arange(len(program.cost)), problem.width, split)
+        self._signs = np.insert(np.ones(len(program.cost)), problem.width, -np.ones(len(split)))
+        self._is_split = np.isin(self._origin, split)
+        self._program = program._replace(
+            A=sp.csc_array(program.A[:, self._origin] * self._signs),
+            cost=program.cost[self._origin] * self._signs,
+        )
+        self._solver = WarmProgram(self._program, work)
 
     def solve(self, weights: Floats, lower: Floats, upper: Floats) -> tuple[Floats, float] | None:
         """The minimiser with `weights @ abs(z)` added, and its objective without that term."""
-        unit, width = self.problem.unit, self.problem.width
-        try:
-            self._set_bounds(lower / unit, upper / unit)
-            self._set_costs(weights * unit)
-        except Refused:
-            self.work.add(CALL)
+        unit = self.problem.unit
+        lower = self._extended(lower / unit, 0.0)
+        upper = self._extended(upper / unit, np.inf)
+        bounds = np.where(self._signs > 0, [lower, upper], [-upper, -lower])
+        bounds[:, self._is_split] = bounds[:, self._is_split].clip(0)
+        v = self._solver.solve(self._program.cost + self._extended(weights * unit, 0.0), *bounds)
+        if v is None:
             return None
-        if not run_simplex(self._highs, self.work):
-            return None
-        v = np.array(self._highs.getSolution().col_value)
-        z = v[:width].copy()
-        z[self._split] -= v[width : width + len(self._split)]
-        return z * unit, float(self._cost @ v) + self._constant
+        z = np.bincount(self._origin, self._signs * v)[: len(unit)] * unit
+        return z, float(self._program.cost @ v) + self._program.constant
 
     def multipliers(self, whole: Problem) -> list[Floats]:
-        """Of the last solve, for all rows of the problem that this one is a restriction of."""
-        duals = np.array(self._highs.getSolution().row_dual)
-        duals = without_noise(duals, CANCELED * np.abs(duals).max(initial=0))
-        duals = -self._cost_size * duals / self._row_sizes
-        multipliers, start = [term.function.gradient(term.offset) for term in whole.terms], 0
+        """The last solve's, for all rows of the problem that this one is a restriction of."""
+        duals = self._solver.row_duals()
+        duals = -without_noise(duals, CANCELED * np.abs(duals).max(initial=0)) / self._row_sizes
+        multipliers = [term.function.gradient(term.offset) for term in whole.terms]
         for term in self.problem.terms:
-            own = duals[start : (start := start + len(term.offset))]
+            own, duals = np.split(duals, [len(term.offset)])
             low = term.function.left_slope if isinstance(term.function, PiecewiseLinear) else 0.0
             multipliers[term.number][term.rows] = own + low
         return multipliers
 
-    def _set_costs(self, weights: Floats) -> None:
-        cost = self._cost + np.pad(
-            np.append(weights, weights[self._split]),
-            (0, len(self._cost) - len(weights) - len(self._split)),
-        )
-        if not np.isfinite(cost).all():  # HiGHS would loop for ever, past all its limits
-            raise Refused
-        self._cost_size = typical(cost) or 1.0  # as the solver's tolerances are absolute
-        columns = np.arange(len(cost), dtype=np.int32)
-        accepted(self._highs.changeColsCost(len(cost), columns, cost / self._cost_size))
+    def _extended(self, values: Floats, for_slacks: float) -> Floats:
+        """From an entry for each column of the problem to one for each column in HiGHS."""
+        return np.append(values, np.full(self._slack_count, for_slacks))[self._origin]
 
-    def _set_bounds(self, lower: Floats, upper: Floats) -> None:
-        split, width = self._split, len(lower)
-        bounds = np.zeros(self._bounds.shape)
-        bounds[1] = np.inf
-        bounds[:, :width] = lower, upper
-        bounds[:, split] = bounds[:, split].clip(0)
-        bounds[:, width : width + len(split)] = np.maximum([-upper[split], -lower[split]], 0)
-        changed = np.flatnonzero((bounds != self._bounds).any(axis=0)).astype(np.int32)
-        accepted(self._highs.changeColsBounds(len(changed), changed, *bounds[:, changed].copy()))
-        self._bounds = bounds
+
+class WarmStarts:
+    """A whole problem as one linear program. Its restrictions differ only in their bounds."""
+
+    name = "HIGHS"
+
+    def __init__(self, whole: Problem, work: Work) -> None:
+        self.whole, self.work = whole, work
+        shape = whole.own_shape
+        self._first_solve_work = simplex_work(shape, COLD_PIVOTS * shape.rows)
+        self._solve_work = simplex_work(shape, WARM_PIVOTS * shape.rows)
+        self._savings = CREDIT  # what warm solves have saved, or would have
+
+    def suits(self, restriction: Restriction, problem: Problem) -> bool:
+        """Whether a few pivots on the whole problem are quicker than a fit of this restriction.
+
+        The search keeps small fits from the simplex method, as a vertex's multipliers guide it
+        less well than an interior point's. A proof needs only their bound.
+        """
+        penalty = restriction.penalty
+        has_penalty = penalty is not None and any(weights.any() for weights in penalty)
+        if not is_linear(self.whole) or has_penalty or restriction.values is not None:
+            return False
+        if penalty is not None and self._solve_work <= QUICK:
+            return True
+        other_work = quickest_work(problem.own_shape)
+        if other_work <= max(self._solve_work, 2 * QUICK):
+            return False
+        self._savings += other_work - self._solve_work
+        return self._savings >= self._first_solve_work
+
+    def solve(self, restriction: Restriction, problem: Problem) -> RawSolution | None:
+        """`problem` is the restriction of the whole one. None if no minimum was found."""
+        whole = self.whole
+        columns = restriction.columns
+        lower, upper = np.zeros((2, whole.width))
+        lower[columns], upper[columns] = problem.lower, problem.upper
+        found = self._simplex.solve(np.zeros(whole.width), lower, upper)
+        if found is None:
+            return None
+        of_whole = self._simplex.multipliers(whole)
+        multipliers = [of_whole[term.number][term.rows] for term in problem.terms]
+        return RawSolution(found[0][columns], multipliers)
+
+    @cached_property
+    def _simplex(self) -> Simplex:
+        written_out = self.whole.restrict(np.arange(self.whole.width))
+        return Simplex(written_out, np.zeros(self.whole.width, bool), self.work)

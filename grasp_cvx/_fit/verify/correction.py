@@ -15,8 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask, ratio
-from grasp_cvx._fit.linalg.kkt import REGULARIZATION
-from grasp_cvx._fit.linalg.normal import solve_normal
+from grasp_cvx._fit.linalg.kkt import REGULARIZATION, solve_normal
 from grasp_cvx._fit.verify.metric import ACTIVE, metric
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.base import Function, Hessian

@@ -1,21 +1,21 @@
-"""A restricted problem with its terms sorted by kind, and those of each linear kind stacked."""
+"""A restricted problem as the Newton methods see it, and its primal and dual variables."""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Matrix, dense
-from grasp_cvx._fit.newton.smooth import SmoothTerm
+from grasp_cvx._fit.newton.smooth import Factor, SmoothTerm
 from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 
 
-class StackedProblem:
+class NewtonForm:
     """The problem in the form that both Newton methods work on:
 
         minimise    linear @ z + sum(smooth terms) + sum(low * r + cap * pos(r)),    r = M z + c,
@@ -123,3 +123,34 @@ def _stacked(blocks: Sequence[tuple[Matrix, ...]]) -> tuple[Matrix, ...]:
 
 def _joined(arrays: Sequence[Matrix]) -> Matrix:
     return sp.vstack(arrays, "csr") if sp.issparse(arrays[0]) else np.concatenate(arrays)
+
+
+class Iterate(NamedTuple):
+    """A primal-dual point of a `NewtonForm` with n columns and m rows.
+
+    Each row is split as `r = p - q`, with `q, p >= 0`. Its multiplier `y` is at the distances
+    `v = y - low` and `w = cap - v` from the two ends of its range. The complementary pairs are
+    `(q, v)` and `(p, w)`. A constraint has no second pair: there `p = 0` and `w = 1` throughout.
+    In an inner row, the range is `cap` times its outer row's multiplier (`composite.py`).
+    """
+
+    z: Floats  # (n,)
+    nu: Floats  # the multipliers of the equalities
+    slacks: Floats  # (2, m): q and p
+    duals: Floats  # (2, m): v and w
+    smooth: list[SmoothTerm]
+
+    @property
+    def gap(self) -> float:
+        """`q @ v + p @ w`, which is the duality gap once the residuals have vanished."""
+        return float(np.vdot(self.slacks, self.duals))
+
+    @property
+    def factors(self) -> list[Factor]:
+        """What multiplies each smooth term in the Lagrangian."""
+        outer_rows = (each.term.outer_rows for each in self.smooth)
+        return [1.0 if rows is None else self.duals[0, rows] for rows in outer_rows]
+
+    def multipliers(self, form: NewtonForm) -> Floats:
+        """`y`, of shape (m,)."""
+        return form.low + self.duals[0]
