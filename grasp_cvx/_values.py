@@ -1,26 +1,27 @@
-"""Hold the values of a model's variables apart from the model, and evaluate expressions at them."""
+"""Hold the values of a model's variables and Parameters apart from the model."""
 
 from collections.abc import Hashable
-from copy import copy
+from copy import copy, deepcopy
 from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 
-from grasp_cvx._model.read.checks import check_parameters, walk
-from grasp_cvx._model.read.identity import identity, variables_in
+from grasp_cvx._arrays import dense
+from grasp_cvx._cvxpy import identity, set_value, variables_in, walk
+from grasp_cvx._model.read.checks import check_parameters
 
 Values: TypeAlias = dict[Hashable, np.ndarray]  # by each variable's identity
 
 
 def values_in(parts: list[Any]) -> Values:
-    """Copies of those that the variables of these parts hold now."""
+    """Copy the values that the variables of these parts hold now."""
     held = (variable for variable in variables_in(parts) if variable.value is not None)
     return {identity(variable): np.array(variable.value) for variable in held}
 
 
 def evaluated(expression: cp.Expression, values: Values) -> Any:
-    """On a copy of the expression, in which copies of its variables hold these values."""
+    """Evaluate a copy of the expression, in which copies of its variables hold these values."""
     if isinstance(expression, cp.Minimize | cp.Maximize):
         expression = expression.expr
     if not isinstance(expression, cp.Expression):
@@ -36,6 +37,19 @@ def evaluated(expression: cp.Expression, values: Values) -> Any:
                 "the model that was solved, if it has a point, and is from release 0.5.0 or later."
             )
         copies[id(variable)] = copy(variable)
-        copies[id(variable)].save_value(values[identity(variable)].copy())
+        set_value(copies[id(variable)], values[identity(variable)].copy())
     value = expression.tree_copy(copies).value
     return value.item() if np.ndim(value) == 0 and hasattr(value, "item") else value
+
+
+class ParameterValues:
+    """Notices a change, even in place, to a Parameter in these parts or their variables' bounds."""
+
+    def __init__(self, parts: list[Any]) -> None:
+        bounds = [bound for variable in variables_in(parts) for bound in variable.domain]
+        found = {id(each): each for part in (*parts, *bounds) for each in part.parameters()}
+        self._values = [(each, deepcopy(each.value)) for each in found.values()]
+
+    @property
+    def have_changed(self) -> bool:
+        return not all(np.array_equal(dense(each.value), dense(old)) for each, old in self._values)

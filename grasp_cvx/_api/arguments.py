@@ -7,12 +7,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.defines import MI_SOLVERS
 
 from grasp_cvx._arrays import dense
+from grasp_cvx._cvxpy import MI_SOLVERS, identity, variables_in
 from grasp_cvx._fit.conic.solvers import is_installed
 from grasp_cvx._model.read.advice import why_not_affine
-from grasp_cvx._model.read.identity import identity, variables_in
 from grasp_cvx._search.variants.choice import VARIANTS
 from grasp_cvx.result import Iteration, Result
 

@@ -16,10 +16,10 @@ from grasp_cvx._counts.columns import is_indicator
 from grasp_cvx._counts.kept import kept_lowering
 from grasp_cvx._counts.lowering import Lowering
 from grasp_cvx._counts.selections import Selections
+from grasp_cvx._cvxpy import variables_in, walk
 from grasp_cvx._deadline import GRACE, OutOfTime, until
 from grasp_cvx._fit.conic.solvers import COMPILING
-from grasp_cvx._model.read.checks import check_variable, walk
-from grasp_cvx._model.read.identity import variables_in
+from grasp_cvx._model.read.checks import check_variable
 from grasp_cvx._model.read.source import Source
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from grasp_cvx._api.begin import begin
 from grasp_cvx._api.job import Job
 from grasp_cvx._counts.columns import holds_indicators
-from grasp_cvx._model.read.identity import variables_in
+from grasp_cvx._cvxpy import variables_in
 from grasp_cvx._search.budget import full_budget
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import NUMERICAL_ZERO

@@ -7,8 +7,8 @@ import numpy as np
 
 from grasp_cvx._api.conflict import conflict, in_certificate
 from grasp_cvx._api.job import Attempt, Job
+from grasp_cvx._cvxpy import variables_in
 from grasp_cvx._model.read.advice import brief
-from grasp_cvx._model.read.identity import variables_in
 
 OUTSIDE = "is outside the domain of the objective, or misses a constraint by a little"
 MOST_NAMED = 5  # constraints in a message

@@ -5,14 +5,12 @@ import time
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.problems.problem import SolverStats
-from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers.defines import MI_SOLVERS
 
 from grasp_cvx._api.job import Resolve
 from grasp_cvx._api.solve import RULE_KEYWORDS, is_given, solve
 from grasp_cvx._api.verdict import cvxpy_status
 from grasp_cvx._counts.columns import holds_indicators
+from grasp_cvx._cvxpy import MI_SOLVERS, SolverStats, set_solution
 from grasp_cvx._warnings import warn
 
 OWN_KEYWORDS = inspect.signature(solve).parameters.keys()
@@ -36,7 +34,7 @@ def solve_problem(
     if holds_counts or is_convex:
         status = cvxpy_status(result, options.get("gap"))
         stats = SolverStats("GRASP", time.perf_counter() - began, None, result.iterations, result)
-    _unpack(problem, result.value, status, stats)
+    set_solution(problem, result.value, status, stats)
     if is_convex:
         warn(
             "The problem has nothing to count, so it was solved as a convex one. "
@@ -77,16 +75,6 @@ def _with_all_kept(
     if str(options.get("solver")).upper() in MI_SOLVERS:
         options |= {"solver": None, "solver_options": None}
     return options
-
-
-def _unpack(problem: cp.Problem, value: float, status: str, stats: SolverStats | None) -> None:
-    """CVXPY's public way in, `Problem.unpack`, takes only its own statuses."""
-    problem._value, problem._status = value, status
-    primal = {v.id: v.value for v in problem.variables() if v.value is not None}
-    dual = {c.id: c.dual_value for c in problem.constraints if c.dual_value is not None}
-    problem._solution = Solution(status, value, primal, dual, {})
-    problem._solver_stats = stats
-    problem._compilation_time = problem._solve_time = None
 
 
 def register() -> None:

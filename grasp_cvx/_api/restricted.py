@@ -14,10 +14,10 @@ from grasp_cvx._api.report import INACCURATE, OTHER_SOLVER
 from grasp_cvx._api.rule_keywords import mask_of, selections_of
 from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._model.read.parameters import ParameterValues
 from grasp_cvx._search.slopes import descent
 from grasp_cvx._tolerances import allowed_violation
 from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._values import ParameterValues
 from grasp_cvx._warnings import warn
 
 

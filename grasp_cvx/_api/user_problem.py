@@ -9,15 +9,12 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.constraints import Equality, Inequality
 
 from grasp_cvx._arrays import Floats, dense
 from grasp_cvx._counts.booleans import boolean_entries, has_booleans
+from grasp_cvx._cvxpy import AffAtom, Atom, Equality, Inequality, set_value, variables_in, walk
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.read.advice import brief
-from grasp_cvx._model.read.checks import walk
-from grasp_cvx._model.read.identity import variables_in
 from grasp_cvx._tolerances import ATTAINABLE, PROMISED, ROUNDING
 
 LINEAR = Equality | Inequality | cp.Zero | cp.NonNeg | cp.NonPos  # on an expression's entries
@@ -70,7 +67,7 @@ class UserProblem:
         duals = [dual for constraint in self.constraints for dual in constraint.dual_variables]
         for node in walk([self.objective, *self.constraints, *duals]):
             if isinstance(node, cp.Variable):
-                node.save_value(None)
+                set_value(node, None)
 
     def _violations(self) -> Iterator[Violation]:
         variables = variables_in([self.objective, *self.constraints])
@@ -136,7 +133,7 @@ def _size(node: cp.Expression, reals: float = 1.0) -> Any:
     """
     if isinstance(node, cp.Variable):
         return abs(node.value) * np.where(boolean_entries(node), 1.0, reals)
-    if not node.args or node.is_constant() or not isinstance(node, cp.atoms.atom.Atom):
+    if not node.args or node.is_constant() or not isinstance(node, Atom):
         return abs(node.value)
     sizes = [_size(arg, reals) for arg in node.args]
     if isinstance(node, AffAtom):

@@ -25,5 +25,4 @@ affine expressions: they are zero where it is. Each row that holds indicators be
     tiny_entries  checks that each `is_nonzero` can be read as a boolean
     kept          keeps the lowering for the next solve of the same problem
     relaxed       the problem with its booleans in [0, 1], for proofs
-    refusals      the error for each form that is not taken
 """

@@ -5,11 +5,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.axis_atom import AxisAtom
 
 from grasp_cvx._arrays import Floats, dense
+from grasp_cvx._cvxpy import DiscreteAtom, walk
 from grasp_cvx._model.read.advice import why_not_affine
-from grasp_cvx._model.read.checks import walk
 from grasp_cvx._model.read.reader import AffineReader
 from grasp_cvx._tolerances import ATTAINABLE
 
@@ -46,10 +45,8 @@ def _from_front(axis: Any, expr: cp.Expression) -> int | None:
     return int(axis) % expr.ndim
 
 
-class IsNonzero(AxisAtom):
+class IsNonzero(DiscreteAtom):
     """With no axis it keeps its argument's shape, unlike other atoms of this kind."""
-
-    _reduce_all_axes_to_none = False
 
     def __init__(self, expr: Any, axis: int | None = None, keepdims: bool = False) -> None:
         super().__init__(expr, axis, keepdims)
@@ -87,12 +84,9 @@ class IsNonzero(AxisAtom):
 
     is_decr = is_incr
 
-    def _grad(self, values: list[Any]) -> list[None]:
-        return [None]
-
 
 def _size_of_terms(expr: cp.Expression, sizes: Floats) -> Floats:
-    """Of the numbers that are added up in each entry, whose own `sizes` these are."""
+    """Add up the magnitudes of the terms in each entry. `sizes` are those of the entries."""
     if isinstance(expr, cp.Variable) or expr.is_constant():
         return sizes
     if any(node.is_complex() for node in walk([expr])):

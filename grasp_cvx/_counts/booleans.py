@@ -1,21 +1,23 @@
 """Rewrite a problem so that its booleans are plain variables, with no logic and no bounds."""
 
 from collections.abc import Hashable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import Mask, selection
-from grasp_cvx._counts import refusals
 from grasp_cvx._counts.atoms import IsNonzero
-from grasp_cvx._counts.refusals import refusal
-from grasp_cvx._model.read.checks import walk, with_args
-from grasp_cvx._model.read.identity import identity, variables_in
+from grasp_cvx._cvxpy import Rewriter, identity, nonneg_wrap, set_value, walk, with_args
+from grasp_cvx._model.read.advice import refusal
 from grasp_cvx._model.read.source import attribute_constraints
 
 LOGIC: Any = getattr(cp, "logic", None)  # older versions of CVXPY have none
+PATTERN = (
+    "has a boolean with the attribute 'diag' or 'sparsity'. In place of such bounds or a pattern, "
+    "write z[where] == 0; or use solver='SCIP'"
+)
 
 
 def has_booleans(node: Any) -> bool:
@@ -36,45 +38,44 @@ def boolean_entries(variable: cp.Variable) -> Mask:
 
 
 class PlainBooleans:
-    """`constraints` gathers those that the rewritten parts need."""
+    """Rewrites the parts of one problem, and gathers the `constraints` that they then need."""
 
     def __init__(self) -> None:
         self.constraints: list[cp.Constraint] = []
         self._by_variable: dict[Hashable, cp.Expression] = {}
-        self._by_node: dict[int, tuple[Any, Any]] = {}  # each holds its node, so that ids stay
+        self._rewrite = Rewriter(self._replacement)
         self._replaced: list[tuple[cp.Variable, cp.Expression]] = []
 
     def rewritten(self, part: Any) -> Any:
-        """An objective, a constraint or an expression; the same one, if it needs no change."""
+        """Rewrite an objective, a constraint or an expression. Most need no change."""
         booleans = list(filter(has_booleans, walk([part])))
         if any(z.attributes["diag"] or z.attributes["sparsity"] for z in booleans):
-            raise refusal(part, refusals.PATTERN)
-        return self._node(part) if booleans else part
+            raise refusal(part, PATTERN)
+        return self._rewrite(part) if booleans else part
+
+    def countable(self, expression: cp.Expression) -> cp.Expression:
+        """Rewrite an expression that is counted. If it holds booleans, it gets a real copy."""
+        if not any(map(has_booleans, walk([expression]))):
+            return expression
+        copy = cp.Variable(expression.shape)
+        self.constraints.append(copy == self.rewritten(expression))
+        return copy
 
     def assign(self) -> None:
         """Give the variables that were replaced their values."""
         for variable, expression in self._replaced:
-            variable.save_value(expression.value)
+            set_value(variable, expression.value)
 
-    def _node(self, node: Any) -> Any:
-        if id(node) not in self._by_node:
-            self._by_node[id(node)] = node, self._new_node(node)
-        return self._by_node[id(node)][1]
-
-    def _new_node(self, node: Any) -> Any:
+    def _replacement(self, node: Any) -> cp.Expression | None:
         if has_booleans(node):
             return self._variable(node)
-        if isinstance(node, cp.Problem | cp.transforms.indicator):
-            return node
-        args = [self._node(arg) for arg in node.args]
-        if LOGIC is not None and isinstance(node, LOGIC.Not):
-            return cp.atoms.affine.wraps.nonneg_wrap(1 - args[0])
-        if LOGIC is not None and isinstance(node, LOGIC.And | LOGIC.Or | LOGIC.Xor):
-            return reduce(lambda one, other: self._gate(node, one, other), args)
         if isinstance(node, IsNonzero):
-            args[0], ties = without_booleans(args[0])
-            self.constraints += ties
-        return with_args(node, args)
+            return with_args(node, [self.countable(node.args[0])])
+        if LOGIC is not None and isinstance(node, LOGIC.Not):
+            return nonneg_wrap(1 - self._rewrite(node.args[0]))
+        if LOGIC is not None and isinstance(node, LOGIC.And | LOGIC.Or | LOGIC.Xor):
+            return reduce(partial(self._gate, node), list(map(self._rewrite, node.args)))
+        return None
 
     def _gate(self, node: cp.Expression, a: cp.Expression, b: cp.Expression) -> cp.Variable:
         """A new boolean, which the usual linear rows make the and, the or, or the xor of two."""
@@ -88,7 +89,7 @@ class PlainBooleans:
         return z
 
     def _variable(self, variable: cp.Variable) -> cp.Expression:
-        """Itself, if it is plain. Else new variables, with its attributes as constraints."""
+        """A plain variable stays. Any other gets new ones, and its attributes as constraints."""
         attributes = {name for name, value in variable.attributes.items() if value}
         if is_boolean(variable) and attributes <= {"boolean", "nonneg", "symmetric"}:
             return variable
@@ -96,7 +97,7 @@ class PlainBooleans:
             return variable
         if identity(variable) not in self._by_variable:
             self._by_variable[identity(variable)] = _in_two_parts(variable)
-            self.constraints += map(self._node, attribute_constraints(variable))
+            self.constraints += map(self._rewrite, attribute_constraints(variable))
         self._replaced.append((variable, self._by_variable[identity(variable)]))
         return self._replaced[-1][1]
 
@@ -110,12 +111,4 @@ def _in_two_parts(variable: cp.Variable) -> cp.Expression:
         if where.any()
     ]
     whole = cp.reshape(sum(parts), variable.shape, order="C")
-    return cp.atoms.affine.wraps.nonneg_wrap(whole) if variable.is_nonneg() else whole
-
-
-def without_booleans(expression: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """For an expression to count: a real copy of it and their equality, if it holds booleans."""
-    if not any(map(is_boolean, variables_in([expression]))):
-        return expression, []
-    copy = cp.Variable(expression.shape)
-    return copy, [copy == expression]
+    return nonneg_wrap(whole) if variable.is_nonneg() else whole

@@ -2,20 +2,25 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from itertools import pairwise
-from math import frexp, isfinite, ldexp
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from grasp_cvx._arrays import Floats, Indices, Mask, generic_vector
 from grasp_cvx._counts.atoms import IsNonzero
 from grasp_cvx._counts.booleans import has_booleans, is_boolean
+from grasp_cvx._cvxpy import (
+    INNER_PROBLEM,
+    AffAtom,
+    Rewriter,
+    identity,
+    set_value,
+    variables_in,
+    walk,
+)
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.read.checks import walk, with_args
-from grasp_cvx._model.read.identity import identity, variables_in
 from grasp_cvx._model.read.linear_rules import segments_of
 from grasp_cvx._model.read.reader import AffineReader
 from grasp_cvx._model.read.real import RealForm
@@ -39,7 +44,7 @@ class Entry(NamedTuple):
     zero: Any
 
 
-class Parts(NamedTuple):
+class Decomposition(NamedTuple):
     """An expression, as `linear @ (x, z) + constant + sum(weights.T @ atom)`."""
 
     linear: sp.csr_array
@@ -55,15 +60,17 @@ class Columns:
 
     def __init__(self, parts: list[Any]) -> None:
         self.variables = [v for v in variables_in(parts) if not is_boolean(v)]
-        self._reader, self._real = AffineReader(), RealForm(self.variables)
-        self._leaves = [leaf for v in self.variables for leaf, _ in self._real.parts[identity(v)]]
-        for leaf in self._leaves:
+        self._reader = AffineReader()
+        self._real = RealForm(self.variables)
+        for leaf in self._real.leaves:
             self._reader.map(leaf)
         self.width = self._reader.width
         self.nodes = list(filter(is_indicator, walk(parts)))
-        self._stand_ins = {id(n): n if is_boolean(n) else cp.Variable(n.shape) for n in self.nodes}
-        self._stand_in_ids = set(map(id, self._stand_ins.values()))
-        self._own = {key: self._reader.map(z).sparse.indices for key, z in self._stand_ins.items()}
+        self.count_atoms = [node for node in self.nodes if not is_boolean(node)]
+        stand_ins = {id(n): n if is_boolean(n) else cp.Variable(n.shape) for n in self.nodes}
+        self._stand_in_ids = set(map(id, stand_ins.values()))
+        self._with_stand_ins = self.replacing(lambda node: stand_ins[id(node)])
+        self._own = {key: self._reader.map(z).sparse.indices for key, z in stand_ins.items()}
         self.count = self._reader.width - self.width
         self._rows: list[tuple[Indices, Floats]] = []  # by direction
         self._directions: dict[Hashable, int] = {}
@@ -80,14 +87,15 @@ class Columns:
         """Where it first appears, among the indicators."""
         return int(self._own[id(node)][0]) - self.width
 
-    def parts_of(self, expr: cp.Expression) -> Parts | None:
-        """None unless it is real, and linear in the indicators."""
+    def parts_of(self, expr: cp.Expression) -> Decomposition | None:
+        """Decompose an expression. Returns None unless it is real, and linear in the indicators."""
         if any(leaf.is_complex() for leaf in _outside_atoms(expr)):
             return None
-        reader, linear, atoms = self._reader, [], []
-        expr = self.replaced(expr, lambda node: self._stand_ins[id(node)])
+        reader = self._reader
+        expr = self._with_stand_ins(expr)
         if reader.is_linear(expr):
-            return Parts(self._matrix(reader.map(expr)), reader.map(expr).offset, [])
+            return Decomposition(self._matrix(reader.map(expr)), reader.map(expr).offset, [])
+        linear, atoms = [], []
         constant = np.zeros(expr.size)
         for node, weights in reader.summands(expr, sp.eye_array(expr.size, format="csr")):
             weights = sp.csr_array(weights)
@@ -98,39 +106,33 @@ class Columns:
                 return None
             else:
                 atoms.append((node, weights))
-        return Parts(sum(linear, sp.csr_array((expr.size, reader.width))), constant, atoms)
+        return Decomposition(sum(linear, sp.csr_array((expr.size, reader.width))), constant, atoms)
 
     def held_by(self, parts: list[Any]) -> Mask:
         """The indicators that these parts depend on. `v[:3]` may hold none, though `v` does."""
         is_held = np.zeros(self.count, bool)
         for part in parts:
-            is_held[self._within(self.replaced(part, lambda node: self._stand_ins[id(node)]))] = (
-                True
-            )
+            is_held[self._within(self._with_stand_ins(part))] = True
         return is_held
 
     def split(self, linear: list[sp.csr_array]) -> tuple[sp.csr_array, sp.csr_array]:
-        """These rows, one under another: their part in `x`, and that in `z`."""
+        """Stack these rows, and split them into their part in `x` and their part in `z`."""
         matrix = _tidy(sp.vstack([sp.csr_array((0, self._reader.width)), *linear], format="csr"))
         return matrix[:, : self.width], matrix[:, self.width :]
 
-    def replaced(self, node: Any, by: Callable[[cp.Expression], cp.Expression]) -> Any:
-        """With other expressions for its indicators; but for those within an inner problem."""
-        if id(node) in self._stand_ins:
-            return by(node)
-        if isinstance(node, cp.Problem | cp.transforms.indicator):
-            return node
-        return with_args(node, [self.replaced(arg, by) for arg in node.args])
+    def replacing(self, by: Callable[[cp.Expression], cp.Expression]) -> Rewriter:
+        """A rewriter that puts `by(node)` in the place of each boolean and each `is_nonzero`."""
+        return Rewriter(lambda node: by(node) if id(node) in self._own else None)
 
     def with_all_at(self, part: Any, value: float) -> Any:
         """The expression or the constraint where all indicators have this value."""
-        return self.replaced(part, lambda node: cp.Constant(np.full(node.shape, float(value))))
+        return self.replacing(lambda node: cp.Constant(np.full(node.shape, float(value))))(part)
 
     def is_affine(self, expr: cp.Expression) -> bool:
         return bool(expr.is_affine()) and self._reader.is_linear(expr)
 
     def entries(self, expr: cp.Expression) -> tuple[list[Entry], Floats]:
-        """Of an affine expression with no indicators; and the factor on each."""
+        """List the entries of an affine expression with no indicators, and the factor on each."""
         halves: list[tuple[cp.Expression, complex]] = [(expr, 1.0)]
         if any(node.is_complex() for node in walk([expr])):
             halves = [(half.expr, unit) for half, unit in self._real.constraint(expr == 0)]
@@ -145,7 +147,9 @@ class Columns:
         lengths = np.diff(matrix.indptr)
         factors = np.where(lengths > 0, np.append(matrix.data, 1)[matrix.indptr[:-1]], 1)
         values = matrix.data / factors.repeat(lengths)
-        rounded, indices, found = _rounded(values), matrix.indices.astype(np.intp), []
+        rounded = _rounded(values.astype(complex))
+        indices = matrix.indices.astype(np.intp)
+        found = []
         for start, end in pairwise(matrix.indptr.tolist()):
             key = indices[start:end].tobytes(), rounded[start:end].tobytes()
             if key not in self._directions:
@@ -156,11 +160,11 @@ class Columns:
 
     def entry(self, direction: int, zero: Any) -> Entry:
         """Entries that differ by a rounding error are the same."""
-        key = direction, _to_bits(zero.real), _to_bits(zero.imag)
+        key = direction, _rounded(zero) if abs(zero) < np.inf else zero
         return self._entries.setdefault(key, Entry(direction, zero))
 
     def row(self, direction: int) -> tuple[Indices, Floats]:
-        """Its columns and coefficients."""
+        """The columns and the coefficients of a direction."""
         return self._rows[direction]
 
     def spans(self) -> Iterator[tuple[cp.Expression, range]]:
@@ -208,13 +212,13 @@ class Columns:
             if len(columns) == 1:
                 values[columns] = zero
         values = values[self._first[: self.width]].real
-        for leaf, span in _spans(self._leaves):
+        for leaf, span in _spans(self._real.leaves):
             own = values[span].reshape(leaf.shape)
             if leaf.value is not None:  # the parts of a complex variable have none
-                leaf.save_value(np.where(np.isnan(own), leaf.value, own))
+                set_value(leaf, np.where(np.isnan(own), leaf.value, own))
 
     def _matrix(self, affine: AffineMap) -> sp.csr_array:
-        """On all columns. It may have duplicates."""
+        """Write out the map's matrix on all columns. It may have duplicates."""
         rows = affine.sparse
         if affine.products:
             rows = sp.csr_array(affine.columns(np.arange(affine.width)))
@@ -223,9 +227,7 @@ class Columns:
 
     def _within(self, node: Any) -> Indices:
         """The indicators that count in it, once they are replaced by their stand-ins."""
-        if isinstance(node, cp.Problem) or not any(
-            id(n) in self._stand_in_ids for n in walk([node])
-        ):
+        if isinstance(node, cp.Problem) or self._stand_in_ids.isdisjoint(map(id, walk([node]))):
             return np.zeros(0, np.intp)
         is_affine = isinstance(node, cp.Expression) and self._reader.is_linear(node)
         if not is_affine or any(each.is_complex() for each in walk([node])):
@@ -237,9 +239,7 @@ class Columns:
     def _read_atoms(self) -> None:
         """Note what each `is_nonzero` counts. Two that count the same entries are one."""
         first: dict[frozenset[Entry], int] = {}
-        for node in self.nodes:
-            if is_boolean(node):
-                continue
+        for node in self.count_atoms:
             own = self.indicators(node)
             owners = own if node.axis is None else own[segments_of(node)]
             counted: dict[int, dict[Entry, None]] = {indicator: {} for indicator in own.tolist()}
@@ -261,7 +261,7 @@ class Columns:
 
 
 def _spans(variables: list[cp.Expression]) -> Iterator[tuple[cp.Expression, slice]]:
-    """Each with its columns, if they lie end to end."""
+    """Pair each variable with its columns, if they lie end to end."""
     start = 0
     for variable in variables:
         yield variable, slice(start, start + variable.size)
@@ -270,10 +270,7 @@ def _spans(variables: list[cp.Expression]) -> Iterator[tuple[cp.Expression, slic
 
 def _hides_indicators(atom: cp.Expression) -> bool:
     """Whether they stand in an inner problem, where they cannot be replaced."""
-    inner = [
-        node for node in walk([atom]) if isinstance(node, cp.Problem | cp.transforms.indicator)
-    ]
-    return holds_indicators(inner)
+    return holds_indicators([node for node in walk([atom]) if isinstance(node, INNER_PROBLEM)])
 
 
 def _outside_atoms(expr: cp.Expression) -> list[cp.Expression]:
@@ -290,17 +287,7 @@ def _tidy(matrix: Any) -> sp.csr_array:
     return matrix
 
 
-def _to_bits(value: float) -> float:
-    """`_rounded`, for one real number."""
-    mantissa, exponent = frexp(value)
-    return ldexp(round(ldexp(mantissa, BITS)), exponent - BITS) if isfinite(value) else value
-
-
-def _rounded(values: np.ndarray) -> np.ndarray:
-    """As complex numbers, with no negative zero."""
-
-    def to_bits(part: Floats) -> Floats:
-        mantissa, exponent = np.frexp(part)
-        return np.ldexp(np.rint(np.ldexp(mantissa, BITS)), exponent - BITS)
-
-    return to_bits(values.real) + 1j * to_bits(values.imag) + 0.0
+def _rounded(values: Any) -> Any:
+    """Round finite numbers to `BITS` bits by Veltkamp's splitting, and leave no negative zero."""
+    shifted = values * (2.0 ** (53 - BITS) + 1)
+    return shifted - (shifted - values) + 0.0

@@ -14,19 +14,21 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats
 from grasp_cvx._counts.columns import Entry
-from grasp_cvx._counts.rows import Rows
-from grasp_cvx._counts.switches import Range, Switches
+from grasp_cvx._counts.plain_bounds import Range
+from grasp_cvx._counts.rows import IndicatorRows
+from grasp_cvx._counts.switches import Switches
 from grasp_cvx._deadline import check_time
-from grasp_cvx._types import Limits
 
 
-def split_directions(switches: Switches, limits: Limits) -> dict[Entry, list[Entry]]:
-    """Each entry that was split, with its parts."""
-    rows, by_direction, parts = switches.rows, defaultdict(list), {}
+def split_directions(switches: Switches) -> dict[Entry, list[Entry]]:
+    """Returns each entry that was split, with its parts."""
+    rows = switches.rows
+    by_direction = defaultdict(list)
     for row in np.flatnonzero(~switches.is_read & ~rows.has_atoms & (rows.sizes > 0)).tolist():
         by_direction[rows.directions[row]].append(row)
-    packing = limits.rows(limits.is_packing)
+    packing = rows.limits.rows(rows.limits.is_packing)
     by_indicator = packing.weights.tocsc()
+    parts = {}
     for direction, own in by_direction.items():
         check_time()
         held = {row: rows.held_by(row) for row in own}
@@ -42,8 +44,10 @@ def split_directions(switches: Switches, limits: Limits) -> dict[Entry, list[Ent
     return parts
 
 
-def _range_at(on: int | None, rows: Rows, held: dict[int, dict[int, float]], zero: float) -> Range:
-    """Of the direction less `zero`, where only the boolean `on` is 1."""
+def _range_at(
+    on: int | None, rows: IndicatorRows, held: dict[int, dict[int, float]], zero: float
+) -> Range:
+    """Find the range of the direction less `zero`, where only the boolean `on` is 1."""
     found = Range()
     for row, weights in held.items():
         constant = rows.constants[row]

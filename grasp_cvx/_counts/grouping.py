@@ -7,10 +7,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, selection
+from grasp_cvx._arrays import Floats
 from grasp_cvx._counts.columns import Entry
-from grasp_cvx._counts.layout import Counted, Layout
-from grasp_cvx._counts.literals import Literals
+from grasp_cvx._counts.layout import Counted, Layout, as_counted, lay_out
+from grasp_cvx._counts.literals import Literals, incidence
 from grasp_cvx._counts.selections import Selections
 from grasp_cvx._types import Limits
 
@@ -25,74 +25,62 @@ class Grouping:
     """Each of `groups` has its entries, with their minimum sizes.
 
     Two literals or keywords with the same entries share a group, unless one is explicit.
+    `of_literals`, `of_negations` and `of_keywords` map each of those to its label in the `layout`.
     """
 
-    def __init__(self, literals: Literals, keywords: Keywords | None) -> None:
+    def __init__(
+        self, literals: Literals, keywords: Keywords | None, new: cp.Variable | None
+    ) -> None:
+        """`new` is the variable of the new entries."""
         self.literals, self.switches = literals, literals.switches
         self.groups: list[dict[Entry, float]] = []
         self._numbers: dict[Hashable, int] = {}
         self.given = None if keywords is None else keywords[1]
-        self.counted: list[Counted] = []  # the expression of the keywords
-        self._of_keywords = {} if keywords is None else self._read(*keywords)
-        self._of_literals = {
+        named = None if keywords is None else as_counted(self.switches.columns, keywords[0])
+        by_keyword = self._add_keywords(named)
+        self.has_keyword_groups = bool(by_keyword)
+        self._by_literal = {
             k: self._add_literal(literal, literals.is_explicit[k])
             for k, literal in enumerate(literals.numbers.tolist())
             if self.switches.groups.get(literal)
         }
         exactly_one = set(literals.exactly_one.tolist())
-        self._of_negations = {
+        by_negation = {
             k: self._add_literal(~int(literals.numbers[k]), k in exactly_one)
             for k in literals.two_way.tolist()
         }
         self._share_sizes()
-
-    @property
-    def has_keyword_groups(self) -> bool:
-        return bool(self._of_keywords)
+        self.layout = lay_out(self.switches, list(self.groups), new, named, bool(by_keyword))
+        self.of_literals = self._to_labels(self._by_literal, literals.count)
+        self.of_negations = self._to_labels(by_negation, literals.count)
+        keyword_count = 0 if self.given is None else len(self.given.fixed_costs)
+        self.of_keywords = self._to_labels(by_keyword, keyword_count)
 
     def is_exact(self, indicator: int) -> bool:
         """Whether an `is_nonzero` has a minimum size, so that it is never 1 at zero entries."""
-        group = self.groups[self._of_literals[indicator]]
+        group = self.groups[self._by_literal[indicator]]
         return any(group[entry] for entry in self.switches.columns.counted[indicator])
 
-    def by_label(self, layout: Layout) -> tuple[sp.csr_array, sp.csr_array]:
-        """The matrices that give each literal, and each keyword's label, its label in `layout`."""
-        labels, of_groups = layout.labels()
-        to_labels = selection(of_groups, labels.max() + 1)
-        count = 0 if self.given is None else len(self.given.fixed_costs)
-        return (
-            self._matrix(self._of_literals, self.literals.count) @ to_labels,
-            self._matrix(self._of_keywords, count) @ to_labels,
-        )
-
-    def negations_by_label(self, layout: Layout) -> sp.csr_array:
-        """The same for the literals' negations."""
-        labels, of_groups = layout.labels()
-        return self._matrix(self._of_negations, self.literals.count) @ selection(
-            of_groups, labels.max() + 1
-        )
-
-    def selections(self, layout: Layout) -> Selections:
-        (labels, of_groups), (of_literals, of_keywords) = layout.labels(), self.by_label(layout)
-        own = self.literals.limits
-        limits = Limits(own.weights @ of_literals, own.most)
-        limits = limits.joined(self._two_way_limits(of_groups, labels.max() + 1))
-        costs = self.literals.costs.clip(min=0) @ of_literals
+    def selections(self) -> Selections:
+        own, labels = self.literals.limits, self.layout.labels
+        limits = Limits(own.weights @ self.of_literals, own.most).joined(self._two_way_limits())
+        costs = self.literals.costs.clip(min=0) @ self.of_literals
         if self.given is not None:
-            limits = limits.joined(
-                Limits(self.given.limits.weights @ of_keywords, self.given.limits.most)
-            )
-            costs = costs + self.given.fixed_costs @ of_keywords
-        is_counted = (of_keywords.sum(axis=0) > 0)[labels]
-        kept = ~np.isin(labels, of_groups)
-        least, signs = self._sizes(layout)
+            weights, most = self.given.limits
+            limits = limits.joined(Limits(weights @ self.of_keywords, most))
+            costs = costs + self.given.fixed_costs @ self.of_keywords
+        is_counted = (self.of_keywords.sum(axis=0) > 0)[labels]
+        kept = ~np.isin(labels, self.layout.group_labels)
+        least, signs = self._sizes(self.layout)
         if np.bincount(labels, (least > 0) & (signs == 0)).max() > 1:
             raise ValueError(NO_SIGN)
         return Selections(labels, kept, limits, least, costs, is_counted, signs)
 
-    def _read(self, expression: cp.Expression, given: Selections) -> dict[int, int]:
-        entries, factors = self.switches.columns.entries(expression)
-        self.counted = [Counted(expression, entries, factors)]
+    def _add_keywords(self, named: Counted | None) -> dict[int, int]:
+        """Add the groups of the keywords. Returns the number of each, by its label."""
+        if named is None or (given := self.given) is None:
+            return {}
+        _, entries, factors = named
         groups: dict[int, dict[Entry, float]] = defaultdict(dict)
         for j in np.flatnonzero(~given.kept).tolist():
             group = groups[given.labels[j]]
@@ -120,13 +108,11 @@ class Grouping:
             largest |= {e: least for e, least in group.items() if least > largest.get(e, 0.0)}
         for indicator, (entry, *others) in self.switches.columns.counted.items():
             if not others:
-                self.groups[self._of_literals[indicator]][entry] = largest[entry]
+                self.groups[self._by_literal[indicator]][entry] = largest[entry]
 
-    def _two_way_limits(self, of_groups: Indices, count: int) -> Limits:
-        """Not both of a literal and its negation; and for some, at least one."""
-        pairs = self._matrix(self._of_literals, self.literals.count)
-        pairs = pairs + self._matrix(self._of_negations, self.literals.count)
-        pairs = pairs @ selection(of_groups, count)
+    def _two_way_limits(self) -> Limits:
+        """A literal and its negation are not both in a support. Of some, at least one is."""
+        pairs = self.of_literals + self.of_negations
         at_most, at_least = self.literals.two_way, self.literals.exactly_one
         not_both = Limits(pairs[at_most], np.ones(len(at_most)))
         return not_both.joined(Limits(-pairs[at_least], -np.ones(len(at_least))))
@@ -141,7 +127,7 @@ class Grouping:
                     least[position], signs[position] = size, self.switches.sign(entry)
         return least * np.abs(layout.factors), signs * np.sign(layout.factors.real)
 
-    def _matrix(self, numbers: dict[int, int], count: int) -> sp.csr_array:
-        """With `count` rows, of which these select a group."""
-        where = np.array(list(numbers), np.intp), np.array(list(numbers.values()), np.intp)
-        return sp.csr_array((np.ones(len(numbers)), where), (count, len(self.groups)))
+    def _to_labels(self, numbers: dict[int, int], count: int) -> sp.csr_array:
+        """The matrix with `count` rows, of which these select the label of their group."""
+        pairs = ((row, self.layout.group_labels[number]) for row, number in numbers.items())
+        return incidence(pairs, (count, self.layout.labels.max() + 1))

@@ -3,37 +3,28 @@
 A Parameter that stands only in the convex model is read afresh in each solve anyway.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from grasp_cvx._counts.columns import holds_indicators
 from grasp_cvx._counts.lowering import Lowering
-from grasp_cvx._model.read.identity import variables_in
-from grasp_cvx._model.read.parameters import ParameterValues
+from grasp_cvx._cvxpy import AddExpression, NegExpression, variables_in
+from grasp_cvx._values import ParameterValues
 
-
-class Kept(NamedTuple):
-    lowering: Lowering
-    values: ParameterValues
-
-
-_KEPT: WeakKeyDictionary[cp.Problem, Kept] = WeakKeyDictionary()
+_KEPT: WeakKeyDictionary[cp.Problem, tuple[Lowering, ParameterValues]] = WeakKeyDictionary()
 
 
 def kept_lowering(problem: cp.Problem) -> Lowering:
-    kept = _KEPT.get(problem)
-    if kept is None or kept.values.have_changed:
+    if problem not in _KEPT or _KEPT[problem][1].have_changed:
         lowering = Lowering(problem.objective, problem.constraints, None)
-        kept = _KEPT[problem] = Kept(lowering, ParameterValues(_parts_read(problem, lowering)))
-    return kept.lowering
+        _KEPT[problem] = lowering, ParameterValues(_parts_read(problem, lowering))
+    return _KEPT[problem][0]
 
 
 def _parts_read(problem: cp.Problem, lowering: Lowering) -> list[Any]:
-    """Those whose numbers may have gone into the lowering."""
+    """List the parts whose numbers may have gone into the lowering."""
     parts = [*_summands(problem.objective.expr), *problem.constraints]
     read = [part for part in parts if holds_indicators([part])]
     bounds = problem.constraints if lowering.has_read_bounds else []

@@ -13,7 +13,8 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._counts.columns import Entry
+from grasp_cvx._counts.columns import Columns, Entry
+from grasp_cvx._counts.switches import Switches
 
 
 class View(NamedTuple):
@@ -26,14 +27,14 @@ class View(NamedTuple):
 
     @staticmethod
     def of(sparse: cp.Expression) -> "View":
-        """For when the two are the same."""
+        """The view of an expression that the search makes sparse as it is."""
         return View(sparse, np.arange(sparse.size), np.ones(sparse.size), np.arange(sparse.size))
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self.factors * x[self.sources]
 
     def indices(self, columns: Indices) -> Indices:
-        """Of the entries that these columns of the search hold."""
+        """Find the shown entries that these columns of the search hold."""
         is_held = np.zeros(len(self.originals), bool)
         is_held[columns[columns < len(is_held)]] = True
         return np.flatnonzero(is_held[self.sources])
@@ -51,13 +52,15 @@ class Layout:
     """A *position* is a flat index of `expression`, which the search makes sparse.
 
     The `hidden` entries come last in it, and no result shows them. `members` has, for each group,
-    the positions of each of its entries.
+    the positions of each of its entries. `labels` numbers the groups of the positions in order of
+    appearance, and `group_labels` gives each of `groups` that number.
     """
 
     def __init__(
         self, counted: list[Counted], groups: list[Collection[Entry]], hidden: Counted | None
     ) -> None:
-        self.shown, self.hidden = _joined(counted), hidden
+        self.shown = _joined(counted)
+        self.hidden = hidden
         self.positions: dict[Entry, list[int]] = defaultdict(list)
         self._originals: list[int] = []
         sources = np.array([self._place(*pair) for pair in enumerate(self.shown.entries)])
@@ -72,6 +75,7 @@ class Layout:
         self.factors = np.append(self.shown.factors[self.originals], np.ones(len(last)))
         factors = self.shown.factors / self.factors[sources]
         self.view = View(self.shown.expression, sources, factors, self.originals)
+        self.labels, self.group_labels = self._labels()
 
     def _place(self, index: int, entry: Entry) -> int:
         """The position of a shown entry. A symmetric variable stays whole, with its repeats."""
@@ -81,8 +85,9 @@ class Layout:
         return self.positions[entry][-1]
 
     def _claim(self, group: Collection[Entry]) -> dict[Entry, list[int]]:
-        """The positions of its shown entries; new ones, if an earlier group has those."""
-        members, shown = {}, filter(self.positions.__contains__, group)
+        """Give a group the positions of its shown entries, or new ones if those are taken."""
+        members = {}
+        shown = (entry for entry in group if entry in self.positions)
         for entry in sorted(shown, key=lambda entry: self.positions[entry][0]):
             members[entry] = self._unclaimed.pop(entry, [len(self._originals)])
             if members[entry][0] == len(self._originals):
@@ -98,9 +103,9 @@ class Layout:
             return shown
         return cp.hstack([cp.vec(shown, order="C"), self.hidden.expression])
 
-    def labels(self) -> tuple[Indices, Indices]:
-        """Of each position, and of each group; numbered in the order of their first positions."""
-        labels, firsts = np.arange(self.size), []
+    def _labels(self) -> tuple[Indices, Indices]:
+        labels = np.arange(self.size)
+        firsts = []
         for members in self.members:
             positions = [position for own in members.values() for position in own]
             labels[positions] = positions[0]
@@ -114,6 +119,53 @@ class Layout:
         flat = cp.vec(self.shown.expression, order="C")
         values = cp.multiply(1 / self.shown.factors[first], flat[first])
         return values if values.is_real() else cp.real(values)
+
+
+def as_counted(columns: Columns, expression: cp.Expression) -> Counted:
+    return Counted(expression, *columns.entries(expression))
+
+
+def lay_out(
+    switches: Switches,
+    groups: list[Collection[Entry]],
+    new: cp.Variable | None,
+    named: Counted | None,
+    is_named_counted: bool,
+) -> Layout:
+    """Show the expression that the keywords name, and then those of the indicators in their order.
+
+    The `new` entries are hidden, unless there are no others.
+    """
+    columns = switches.columns
+    atoms = [(columns.place(a), as_counted(columns, a.args[0])) for a in columns.count_atoms]
+    counted = [each for _, each in sorted(atoms + _switched(switches), key=lambda pair: pair[0])]
+    entries = {entry for each in counted for entry in each.entries}
+    if named is not None and (is_named_counted or entries.issubset(named.entries)):
+        counted.insert(0, named)
+    hidden = None if new is None else Counted(new, switches.new_entries, np.ones(new.size))
+    if not counted and hidden is not None:
+        return Layout([hidden], groups, None)
+    return Layout(counted, groups, hidden)
+
+
+def _switched(switches: Switches) -> list[tuple[int, Counted]]:
+    """List the booleans' entries, as whole variables where possible, with their first boolean."""
+    columns = switches.columns
+    first: dict[Entry, int] = {}
+    for literal in sorted(switches.groups, key=lambda literal: max(literal, ~literal)):
+        for entry in switches.groups[literal]:
+            if entry.direction >= 0 and entry not in columns.counted.get(literal, ()):
+                first.setdefault(entry, max(literal, ~literal))
+    found = []
+    for variable in columns.variables:
+        if variable.size <= 2 * len(first):  # a symmetric one has half as many entries
+            whole = as_counted(columns, variable)
+            if all(entry in first for entry in whole.entries):
+                found.append((min(map(first.pop, set(whole.entries))), whole))
+    if first:
+        rest = columns.expression(list(first))
+        found.append((min(first.values()), Counted(rest, list(first), np.ones(rest.size))))
+    return found
 
 
 def _joined(counted: list[Counted]) -> Counted:

@@ -10,11 +10,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import Inequality
 
 from grasp_cvx._arrays import Indices, Mask
 from grasp_cvx._counts.columns import Columns, Entry, holds_indicators
-from grasp_cvx._model.read.checks import with_args
+from grasp_cvx._cvxpy import Inequality, Rewriter, with_args
 from grasp_cvx._model.read.linear_rules import segments_of
 
 
@@ -24,53 +23,43 @@ class Perspectives:
     def __init__(self, columns: Columns) -> None:
         self.columns = columns
         self.switched: list[tuple[int, list[Entry]]] = []
+        self.rewritten = Rewriter(self._at_one)
 
-    def rewritten(self, node: Any) -> Any:
-        """With the literal of each perspective at 1."""
-        if isinstance(node, cp.Problem | cp.transforms.indicator) or not node.args:
-            return node
-        if (
-            isinstance(node, cp.quad_over_lin)
-            and node.size == 1
-            and holds_indicators(node.args[1:])
-        ):
-            return self._fraction(node)
+    def _at_one(self, node: Any) -> Any:
+        """Set the literal of a perspective to 1. Returns None for any other node."""
+        if isinstance(node, cp.quad_over_lin):
+            return self._fraction(node) if holds_indicators(node.args[1:]) else None
         if isinstance(node, cp.SOC):
             bound, vectors = node.args
-            return self._cone(
-                node, bound, cp.norm(vectors, 2, axis=node.axis if vectors.ndim == 2 else None)
-            )
-        if (
-            isinstance(node, Inequality)
-            and isinstance(node.args[0], cp.Pnorm)
-            and node.args[0].p == 2
-        ):
-            return self._cone(node, node.args[1], node.args[0])
-        return with_args(node, [self.rewritten(arg) for arg in node.args])
+            axis = node.axis if vectors.ndim == 2 else None
+            return self._cone(node, bound, cp.norm(vectors, 2, axis=axis))
+        if isinstance(node, Inequality) and isinstance(norm := node.args[0], cp.Pnorm):
+            return self._cone(node, node.args[1], norm) if norm.p == 2 else None
+        return None
 
     def _fraction(self, node: cp.quad_over_lin) -> cp.Expression:
         numerator, denominator = node.args
         literals, is_literal = self._literals(denominator)
-        if (
-            not is_literal.all()
-            or self.columns.held_by([numerator]).any()
-            or not self.columns.is_affine(numerator)
-        ):
+        is_plain = self.columns.is_affine(numerator) and not self.columns.held_by([numerator]).any()
+        if node.size > 1 or not (is_literal.all() and is_plain):
             return node
         numerator = self.columns.with_all_at(numerator, 0.0)
         self.switched.append((int(literals[0]), self.columns.entries(numerator)[0]))
-        return node.copy([numerator, self.columns.with_all_at(denominator, literals[0] >= 0)])
+        return with_args(node, [numerator, self.columns.with_all_at(denominator, literals[0] >= 0)])
 
     def _cone(self, constraint: cp.Constraint, bound: cp.Expression, norm: Any) -> cp.Constraint:
         """In each cone, one entry `c` must have `bound - c` or `bound + c` a multiple of a literal.
 
         The other of the two holds no indicator, and nor does any other entry.
         """
-        if not (
-            isinstance(norm, cp.Pnorm) and bound.size == norm.size and holds_indicators([norm])
+        if (
+            not isinstance(norm, cp.Pnorm)
+            or bound.size != norm.size
+            or not holds_indicators([norm])
         ):
             return constraint
-        entries, cones = cp.vec(norm.args[0], order="C"), segments_of(norm)
+        entries = cp.vec(norm.args[0], order="C")
+        cones = segments_of(norm)
         holders = np.flatnonzero(~self._is_plain(entries))
         if not np.array_equal(np.sort(cones[holders]), np.arange(norm.size)):
             return constraint
@@ -92,11 +81,12 @@ class Perspectives:
         return np.zeros(expr.size, bool) if read is None else np.diff(read[1].indptr) == 0
 
     def _literals(self, expr: cp.Expression) -> tuple[Indices, Mask]:
-        """For each entry: the literal that it is a positive multiple of, and whether it is so."""
+        """Find the literal that each entry is a positive multiple of, and whether there is one."""
         read = self._read(expr)
         if read is None or np.any(np.diff(read[1].indptr) != 1):
             return np.zeros(expr.size, np.intp), np.zeros(expr.size, bool)
-        x_part, (weights, indicators), constant = read[0], (read[1].data, read[1].indices), read[2]
+        x_part, z_part, constant = read
+        weights, indicators = z_part.data, z_part.indices
         is_literal = (np.diff(x_part.indptr) == 0) & (constant == -weights.clip(max=0))
         is_literal &= ~np.isin(indicators, list(self.columns.counted))
         return np.where(weights > 0, indicators, ~indicators), is_literal

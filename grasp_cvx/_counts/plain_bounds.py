@@ -2,38 +2,55 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import Equality, Inequality
 
 from grasp_cvx._counts.columns import Columns, Entry
-from grasp_cvx._model.read.checks import walk, without_infinite_bounds
+from grasp_cvx._cvxpy import Equality, Inequality, walk
+from grasp_cvx._model.read.checks import without_infinite_bounds
 
 MOST_DATA = 1_000_000  # numbers: a constraint with more is not searched for a bound
 LOWER, UPPER = 0, 1
 
 
+@dataclass
+class Range:
+    """The values that some rows leave a direction."""
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    least: dict[Entry, float] = field(default_factory=dict)  # magnitudes
+
+    def restrict(self, slope: float, constant: float) -> None:
+        """Add the row `slope * direction + constant <= 0`."""
+        if slope > 0:
+            self.upper = min(self.upper, -constant / slope)
+        else:
+            self.lower = max(self.lower, -constant / slope)
+
+
 class PlainBounds:
-    """From the variables' attributes and the linear constraints, read when first needed."""
+    """The variables' attributes and the linear constraints are read when they are first needed.
+
+    The reader of the rows that hold indicators adds what those imply to `implied`.
+    """
 
     def __init__(self, columns: Columns, constraints: list[cp.Constraint]) -> None:
         self.columns, self.constraints = columns, constraints
-        self._added: dict[int, list[float]] = defaultdict(lambda: [-np.inf, np.inf])
+        self.implied: dict[int, Range] = defaultdict(Range)
 
     @property
     def has_read_constraints(self) -> bool:
         return "_stated" in vars(self)
 
-    def add(self, direction: int, zero: float, slope: float) -> None:
-        """Take note of `slope * (direction - zero) <= 0`, which holds whatever the indicators."""
-        _tighten(self._added[direction], zero, slope)
-
     def of(self, direction: int, side: int) -> float:
-        """By a constraint on that direction, or by those on each of its columns."""
-        stated, (columns, values) = self._known(direction, side), self.columns.row(direction)
+        """Bound a direction by a constraint on it, or by those on each of its columns."""
+        stated = self._known(direction, side)
+        columns, values = self.columns.row(direction)
         if len(columns) == 1:
             return stated
         summed = 0.0
@@ -57,8 +74,8 @@ class PlainBounds:
             yield single, self._known(single, side if value > 0 else 1 - side)
 
     def _known(self, direction: int, side: int) -> float:
-        stated = self._stated[direction]
-        return (max, min)[side](stated[side], self._added.get(direction, stated)[side])
+        one, other = self._stated[direction], self.implied[direction]
+        return max(one.lower, other.lower) if side == LOWER else min(one.upper, other.upper)
 
     @cached_property
     def _singles(self) -> list[int]:
@@ -66,16 +83,16 @@ class PlainBounds:
         return self.columns.directions(sp.eye_array(self.columns.width, format="csr"))[0]
 
     @cached_property
-    def _stated(self) -> dict[int, list[float]]:
-        bounds: dict[int, list[float]] = defaultdict(lambda: [-np.inf, np.inf])
+    def _stated(self) -> dict[int, Range]:
+        bounds: dict[int, Range] = defaultdict(Range)
         attributes = [row for variable in self.columns.variables for row in variable.domain]
         for constraint in (*attributes, *self.constraints):
-            for entry, slope in self._rows(constraint):
-                _tighten(bounds[entry.direction], entry.zero, slope)
+            for entry, sign in self._rows(constraint):
+                bounds[entry.direction].restrict(sign, -sign * entry.zero)
         return bounds
 
     def _rows(self, constraint: cp.Constraint) -> list[tuple[Entry, float]]:
-        """Of a real linear constraint, as `slope * entry <= 0`; else none."""
+        """Write a real linear constraint as rows `sign * entry <= 0`. Any other gives none."""
         finite = without_infinite_bounds(constraint)[0]
         if not isinstance(finite, Inequality | Equality | cp.NonNeg):
             return []
@@ -84,12 +101,6 @@ class PlainBounds:
         if not (is_small and is_real and self.columns.is_affine(finite.expr)):
             return []
         entries, slopes = self.columns.entries(finite.expr)
-        signs = {Inequality: [1], Equality: [1, -1], cp.NonNeg: [-1]}[type(finite)]
-        return [pair for sign in signs for pair in zip(entries, sign * slopes, strict=True)]
-
-
-def _tighten(bounds: list[float], zero: float, slope: float) -> None:
-    if slope > 0:
-        bounds[UPPER] = min(bounds[UPPER], zero)
-    else:
-        bounds[LOWER] = max(bounds[LOWER], zero)
+        sides = {Inequality: [1], Equality: [1, -1], cp.NonNeg: [-1]}[type(finite)]
+        signs = [np.sign(side * slopes).tolist() for side in sides]
+        return [pair for each in signs for pair in zip(entries, each, strict=True)]

@@ -15,18 +15,16 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import Inequality
 
 from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._counts.columns import Columns, Entry
 from grasp_cvx._counts.switches import Switches
-from grasp_cvx._model.read.checks import with_args
-from grasp_cvx._model.read.identity import identity, variables_in
+from grasp_cvx._cvxpy import Inequality, Rewriter, identity, set_value, variables_in
 from grasp_cvx._model.read.source import attribute_constraints
 
 
 class Factors(NamedTuple):
-    """Those of one entry of `f`."""
+    """The factors of one entry of `f`."""
 
     indicator: int
     difference: Entry  # a multiple of `f - k`
@@ -34,7 +32,7 @@ class Factors(NamedTuple):
     most_off: float
 
 
-class Product(NamedTuple):
+class McCormick(NamedTuple):
     """The expressions are flat, with an entry for each of the variable's."""
 
     variable: cp.Variable
@@ -45,16 +43,18 @@ class Product(NamedTuple):
 
     def assign(self) -> None:
         value = None if self.z.value is None else self.k.value * self.z.value
-        self.variable.save_value(None if value is None else value.reshape(self.variable.shape))
+        set_value(self.variable, None if value is None else value.reshape(self.variable.shape))
 
 
 def without_a_product(
     switches: Switches, others: list[Any], constraints: list[cp.Constraint]
-) -> tuple[Product, list[cp.Constraint]] | None:
-    """One that stands in no `others`, and the constraints without it."""
-    columns, found = switches.columns, _products_by_column(switches)
-    elsewhere = set(map(identity, variables_in(others))) if found else set()
-    for variable, own in columns.spans() if found else ():
+) -> tuple[McCormick, list[cp.Constraint]] | None:
+    """Find a product that stands in no `others`. Returns it, and the constraints without it."""
+    columns = switches.columns
+    if not (found := _products_by_column(switches)):
+        return None
+    elsewhere = set(map(identity, variables_in(others)))
+    for variable, own in columns.spans():
         is_product = isinstance(variable, cp.Variable) and all(j in found for j in own)
         if not is_product or identity(variable) in elsewhere:
             continue
@@ -67,8 +67,9 @@ def without_a_product(
 
 
 def _products_by_column(switches: Switches) -> dict[int, Factors]:
-    """For each `f` that a boolean switches, and whose `f - k` its negation does."""
-    columns, found = switches.columns, {}
+    """Find each `f` that a boolean switches, and whose `f - k` its negation does."""
+    columns = switches.columns
+    found = {}
     for indicator, group in list(switches.groups.items()):
         negation = switches.groups.get(~indicator, {})
         if indicator < 0 or indicator in columns.counted or not len(group) == len(negation) == 1:
@@ -78,7 +79,8 @@ def _products_by_column(switches: Switches) -> dict[int, Factors]:
         both, values = columns.row(difference.direction)
         if len(own) != 1 or len(both) != 2 or own[0] not in both or f.zero or difference.zero:
             continue
-        slope, ends = values[both == own[0]][0], switches.bounds[difference]
+        slope = values[both == own[0]][0]
+        ends = switches.bounds[difference]
         most_on, most_off = switches.bounds[f].upper, -min(ends.lower / slope, ends.upper / slope)
         is_between_0_and_k = switches.sign(f) > 0 and switches.sign(difference) * slope < 0
         if is_between_0_and_k and most_on + most_off < np.inf:
@@ -88,8 +90,8 @@ def _products_by_column(switches: Switches) -> dict[int, Factors]:
 
 def _product(
     columns: Columns, variable: cp.Variable, own: range, found: list[Factors]
-) -> Product | None:
-    """None if `k` is itself an entry of the variable."""
+) -> McCormick | None:
+    """Gather the factors of a variable. Returns None if `k` is itself an entry of it."""
     indicators, differences, most_on, most_off = zip(*found, strict=True)
     rows = columns.matrix(list(differences))
     if rows[:, own].nnz != len(own):
@@ -97,14 +99,15 @@ def _product(
     others = sp.diags_array(1.0 * ~np.isin(range(columns.width), own))
     k = columns.linear(sp.diags_array(-1 / rows[:, own].diagonal()) @ rows @ others)
     z = columns.booleans(np.array(indicators))
-    return Product(variable, k, z, np.array(most_on), np.array(most_off))
+    return McCormick(variable, k, z, np.array(most_on), np.array(most_off))
 
 
 def _without(
-    product: Product, columns: Columns, own: range, constraint: cp.Constraint
+    product: McCormick, columns: Columns, own: range, constraint: cp.Constraint
 ) -> list[cp.Constraint] | None:
-    """None unless it is a linear inequality, with at most one of the products in each row."""
-    if not _holds(constraint, product.variable):
+    """Rewrite a linear inequality with at most one product in each row. Any other gives None."""
+    key = identity(product.variable)
+    if key not in map(identity, variables_in([constraint])):
         return [constraint]
     parts = columns.parts_of(constraint.expr) if isinstance(constraint, Inequality) else None
     if parts is None or parts.atoms:
@@ -112,12 +115,16 @@ def _without(
     weights = columns.split([parts.linear])[0][:, own]
     if np.diff(weights.indptr).max() > 1:
         return None
-    rest = cp.vec(_at_zero(constraint.expr, product.variable), order="C")
+    zero = cp.Constant(np.zeros(product.variable.shape))
+    at_zero = Rewriter(
+        lambda v: zero if isinstance(v, cp.Variable) and identity(v) == key else None
+    )
+    rest = cp.vec(at_zero(constraint.expr), order="C")
     return list(_with_bounds(product, rest, weights))
 
 
 def _with_bounds(
-    product: Product, rest: cp.Expression, weights: sp.csr_array
+    product: McCormick, rest: cp.Expression, weights: sp.csr_array
 ) -> Iterator[cp.Constraint]:
     _, k, z, most_on, most_off = product
     tightens, loosens = weights.maximum(0), weights.minimum(0)
@@ -126,13 +133,3 @@ def _with_bounds(
     if len(rows):
         lower, upper = k - cp.multiply(most_off, 1 - z), cp.multiply(most_on, z)
         yield rest[rows] + tightens[rows] @ lower + loosens[rows] @ upper <= 0
-
-
-def _holds(part: Any, variable: cp.Variable) -> bool:
-    return identity(variable) in map(identity, variables_in([part]))
-
-
-def _at_zero(node: cp.Expression, variable: cp.Variable) -> cp.Expression:
-    if isinstance(node, cp.Variable) and identity(node) == identity(variable):
-        return cp.Constant(np.zeros(node.shape))
-    return with_args(node, [_at_zero(arg, variable) for arg in node.args])

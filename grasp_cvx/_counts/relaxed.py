@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from grasp_cvx._arrays import selection
 from grasp_cvx._counts.lowering import Lowering
@@ -29,23 +30,17 @@ def relaxed_booleans(
     first_entries = np.unique(lowering.selections.labels, return_index=True)[1]
     # For each label: its group in the search, after one for those that are in every support.
     groups = selection(rules.groups.labels[first_entries] + 1, rules.groups.count + 1)
-    on = lowering.of_literals @ groups
-    off = lowering.grouping.negations_by_label(lowering.layout) @ groups
-    box, is_forced = Box(model.problem.lower, model.problem.upper), on[:, :1].sum(axis=1) > 0
+    on = lowering.grouping.of_literals @ groups
+    off = lowering.grouping.of_negations @ groups
+    is_forced = on[:, :1].sum(axis=1) > 0
+    box = Box(model.problem.lower, model.problem.upper)
     return RelaxedBooleans(oracle_of(model), box, on[:, 1:], off[:, 1:], is_forced)
 
 
 def _source(lowering: Lowering) -> Source:
-    """Its sparse variable holds the literals."""
-    literals, columns = lowering.literals, lowering.columns
-    shares = cp.Variable(literals.count, bounds=[0, 1])
-    stand_ins = {id(node): cp.Variable(node.shape, nonneg=True) for node in columns.nodes}
-    ties = []
-    for node in columns.nodes:
-        own = columns.indicators(node)
-        values = 1.0 * literals.is_negated[own] + cp.multiply(literals.signs[own], shares[own])
-        ties.append(cp.vec(stand_ins[id(node)], order="C") == values)
-    objective, *constraints = (
-        columns.replaced(part, lambda node: stand_ins[id(node)]) for part in lowering.parts
-    )
+    """Write the relaxed problem, whose sparse variable holds the literals."""
+    shares = cp.Variable(lowering.literals.count, bounds=[0, 1])
+    ties: list[cp.Constraint] = []
+    rewrite = lowering.literals.stand_ins(sp.eye_array(shares.size, format="csr"), shares, ties)
+    objective, *constraints = map(rewrite, lowering.parts)
     return Source(objective, constraints + ties, shares)

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 
 from grasp_cvx._arrays import Floats, Indices, row_maxima
-from grasp_cvx._counts.columns import Columns, Entry, Parts
-from grasp_cvx._model.read.classes import POWER
+from grasp_cvx._counts.columns import Columns, Decomposition, Entry
+from grasp_cvx._cvxpy import POWER, Equality, Inequality
 from grasp_cvx._model.read.linear_rules import segments_of
 from grasp_cvx._tolerances import CANCELED, NUMERICAL_ZERO, ROUNDING
 from grasp_cvx._types import Limits
@@ -36,10 +35,11 @@ class Summand(NamedTuple):
     is_abs: bool
 
 
-class Rows:
-    """All of them in one table. `others` are the constraints that are not linear in `z`.
+class IndicatorRows:
+    """The rows lie in one table. `others` are the constraints that are not linear in `z`.
 
-    In each row, `g` is `factor * direction`, plus any `norms`, plus any other atoms.
+    In each row, `g` is `factor * direction`, plus any `norms`, plus any other atoms. `limits` are
+    the rows of indicators alone, less those that always hold.
     """
 
     def __init__(self, columns: Columns, constraints: list[cp.Constraint]) -> None:
@@ -47,7 +47,7 @@ class Rows:
         self.sides: list[Side] = []
         self.others: list[cp.Constraint] = []
         self.norms: dict[int, list[Summand]] = defaultdict(list)
-        self._parts: list[Parts] = []
+        self._parts: list[Decomposition] = []
         self._with_other_atoms: list[int] = []
         for constraint in constraints:
             self._read(constraint)
@@ -62,50 +62,47 @@ class Rows:
         of_reals = np.where(self.has_direction, row_maxima(abs(x_part)), 1)
         self.has_big_m = (self.sizes == 1) | (row_maxima(abs(self.weights)) > BIG * of_reals)
         self.constants_at_one = self._constants_at_one()
+        self.positive_sums = self.weights.maximum(0).sum(axis=1)
+        self.negative_sums = self.weights.minimum(0).sum(axis=1)
         # In `x >= M * z`, the big-M stays where the row is tight, so a slack would cancel it.
-        tightest = self.constants + self.weights.maximum(0).sum(axis=1)
-        loosest = self.constants + self.weights.minimum(0).sum(axis=1)
+        tightest, loosest = self.constants + self.positive_sums, self.constants + self.negative_sums
         self.has_big_m &= np.abs(tightest) <= BIG * np.maximum(np.abs(loosest), of_reals)
         self.is_limit = ~(self.has_direction | self.has_atoms) & (self.constants > -np.inf)
+        most = self._rounding_errors() - self.constants
+        self.may_bind = ~self.is_limit | (self.positive_sums > most)
+        self.limits = Limits(self.weights, most).rows(self.is_limit & self.may_bind)
 
     def __len__(self) -> int:
         return self.sides[-1].rows.stop if self.sides else 0
 
     def held_by(self, row: int) -> dict[int, float]:
-        """Its indicators, with their weights."""
+        """The indicators in a row, with their weights."""
         own = slice(*self.weights.indptr[row : row + 2])
         return dict(zip(self.weights.indices[own].tolist(), self.weights.data[own], strict=True))
 
     def constraint_of(self, row: int) -> Any:
         return next(side.constraint for side in self.sides if row < side.rows.stop)
 
-    def limits(self) -> Limits:
-        """The rows of indicators alone, less those that always hold."""
-        numbers = np.flatnonzero(self.is_limit)
-        weights, most = self.weights[numbers], -self.constants[numbers]
-        limits = Limits(weights, most + _rounding_errors(Limits(weights, most)))
-        may_bind = weights.maximum(0).sum(axis=1) > limits.most
-        return limits.rows(may_bind)
-
     def _read(self, constraint: cp.Constraint) -> None:
         if not isinstance(constraint, Inequality | Equality | cp.NonNeg | cp.NonPos | cp.Zero):
             return self.others.append(constraint)
         expr = -constraint.expr if isinstance(constraint, cp.NonNeg) else constraint.expr
-        parts, is_equality = self.columns.parts_of(expr), isinstance(constraint, Equality | cp.Zero)
+        parts = self.columns.parts_of(expr)
+        is_equality = isinstance(constraint, Equality | cp.Zero)
         if parts is None or (is_equality and parts.atoms):
             return self.others.append(constraint)
         self._read_atoms(parts)
         self._add(Side(constraint, expr, slice(0), is_equality, False), parts)
         if is_equality:
-            mirrored = Parts(-parts.linear, -parts.constant, [])
+            mirrored = Decomposition(-parts.linear, -parts.constant, [])
             self._add(Side(constraint, -expr, slice(0), True, True), mirrored)
 
-    def _add(self, side: Side, parts: Parts) -> None:
+    def _add(self, side: Side, parts: Decomposition) -> None:
         self.sides.append(side._replace(rows=slice(len(self), len(self) + side.expr.size)))
         self._parts.append(parts)
 
-    def _read_atoms(self, parts: Parts) -> None:
-        """Of the rows that come next."""
+    def _read_atoms(self, parts: Decomposition) -> None:
+        """Note the norms and the other atoms in the rows that come next."""
         first = len(self)
         for atom, weights in parts.atoms:
             norm = _as_norm(atom, self.columns)
@@ -122,7 +119,7 @@ class Rows:
                     self.norms[first + int(row)].append(summand)
 
     def _constants_at_one(self) -> Floats:
-        """Where all indicators are 1. In `c - M * (1 - z)`, a sum would lose the digits of `c`."""
+        """Set all indicators to 1. In `c - M * (1 - z)`, a sum would lose the digits of `c`."""
         totals = self.weights.sum(axis=1)
         constants = self.constants + totals
         has_canceled = (np.abs(constants) < np.abs(totals) * MOSTLY_CANCELED) & self.has_big_m
@@ -132,25 +129,27 @@ class Rows:
                 constants[side.rows] = constants[side.rows] if parts is None else parts.constant
         return constants
 
+    def _rounding_errors(self) -> Floats:
+        """These make `3 * 0.1 <= 0.3` hold. They are added once, and later comparisons are exact.
 
-def _rounding_errors(limits: Limits) -> Floats:
-    """What makes `3 * 0.1 <= 0.3` hold. It is added once, and all later comparisons are exact.
-
-    The weights may have gone into `most`, as they do in `weights @ (1 - z) >= b`.
-    """
-    weights, least = abs(limits.weights).tocoo(), np.full(len(limits.most), np.inf)
-    np.minimum.at(least, weights.row, weights.data)
-    of_weights = np.minimum(CANCELED * weights.sum(axis=1), NUMERICAL_ZERO * least)
-    return ROUNDING * np.abs(limits.most) + of_weights
+        The weights may have gone into the constant, as they do in `weights @ (1 - z) >= b`.
+        """
+        weights = abs(self.weights).tocoo()
+        least = np.full(len(self), np.inf)
+        np.minimum.at(least, weights.row, weights.data)
+        of_weights = np.minimum(CANCELED * weights.sum(axis=1), NUMERICAL_ZERO * least)
+        return ROUNDING * np.abs(self.constants) + of_weights
 
 
 def _as_norm(atom: cp.Expression, columns: Columns) -> tuple[cp.Expression, Indices] | None:
-    """If each of its entries is positive unless some entries of an affine argument are all zero:
-    that argument, and for each entry of it, the atom's entry."""
+    """Recognise an atom that is positive unless some entries of an affine argument are all zero.
+
+    Returns that argument, and for each entry of it, the entry of the atom that it goes into.
+    """
     inner = atom.args[0]
     is_even = isinstance(atom, POWER) and atom.p.value in (2, 4)
-    is_norm = isinstance(atom, cp.norm1 | cp.norm_inf) or (
-        isinstance(atom, cp.Pnorm) and atom.p >= 1
+    is_norm = (
+        atom.p >= 1 if isinstance(atom, cp.Pnorm) else isinstance(atom, cp.norm1 | cp.norm_inf)
     )
     is_squares = isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant()
     if isinstance(atom, cp.abs) or is_even:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-from grasp_cvx._model.form.ties import Ties
+from grasp_cvx._model.form.doubletons import doubletons
 from grasp_cvx._model.model import Model
 from grasp_cvx._search.groups import FREE, Groups
 from grasp_cvx._search.logic import Logic
@@ -31,7 +31,7 @@ class Selections:
     signs: Floats | float = 0.0  # 1 or -1 for an entry that cannot have the other sign
 
     def labels_in_use(self, x: np.ndarray) -> Mask:
-        """Those of the groups with a nonzero in the flat point `x`."""
+        """Mark the groups with a nonzero in the flat point `x`."""
         return self._by_label(x != 0)
 
     def cost_of(self, x: np.ndarray) -> float:
@@ -57,7 +57,9 @@ class Selections:
         """The rules but for `sparsity`; and how many groups that it limits are in every support."""
         least, box, is_blocked = self._sizes(model)
         has_two_signs = (box.lower <= -least) & (box.upper >= least) & (least > 0)
-        is_forced = self._forced(model, box, least, has_two_signs)
+        pairs, is_tied = doubletons(model.problem)
+        excludes_zero = (box.lower > 0) | (box.upper < 0) | (is_tied & (least == 0))
+        is_forced = self._forced(excludes_zero[: model.sparse], has_two_signs)
         is_open = self._by_label(~self.kept) & ~is_forced
         numbers = np.where(
             is_open[self.labels] & ~self.kept, is_open.cumsum()[self.labels] - 1, FREE
@@ -78,7 +80,7 @@ class Selections:
         limits = self._limits_left(is_forced, is_blocked)
         if len(limits.most):
             rules = rules.with_limits(limits._replace(weights=limits.weights[:, is_open]))
-        pairs = groups.labels[Ties.of(model.problem).pairs(model.problem)]
+        pairs = groups.labels[pairs]
         if len(pairs := pairs[(pairs != FREE).all(axis=1) & (np.ptp(pairs, axis=1) > 0)]):
             one_of_each = [(dict.fromkeys(pair, -1.0), -1.0) for pair in pairs.tolist()]
             rules = rules.with_limits(Limits.of(one_of_each, groups.count))
@@ -94,7 +96,8 @@ class Selections:
 
     def _sizes(self, model: Model) -> tuple[Floats, Box, Mask]:
         """Each column's minimum size and bounds; and the groups in which the two clash."""
-        size, problem = len(self.labels), model.problem
+        size = len(self.labels)
+        problem = model.problem
         least, signs = np.zeros((2, problem.width))
         least[:size], signs[:size] = self.least, self.signs
         lower = np.where(signs > 0, problem.lower.clip(min=0), problem.lower)
@@ -109,12 +112,10 @@ class Selections:
             )
         return np.minimum(least, reach), Box(lower, upper), self._by_label(is_blocked[:size])
 
-    def _forced(self, model: Model, box: Box, least: Floats, has_two_signs: Mask) -> Mask:
+    def _forced(self, excludes_zero: Mask, has_two_signs: Mask) -> Mask:
         """The groups that a bound keeps from zero, or that a limit cannot do without."""
         size = len(self.labels)
-        excludes_zero = (box.lower > 0) | (box.upper < 0)
-        excludes_zero |= Ties.of(model.problem).forced(model.problem) & (least == 0)
-        by_bounds = self._by_label(excludes_zero[: model.sparse].reshape(-1, size).sum(axis=0) > 0)
+        by_bounds = self._by_label(excludes_zero.reshape(-1, size).sum(axis=0) > 0)
         is_open = ~by_bounds & self._by_label(~self.kept)
         needed = Logic(self.limits).implied(by_bounds, is_open)
         by_limits = np.zeros_like(by_bounds) if needed is None else needed[0]

@@ -14,34 +14,15 @@ from math import inf, isclose
 import numpy as np
 
 from grasp_cvx._counts.columns import Entry
-from grasp_cvx._counts.plain_bounds import LOWER, UPPER, PlainBounds
-from grasp_cvx._counts.rows import Rows, Summand
+from grasp_cvx._counts.plain_bounds import LOWER, UPPER, PlainBounds, Range
+from grasp_cvx._counts.rows import IndicatorRows, Summand
 from grasp_cvx._deadline import check_time
 from grasp_cvx._tolerances import CANCELED
 
 
 @dataclass
-class Range:
-    """What some rows say of a direction, at one value of their indicators."""
-
-    lower: float = -inf
-    upper: float = inf
-    least: dict[Entry, float] = field(default_factory=dict)  # magnitudes
-
-    def restrict(self, slope: float, constant: float) -> None:
-        """By the row `slope * direction + constant <= 0`."""
-        if slope > 0:
-            self.upper = min(self.upper, -constant / slope)
-        else:
-            self.lower = max(self.lower, -constant / slope)
-
-    def holds(self, value: float) -> bool:
-        return _is_at_least(value, self.lower) and _is_at_least(self.upper, value)
-
-
-@dataclass
 class Link:
-    """Its rows, and their range where the indicator is 0 and where it is 1."""
+    """A link has its rows, and their range where the indicator is 0 and where it is 1."""
 
     rows: list[int] = field(default_factory=list)
     off: Range = field(default_factory=Range)
@@ -56,7 +37,7 @@ class Switches:
     """
 
     def __init__(
-        self, rows: Rows, plain: PlainBounds, switched: list[tuple[int, list[Entry]]]
+        self, rows: IndicatorRows, plain: PlainBounds, switched: list[tuple[int, list[Entry]]]
     ) -> None:
         """`switched` are the literals that are known to switch some entries, with those."""
         self.rows, self.columns, self.plain = rows, rows.columns, plain
@@ -86,31 +67,27 @@ class Switches:
 
     def sign(self, entry: Entry) -> int:
         """1 or -1 if the entry cannot have the other sign, and else 0."""
-        own, direction = self.bounds.get(entry, Range()), entry.direction
+        own = self.bounds.get(entry, Range())
         if own.lower >= 0 or own.upper <= 0:
             return 1 if own.lower >= 0 else -1
-        if _is_at_least(self.plain.of(direction, LOWER), entry.zero):
+        if _is_at_least(self.plain.of(entry.direction, LOWER), entry.zero):
             return 1
-        return -int(_is_at_least(entry.zero, self.plain.of(direction, UPPER)))
+        return -int(_is_at_least(entry.zero, self.plain.of(entry.direction, UPPER)))
 
     def only_value(self, direction: int, off: Range) -> tuple[Entry, int | None] | None:
         """The entry that this range holds at zero, and the side of any plain bound that helps."""
-        if _is_close(off.lower, off.upper):
-            side, zero = None, off.upper
-        elif off.lower < off.upper < inf and _is_at_least(
-            self.plain.of(direction, LOWER), off.upper
-        ):
-            side, zero = LOWER, off.upper
-        elif -inf < off.lower < off.upper and _is_at_least(
-            off.lower, self.plain.of(direction, UPPER)
-        ):
-            side, zero = UPPER, off.lower
-        else:
-            return None
-        return self.columns.entry(direction, float(zero)), side
+        lower, upper = float(off.lower), float(off.upper)
+        if _is_close(lower, upper):
+            return self.columns.entry(direction, upper), None
+        if lower < upper < inf and _is_at_least(self.plain.of(direction, LOWER), upper):
+            return self.columns.entry(direction, upper), LOWER
+        if -inf < lower < upper and _is_at_least(lower, self.plain.of(direction, UPPER)):
+            return self.columns.entry(direction, lower), UPPER
+        return None
 
     def _read_row(self, row: int) -> None:
-        rows, norms = self.rows, self.rows.norms.get(row, [])
+        rows = self.rows
+        norms = rows.norms.get(row, [])
         if not rows.sizes[row]:
             self._read_plain_row(row, norms)
         elif not rows.has_atoms[row]:
@@ -122,16 +99,17 @@ class Switches:
             self._read_abs(row, norms[0]) if is_abs else self._read_norms(row, norms)
 
     def _read_plain_row(self, row: int, norms: list[Summand]) -> None:
-        """One with no indicator. It may bound a direction, or always hold, as `abs(x) >= 0`."""
+        """A row with no indicator may bound a direction, or always hold, as `abs(x) >= 0` does."""
         rows = self.rows
         if not rows.has_atoms[row]:
-            zero = -rows.constants[row] / rows.factors[row]
-            self.plain.add(rows.directions[row], zero, rows.factors[row])
+            implied = self.plain.implied[rows.directions[row]]
+            implied.restrict(rows.factors[row], rows.constants[row])
         elif norms and not rows.has_direction[row] and rows.constants[row] <= 0:
             self.is_read[row] = all(summand.weight < 0 for summand in norms)
 
     def _read_abs(self, row: int, summand: Summand) -> None:
-        (entry, weight, _), rows = summand, self.rows
+        rows = self.rows
+        entry, weight, _ = summand
         link = self._link(row, entry.direction)
         for own, constant in (link.off, rows.constants[row]), (link.on, rows.constants_at_one[row]):
             if weight > 0:
@@ -164,8 +142,8 @@ class Switches:
             if least:
                 self.groups[literal][entry] = max(self.groups[literal][entry], least)
             own = self.bounds[entry]
-            self.plain.add(direction, entry.zero + own.lower, -1)
-            self.plain.add(direction, entry.zero + own.upper, 1)
+            self.plain.implied[direction].restrict(-1, entry.zero + own.lower)
+            self.plain.implied[direction].restrict(1, -(entry.zero + own.upper))
             self.is_read[link.rows] = True
             return
 
@@ -174,7 +152,7 @@ class Switches:
     ) -> tuple[Entry, int | None] | None:
         """The entry of this direction that the literal is known to switch, or that `off` pins."""
         known = self._by_direction.get((literal, direction))
-        if known is not None and off.holds(known.zero):
+        if known and _is_at_least(known.zero, off.lower) and _is_at_least(off.upper, known.zero):
             return known, None
         return self.only_value(direction, off)
 
@@ -191,14 +169,15 @@ class Switches:
 
         The rows are the `own` of an `is_nonzero` if it counts those entries anyway.
         """
-        counted, group = self.columns.counted.get(literal, {}), self.groups[literal]
+        counted = self.columns.counted.get(literal, {})
+        group = self.groups[literal]
         self.is_own[rows] = all(entry in counted for entry in entries)
         for entry in entries:
             group.setdefault(entry, 0.0)
             self._by_direction.setdefault((literal, entry.direction), entry)
 
     def _summands(self, entry: Entry, side: int) -> list[Entry] | None:
-        """If it is a sum of columns that are all at a bound where it is zero: those, as a group."""
+        """Split an entry into its columns, if those are all at a bound where it is zero."""
         corner = self.plain.corner(entry.direction, side)
         at_corner = self.columns.row(entry.direction)[1] @ [each.zero for each in corner]
         return corner if _is_close(at_corner, entry.zero) else None

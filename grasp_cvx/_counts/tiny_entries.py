@@ -11,30 +11,35 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import Mask
-from grasp_cvx._counts import refusals
+from grasp_cvx._counts.columns import Columns
 from grasp_cvx._counts.grouping import Grouping
-from grasp_cvx._counts.refusals import refusal
+from grasp_cvx._model.read.advice import refusal
+
+CURE = "Give each entry a minimum size, as x >= m * is_nonzero(x) does, or use a boolean"
+REWARD = f"rewards a count, which a tiny entry could raise. {CURE}"
+TINY_ENTRY = (
+    "gains from a count, which a tiny entry could raise: as a lower count does, or a link to "
+    f"entries that it does not count. {CURE}"
+)
 
 
 def check_counts(grouping: Grouping, objective: Any, nonlinear: list[Any]) -> None:
     """`nonlinear` are the constraints, and perhaps the objective, that hold it within atoms."""
-    switches = grouping.switches
-    rows, is_loose = switches.rows, np.zeros(switches.columns.count, bool)
-    is_loose[[k for k in switches.columns.counted if not grouping.is_exact(k)]] = True
+    rows, columns = grouping.switches.rows, grouping.switches.columns
+    is_loose = np.zeros(columns.count, bool)
+    is_loose[[k for k in columns.counted if not grouping.is_exact(k)]] = True
     if np.any(is_loose & (grouping.literals.costs < 0)):
-        raise refusal(objective, refusals.REWARD)
-    may_bind = ~rows.is_limit | (rows.weights.maximum(0).sum(axis=1) + rows.constants > 0)
-    gains = (rows.weights.minimum(0) @ is_loose < 0) & may_bind & ~switches.is_own
+        raise refusal(objective, REWARD)
+    gains = (rows.weights.minimum(0) @ is_loose < 0) & rows.may_bind & ~grouping.switches.is_own
     if gains.any():
-        raise refusal(rows.constraint_of(int(gains.argmax())), refusals.TINY_ENTRY)
+        raise refusal(rows.constraint_of(int(gains.argmax())), TINY_ENTRY)
     for part in nonlinear:
-        if _may_gain(grouping, part, is_loose):
-            raise refusal(part, refusals.REWARD if part is objective else refusals.TINY_ENTRY)
+        if _may_gain(columns, part, is_loose):
+            raise refusal(part, REWARD if part is objective else TINY_ENTRY)
 
 
-def _may_gain(grouping: Grouping, part: Any, is_loose: Mask) -> bool:
+def _may_gain(columns: Columns, part: Any, is_loose: Mask) -> bool:
     """CVXPY's rules take a convex function in its place only if a rise there cannot help."""
-    columns = grouping.switches.columns
 
     def affine(node: cp.Expression) -> cp.Expression:
         return cp.Variable(node.shape, nonneg=True)
@@ -42,4 +47,4 @@ def _may_gain(grouping: Grouping, part: Any, is_loose: Mask) -> bool:
     def convex(node: cp.Expression) -> cp.Expression:
         return cp.square(affine(node)) if is_loose[columns.indicators(node)].any() else affine(node)
 
-    return columns.replaced(part, affine).is_dcp() and not columns.replaced(part, convex).is_dcp()
+    return columns.replacing(affine)(part).is_dcp() and not columns.replacing(convex)(part).is_dcp()

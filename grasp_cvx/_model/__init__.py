@@ -6,8 +6,4 @@
     scale       the size of each column and row of that problem
 
 All four use `functions` (the convex functions `f`) and `linear` (the maps `M z + c`).
-
-`read` relies on the undocumented side of CVXPY's expression trees (`args`, `copy`, the node
-classes, the canonicalisers), and so do the few lines elsewhere that read a cone's `args`.
-`tests/model/read/test_cvxpy_assumptions.py` pins what they assume.
 """

@@ -21,6 +21,7 @@ from grasp_cvx._api.path import quick_path
 from grasp_cvx._api.report import check
 from grasp_cvx._api.verdict import judge
 from grasp_cvx._arrays import Floats
+from grasp_cvx._cvxpy import set_value
 from grasp_cvx._deadline import GRACE
 from grasp_cvx._tolerances import TARGET
 from grasp_cvx._warnings import warn
@@ -168,7 +169,7 @@ class Tuned(SparseLinearModel):
     def _score(self, data: Data, mean_loss: cp.Expression, scores: cp.Parameter) -> float:
         """Of these coefficients on this data, whose loss this is; higher is better."""
         used = data.X[:, self.support_] @ self.coef_[..., self.support_].T
-        scores.save_value((used + self.intercept_).reshape(scores.shape))
+        set_value(scores, (used + self.intercept_).reshape(scores.shape))
         with np.errstate(all="ignore"):
             loss = float(mean_loss.value)
         if self.criterion == "cv":

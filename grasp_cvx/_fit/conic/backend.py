@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats
+from grasp_cvx._cvxpy import first_column
 from grasp_cvx._fit.conic.form import ConeForm
 from grasp_cvx._fit.conic.solvers import KNOWN_LAYOUT, Compiled, compile_for, run_solver
 from grasp_cvx._fit.footprint import cone_bytes
@@ -108,7 +109,7 @@ def _filled(template: Template, matrix: sp.csc_array, offset: Floats, linear: Fl
     which row the link begins, and with which sign.
     """
     data = dict(template.compiled.data)
-    A, first = sp.csc_array(data["A"]), data["param_prob"].var_id_to_col[template.z.id]
+    A, first = sp.csc_array(data["A"]), first_column(data, template.z)
     begin, end = A.indptr[first : first + 2]
     row, sign = A.indices[begin:end].min(), A.data[begin]
     starts = A.indptr.copy()

@@ -9,8 +9,8 @@ from math import inf
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-from cvxpy.reductions.solution import Solution, failure_solution
 
+from grasp_cvx._cvxpy import INSTALLED_SOLVERS, Solution, failure_solution
 from grasp_cvx._fit.work import STEPS
 from grasp_cvx._highs import on_own_thread
 from grasp_cvx._work import SECOND, OutOfWork, Stop, Work
@@ -64,7 +64,7 @@ class Unsuitable(cp.SolverError):
 
 def is_installed(solver: str) -> bool:
     # cp.installed_solvers() tries every import again; this list was made once.
-    return solver in cp.reductions.solvers.defines.INSTALLED_SOLVERS
+    return solver in INSTALLED_SOLVERS
 
 
 class Compiled(NamedTuple):

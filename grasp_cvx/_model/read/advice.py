@@ -4,12 +4,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.quad_form import QuadForm
 
-from grasp_cvx._model.read.classes import POWER
+from grasp_cvx._cvxpy import POWER, AddExpression, MulExpression, QuadForm, Sum
 
 LONGEST = 120  # characters of an expression in a message
 
@@ -28,8 +24,14 @@ def brief(item: Any) -> str:
     return text if len(text) <= LONGEST else f"{text[:60]} ... {text[-55:]}"
 
 
+def refusal(part: Any, reason: str) -> ValueError:
+    """The error for a constraint, or an objective, that is not taken for this reason."""
+    kind = "constraint" if isinstance(part, cp.Constraint) else "objective"
+    return ValueError(f"The {kind} {brief(part)} {reason}.")
+
+
 def why_not_convex(item: Any) -> str:
-    """Of an objective or a constraint that breaks the DCP rules."""
+    """Say where an objective or a constraint breaks the DCP rules, and how to mend it."""
     node = item
     while inner := [arg for arg in node.args if not arg.is_dcp()]:
         node = inner[0]
@@ -65,7 +67,7 @@ def _cure(node: Any) -> str:
 
 
 def why_not_affine(expression: cp.Expression) -> str:
-    """Of what was given as the thing to make sparse."""
+    """Say how to count an expression that is not affine."""
     if {cp.maximum, cp.minimum} & set(expression.atoms()):
         return (
             "To count only negative entries of v, add short = cp.Variable(v.shape, nonneg=True) "

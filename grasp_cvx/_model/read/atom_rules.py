@@ -10,14 +10,21 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.atoms.suppfunc import SuppFuncAtom
-from cvxpy.constraints import Inequality
-from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
-from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.special import xlogy
 
 from grasp_cvx._arrays import Floats, Indices, dense
+from grasp_cvx._cvxpy import (
+    MATRIX,
+    POWER,
+    REARRANGEMENTS,
+    VECTOR,
+    Inequality,
+    PartialProblem,
+    QuadForm,
+    class_of,
+    conic_form,
+    with_args,
+)
 from grasp_cvx._model.functions.base import Function
 from grasp_cvx._model.functions.segmented import (
     LogSumExp,
@@ -41,7 +48,6 @@ from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.read import piecewise_rules
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Rule, Uses
-from grasp_cvx._model.read.classes import MATRIX, POWER, REARRANGEMENTS, VECTOR, class_of
 from grasp_cvx._model.read.factor import square_root
 from grasp_cvx._model.read.linear_rules import operands_and_operators, segments_of, value_of
 from grasp_cvx._model.read.piecewise_rules import broadcast_map
@@ -57,18 +63,11 @@ def by_cones(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     args = [
         cp.Constant(arg.value) if is_constant(arg) else _stand_in(canon, arg) for arg in node.args
     ]
-    if isinstance(node, cp.perspective):  # it holds a function of its own
-        inputs = {id(old): new for old, new in zip(node.args, args, strict=True)}
-        recession = None if node.f_recession is None else node.f_recession.tree_copy(inputs)
-        atom = cp.perspective(node.f.tree_copy(inputs), args[0], recession)
-    elif isinstance(node, SuppFuncAtom):  # its `copy` forgets the set
-        atom = SuppFuncAtom(args[0], node._parent)
-    else:
-        atom = node.copy(args)
-        for constraint in atom.domain:
-            if isinstance(constraint, Inequality) and canon.reader.is_linear(constraint.expr):
-                canon.add_domain(canon.reader.map(-constraint.expr))
-    bound, constraints = Dcp2Cone().canonicalize_tree(atom, False)
+    atom = with_args(node, args)
+    for constraint in atom.domain:
+        if isinstance(constraint, Inequality) and canon.reader.is_linear(constraint.expr):
+            canon.add_domain(canon.reader.map(-constraint.expr))
+    bound, constraints = conic_form(atom)
     if type(bound) is type(atom):
         raise ValueError(f"CVXPY has no conic form for the atom {type(node).__name__}. Replace it.")
     canon.pending += constraints
@@ -113,7 +112,7 @@ def _power(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
         sides = [inner]
     elif p > 1 and isinstance(arg, cp.abs) and canon.reader.is_linear(arg.args[0]):
         sides = [inner := canon.reader.map(arg.args[0]), inner.scaled(-1.0)]
-    elif node._domain():
+    elif with_args(node, [cp.Variable(arg.shape)]).domain:  # its own, and not its argument's
         sides = [canon.affine(arg)]
         canon.add_domain(sides[0])
     else:

@@ -7,17 +7,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.constraints import Inequality
-from scipy.linalg.lapack import dpotrf
 
-from grasp_cvx._arrays import ALL, RIDGE, Rows
+from grasp_cvx._arrays import ALL, Rows
+from grasp_cvx._cvxpy import (
+    BROADCAST,
+    AddExpression,
+    DiscreteAtom,
+    Inequality,
+    MulExpression,
+    NegExpression,
+    QuadForm,
+    note_if_semidefinite,
+)
 from grasp_cvx._memory import require
 from grasp_cvx._model.read.advice import brief, why_not_convex
-from grasp_cvx._model.read.classes import BROADCAST
 from grasp_cvx._warnings import warn
 
 ROW_BYTES = 40  # at least, for its offset, its coefficient and their indices
@@ -27,24 +30,6 @@ REFUSED_ATTRIBUTES = {
     "diag": "Use a vector variable and cp.diag.",
     "sparsity": "Use a plain variable and constrain the other entries to be zero.",
 }
-
-
-def walk(roots: Iterable[Any]) -> Iterator[Any]:
-    """Every distinct node under `roots`, parents first, left to right."""
-    stack, seen = list(roots)[::-1], set()
-    while stack:
-        node = stack.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            yield node
-            inner = [node.objective, *node.constraints] if type(node) is cp.Problem else node.args
-            stack.extend(reversed(inner))
-
-
-def with_args(node: Any, args: list[Any]) -> Any:
-    """The node on these arguments. It is copied only if one of them is new."""
-    is_same = all(new is old for new, old in zip(args, node.args, strict=True))
-    return node if is_same else node.copy(args)
 
 
 def label(item: Any) -> str:
@@ -114,10 +99,10 @@ def check_nodes(nodes: Iterable[Any]) -> None:
             check_finite(node)
         elif isinstance(node, cp.FiniteSet):
             raise ValueError("FiniteSet makes the model discrete. Use booleans, or solver='SCIP'.")
-        elif type(node).__name__ == "IsNonzero" and node.variables():
+        elif isinstance(node, DiscreteAtom) and node.variables():
             raise ValueError("Counts are for `solve`, `solve_path` and `sparsest`. Drop them here.")
         elif isinstance(node, QuadForm):
-            _note_if_semidefinite(node.args[1])
+            note_if_semidefinite(node.args[1])
         elif isinstance(node, AddExpression | cp.multiply) and not warned:
             warned = _warn_of_broadcast(node)
 
@@ -130,15 +115,6 @@ def check_convex(objective: cp.Minimize | cp.Maximize, constraints: list[cp.Cons
         if not constraint.is_dcp():
             reason = why_not_convex(constraint)
             raise cp.DCPError(f"A constraint is not convex (DCP): {brief(constraint)}. {reason}")
-
-
-def _note_if_semidefinite(matrix: cp.Expression) -> None:
-    """Fill CVXPY's cache of this fact by a Cholesky. Its own test takes longer than a search."""
-    value = matrix.value if getattr(matrix, "_psd_test", False) is None else None
-    if not (isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype == float):
-        return
-    if value.diagonal().min() > 0 and not dpotrf(value + RIDGE * np.diag(value.diagonal()))[1]:
-        matrix._psd_test, matrix._nsd_test = True, False
 
 
 def check_finite(leaf: cp.Constant | cp.Parameter) -> None:

@@ -1,14 +1,12 @@
 """What each class of constraint adds to a model, and where its dual values will be found."""
 
-from functools import cache
-from importlib import import_module
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 
 from grasp_cvx._arrays import Indices, dense
+from grasp_cvx._cvxpy import Equality, Inequality, cone_approximations
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.segmented import Norms
 from grasp_cvx._model.linear.affine import AffineMap
@@ -43,23 +41,14 @@ def constrain(canon: Canonicalizer, constraint: cp.Constraint) -> list[Dual]:
         return [_at_most_zero(canon, -constraint.expr)]
     if isinstance(constraint, cp.SOC):
         return _second_order(canon, constraint)
-    if type(constraint) in _approximations():
-        first, others = _approximations()[type(constraint)](constraint, constraint.args)
+    if type(constraint) in cone_approximations():
+        first, others = cone_approximations()[type(constraint)](constraint, constraint.args)
         canon.pending += [first, *others]
         return []
     stacked = AffineMap.stack([canon.affine(arg) for arg in constraint.args])
     row_ids = canon.add_constraint(lambda weights: Cone(weights, constraint), stacked)
     ends = np.cumsum([arg.size for arg in constraint.args])[:-1]
     return [_whole(part, -1.0) for part in np.split(row_ids, ends)]
-
-
-@cache
-def _approximations() -> dict:
-    """CVXPY's table of the cones that it writes with other cones."""
-    try:
-        return import_module("cvxpy.reductions.cone2cone.approx").ApproxCone2Cone.CANON_METHODS
-    except (ImportError, AttributeError):
-        return import_module("cvxpy.reductions.cone2cone.approximations").QuadApprox.CANON_METHODS
 
 
 def _ball(small: cp.Expression, large: cp.Expression) -> cp.Expression | None:

@@ -6,14 +6,18 @@ from typing import TypeAlias
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine import binary_operators, wraps
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
+from grasp_cvx._cvxpy import (
+    REARRANGEMENTS,
+    AffAtom,
+    DivExpression,
+    MulExpression,
+    NegExpression,
+    Sum,
+    Wrap,
+)
 from grasp_cvx._model.linear.operators import InverseOperator, Operator
-from grasp_cvx._model.read.classes import REARRANGEMENTS
 
 Operation: TypeAlias = tuple[list[cp.Expression], list[Operator]]
 
@@ -147,12 +151,12 @@ def _by_jacobian(node: cp.Expression) -> Operation:
 
 RULES: dict[type, Callable[[cp.Expression], Operation]] = {
     NegExpression: lambda node: _scaling(node, node.args[0], -1.0),
-    binary_operators.multiply: _elementwise_product,
-    binary_operators.DivExpression: _quotient,
-    binary_operators.MulExpression: _matrix_product,
+    cp.multiply: _elementwise_product,
+    DivExpression: _quotient,
+    MulExpression: _matrix_product,
     Sum: _sum,
     cp.cumsum: _cumsum,
-    wraps.Wrap: lambda node: (node.args, []),
+    Wrap: lambda node: (node.args, []),
     cp.real: lambda node: (node.args, []),
     cp.conj: lambda node: (node.args, []),
     cp.imag: lambda node: _scaling(node, node.args[0], 0.0),

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Indices, dense, generic_vector
+from grasp_cvx._cvxpy import VECTOR, class_of
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Rule, Uses
-from grasp_cvx._model.read.classes import VECTOR, class_of
 from grasp_cvx._model.read.linear_rules import broadcast, segments_of, value_of
 from grasp_cvx._model.read.reader import is_constant
 

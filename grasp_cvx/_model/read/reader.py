@@ -7,12 +7,11 @@ from operator import add
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
 
 from grasp_cvx._arrays import Matrix, dense, selection
+from grasp_cvx._cvxpy import AddExpression, identity
 from grasp_cvx._deadline import check_time
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.read.identity import identity
 from grasp_cvx._model.read.linear_rules import (
     broadcast,
     is_linear_atom,

@@ -5,12 +5,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import hermitian_wrap
-from cvxpy.constraints import Equality
-from cvxpy.reductions.complex2real.complex2real import Complex2Real
 
-from grasp_cvx._model.read.checks import walk, with_args
-from grasp_cvx._model.read.identity import identity
+from grasp_cvx._cvxpy import Equality, Rewriter, hermitian_wrap, identity, real_problem, walk
 from grasp_cvx._model.read.reader import is_constant
 
 
@@ -35,37 +31,33 @@ class RealForm:
                 self.constraints.append((imaginary + imaginary.T)[rows, columns] == 0)
             self.parts[identity(variable)] = parts
             self._wholes[identity(variable)] = hermitian_wrap(whole) if hermitian else whole
+        self.leaves = [leaf for parts in self.parts.values() for leaf, _ in parts]
 
     def expression(self, node: cp.Expression) -> cp.Expression:
         """A scalar whose value is real."""
         if not _is_complex(node):
             return node
-        problem = cp.Problem(cp.Minimize(cp.real(self._replaced(node))))
-        reduced = Complex2Real().apply(problem)[0]
-        return reduced.objective.expr
+        return real_problem(cp.real(self._with_parts(node)), []).objective.expr
 
     def constraint(self, constraint: cp.Constraint) -> list[tuple[cp.Constraint, complex]]:
         """Real constraints, each with the factor of its dual values in the original's, or 0."""
         if not _is_complex(constraint):
             return [(constraint, 1.0)]
-        whole = self._replaced(constraint)
+        whole = self._with_parts(constraint)
         if isinstance(whole, Equality | cp.Zero) and whole.expr.is_complex():
             halves = (cp.real(whole.expr) == 0, 1.0), (cp.imag(whole.expr) == 0, 1j)
-            return [(part, factor) for half, factor in halves for part in _reduced(half)]
-        parts = _reduced(whole)
+            return [(c, unit) for half, unit in halves for c in real_problem(0, [half]).constraints]
+        parts = real_problem(0, [whole]).constraints
         return [(part, float(len(parts) == 1 and part.shape == whole.shape)) for part in parts]
 
-    def _replaced(self, node: Any) -> Any:
+    def _replacement(self, node: Any) -> cp.Expression | None:
         if isinstance(node, cp.Variable):
-            return self._wholes.get(identity(node), node)
-        if isinstance(node, cp.Expression) and is_constant(node):
-            return cp.Constant(node.value)
-        return with_args(node, [self._replaced(arg) for arg in node.args])
+            return self._wholes.get(identity(node))
+        is_data = isinstance(node, cp.Expression) and is_constant(node)
+        return cp.Constant(node.value) if is_data else None
 
-
-def _reduced(constraint: cp.Constraint) -> list[cp.Constraint]:
-    """The real constraints that CVXPY's own reduction makes of this one."""
-    return Complex2Real().apply(cp.Problem(cp.Minimize(0), [constraint]))[0].constraints
+    def _with_parts(self, root: Any) -> Any:
+        return Rewriter(self._replacement)(root)
 
 
 def _is_complex(root: Any) -> bool:

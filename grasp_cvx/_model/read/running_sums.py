@@ -9,41 +9,22 @@ mixed-integer solver finds its cuts.
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.suppfunc import SuppFuncAtom
 
-from grasp_cvx._model.read.checks import walk, with_args
+from grasp_cvx._cvxpy import Rewriter
 from grasp_cvx._model.read.linear_rules import cumsum_steps
 from grasp_cvx._model.read.source import Source
 
 
 def with_stocks(source: Source) -> Source | None:
-    """The same model in that form, with the same sparse variable. None if it has no such sum."""
-    roots = [source.objective, *source.finite_constraints]
-    if not any(map(_is_running_sum, walk(roots))):
-        return None
+    """Write the constraints in that form. Returns None if they have no such sum."""
     balances: list[cp.Constraint] = []
-    copies: dict[int, Any] = {}  # by id(), so that a sum that is used twice has one stock
-
-    def rewritten(node: Any) -> Any:
-        if not _can_be_copied(node):
-            return node
-        if id(node) not in copies:
-            args = [rewritten(arg) for arg in node.args]
-            if _is_running_sum(node):
-                copies[id(node)] = _stock(node, args[0], balances)
-            else:
-                copies[id(node)] = with_args(node, args)
-        return copies[id(node)]
-
-    objective, *constraints = map(rewritten, roots)
-    return Source(objective, constraints + balances, source.variable)
-
-
-def _can_be_copied(node: Any) -> bool:
-    """With other arguments. The rest hold a model of their own, and any sum in them stays a sum."""
-    holds_model = isinstance(node, cp.perspective | SuppFuncAtom)
-    return isinstance(node, Atom | cp.Constraint) and not holds_model
+    rewrite: Rewriter = Rewriter(
+        lambda node: (
+            _stock(node, rewrite(node.args[0]), balances) if _is_running_sum(node) else None
+        )
+    )
+    constraints = list(map(rewrite, source.finite_constraints))
+    return Source(source.objective, constraints + balances, source.variable) if balances else None
 
 
 def _is_running_sum(node: Any) -> bool:

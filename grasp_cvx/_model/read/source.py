@@ -6,13 +6,13 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Rows
+from grasp_cvx._cvxpy import identity, reserve_ids, set_value, variables_in, walk
 from grasp_cvx._model.form.draft import Draft
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read import checks
 from grasp_cvx._model.read.atom_rules import rule_for
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Uses
 from grasp_cvx._model.read.constraint_rules import Dual, constrain
-from grasp_cvx._model.read.identity import identity, reserve_ids, variables_in
 from grasp_cvx._model.read.real import RealForm
 
 
@@ -45,19 +45,16 @@ class Source:
         roots = [objective, *constraints, *ties]
         checks.check_parameters(roots)
         self.variables = variables_in([self.variable, *roots])
-        self._copies = [
-            v for v in checks.walk([self.variable, *roots]) if isinstance(v, cp.Variable)
-        ]
+        self._copies = [v for v in walk([self.variable, *roots]) if isinstance(v, cp.Variable)]
         for variable in self.variables:
             checks.check_variable(variable)
         self._finite = [checks.without_infinite_bounds(c) for c in (*constraints, *ties)]
         self.finite_constraints = [c for c, _ in self._finite if c is not None]
-        checks.check_nodes(checks.walk([objective, *self.finite_constraints]))
-        checks.check_size(checks.walk([objective, *self.finite_constraints]))
+        checks.check_nodes(walk([objective, *self.finite_constraints]))
+        checks.check_size(walk([objective, *self.finite_constraints]))
         checks.check_convex(objective, self.finite_constraints)
         self._real = RealForm(self.variables)
-        self._leaves = [part for v in self.variables for part, _ in self._real.parts[identity(v)]]
-        self.width = sum(leaf.size for leaf in self._leaves)  # of the user's own variables
+        self.width = sum(leaf.size for leaf in self._real.leaves)  # of the user's own variables
         self._maps: dict[Hashable, AffineMap] = {}
         self._origins: dict[int, str] = {}
         self._duals: list[list[tuple[list[Dual], complex]]] = []
@@ -70,7 +67,7 @@ class Source:
     def read(self) -> tuple[Draft, int]:
         """The draft, and how many row ids it has."""
         canon = Canonicalizer(rule_for)
-        maps = {identity(leaf): canon.reader.map(leaf) for leaf in self._leaves}
+        maps = {identity(leaf): canon.reader.map(leaf) for leaf in self._real.leaves}
         canon.origins[0] = "the objective"
         objective = self._real.expression(self.objective.expr)
         canon.add(objective, Uses(np.zeros(1, np.intp), np.array([float(self.sign)]), None))
@@ -97,8 +94,7 @@ class Source:
     def assign(self, z: Floats | None, multipliers: Floats | None) -> None:
         """Write a point and its multipliers, or the lack of them, into the user's objects."""
         for variable in self._copies:
-            # `.value =` would refuse a rounding error in an attribute.
-            variable.save_value(None if z is None else self._value(variable, z))
+            set_value(variable, None if z is None else self._value(variable, z))
         for place, constraint in enumerate(self.constraints):
             entries, parts = (
                 self._finite[place][1],
@@ -110,7 +106,7 @@ class Source:
                     value = _dual(dual, entries, parts, number, multipliers)
                     if isinstance(constraint, cp.SOC) and number and value.ndim == 1:
                         value = value[:, None]  # CVXPY gives a column for each cone
-                dual.save_value(value)
+                set_value(dual, value)
 
     def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
         parts = self._real.parts[identity(variable)]

@@ -10,10 +10,10 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import Equality, Inequality
 
+from grasp_cvx._cvxpy import REARRANGEMENTS
 from grasp_cvx._fit.conic.solvers import is_installed
 from grasp_cvx._model.read import atom_rules
 from grasp_cvx._model.read.checks import REFUSED_ATTRIBUTES, check_nodes
-from grasp_cvx._model.read.classes import REARRANGEMENTS
 from grasp_cvx._model.read.linear_rules import operands_and_operators
 
 x, X = cp.Variable(3), cp.Variable((3, 3))
