@@ -93,9 +93,8 @@ class Model:
         for term, size in zip(problem.terms, self.constraint_scales, strict=True):
             if term.constraint_rows is not None and term.function.is_separable:
                 side = np.sign(term.offset) if isinstance(term.function, Equalities) else 1.0
-                term = replace(
-                    term, offset=side * cleaned(side * term.offset, size * term.constraint_rows)
-                )
+                offset = side * cleaned(side * term.offset, size * term.constraint_rows)
+                term = replace(term, offset=offset)
             terms.append(term)
         size = ratio(1.0, self.inverse_unit)
         lower, upper = cleaned(problem.lower, size), -cleaned(-problem.upper, size)
@@ -145,11 +144,8 @@ class Model:
         terms = self.problem.terms
         if any(isinstance(term.function, PiecewiseLinear) and term.is_objective for term in terms):
             return True
-        rows = all(
-            isinstance(t.function, PiecewiseLinear | Equalities)
-            for t in terms
-            if not t.is_objective
-        )
+        others = (term.function for term in terms if not term.is_objective)
+        rows = all(isinstance(function, PiecewiseLinear | Equalities) for function in others)
         return rows and bool(self.problem.linear[self.is_auxiliary].any())
 
     @cached_property
@@ -175,7 +171,7 @@ class Model:
 
     @cached_property
     def slacks(self) -> dict[int, Slacks]:
-        """None without an objective: a search for feasibility does worse if they are tight."""
+        """Without an objective there are none: a search for feasibility does worse with them."""
         return slacks_of(self.problem) if self.has_objective else {}
 
     def smoothed(self, z: Floats) -> "Model":
@@ -186,7 +182,8 @@ class Model:
         other = object.__new__(Model)
         cached = {name for name, value in vars(Model).items() if isinstance(value, cached_property)}
         vars(other).update({k: v for k, v in vars(self).items() if k not in cached})
-        other.problem, other._unreduced = stand_in(self.problem, self.maxima, z), None
+        other.problem = stand_in(self.problem, self.maxima, z)
+        other._unreduced = None
         other.constraint_scales = constraint_scales(other.problem, other.problem.unit)
         other.sign_bound = -np.inf
         return other
@@ -224,16 +221,16 @@ class Model:
 
         The multipliers are those of `problem`, unless `whole` is a problem of phase one.
         """
-        solution = Solution(self._point(columns, values), None, self._draft.unused.copy())
+        z = self._point(columns, values)
+        solution = Solution(z, np.zeros(self._row_count), self._draft.unused.copy())
         solution.fitted[self._used[fitted]] = True
         if multipliers is not None:
-            solution.multipliers = np.zeros(self._row_count)
             ids = self._row_ids if whole is None else self.phase_one.row_ids[whole]
             for row_ids, y in zip(ids, multipliers, strict=True):
                 solution.multipliers[row_ids] = y
         for inverse in reversed(self._inverses):
             inverse(solution)
-        self.source.assign(solution.z, solution.multipliers)
+        self.source.assign(solution.z, None if multipliers is None else solution.multipliers)
 
     def _point(self, columns: Indices, values: Floats) -> Floats:
         z = np.zeros(self._draft.width)

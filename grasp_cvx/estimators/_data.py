@@ -40,9 +40,8 @@ class Data:
         order = order[self.weights[order] > 0]
         is_repeat = np.isclose(keys[order[1:]], keys[order[:-1]], rtol=TARGET, atol=0)
         rows, previous = order[1:][is_repeat], order[:-1][is_repeat]
-        is_repeat[is_repeat] = _are_equal(self.X, rows, previous) & _are_equal(
-            targets, rows, previous
-        )
+        has_same_target = _are_equal(targets, rows, previous)
+        is_repeat[is_repeat] = _are_equal(self.X, rows, previous) & has_same_target
         firsts = np.flatnonzero(np.append(True, ~is_repeat))
         totals = np.add.reduceat(self.weights[order], firsts)
         return replace(self.rows(order[firsts]), weights=totals)

@@ -34,7 +34,7 @@ def router_for(estimator: Any) -> MetadataRouter:
 
 
 def routed(estimator: Any, weights: Floats | None, params: Metadata) -> tuple[Metadata, Metadata]:
-    """For the splitter, and for the scorer.
+    """Sort the arguments into those for the splitter and those for the scorer.
 
     With metadata routing, each gets what it requests. Without it, or without a word on weights, the
     scorer gets them if it takes them.
@@ -61,7 +61,7 @@ def routed(estimator: Any, weights: Floats | None, params: Metadata) -> tuple[Me
 
 
 def on_rows(metadata: Metadata, rows: Indices, samples: int) -> Metadata:
-    """Whatever has a value for each sample, cut down to these."""
+    """Cut whatever has a value for each sample down to these rows."""
     return {
         name: _safe_indexing(value, rows) if np.shape(value)[:1] == (samples,) else value
         for name, value in metadata.items()
@@ -69,7 +69,7 @@ def on_rows(metadata: Metadata, rows: Indices, samples: int) -> Metadata:
 
 
 def _request_of_scorer(estimator: Any) -> Any:
-    """A copy. It is empty if the estimator scores by its own loss."""
+    """Copy the scorer's request. It is empty if the estimator scores by its own loss."""
     scoring = estimator.scoring
     return get_routing_for_object(None if scoring is None else check_scoring(estimator, scoring))
 

@@ -76,7 +76,8 @@ class Tuned(SparseLinearModel):
 
     def _chosen(self, sizes: list[int], scores: Floats) -> int:
         """The smallest size whose mean score ties with the best, or is within its error."""
-        folds, totals = scores.shape[1], scores.sum(axis=1)
+        folds = scores.shape[1]
+        totals = scores.sum(axis=1)
         best = totals.argmax()
         if totals[best] == -np.inf:
             raise ValueError(f"None of the sparsities {sizes} has a fit and a score in every fold.")
@@ -121,20 +122,16 @@ class Tuned(SparseLinearModel):
         train, test = fold
         fits = self._path(data.rows(train), sizes, min(time.time() + seconds, deadline))
         judged = data if test is None else data.rows(test)
-        if self.scoring is not None:
-            scorer, metadata = (
-                check_scoring(self, self.scoring),
-                on_rows(for_scorer, test, len(data.y)),
-            )
-            return [
-                -np.inf if fit is None else scorer(fit, judged.X, judged.y, **metadata)
-                for fit in fits
-            ] or None
-        scores = cp.Parameter((len(judged.y), *self._outputs(judged.y)))
-        loss = self._mean_loss(judged, scores)
-        return [
-            -np.inf if fit is None else fit._score(judged, loss, scores) for fit in fits
-        ] or None
+        if self.scoring is None:
+            scores = cp.Parameter((len(judged.y), *self._outputs(judged.y)))
+            loss = self._mean_loss(judged, scores)
+            found = [-np.inf if fit is None else fit._score(judged, loss, scores) for fit in fits]
+        else:
+            scorer = check_scoring(self, self.scoring)
+            X, y = judged.X, judged.y
+            metadata = on_rows(for_scorer, test, len(data.y))
+            found = [-np.inf if fit is None else scorer(fit, X, y, **metadata) for fit in fits]
+        return found or None
 
     def _path(self, data: Data, sizes: list[int], deadline: float) -> Iterator[Self | None]:
         """A fitted copy of this estimator for each size, or None if it has no feasible point.
@@ -167,7 +164,7 @@ class Tuned(SparseLinearModel):
             yield fit
 
     def _score(self, data: Data, mean_loss: cp.Expression, scores: cp.Parameter) -> float:
-        """Of these coefficients on this data, whose loss this is; higher is better."""
+        """Score these coefficients on this data, whose loss this is. Higher is better."""
         used = data.X[:, self.support_] @ self.coef_[..., self.support_].T
         set_value(scores, (used + self.intercept_).reshape(scores.shape))
         with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from grasp_cvx._api.job import guarded
 from grasp_cvx._arrays import Floats
 from grasp_cvx._warnings import warn
 from grasp_cvx.theory._constants import Stability
-from grasp_cvx.theory._function import Function, Objective
+from grasp_cvx.theory._function import Evaluator, Objective
 
 
 def error_bound(
@@ -50,7 +50,7 @@ def error_bound(
     """
     sparsity, iterations = count("sparsity", sparsity, least=1), count("iterations", iterations)
     with guarded():
-        f = Function(objective, variable)
+        f = Evaluator(objective, variable)
         x, fit = f.inside("target", target)
         gradient = f.subgradient(fit)
     if np.count_nonzero(x) > sparsity:

@@ -11,7 +11,7 @@ from grasp_cvx._api.arguments import count, positive
 from grasp_cvx._api.job import guarded
 from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx.theory._eigenvalues import bad_direction, extremes, worst_pair
-from grasp_cvx.theory._function import Function, Objective
+from grasp_cvx.theory._function import Evaluator, Objective
 
 SRH_THRESHOLD = (1 + sqrt(3)) / 2
 """Theorem 1 needs the SRH constant `mu` of order `4 s` to be at most this."""
@@ -86,7 +86,7 @@ def srh_constant(
         Seeds the draws.
     """
     with guarded():
-        f = Function(objective, variable)
+        f = Evaluator(objective, variable)
         if not (f.model.is_smooth or f.model.is_piecewise_linear):
             raise ValueError("grasp_cvx knows no Hessian for this objective. Use srl_constant.")
         return _stability(f, k, samples, radius, seed, linearisation=False)
@@ -108,13 +108,12 @@ def srl_constant(
     0.1, 1 and 10 times `radius` long.
     """
     with guarded():
-        return _stability(
-            Function(objective, variable), k, samples, radius, seed, linearisation=True
-        )
+        f = Evaluator(objective, variable)
+        return _stability(f, k, samples, radius, seed, linearisation=True)
 
 
 def _stability(
-    f: Function, k: int, samples: int, radius: float, seed: int, linearisation: bool
+    f: Evaluator, k: int, samples: int, radius: float, seed: int, linearisation: bool
 ) -> Stability:
     k, samples = min(count("k", k, least=1), f.size), count("samples", samples, least=1)
     radius, model = positive("radius", radius), f.model
@@ -141,7 +140,7 @@ def _stability(
 
 
 def _sample(
-    f: Function, k: int, samples: int, radius: float, rng: np.random.Generator, by_divergence: bool
+    f: Evaluator, k: int, samples: int, radius: float, rng: np.random.Generator, by_divergence: bool
 ) -> Iterator[tuple[float, float]]:
     """The least and the greatest curvature found at each of some points."""
     for sample in range(samples):

@@ -15,7 +15,7 @@ from grasp_cvx._types import Fit, Outcome
 Objective: TypeAlias = cp.Expression | cp.Minimize | cp.Maximize
 
 
-class Function:
+class Evaluator:
     def __init__(self, objective: Any, variable: Any) -> None:
         if isinstance(objective, cp.Problem) and objective.constraints:
             raise ValueError("The theory is about objectives alone. Pass problem.objective.")
@@ -80,7 +80,7 @@ def restricted_subgradient(
         A point of the variable's shape, which the result has too.
     """
     with guarded():
-        f = Function(objective, variable)
+        f = Evaluator(objective, variable)
         return f.subgradient(f.inside("at", at)[1]).reshape(f.shape)
 
 
@@ -92,6 +92,6 @@ def bregman_divergence(
     `g` is `restricted_subgradient` at `at`, so this is how far `f` lies above its tangent plane.
     """
     with guarded():
-        f = Function(objective, variable)
+        f = Evaluator(objective, variable)
         x, fit = f.inside("at", at)
         return f.divergence(x, fit, point("to", to, f.variable) - x)

@@ -116,10 +116,8 @@ def _filled(template: Template, matrix: sp.csc_array, offset: Floats, linear: Fl
     starts[first : first + len(linear) + 1] = begin + matrix.indptr
     starts[first + len(linear) + 1 :] += matrix.nnz - (end - begin)
     values = np.concatenate([A.data[:begin], sign * matrix.data, A.data[end:]])
-    rows = np.concatenate([A.indices[:begin], row + matrix.indices, A.indices[end:]]).astype(
-        starts.dtype
-    )
-    data["A"] = type(data["A"])(sp.csc_array((values, rows, starts), A.shape))
+    rows = np.concatenate([A.indices[:begin], row + matrix.indices, A.indices[end:]])
+    data["A"] = type(data["A"])(sp.csc_array((values, rows.astype(starts.dtype), starts), A.shape))
     cost = "c" if "c" in data else "q"
     data["b"], data[cost] = data["b"].copy(), data[cost].copy()
     data["b"][row : row + len(offset)] = -sign * offset

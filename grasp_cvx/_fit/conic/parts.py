@@ -25,7 +25,7 @@ Built: TypeAlias = tuple[cp.Expression | float, list[cp.Constraint]]
 
 
 @dataclass
-class Part:
+class ConicPart:
     """Some rows `v = matrix @ z + offset`, and the CVXPY code on them.
 
     `build(v)` gives a part of the objective and some constraints. For an inner term, it gives what
@@ -40,7 +40,7 @@ class Part:
     is_inner: bool = False
 
 
-def part_of(term: Term, scaling: Scaling) -> Part:
+def part_of(term: Term, scaling: Scaling) -> ConicPart:
     """A piecewise-linear term's part leaves out its `left_slope`, which is linear."""
     function = term.function
     if isinstance(function, Cone):
@@ -61,7 +61,7 @@ def part_of(term: Term, scaling: Scaling) -> Part:
     return _atom(term, scaling.forms[term], scaling)
 
 
-def bounds_part(problem: Problem) -> Part:
+def bounds_part(problem: Problem) -> ConicPart:
     """The rows `lower - z <= 0` and `z - upper <= 0`, each in its column's unit."""
     width = problem.width
     offsets = np.concatenate([problem.lower, -problem.upper]) / np.tile(problem.unit, 2)
@@ -70,10 +70,10 @@ def bounds_part(problem: Problem) -> Part:
     matrix = selection(column, width, np.where(finite < width, -1, 1) / problem.unit[column])
     matrix = matrix if width > MOST_DENSE_BOUNDS else matrix.toarray()
     offset = offsets[finite].clip(-CLIPPED)
-    return Part("bounds", matrix, offset, lambda v: (0.0, [v <= 0]), lambda y: y)
+    return ConicPart("bounds", matrix, offset, lambda v: (0.0, [v <= 0]), lambda y: y)
 
 
-def _atom(term: Term, form: CvxpyForm, scaling: Scaling) -> Part:
+def _atom(term: Term, form: CvxpyForm, scaling: Scaling) -> ConicPart:
     """Any function that has a `CvxpyForm`."""
     function, offset = term.function, term.offset - form.shift
     if isinstance(function, Huber) and term.is_objective:  # far out it is linear
@@ -84,9 +84,8 @@ def _atom(term: Term, form: CvxpyForm, scaling: Scaling) -> Part:
         weights_key: Hashable = weights.tobytes()
     else:  # a matrix, which adds the entries up for their outer rows
         outer_rows = term.outer_rows[form.rows]
-        weights = selection(
-            outer_rows, len(scaling.outer), form.weights / scaling.outer[outer_rows]
-        ).T
+        shares = form.weights / scaling.outer[outer_rows]
+        weights = selection(outer_rows, len(scaling.outer), shares).T
         weights_key = weights.data.tobytes(), outer_rows.tobytes()
 
     def build(v: cp.Expression) -> Built:
@@ -97,7 +96,7 @@ def _atom(term: Term, form: CvxpyForm, scaling: Scaling) -> Part:
     return _scaled(term, form.scale, offset, key, build)
 
 
-def _linear_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Part:
+def _linear_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> ConicPart:
     """Losses and constraints that have no inner terms."""
     row_scales, is_constraint = scaling.row_scales[term], function.is_constraint
     as_constraints = _as_constraints(term, row_scales)
@@ -125,15 +124,14 @@ def _as_losses(term: Term, row_scales: Floats, objective: float) -> tuple[Floats
     return scale, term.offset.clip(-far, far)
 
 
-def _outer_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Part:
+def _outer_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> ConicPart:
     """They take over the constants that the forms of their inner terms leave out."""
     constants = np.zeros(len(term.offset))
     for inner, form in reversed(scaling.forms.items()):
         if inner.outer_rows is not None:
             rows = inner.outer_rows[form.rows]
-            constants += np.bincount(
-                rows, np.broadcast_to(form.constants, len(rows)), len(constants)
-            )
+            each = np.broadcast_to(form.constants, len(rows))
+            constants += np.bincount(rows, each, len(constants))
     is_loss = ~function.is_constraint
     weights = function.weights[is_loss] * scaling.outer[is_loss] / scaling.objective
     return _piecewise(term, function, scaling.outer, term.offset + constants, weights)
@@ -141,18 +139,14 @@ def _outer_rows(term: Term, function: PiecewiseLinear, scaling: Scaling) -> Part
 
 def _piecewise(
     term: Term, function: PiecewiseLinear, scale: Floats, offset: Floats, weights: Floats
-) -> Part:
+) -> ConicPart:
     """`weights @ pos(v)` on the losses, and `v <= 0` on the constraints."""
     is_constraint = function.is_constraint
 
     def build(v: cp.Expression) -> Built:
-        if is_constraint.all():
-            return 0.0, [v <= 0]
-        if not is_constraint.any():
-            return weights @ cp.pos(v), []
-        return weights @ cp.pos(v[np.flatnonzero(~is_constraint)]), [
-            v[np.flatnonzero(is_constraint)] <= 0
-        ]
+        losses, constraints = np.flatnonzero(~is_constraint), np.flatnonzero(is_constraint)
+        cost = weights @ cp.pos(v[losses]) if len(losses) else 0.0
+        return cost, [v[constraints] <= 0] if len(constraints) else []
 
     part = _scaled(term, scale, offset, (is_constraint.tobytes(), weights.tobytes()), build)
     part.offset[np.isinf(scale)] = -1  # a constraint without entries, which `verify` checks
@@ -164,24 +158,22 @@ def _is_one_sum_of_squares(term: Term) -> bool:
     return isinstance(term.function, Squares) and has_one_sum
 
 
-def _sum_of_squares(term: Term, scaling: Scaling) -> Part:
+def _sum_of_squares(term: Term, scaling: Scaling) -> ConicPart:
     """Only the norm of the rows matters, so a tall block is replaced by its QR triangle."""
-    if term.outer_rows is None:
-        root = np.sqrt(term.function.weights / scaling.objective)
-        part = _scaled(term, 1 / root, term.offset, "squares", lambda v: (cp.sum_squares(v), []))
-    else:
+    row, place, size = None, 1.0, scaling.objective
+    if term.outer_rows is not None:
         row = term.outer_rows[0]
-        root = np.sqrt(term.function.weights / scaling.outer[row])
-        place = 1.0 * (np.arange(len(scaling.outer)) == row)
-        key = "squares", row
-        part = _scaled(term, 1 / root, term.offset, key, lambda v: (place * cp.sum_squares(v), []))
+        place, size = 1.0 * (np.arange(len(scaling.outer)) == row), scaling.outer[row]
+    root = np.sqrt(term.function.weights / size)
+    key = "squares", row
+    part = _scaled(term, 1 / root, term.offset, key, lambda v: (place * cp.sum_squares(v), []))
     if sp.issparse(part.matrix) or len(root) <= scaling.problem.width + 1:
         return part
     Q, R = np.linalg.qr(np.column_stack([part.matrix, part.offset]))
     return replace(part, matrix=R[:, :-1], offset=R[:, -1], multipliers=lambda y: root * (Q @ y))
 
 
-def _cone(term: Term, cone: Cone, scaling: Scaling) -> Part:
+def _cone(term: Term, cone: Cone, scaling: Scaling) -> ConicPart:
     """A soft cone costs the distance that `v` must move along its axis, to be inside."""
     scale = float(power_of_four(scaling.argument_sizes[term].max()))
     weight = cone.weights[0] * scale / scaling.objective
@@ -201,8 +193,8 @@ def _scaled(
     offset: Floats,
     key: Hashable,
     build: Callable[[cp.Expression], Built],
-) -> Part:
+) -> ConicPart:
     """The part with the rows `v = (M z + offset) / scale`."""
     factor = np.broadcast_to(1 / scale, len(offset))
     matrix, is_inner = term.matrix * factor[:, None], term.outer_rows is not None
-    return Part(key, matrix, offset * factor, build, lambda y: y * factor, is_inner)
+    return ConicPart(key, matrix, offset * factor, build, lambda y: y * factor, is_inner)

@@ -79,9 +79,8 @@ class Compiled(NamedTuple):
 def compile_for(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Compiled:
     try:
         with COMPILING:
-            return Compiled(
-                problem, *problem.get_problem_data(solver, solver_opts=deepcopy(options))
-            )
+            parts = problem.get_problem_data(solver, solver_opts=deepcopy(options))
+        return Compiled(problem, *parts)
     except cp.SolverError as error:
         raise Unsuitable(
             f"{solver} cannot solve this model: {error} Choose another solver, or solver=None."

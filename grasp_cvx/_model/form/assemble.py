@@ -70,6 +70,5 @@ def _matrix(affine: AffineMap) -> Matrix:
     matrix = np.empty(affine.shape, order="F")
     for chunk in affine.chunks():
         matrix[:, chunk] = dense(affine.columns(chunk))
-    return (
-        matrix if entries <= DENSE_IF_PRODUCT * np.count_nonzero(matrix) else sp.csc_array(matrix)
-    )
+    is_filled = entries <= DENSE_IF_PRODUCT * np.count_nonzero(matrix)
+    return matrix if is_filled else sp.csc_array(matrix)

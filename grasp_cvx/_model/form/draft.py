@@ -32,9 +32,8 @@ class Piece:
     def take(self, rows: Mask) -> Piece:
         index = np.flatnonzero(rows)
         outer_rows = None if self.outer_rows is None else self.outer_rows[index]
-        return Piece(
-            self.function.take(index), self.map.take(index), self.row_ids[index], outer_rows
-        )
+        function = self.function.take(index)
+        return Piece(function, self.map.take(index), self.row_ids[index], outer_rows)
 
     @property
     def inequalities(self) -> Mask:
@@ -72,6 +71,11 @@ class Draft:
         """The ids of all outer rows."""
         inner = (piece.outer_rows for piece in self.pieces if piece.outer_rows is not None)
         return np.unique(np.concatenate([np.zeros(0, np.intp), *inner]))
+
+    @property
+    def inequalities(self) -> Piece | None:
+        """The one piece that holds the constraints `u <= 0`, if there are any."""
+        return next((piece for piece in self.pieces if piece.inequalities.all()), None)
 
     def gradient(self, multipliers: Floats) -> Floats:
         """The gradient of the Lagrangian, given the multiplier of each row by its id."""
@@ -120,7 +124,7 @@ class Solution:
     """What the inverse of a reduction completes, in place."""
 
     z: Floats
-    multipliers: Floats | None  # by row id; None if the point is not a fit
+    multipliers: Floats  # by row id
     fitted: Mask  # the columns that the fit could move
 
 

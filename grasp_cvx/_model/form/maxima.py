@@ -25,7 +25,7 @@ class Maximum(NamedTuple):
 
 
 def maxima_of(problem: Problem, first_other: int) -> list[Maximum]:
-    """Those among the columns from `first_other` on. No two have a row in common."""
+    """Find the maxima among the columns from `first_other` on. No two have a row in common."""
     columns = first_other + np.flatnonzero(problem.linear[first_other:])
     if not 0 < len(columns) <= MOST_MAXIMA:
         return []
@@ -35,7 +35,8 @@ def maxima_of(problem: Problem, first_other: int) -> list[Maximum]:
         holders = [number for number, block in enumerate(blocks) if block[:, place].any()]
         if len(holders) != 1:
             continue
-        term, coefficients = problem.terms[holders[0]], blocks[holders[0]][:, place]
+        term = problem.terms[holders[0]]
+        coefficients = blocks[holders[0]][:, place]
         rows = np.flatnonzero(coefficients)
         weights = -problem.linear[column] / coefficients[rows]
         f = term.function

@@ -36,7 +36,8 @@ class PhaseOne:
         self, draft: Draft, problem: Problem, row_ids: list[Indices], sizes: list[Floats]
     ) -> None:
         """`row_ids` and `sizes` are those of the rows of the problem's terms."""
-        self._draft, self._problem, self._row_ids, self._sizes = draft, problem, row_ids, sizes
+        self._draft, self._problem = draft, problem
+        self._row_ids, self._sizes = row_ids, sizes
         self.row_ids: dict[Problem, list[Indices]] = {}  # of each term, in the problems made so far
         self._with_domain = [p for p in draft.pieces if p.function.interior_direction is not None]
         outer_rows = [p.outer_rows for p in self._with_domain if p.outer_rows is not None]
@@ -46,9 +47,9 @@ class PhaseOne:
     @cached_property
     def stages(self) -> tuple[Problem, ...]:
         """One problem for each stage. The last has all the constraints."""
-        domains = [
-            self._domain(p, 0.0) for p in self._with_domain if isinstance(p.function, OnMatrices)
-        ]  # the other functions have theirs among the constraints
+        # Only a function of a matrix does not have its domain among the constraints.
+        of_matrices = (p for p in self._with_domain if isinstance(p.function, OnMatrices))
+        domains = [self._domain(piece, 0.0) for piece in of_matrices]
         left_out = [self._deferred, self._deferred[:0]] if len(self._deferred) else [self._deferred]
         return tuple(self._finished([*self._softened(rows), *domains]) for rows in left_out)
 
@@ -61,16 +62,12 @@ class PhaseOne:
     @cached_property
     def widened(self) -> Problem:
         """The model with its objective's domains moved out a little, so `log(0)` has a value."""
-        terms = (
-            term
-            if term.function.interior_direction is None or term.outer_rows is not None
-            else replace(
-                term,
-                offset=term.offset
-                + MARGIN * term.function.interior_direction * self._share_of_one_column(term),
-            )
-            for term in self._problem.terms
-        )
+        terms = []
+        for term in self._problem.terms:
+            if (inward := term.function.interior_direction) is not None and term.outer_rows is None:
+                margin = MARGIN * inward * self._share_of_one_column(term)
+                term = replace(term, offset=term.offset + margin)
+            terms.append(term)
         return replace(self._problem, terms=tuple(terms))
 
     @property
@@ -83,9 +80,8 @@ class PhaseOne:
     @cached_property
     def _size_by_row_id(self) -> Floats:
         size = np.zeros(1 + max(row_ids.max() for row_ids in self._row_ids))
-        for term, row_ids, row_scale in zip(
-            self._problem.terms, self._row_ids, self._sizes, strict=True
-        ):
+        for term, row_scale in zip(self._problem.terms, self._sizes, strict=True):
+            row_ids = self._row_ids[term.number]
             if term.function.interior_direction is not None:
                 row_scale = self._share_of_one_column(term)
             row_scale = np.where(row_scale > 0, row_scale, np.abs(term.offset))
@@ -104,9 +100,8 @@ class PhaseOne:
         wanted = np.setdiff1d(np.concatenate([left_out[:0], *hard]), left_out)
         softened = []
         for piece in pieces:
-            piece = piece.take(
-                np.isin(piece.row_ids if piece.outer_rows is None else piece.outer_rows, wanted)
-            )
+            owners = piece.row_ids if piece.outer_rows is None else piece.outer_rows
+            piece = piece.take(np.isin(owners, wanted))
             weights = 1 / self._size_by_row_id[piece.row_ids]
             if isinstance(piece.function, Equalities) and self._stays_linear:
                 piece = replace(piece, function=PiecewiseLinear(2 * weights, -weights))
@@ -119,10 +114,8 @@ class PhaseOne:
 
     def _domain(self, piece: Piece, margin: float) -> Piece:
         """The penalty on an argument that is less than this far inside its function's domain."""
-        size, interior_direction = (
-            self._size_by_row_id[piece.row_ids],
-            piece.function.interior_direction,
-        )
+        size = self._size_by_row_id[piece.row_ids]
+        interior_direction = piece.function.interior_direction
         assert interior_direction is not None
         inside = piece.map.shifted(-margin * size * interior_direction)
         if isinstance(piece.function, OnMatrices):
@@ -131,11 +124,10 @@ class PhaseOne:
         return Piece(PiecewiseLinear(1 / size, 0 * size), inside.scaled(-1.0), piece.row_ids)
 
     def _finished(self, pieces: list[Piece]) -> Problem:
-        whole, (pieces, constant) = self._problem, _as_least_squares(pieces)
-        draft = replace(
-            self._draft, pieces=tuple(pieces), linear=0 * self._draft.linear, constant=constant
-        )
-        problem, row_ids = assemble(draft)
+        whole = self._problem
+        pieces, constant = _as_least_squares(pieces)
+        draft = replace(self._draft, pieces=tuple(pieces), constant=constant)
+        problem, row_ids = assemble(replace(draft, linear=0 * draft.linear))
         problem = replace(problem, lower=whole.lower, upper=whole.upper, unit=whole.unit)
         self.row_ids[problem] = row_ids
         return problem

@@ -9,20 +9,13 @@ columns of `M` that they multiply.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from grasp_cvx._arrays import (
-    ALL,
-    Floats,
-    Indices,
-    Matrix,
-    Rows,
-    selection,
-    without_noise,
-)
+from grasp_cvx._arrays import ALL, Floats, Indices, Matrix, Rows, selection, without_noise
 from grasp_cvx._model.form.shape import Shape, shape_of
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.segmented import Norms
@@ -59,9 +52,8 @@ class Problem:
     @cached_property
     def is_quadratic(self) -> bool:
         """Whether every term of the objective is a square, and there are no inner terms."""
-        return not self.is_composite and all(
-            isinstance(t.function, Squares) for t in self.terms if t.is_objective
-        )
+        losses = (term.function for term in self.terms if term.is_objective)
+        return not self.is_composite and all(isinstance(loss, Squares) for loss in losses)
 
     @cached_property
     def zero_multiplier_bound(self) -> float:
@@ -90,9 +82,8 @@ class Problem:
     @cached_property
     def data_size(self) -> float:
         """How many numbers a pass over the data reads, or takes as long as."""
-        sizes = (
-            t.matrix.work if isinstance(t.matrix, AffineMap) else t.matrix.size for t in self.terms
-        )
+        matrices = (term.matrix for term in self.terms)
+        sizes = (M.work if isinstance(M, AffineMap) else M.size for M in matrices)
         return sum(sizes) + sum(len(term.offset) for term in self.terms) + self.width
 
     def shape(self, columns: Rows) -> Shape:
@@ -131,8 +122,7 @@ class Problem:
                     terms[0] = replace(terms[0], offset=terms[0].offset + sums)
             if len(term.offset):
                 terms.append(term)
-        parts = self.lower[columns], self.upper[columns], self.unit[columns]
-        return Problem(tuple(terms), self.linear[columns], constant, *parts)
+        return self._on(columns, terms, constant)
 
     def fix(self, values: Floats) -> Problem:
         """The problem in the entries that are NaN, with the others held at their values."""
@@ -142,19 +132,19 @@ class Problem:
             replace(t, matrix=t.columns(unknown), offset=self._argument_at(t, known))
             for t in self.terms
         )
-        parts = self.lower[unknown], self.upper[unknown], self.unit[unknown]
-        return Problem(
-            tuple(terms), self.linear[unknown], self.constant + float(self.linear @ known), *parts
-        )
+        return self._on(unknown, terms, self.constant + float(self.linear @ known))
+
+    def _on(self, columns: Indices, terms: Iterable[Term], constant: float) -> Problem:
+        parts = self.lower[columns], self.upper[columns], self.unit[columns]
+        return Problem(tuple(terms), self.linear[columns], constant, *parts)
 
     def arguments(self, z: Floats) -> list[Floats]:
         """`u = M z + c` for each term. An outer row has the values of its inner rows added in."""
         arguments = [term.matrix @ z + term.offset for term in self.terms]
         for term, u in zip(self.terms, arguments, strict=True):
             if term.outer_rows is not None:
-                arguments[0] += np.bincount(
-                    term.outer_rows, term.function.values(u), len(arguments[0])
-                )
+                values = term.function.values(u)
+                arguments[0] += np.bincount(term.outer_rows, values, len(arguments[0]))
         return arguments
 
     def jacobian(self, gradients: list[Floats]) -> Matrix:

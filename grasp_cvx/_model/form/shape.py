@@ -60,9 +60,8 @@ def shape_of(
         equalities += height * isinstance(term.function, Equalities)
         products += nonzeros**2 / max(height, len(lower), 1)
         if not isinstance(term.matrix, np.ndarray) and not _has_blocks(term):
-            sparse_products += float(counts @ (counts <= LEAST_FILLED * height)) ** 2 / max(
-                height, 1
-            )
+            in_sparse_columns = float(counts @ (counts <= LEAST_FILLED * height))
+            sparse_products += in_sparse_columns**2 / max(height, 1)
     return Shape(
         width=len(lower),
         terms=len(terms),

@@ -16,14 +16,14 @@ from grasp_cvx._tolerances import CANCELED
 
 
 class Slacks(NamedTuple):
-    """Those of one term, by ascending column. No two have the same row."""
+    """The slacks of one term, by ascending column. No two have the same row."""
 
     columns: Indices
     rows: Indices
     weights: Floats  # `a`
 
     def among(self, columns: Indices, term: Term) -> "Slacks":
-        """Those in a restriction of the term, with their places in its columns and its rows."""
+        """Find the slacks in a restriction of the term, and their places in it."""
         is_there = np.isin(self.columns, columns)
         rows = self.rows[is_there]
         rows = rows if isinstance(term.rows, slice) else term.rows.searchsorted(rows)
@@ -31,32 +31,25 @@ class Slacks(NamedTuple):
 
 
 def slacks_of(problem: Problem) -> dict[int, Slacks]:
-    """By the number of their term."""
+    """Find the slacks of each term, by its number."""
     may_be_slack = (problem.lower == 0) & (problem.linear == 0)
-    holders = [
-        t
-        for t in problem.terms
-        if isinstance(t.function, PiecewiseLinear) and t.constraint_rows is not None
-    ]
+    piecewise = (term for term in problem.terms if isinstance(term.function, PiecewiseLinear))
+    holders = [term for term in piecewise if term.constraint_rows is not None]
     if not (holders and may_be_slack.any()):
         return {}
-    terms_of_column = sum(
-        1 * (t.adjoint(generic_vector(len(t.offset))) != 0) for t in problem.terms
-    )
-    found = {term.number: _of_term(term, may_be_slack & (terms_of_column == 1)) for term in holders}
+    is_in_term = [term.adjoint(generic_vector(len(term.offset))) != 0 for term in problem.terms]
+    may_be_slack &= np.sum(is_in_term, axis=0) == 1
+    found = {term.number: _of_term(term, may_be_slack) for term in holders}
     return {number: slacks for number, slacks in found.items() if len(slacks.columns)}
 
 
 def _of_term(term: Term, may_be_slack: np.ndarray) -> Slacks:
     """A column with one entry gives `entry * v[row]` for any `v`, which finds the row."""
     count = len(term.offset)
-    entries, generic = term.adjoint(np.ones(count)), generic_vector(count)
-    rows = (
-        ratio(-term.adjoint(np.arange(float(count))), -entries)
-        .round()
-        .clip(0, count - 1)
-        .astype(np.intp)
-    )
+    entries = term.adjoint(np.ones(count))
+    numbers = ratio(-term.adjoint(np.arange(float(count))), -entries)
+    rows = numbers.round().clip(0, count - 1).astype(np.intp)
+    generic = generic_vector(count)
     has_one_entry = np.isclose(term.adjoint(generic), entries * generic[rows], CANCELED, 0)
     is_slack = may_be_slack & has_one_entry & (entries < 0) & np.isinf(term.function.weights[rows])
     columns = np.flatnonzero(is_slack)
@@ -67,7 +60,7 @@ def _of_term(term: Term, may_be_slack: np.ndarray) -> Slacks:
 def with_least_slacks(
     slacks: dict[int, Slacks], problem: Problem, columns: Indices, z: Floats
 ) -> Floats:
-    """For a point of the problem that is restricted to these columns."""
+    """Lower the slacks as far as they go, at a point of the restriction to these columns."""
     own = {
         i: slacks[t.number].among(columns, t)
         for i, t in enumerate(problem.terms)

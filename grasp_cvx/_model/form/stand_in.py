@@ -15,16 +15,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Mask, generic_vector, without_noise
+from grasp_cvx._arrays import ALL, Floats, Mask, generic_vector, without_noise
 from grasp_cvx._model.form.maxima import Maximum
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
-from grasp_cvx._model.functions.segmented import Norms, PNorms
+from grasp_cvx._model.functions.segmented import PNorms
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._tolerances import CANCELED
 
-KINKED = PiecewiseLinear | Norms | PNorms
+KINKED = PiecewiseLinear | PNorms
 
 
 def has_kinks(problem: Problem, maxima: list[Maximum]) -> bool:
@@ -33,21 +33,19 @@ def has_kinks(problem: Problem, maxima: list[Maximum]) -> bool:
 
 
 def stand_in(problem: Problem, maxima: list[Maximum], z: Floats) -> Problem:
-    """In the same columns. `z` is the good point."""
+    """Write the stand-in, in the same columns. `z` is the good point."""
     weights = [np.array(term.function.weights) for term in problem.terms]
     linear = problem.linear
     for term in problem.terms:
         if term.is_objective and isinstance(f := term.function, PiecewiseLinear):
             weights[term.number] /= 2
-            linear = linear + term.adjoint(
-                np.where(f.is_constraint, 0, f.left_slope + f.weights / 2)
-            )
+            mean_slopes = np.where(f.is_constraint, 0, f.left_slope + f.weights / 2)
+            linear = linear + term.adjoint(mean_slopes)
     for maximum in maxima:
         term = problem.terms[maximum.term]
         slopes = np.zeros(len(term.offset))
-        slopes[maximum.rows] = weights[term.number][maximum.rows] = maximum.weights / len(
-            maximum.rows
-        )
+        slopes[maximum.rows] = maximum.weights / len(maximum.rows)
+        weights[term.number][maximum.rows] = slopes[maximum.rows]
         rounding = CANCELED * np.abs(term.adjoint(slopes * generic_vector(len(slopes))))
         linear = without_noise(linear + term.adjoint(slopes), rounding)
 
@@ -61,9 +59,7 @@ def stand_in(problem: Problem, maxima: list[Maximum], z: Floats) -> Problem:
             losses.append(_smoothed(_rows(term, is_loss), own[is_loss], u[is_loss]))
         if not is_loss.all():
             constraints.append(_renumbered(_rows(term, ~is_loss), np.isinf(weights[0])))
-    terms = (
-        replace(term, number=n, rows=slice(None)) for n, term in enumerate(constraints + losses)
-    )
+    terms = (replace(term, number=n, rows=ALL) for n, term in enumerate(constraints + losses))
     return replace(problem, terms=tuple(terms), linear=linear)
 
 
@@ -72,7 +68,7 @@ def _rows(term: Term, mask: Mask) -> Term:
 
 
 def _smoothed(term: Term, weights: Floats, u: Floats) -> Term:
-    """As a term of the objective, with these weights."""
+    """Make it a smooth term of the objective, with these weights."""
     function = replace(term.function, weights=weights)
     if isinstance(function, KINKED):
         sizes = weights * np.abs(u)

@@ -92,9 +92,12 @@ class Term:
     def take(self, rows: Indices) -> Term:
         """The term of these rows alone."""
         M = self.matrix
+        return self._of_rows(rows, M.take(rows) if isinstance(M, AffineMap) else M[rows])
+
+    def _of_rows(self, rows: Indices, matrix: Matrix) -> Term:
         return Term(
             self.function.take(rows),
-            M.take(rows) if isinstance(M, AffineMap) else M[rows],
+            matrix,
             self.offset[rows],
             None if self.outer_rows is None else self.outer_rows[rows],
             self.number,
@@ -150,15 +153,8 @@ class Term:
         dropped = self._can_drop.copy()
         dropped[rows] = False
         kept = np.flatnonzero(~dropped)
-        term = Term(
-            self.function.take(kept),
-            _block(values, (kept.searchsorted(rows), positions), (len(kept), len(columns))),
-            self.offset[kept],
-            None if self.outer_rows is None else self.outer_rows[kept],
-            self.number,
-            kept if isinstance(self.rows, slice) else self.rows[kept],
-        )
-        return term, dropped
+        block = _block(values, (kept.searchsorted(rows), positions), (len(kept), len(columns)))
+        return self._of_rows(kept, block), dropped
 
     @cached_property
     def dropped_values(self) -> Floats | None:

@@ -82,6 +82,8 @@ class Function:
 
     def values(self, u: Floats) -> Floats:
         """A number for each row, whose sum is `f(u)`; infinite or NaN outside the domain."""
+        if self.is_homogeneous:  # by Euler's theorem
+            return self.gradient(u) * u
         raise NotImplementedError
 
     def gradient(self, u: Floats) -> Floats:

@@ -30,14 +30,10 @@ class PiecewiseLinear(Function):
         """The rows that are constraints."""
         return np.isinf(self.weights)
 
-    def values(self, u: Floats) -> Floats:
-        return self.gradient(u) * u
-
     def gradient(self, u: Floats) -> Floats:
         """At a kink, the middle of the subdifferential."""
-        return (
-            self.left_slope + np.where(self.is_constraint, 0, self.weights) * (np.sign(u) + 1) / 2
-        )
+        rise = np.where(self.is_constraint, 0, self.weights)
+        return self.left_slope + rise * (np.sign(u) + 1) / 2
 
     def project(self, y: Floats) -> Floats:
         return y.clip(self.left_slope, self.left_slope + self.weights)
@@ -46,7 +42,6 @@ class PiecewiseLinear(Function):
         return ~self.is_constraint | (u <= 0)
 
 
-@dataclass(frozen=True, eq=False)
 class Equalities(Function):
     """The constraint `u == 0`. Its weights are infinite, and its multipliers free."""
 

@@ -65,54 +65,18 @@ class Segmented(Function):
 
 
 @dataclass(frozen=True, eq=False)
-class Norms(Segmented):
-    """The 2-norm of each segment. Its multipliers lie in a ball whose radius is the weight."""
-
-    is_smooth = False  # at zero
-    is_homogeneous = True
-
-    def lengths(self, u: Floats) -> Floats:
-        """For each row, the norm of its segment."""
-        return np.sqrt(self.segment_sums(u * u))
-
-    def values(self, u: Floats) -> Floats:
-        return self.gradient(u) * u
-
-    def gradient(self, u: Floats) -> Floats:
-        return self.weights * ratio(u, self.lengths(u))
-
-    def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
-        """`(I - outer(v, v)) / norm(u)`, for `v = u / norm(u)`."""
-        length = self.lengths(u)
-        across = ratio(factor * self.weights, length)
-        return self.less_rank_one(across, np.sqrt(across) * ratio(u, length))
-
-    def project(self, y: Floats) -> Floats:
-        return y * self.weights / np.maximum(self.lengths(y), self.weights)
-
-    def can_drop(self, u: Floats) -> Mask:
-        return u == 0
-
-    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
-        return self.by_length(lambda V: cp.norm(V, 2, axis=0), power_of_four(self.lengths(size)))
-
-
-@dataclass(frozen=True, eq=False)
 class PNorms(Segmented):
     """The p-norm of each segment, for `1 < p < inf`. Its multipliers lie in a dual-norm ball."""
 
     is_smooth = False  # at zero
     is_homogeneous = True
 
-    p: float
+    p: float = 2.0
 
     def lengths(self, u: Floats, p: float) -> Floats:
         """For each row, the p-norm of its segment."""
         peak = self.spread(np.maximum.reduceat(np.abs(u), self._starts))  # so no power overflows
         return peak * self.segment_sums(ratio(np.abs(u), peak) ** p) ** (1 / p)
-
-    def values(self, u: Floats) -> Floats:
-        return self.gradient(u) * u
 
     def gradient(self, u: Floats) -> Floats:
         return self.weights * np.sign(u) * ratio(np.abs(u), self.lengths(u, self.p)) ** (self.p - 1)
@@ -120,7 +84,8 @@ class PNorms(Segmented):
     def hessian(self, u: Floats, factor: Floats | float = 1.0) -> Hessian:
         """`(p - 1) / norm * (diag(abs(u / norm) ** (p - 2)) - outer(g, g))`, at gradient `g`."""
         length = self.lengths(u, self.p)
-        size, share = ratio((self.p - 1) * factor * self.weights, length), ratio(np.abs(u), length)
+        size = ratio((self.p - 1) * factor * self.weights, length)
+        share = ratio(np.abs(u), length)
         diagonal = size * np.maximum(share, ROUNDING) ** (self.p - 2)
         return self.less_rank_one(diagonal, np.sqrt(size) * np.sign(u) * share ** (self.p - 1))
 
@@ -138,7 +103,16 @@ class PNorms(Segmented):
         return form._replace(key=(form.key, self.p))
 
 
-@dataclass(frozen=True, eq=False)
+class Norms(PNorms):
+    """The case `p = 2`, which the backends know as a second-order cone."""
+
+    def lengths(self, u: Floats, p: float = 2.0) -> Floats:
+        return np.sqrt(self.segment_sums(u * u))
+
+    def to_cvxpy(self, size: Floats, guess: Floats) -> CvxpyForm:
+        return self.by_length(lambda V: cp.norm(V, 2, axis=0), power_of_four(self.lengths(size)))
+
+
 class LogSumExp(Segmented):
     """`log(sum(exp(u)))` of each segment. Its conjugate is `sum(y log(y))`, on the simplex."""
 
@@ -175,7 +149,6 @@ class LogSumExp(Segmented):
         return terms / total, peak + np.log(total)
 
 
-@dataclass(frozen=True, eq=False)
 class RelativeEntropy(OnPositives):
     """`x * log(x / y)`, where the rows of `u` are x, y, x, y and so on."""
 

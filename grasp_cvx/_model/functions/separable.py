@@ -11,7 +11,6 @@ from grasp_cvx._model.functions.base import CvxpyForm, Function, power_of_four
 from grasp_cvx._tolerances import TINY
 
 
-@dataclass(frozen=True, eq=False)
 class Squares(Function):
     """`u ** 2`. Negative weights come from a matrix that is convex only on sparse supports."""
 
@@ -61,7 +60,6 @@ class Huber(Function):
         return CvxpyForm(lambda v: cp.huber(v, width), self.weights * scale**2, scale, key=width)
 
 
-@dataclass(frozen=True, eq=False)
 class Logistic(Function):
     """`log(1 + exp(u))`. Its conjugate is `p log(p) + (1 - p) log(1 - p)`, for `0 <= p <= 1`."""
 
@@ -88,7 +86,6 @@ class Logistic(Function):
         return CvxpyForm(cp.logistic, self.weights)
 
 
-@dataclass(frozen=True, eq=False)
 class Exp(Function):
     """`exp(u)`. Its conjugate is `y log(y) - y`, for `y >= 0`."""
 
@@ -114,7 +111,6 @@ class Exp(Function):
         return CvxpyForm(cp.exp, self.weights * np.exp(shift), shift=shift)
 
 
-@dataclass(frozen=True, eq=False)
 class OnPositives(Function):
     """The base of the functions whose domain is `u > 0`, or its closure."""
 
@@ -123,7 +119,6 @@ class OnPositives(Function):
         return np.ones(len(self.weights))
 
 
-@dataclass(frozen=True, eq=False)
 class MinusLog(OnPositives):
     """`-log(u)`. Its conjugate is `-1 - log(-y)`, for `y < 0`."""
 
@@ -147,7 +142,6 @@ class MinusLog(OnPositives):
         return CvxpyForm(lambda v: -cp.log(v), self.weights, scale, constants=self.values(scale))
 
 
-@dataclass(frozen=True, eq=False)
 class MinusEntropy(OnPositives):
     """`u * log(u)`. Its conjugate is `exp(y - 1)`."""
 

@@ -1,7 +1,6 @@
 """The smooth functions of a positive definite matrix `U`, whose entries are the rows of `u`."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from math import isqrt
 
 import cvxpy as cp
@@ -13,7 +12,6 @@ from grasp_cvx._model.functions.base import CvxpyForm, Function, Hessian, power_
 from grasp_cvx._tolerances import TINY
 
 
-@dataclass(frozen=True, eq=False)
 class OnMatrices(Function):
     """The base of such functions. They see only the symmetric part of their argument, as CVXPY's
     conic forms do. All rows share one weight.
@@ -96,7 +94,6 @@ class OnMatrices(Function):
         return self.weights * value / len(u)
 
 
-@dataclass(frozen=True, eq=False)
 class MinusLogDet(OnMatrices):
     """`-log_det(U)`. Its conjugate is `-log_det(-Y) - side`."""
 
@@ -126,7 +123,6 @@ class MinusLogDet(OnMatrices):
         )
 
 
-@dataclass(frozen=True, eq=False)
 class TraceOfInverse(OnMatrices):
     """`trace(inv(U))`. Its conjugate is `-2 trace(sqrtm(-Y))`."""
 

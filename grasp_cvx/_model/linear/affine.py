@@ -106,9 +106,7 @@ class AffineMap:
         return self if whole else self.then(Operator(selection(rows, self.rows)))
 
     def scaled(self, factors: Floats | float) -> AffineMap:
-        return self.then(
-            Operator(selection(np.arange(self.rows), self.rows, np.full(self.rows, factors)))
-        )
+        return self.then(Operator.scaling(np.full(self.rows, factors)))
 
     def shifted(self, amount: Floats | float) -> AffineMap:
         return self + AffineMap.constant(np.full(self.rows, amount), self.width)
@@ -117,15 +115,9 @@ class AffineMap:
         """The same map, with zero columns added up to this width."""
         if width <= self.width:
             return self
-        s, products = self.sparse, []
-        for p in self.products:
-            starts = np.pad(p.source.indptr, (0, width - self.width), "edge")
-            source = sp.csc_array(
-                (p.source.data, p.source.indices, starts), (p.source.shape[0], width)
-            )
-            products.append(replace(p, source=source))
+        s = self.sparse
         sparse = sp.csr_array((s.data, s.indices, s.indptr), (self.rows, width))
-        return AffineMap(sparse, self.offset, tuple(products))
+        return AffineMap(sparse, self.offset, tuple(p.widened(width) for p in self.products))
 
     def after(self, inner: AffineMap) -> AffineMap:
         """The map `z -> self(inner(z))`."""
@@ -171,9 +163,7 @@ class AffineMap:
     def size(self) -> int:
         """How many numbers a product with `M` reads."""
         operators = (operator for p in self.products for operator in (p.data, *p.after))
-        return self.sparse.nnz + sum(
-            operator.matrix.size * operator.copies for operator in operators
-        )
+        return self.sparse.nnz + sum(o.matrix.size * o.copies for o in operators)
 
     @cached_property
     def work(self) -> float:
@@ -184,9 +174,7 @@ class AffineMap:
     def column_work(self) -> float:
         """Of the operators that each column goes through when it is written out."""
         solves = sum(p.data.work for p in self.products if isinstance(p.data, InverseOperator))
-        return solves + sum(
-            operator.work for p in self.products for operator in p.after if not operator.is_light
-        )
+        return solves + sum(o.work for p in self.products for o in p.after if not o.is_light)
 
     @cached_property
     def product_columns(self) -> Mask:
@@ -255,10 +243,8 @@ class AffineMap:
     def squared_norms(self, weights: Floats) -> Floats:
         """The diagonal of `M.T @ diag(weights) @ M`; an estimate unless `has_exact_norms`."""
         if not self.has_exact_norms:
-            return sum(
-                self.adjoint(g) ** 2
-                for g in hutchinson_vectors(np.sqrt(np.abs(weights)), SKETCH_SIZE)
-            )  # type: ignore[return-value]
+            vectors = hutchinson_vectors(np.sqrt(np.abs(weights)), SKETCH_SIZE)
+            return sum(self.adjoint(g) ** 2 for g in vectors)  # type: ignore[return-value]
         total = Operator(self.sparse).squared_adjoint(weights)
         total = sum((p.squared_adjoint(weights) for p in self.products if p.is_simple), total)
         for chunk in self.chunks(self.summed_columns):

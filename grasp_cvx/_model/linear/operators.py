@@ -31,6 +31,10 @@ class Operator:
     matrix: Matrix
     copies: int = 1
 
+    @staticmethod
+    def scaling(factors: Floats) -> "Operator":
+        return Operator(selection(np.arange(len(factors)), len(factors), factors))
+
     @property
     def rows(self) -> int:
         return int(self.matrix.shape[0]) * self.copies
@@ -81,9 +85,8 @@ class Operator:
     @property
     def work(self) -> float:
         """Of one multiplication, counted in entries of a dense matrix."""
-        return self.matrix.size * (
-            2 * self.copies if sp.issparse(self.matrix) else self.copies**0.5
-        )
+        each = 2 * self.copies if sp.issparse(self.matrix) else self.copies**0.5
+        return self.matrix.size * each
 
     @property
     def is_light(self) -> bool:
@@ -93,9 +96,8 @@ class Operator:
     @cached_property
     def mixes_rows(self) -> bool:
         """Whether a row of the result may add up several entries of the operand."""
-        return (
-            not sp.issparse(self.matrix) or np.diff(self.matrix.tocsr().indptr).max(initial=0) > 1
-        )
+        matrix = self.matrix
+        return not sp.issparse(matrix) or np.diff(matrix.tocsr().indptr).max(initial=0) > 1
 
     @cached_property
     def diagonal(self) -> Floats | None:
@@ -169,6 +171,12 @@ class InverseOperator(Operator):
     @cached_property
     def _factors(self) -> Any:
         return splu(with_short_indices(self.matrix.tocsc()))
+
+
+def transposition(shape: tuple[int, ...]) -> Operator:
+    """The operator that transposes a flattened array of this shape."""
+    order = np.arange(np.prod(shape)).reshape(shape).T.ravel()
+    return Operator(selection(order, len(order)))
 
 
 def with_short_indices(matrix: Matrix) -> Matrix:

@@ -32,6 +32,11 @@ class Product:
             return replace(self, after=(*self.after[:-1], folded))
         return replace(self, after=(*self.after, operator))
 
+    def widened(self, width: int) -> Product:
+        source = self.source.copy()
+        source.resize(source.shape[0], width)
+        return replace(self, source=source)
+
     def perturbed(self) -> Product:
         """The same product, but for rounding errors of its own in each operator."""
         data, *after = (operator.perturbed() for operator in (self.data, *self.after))
@@ -64,12 +69,8 @@ class Product:
     @cached_property
     def origin(self) -> Hashable:
         """What two products share if they differ only in a light last operator, as slices do."""
-        source = self.source
-        numbers = (
-            source.data,
-            source.indices,
-            source.indptr[: source.indptr.searchsorted(source.nnz)],
-        )
+        data, indices, starts = self.source.data, self.source.indices, self.source.indptr
+        numbers = data, indices, starts[: starts.searchsorted(len(data))]
         return id(self.data), *map(id, self.head.after), *(hash(n.tobytes()) for n in numbers)
 
     @cached_property

@@ -25,32 +25,20 @@ from grasp_cvx._cvxpy import (
     conic_form,
     with_args,
 )
+from grasp_cvx._model.functions import segmented, separable, spectral
 from grasp_cvx._model.functions.base import Function
-from grasp_cvx._model.functions.segmented import (
-    LogSumExp,
-    Norms,
-    PNorms,
-    RelativeEntropy,
-    Segmented,
-)
-from grasp_cvx._model.functions.separable import (
-    Exp,
-    Huber,
-    Logistic,
-    MinusEntropy,
-    MinusLog,
-    OnPositives,
-    Power,
-    Squares,
-)
-from grasp_cvx._model.functions.spectral import MinusLogDet, TraceOfInverse
+from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.read import piecewise_rules
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Rule, Uses
 from grasp_cvx._model.read.factor import square_root
-from grasp_cvx._model.read.linear_rules import operands_and_operators, segments_of, value_of
-from grasp_cvx._model.read.piecewise_rules import broadcast_map
+from grasp_cvx._model.read.linear_rules import (
+    broadcast,
+    operands_and_operators,
+    segments_of,
+    value_of,
+)
 from grasp_cvx._model.read.reader import is_constant
 
 
@@ -60,10 +48,7 @@ def rule_for(node: cp.Expression) -> Rule:
 
 def by_cones(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     """Let CVXPY write the atom with cones. It sees stand-ins, which hold no stale values."""
-    args = [
-        cp.Constant(arg.value) if is_constant(arg) else _stand_in(canon, arg) for arg in node.args
-    ]
-    atom = with_args(node, args)
+    atom = with_args(node, [_stand_in(canon, arg) for arg in node.args])
     for constraint in atom.domain:
         if isinstance(constraint, Inequality) and canon.reader.is_linear(constraint.expr):
             canon.add_domain(canon.reader.map(-constraint.expr))
@@ -76,8 +61,10 @@ def by_cones(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     canon.add(bound, uses)
 
 
-def _stand_in(canon: Canonicalizer, arg: cp.Expression) -> cp.Variable:
-    """A variable that means this argument, and has the attributes that an atom may ask for."""
+def _stand_in(canon: Canonicalizer, arg: cp.Expression) -> cp.Expression:
+    """A leaf that means this argument, and has the attributes that an atom may ask for."""
+    if is_constant(arg):
+        return cp.Constant(arg.value)
     if arg.ndim == 2 and arg.size > 1 and (arg.is_symmetric() or arg.is_hermitian()):
         return canon.reader.stand_in(canon.affine(arg), arg.shape, symmetric=True)
     return canon.reader.stand_in(canon.affine(arg), arg.shape, nonneg=arg.is_nonneg())
@@ -89,7 +76,7 @@ def _row_by_row(
     """An elementwise atom, which is this function or, if concave, its negative."""
     affine = canon.affine(node.args[0])
     affine = affine.shifted(1.0) if isinstance(node, cp.log1p) else affine
-    if issubclass(function, OnPositives):
+    if issubclass(function, separable.OnPositives):
         canon.add_domain(affine)
     canon.add_piece(function(np.abs(uses.weights)), affine, uses)
 
@@ -97,13 +84,14 @@ def _row_by_row(
 def _huber(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     arg = node.args[0].args[0] if isinstance(node.args[0], cp.abs) else node.args[0]
     if width := float(node.M.value):
-        function = Huber(uses.weights, np.full(len(uses.weights), width))
+        function = separable.Huber(uses.weights, np.full(len(uses.weights), width))
         canon.add_piece(function, canon.affine(arg), uses)
 
 
 def _power(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     """`u ** p`. For `p > 1`, `Power` is `pos(u) ** p`, so `abs(u) ** p` takes two of them."""
-    p, arg, weights = float(node.p.value), node.args[0], np.abs(uses.weights)
+    p = float(node.p.value)
+    (arg,) = node.args
     if p in (0, 1):
         return canon.add(arg if p else cp.Constant(np.ones(node.shape)), uses)
     if p == 2:
@@ -118,17 +106,17 @@ def _power(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     else:
         sides = [inner := canon.affine(arg), inner.scaled(-1.0)]
     for side in sides:
-        canon.add_piece(Power(weights, p), side, uses)
+        canon.add_piece(separable.Power(np.abs(uses.weights), p), side, uses)
 
 
 def _squares(canon: Canonicalizer, arg: cp.Expression, uses: Uses) -> None:
     """Add `arg ** 2`, entry by entry."""
     if (inner := piecewise_rules.positive_part(canon, arg)) is not None:
-        canon.add_piece(Power(uses.weights, 2.0), inner, uses)
+        canon.add_piece(separable.Power(uses.weights, 2.0), inner, uses)
     else:
         affine, segment = _components(canon, arg)
         uses = uses.spread(segment)[0]
-        canon.add_piece(Squares(uses.weights), affine, uses)
+        canon.add_piece(separable.Squares(uses.weights), affine, uses)
 
 
 def _components(canon: Canonicalizer, node: cp.Expression) -> tuple[AffineMap, Indices]:
@@ -172,12 +160,12 @@ def _quad_form(canon: Canonicalizer, node: QuadForm, uses: Uses) -> None:
         parts.append((vector, -deficit))
     for affine, factor in parts:
         each = uses.spread(np.zeros(affine.rows, np.intp))[0].times(sign * factor)
-        canon.add_piece(Squares(each.weights), affine, each)
+        canon.add_piece(separable.Squares(each.weights), affine, each)
 
 
-def add_segmented(
+def _add_segmented(
     canon: Canonicalizer,
-    function: Callable[..., Segmented],
+    function: Callable[..., segmented.Segmented],
     affine: AffineMap,
     segment: Indices,
     uses: Uses,
@@ -190,48 +178,48 @@ def add_segmented(
 
 def _norm(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     if node.p == 2:
-        add_segmented(canon, Norms, *_components(canon, node), uses)
+        _add_segmented(canon, segmented.Norms, *_components(canon, node), uses)
     elif node.p > 1:
-        function = partial(PNorms, p=float(node.p))
-        add_segmented(canon, function, canon.affine(node.args[0]), segments_of(node), uses)
+        function = partial(segmented.PNorms, p=float(node.p))
+        _add_segmented(canon, function, canon.affine(node.args[0]), segments_of(node), uses)
     else:
         by_cones(canon, node, uses)
 
 
 def _log_sum_exp(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
-    add_segmented(canon, LogSumExp, canon.affine(node.args[0]), segments_of(node), uses)
+    _add_segmented(canon, segmented.LogSumExp, canon.affine(node.args[0]), segments_of(node), uses)
 
 
 def _relative_entropy(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     """`x log(x / y)`, and `kl_div`, which adds `y - x`. With a constant side it is separable."""
-    x, y = (broadcast_map(canon.affine(arg), arg, node.shape) for arg in node.args)
+    x, y = (canon.affine(arg).take(broadcast(arg, node.shape)) for arg in node.args)
     canon.add_domain(AffineMap.stack([x, y]))
     if isinstance(node, cp.kl_div):
         canon.add_affine(y - x, uses)
     if is_constant(node.args[0]):  # x log(x) - x log(y)
         canon.add_affine(AffineMap.constant(xlogy(x.offset, x.offset), x.width), uses)
         uses = uses.times(x.offset)
-        uses = Uses(*(None if part is None else part[uses.weights != 0] for part in uses))  # type: ignore[arg-type]
-        canon.add_piece(MinusLog(uses.weights), y, uses)
+        uses = uses.take(uses.weights != 0)
+        canon.add_piece(separable.MinusLog(uses.weights), y, uses)
     elif is_constant(node.args[1]):  # y (x / y) log(x / y), where y = 0 leaves only x = 0
-        canon.add_zeros(x.take(np.flatnonzero(y.offset == 0)))
+        canon.add_constraint(Equalities, x.take(np.flatnonzero(y.offset == 0)))
         scale = np.where(y.offset > 0, y.offset, 1.0)
-        canon.add_piece(MinusEntropy(uses.times(scale).weights), x.scaled(1 / scale), uses)
+        canon.add_piece(
+            separable.MinusEntropy(uses.times(scale).weights), x.scaled(1 / scale), uses
+        )
     else:
         uses = uses.spread(np.tile(np.arange(node.size), 2))[0]
-        canon.add_piece(RelativeEntropy(uses.weights), AffineMap.stack([x, y]), uses)
+        canon.add_piece(segmented.RelativeEntropy(uses.weights), AffineMap.stack([x, y]), uses)
 
 
 def _spectral(
     function: Callable[[Floats], Function], canon: Canonicalizer, node: cp.Expression, uses: Uses
 ) -> None:
     """As in CVXPY's conic form, the function sees only the symmetric part of its argument."""
-    arg = node.args[0]
-    affine = canon.affine(arg)
+    affine = canon.affine(node.args[0])
     for use in range(len(uses.entries)):
-        rows = None if uses.rows is None else np.full(arg.size, uses.rows[use])
-        each = Uses(np.arange(arg.size), np.full(arg.size, abs(uses.weights[use])), rows)
-        canon.add_piece(function(each.weights), affine, each)
+        each = uses.take([use]).spread(np.zeros(affine.rows, np.intp))[0]
+        canon.add_piece(function(np.abs(each.weights)), affine, each)
 
 
 def _indicator(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
@@ -244,18 +232,18 @@ def _partial_problem(canon: Canonicalizer, node: PartialProblem, uses: Uses) -> 
 
 
 RULES: dict[type, Rule] = piecewise_rules.RULES | {
-    class_of(cp.logistic(VECTOR)): partial(_row_by_row, Logistic),
-    class_of(cp.exp(VECTOR)): partial(_row_by_row, Exp),
-    class_of(cp.log(VECTOR)): partial(_row_by_row, MinusLog),
-    class_of(cp.entr(VECTOR)): partial(_row_by_row, MinusEntropy),
+    class_of(cp.logistic(VECTOR)): partial(_row_by_row, separable.Logistic),
+    class_of(cp.exp(VECTOR)): partial(_row_by_row, separable.Exp),
+    class_of(cp.log(VECTOR)): partial(_row_by_row, separable.MinusLog),
+    class_of(cp.entr(VECTOR)): partial(_row_by_row, separable.MinusEntropy),
     class_of(cp.huber(VECTOR)): _huber,
     class_of(cp.quad_over_lin(VECTOR, 1)): _sum_squares,
     class_of(cp.pnorm(VECTOR, 3)): _norm,
     class_of(cp.log_sum_exp(VECTOR)): _log_sum_exp,
     class_of(cp.kl_div(VECTOR, VECTOR)): _relative_entropy,
     class_of(cp.rel_entr(VECTOR, VECTOR)): _relative_entropy,
-    class_of(cp.log_det(MATRIX)): partial(_spectral, MinusLogDet),
-    class_of(cp.tr_inv(MATRIX)): partial(_spectral, TraceOfInverse),
+    class_of(cp.log_det(MATRIX)): partial(_spectral, spectral.MinusLogDet),
+    class_of(cp.tr_inv(MATRIX)): partial(_spectral, spectral.TraceOfInverse),
     POWER: _power,
     QuadForm: _quad_form,
     cp.transforms.indicator: _indicator,

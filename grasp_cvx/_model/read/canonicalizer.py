@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Indices, Matrix, without_noise
 from grasp_cvx._model.form.draft import Draft, Piece
 from grasp_cvx._model.functions.base import Function
-from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.read.checks import label
@@ -40,6 +40,10 @@ class Uses(NamedTuple):
     weights: Floats
     rows: Indices | None
 
+    def take(self, which: Any) -> Uses:
+        rows = None if self.rows is None else self.rows[which]
+        return Uses(self.entries[which], self.weights[which], rows)
+
     def times(self, factor: Floats | float) -> Uses:
         """With each entry of the node multiplied by its factor."""
         each = factor[self.entries] if isinstance(factor, np.ndarray) else factor
@@ -57,7 +61,7 @@ class Uses(NamedTuple):
         # Where a use's segment begins in `order`, less where its new uses begin in the result.
         first = (sizes.cumsum() - sizes)[self.entries] - (counts.cumsum() - counts)
         entries = order[first[use] + np.arange(len(use))]
-        return Uses(entries, self.weights[use], None if self.rows is None else self.rows[use]), use
+        return self.take(use)._replace(entries=entries), use
 
 
 Rule: TypeAlias = Callable[["Canonicalizer", cp.Expression, Uses], None]
@@ -79,12 +83,7 @@ class Canonicalizer:
 
     def add(self, node: cp.Expression, uses: Uses) -> None:
         """Add an expression wherever it is used."""
-        first = 0 if uses.rows is None or not len(uses.rows) else self._first_id(uses.rows[0])
-        if uses.rows is None:
-            weights = np.bincount(uses.entries, uses.weights, node.size).astype(float)
-        else:
-            shape = node.size, self._outer_maps[first][0].rows if len(uses.rows) else 1
-            weights = sp.csr_array((uses.weights, (uses.entries, uses.rows - first)), shape=shape)
+        weights, first = self._weights(uses, node.size)
         for part, share in self.reader.summands(node, weights):
             if self.reader.is_linear(part):
                 self.add_affine(self.reader.map(part), _uses(share, first))
@@ -93,21 +92,18 @@ class Canonicalizer:
 
     def _add_atom(self, atom: cp.Expression, uses: Uses) -> None:
         """Apply the atom's rule, and note where its rows come from, for error messages."""
-        self.origins[self.row_count], waiting = label(atom), len(self.pending)
+        self.origins[self.row_count] = label(atom)
+        waiting = len(self.pending)
         self.rule_for(atom)(self, atom, uses)
         self.asked_by |= {id(constraint): label(atom) for constraint in self.pending[waiting:]}
 
     def add_affine(self, affine: AffineMap, uses: Uses) -> None:
         """Add the used entries of an affine map, to the objective or to their outer rows."""
+        weights, first = self._weights(uses, affine.rows)
         if uses.rows is None:
-            self._objective.append(
-                (affine, np.bincount(uses.entries, uses.weights, affine.rows).astype(float))
-            )
+            self._objective.append((affine, weights))
         elif len(uses.rows):
-            first = self._first_id(uses.rows[0])
-            shape = self._outer_maps[first][0].rows, affine.rows
-            matrix = sp.csr_array((uses.weights, (uses.rows - first, uses.entries)), shape=shape)
-            self._outer_maps[first].append(affine.then(Operator(matrix)))
+            self._outer_maps[first].append(affine.then(Operator(weights.T.tocsr())))
 
     def add_piece(self, function: Function, affine: AffineMap, uses: Uses) -> Indices:
         """Add a function of the used entries of a map. Returns the ids of its rows."""
@@ -115,12 +111,10 @@ class Canonicalizer:
         self._pieces.append(Piece(function, affine.take(uses.entries), row_ids, uses.rows))
         return row_ids
 
-    def add_inequality(self, node: cp.Expression | AffineMap) -> Indices:
-        """Add the constraint `node <= 0`, which is a hinge with infinite weights."""
-        return self.add_hinge(node, np.inf)
-
-    def add_hinge(self, node: cp.Expression | AffineMap, weights: Floats | float) -> Indices:
-        """Add `weights * pos(node)` to the objective: as outer rows, if the node is nonlinear."""
+    def add_inequality(
+        self, node: cp.Expression | AffineMap, weights: Floats | float = np.inf
+    ) -> Indices:
+        """Add the constraint `node <= 0`. Finite weights make it the loss `weights * pos(node)`."""
         if not isinstance(node, AffineMap) and self.reader.is_linear(node):
             node = self.reader.map(node)
         size = node.rows if isinstance(node, AffineMap) else node.size
@@ -136,12 +130,8 @@ class Canonicalizer:
     def add_constraint(self, function: Callable[[Floats], Function], affine: AffineMap) -> Indices:
         """Add a function with infinite weights, of all rows of the map."""
         weights = np.full(affine.rows, np.inf)
-        return self.add_piece(
-            function(weights), affine, Uses(np.arange(affine.rows), weights, None)
-        )
-
-    def add_zeros(self, affine: AffineMap) -> Indices:
-        return self.add_constraint(Equalities, affine)
+        every = Uses(np.arange(affine.rows), weights, None)
+        return self.add_piece(function(weights), affine, every)
 
     def add_domain(self, affine: AffineMap) -> None:
         """Keep an atom's argument from going below zero, even by a rounding error."""
@@ -174,9 +164,15 @@ class Canonicalizer:
         empty = Draft((), linear, constant, -unbounded, unbounded, sparse, np.zeros(width, bool))
         return empty.with_pieces(*(replace(p, map=p.map.widened(width)) for p in self._pieces))
 
-    def _first_id(self, row_id: int) -> int:
-        """The first id of the outer rows, still being built, that this one is among."""
-        return max(first for first in self._outer_maps if first <= row_id)
+    def _weights(self, uses: Uses, size: int) -> tuple[Matrix, int]:
+        """The inverse of `_uses`, for an expression of this size."""
+        if uses.rows is None:
+            return np.bincount(uses.entries, uses.weights, size).astype(float), 0
+        if not len(uses.rows):
+            return sp.csr_array((size, 1)), 0
+        first = max(first for first in self._outer_maps if first <= uses.rows[0])
+        shape = size, self._outer_maps[first][0].rows
+        return sp.csr_array((uses.weights, (uses.entries, uses.rows - first)), shape), first
 
 
 def _uses(weights: Matrix, first: int) -> Uses:
@@ -189,6 +185,4 @@ def _uses(weights: Matrix, first: int) -> Uses:
         return Uses(entries, weights[entries], None)
     table = sp.coo_array(weights)
     used = table.data != 0
-    return Uses(
-        table.row[used].astype(np.intp), table.data[used], first + table.col[used].astype(np.intp)
-    )
+    return Uses(table.row.astype(np.intp), table.data, first + table.col.astype(np.intp)).take(used)

@@ -37,9 +37,8 @@ def label(item: Any) -> str:
     if isinstance(item, cp.Variable):
         return f"the variable {item.name()} of shape {item.shape}"
     kind = "constraint" if isinstance(item, cp.Constraint) else "term"
-    shape = max(
-        (getattr(arg, "shape", ()) for arg in getattr(item, "args", ())), key=math.prod, default=()
-    )
+    shapes = [getattr(arg, "shape", ()) for arg in getattr(item, "args", ())]
+    shape = max(shapes, key=math.prod, default=())
     return f"the {kind} {type(item).__name__} on shape {shape}"
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from grasp_cvx._arrays import Indices, dense
 from grasp_cvx._cvxpy import Equality, Inequality, cone_approximations
 from grasp_cvx._model.functions.cones import Cone
+from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.functions.segmented import Norms
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Uses
@@ -32,7 +33,7 @@ def _whole(row_ids: Indices, factor: float = 1.0) -> Dual:
 def constrain(canon: Canonicalizer, constraint: cp.Constraint) -> list[Dual]:
     """Add a real constraint. Returns a recipe for each of its dual variables that has a value."""
     if isinstance(constraint, Equality | cp.Zero):
-        return [_whole(canon.add_zeros(canon.affine(constraint.expr)))]
+        return [_whole(canon.add_constraint(Equalities, canon.affine(constraint.expr)))]
     if isinstance(constraint, Inequality) and (ball := _ball(*constraint.args)) is not None:
         return [_whole(canon.add_inequality(ball))]
     if isinstance(constraint, Inequality | cp.NonPos):
@@ -78,9 +79,9 @@ def _second_order(canon: Canonicalizer, cone: cp.SOC) -> list[Dual]:
     labels = np.arange(vectors.size).reshape(vectors.shape)
     labels = labels.reshape(1, -1) if vectors.ndim < 2 else labels if cone.axis else labels.T
     outer_rows = canon.add_inequality(canon.affine(bound).scaled(-1.0))
-    ones, outer_row = np.ones(vectors.size), outer_rows.repeat(labels.shape[1])
+    ones = np.ones(vectors.size)
+    outer_row = outer_rows.repeat(labels.shape[1])
     uses = Uses(labels.ravel(), ones, outer_row)
-    row_ids = canon.add_piece(
-        Norms(ones, canon.row_count + outer_row - outer_rows[0]), canon.affine(vectors), uses
-    )
+    norms = Norms(ones, canon.row_count + outer_row - outer_rows[0])
+    row_ids = canon.add_piece(norms, canon.affine(vectors), uses)
     return [_whole(outer_rows), Dual(row_ids, uses.entries, -1.0)]

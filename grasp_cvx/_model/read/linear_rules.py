@@ -10,21 +10,15 @@ import scipy.sparse as sp
 from grasp_cvx._arrays import Floats, Indices, Matrix, dense, selection
 from grasp_cvx._cvxpy import (
     REARRANGEMENTS,
-    AffAtom,
     DivExpression,
     MulExpression,
     NegExpression,
     Sum,
     Wrap,
 )
-from grasp_cvx._model.linear.operators import InverseOperator, Operator
+from grasp_cvx._model.linear.operators import InverseOperator, Operator, transposition
 
 Operation: TypeAlias = tuple[list[cp.Expression], list[Operator]]
-
-
-def is_linear_atom(node: cp.Expression) -> bool:
-    """Whether `node` is a linear function of its operands."""
-    return isinstance(node, AffAtom)
 
 
 def operands_and_operators(node: cp.Expression) -> Operation:
@@ -35,13 +29,9 @@ def operands_and_operators(node: cp.Expression) -> Operation:
     return rule(node)
 
 
-def broadcast(operand: cp.Expression, shape: tuple[int, ...]) -> list[Operator]:
-    """The operator, if one is needed, that repeats the operand's entries to fill this shape."""
-    if operand.size == np.prod(shape):
-        return []
-    return [
-        Operator(selection(np.broadcast_to(_labels(operand.shape), shape).ravel(), operand.size))
-    ]
+def broadcast(operand: cp.Expression, shape: tuple[int, ...]) -> Indices:
+    """For each entry of an array of this shape, the operand's entry that is repeated there."""
+    return np.broadcast_to(_labels(operand.shape), shape).ravel()
 
 
 def value_of(constant: cp.Expression) -> Matrix:
@@ -75,15 +65,13 @@ def _rearrangement(node: cp.Expression) -> Operation:
     starts = np.cumsum([1, *(arg.size for arg in node.args)])
     numbers = [_labels(arg.shape) + start for arg, start in zip(node.args, starts, strict=False)]
     moved = dense(node.numeric(numbers)).ravel().astype(np.intp)
-    return node.args, [
-        Operator(selection((moved - 1).clip(0), starts[-1] - 1, (moved > 0).astype(float)))
-    ]
+    matrix = selection((moved - 1).clip(0), starts[-1] - 1, (moved > 0).astype(float))
+    return node.args, [Operator(matrix)]
 
 
 def _scaling(node: cp.Expression, operand: cp.Expression, factor: Floats | float) -> Operation:
-    index = np.broadcast_to(_labels(operand.shape), node.shape).ravel()
     scale = np.broadcast_to(factor, node.shape).flatten()
-    return [operand], [Operator(selection(index, operand.size, scale))]
+    return [operand], [Operator(selection(broadcast(operand, node.shape), operand.size, scale))]
 
 
 def _elementwise_product(node: cp.Expression) -> Operation:
@@ -109,14 +97,11 @@ def _matrix_product(node: cp.Expression) -> Operation:
         return [right], [Operator(matrix, right.size // right.shape[0])]
     # X @ B is the transpose of B.T @ X.T.
     matrix = value_of(right).reshape(left.shape[-1], -1).T
-    operator = Operator(
-        matrix.tocsc() if sp.issparse(matrix) else matrix, left.size // left.shape[-1]
-    )
-    if operator.copies == 1:
+    copies = left.size // left.shape[-1]
+    operator = Operator(matrix.tocsc() if sp.issparse(matrix) else matrix, copies)
+    if copies == 1:
         return [left], [operator]
-    before = selection(_labels(left.shape).T.ravel(), left.size)
-    after = selection(_labels((matrix.shape[0], operator.copies)).T.ravel(), node.size)
-    return [left], [Operator(before), operator, Operator(after)]
+    return [left], [transposition(left.shape), operator, transposition((matrix.shape[0], copies))]
 
 
 def _sum(node: cp.Expression) -> Operation:
@@ -124,7 +109,7 @@ def _sum(node: cp.Expression) -> Operation:
 
 
 def cumsum_steps(node: cp.Expression) -> tuple[Indices, Indices, Indices]:
-    """The flat indices at which the sums begin; the others; and the one before each of those."""
+    """Returns the flat indices where the sums begin, the others, and the one before each other."""
     labels = _labels(node.shape).reshape(node.shape or 1)
     labels = labels.ravel() if node.axis is None else np.moveaxis(labels, node.axis, 0)
     return labels[:1].ravel(), labels[1:].ravel(), labels[:-1].ravel()

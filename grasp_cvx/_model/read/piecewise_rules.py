@@ -1,7 +1,5 @@
 """The rules of the piecewise-linear atoms. All come down to `PiecewiseLinear` rows."""
 
-from functools import reduce
-
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -19,14 +17,9 @@ def flat(node: cp.Expression) -> cp.Expression:
     return node if node.ndim == 1 else cp.reshape(node, (node.size,), order="C")
 
 
-def broadcast_map(affine: AffineMap, node: cp.Expression, shape: tuple[int, ...]) -> AffineMap:
-    return reduce(AffineMap.then, broadcast(node, shape), affine)
-
-
 def _stretched(node: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
-    """The node, broadcast to this shape and flattened."""
-    operators = broadcast(node, shape)
-    return flat(node)[operators[0].matrix.indices] if operators else flat(node)
+    """Broadcast the node to this shape, and flatten it."""
+    return flat(node) if node.size == np.prod(shape) else flat(node)[broadcast(node, shape)]
 
 
 def positive_part(canon: Canonicalizer, node: cp.Expression) -> AffineMap | None:
@@ -34,7 +27,7 @@ def positive_part(canon: Canonicalizer, node: cp.Expression) -> AffineMap | None
     if isinstance(node, cp.maximum) and len(node.args) == 2:
         u, zero = sorted(node.args, key=is_constant)
         if is_constant(zero) and not dense(value_of(zero)).any() and canon.reader.is_linear(u):
-            return broadcast_map(canon.reader.map(u), u, node.shape)
+            return canon.reader.map(u).take(broadcast(u, node.shape))
     return None
 
 
@@ -45,7 +38,8 @@ def max_arguments(node: cp.Expression) -> tuple[cp.Expression, Indices] | None:
     atom.
     """
     if isinstance(node, cp.maximum | cp.minimum):
-        parts, segment = [_stretched(arg, node.shape) for arg in node.args], np.arange(node.size)
+        parts = [_stretched(arg, node.shape) for arg in node.args]
+        segment = np.arange(node.size)
     elif isinstance(node, cp.max | cp.min | cp.abs | cp.norm_inf):
         arg = flat(node.args[0])
         segment = np.arange(node.size) if isinstance(node, cp.abs) else segments_of(node)
@@ -57,9 +51,8 @@ def max_arguments(node: cp.Expression) -> tuple[cp.Expression, Indices] | None:
     else:
         return None
     stacked = cp.hstack(parts) if len(parts) > 1 else parts[0]
-    return -stacked if isinstance(node, cp.min | cp.minimum) else stacked, np.tile(
-        segment, len(parts)
-    )
+    numbers = -stacked if isinstance(node, cp.min | cp.minimum) else stacked
+    return numbers, np.tile(segment, len(parts))
 
 
 def _positive_parts(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
@@ -70,17 +63,18 @@ def _positive_parts(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> No
         for side in sides:
             canon.add_piece(PiecewiseLinear(uses.weights, 0 * uses.weights), side, uses)
     elif len(uses.entries):
-        canon.add_hinge(flat(node)[uses.entries], uses.weights)
+        canon.add_inequality(flat(node)[uses.entries], uses.weights)
 
 
 def linear_sides(canon: Canonicalizer, node: cp.Expression) -> tuple[cp.Expression, Indices] | None:
-    """If the node's one nonlinear part is a maximum: the node with each argument in its place.
+    """If the node's one nonlinear part is a maximum, put each of its arguments in its place.
 
     Returns a vector of all those, and the entry of the node that each is for.
     """
     parts = list(canon.reader.summands(node, sp.eye_array(node.size, format="csr")))
     (atom, weights), *others = sorted(parts, key=lambda part: canon.reader.is_linear(part[0]))
-    table, found = sp.csc_array(weights), max_arguments(atom)
+    table = sp.csc_array(weights)
+    found = max_arguments(atom)
     alone = all(canon.reader.is_linear(part) for part, _ in others)
     if found is None or not alone or np.any(np.diff(table.indptr) != 1):
         return None
@@ -98,14 +92,18 @@ def _exclusive_sides(canon: Canonicalizer, node: cp.Expression) -> list[AffineMa
     found = linear_sides(canon, node)
     if found is None or not canon.reader.is_linear(found[0]) or np.any(np.bincount(found[1]) != 2):
         return []
-    both, order = canon.reader.map(found[0]), np.argsort(found[1], kind="stable")
+    both = canon.reader.map(found[0])
+    order = np.argsort(found[1], kind="stable")
     is_constant_sum = not both.combination(generic_vector(node.size)[found[1]]).any()
     a, b = both.take(order[::2]), both.take(order[1::2])
     return [a, b] if is_constant_sum and np.all(a.offset + b.offset <= 0) else []
 
 
-def _absolute_values(canon: Canonicalizer, arg: cp.Expression, uses: Uses) -> None:
-    """Add `abs(arg)`."""
+def _absolute_values(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
+    """Add `abs`, or `norm1`, which is a sum of those."""
+    (arg,) = node.args
+    if isinstance(node, cp.norm1):
+        uses = uses.spread(segments_of(node))[0]
     if not arg.is_affine():  # the DCP rules then know its sign
         canon.add(arg, uses if arg.is_nonneg() else uses.times(-1.0))
     elif uses.rows is None:
@@ -117,9 +115,7 @@ def _absolute_values(canon: Canonicalizer, arg: cp.Expression, uses: Uses) -> No
 
 def _maximum(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     """`max(a, b) = a + pos(b - a)`, for a linear `a`."""
-    args = sorted(
-        node.args, key=lambda arg: (not is_constant(arg), not canon.reader.is_linear(arg))
-    )
+    args = sorted(node.args, key=lambda a: (not is_constant(a), not canon.reader.is_linear(a)))
     if isinstance(node, cp.minimum):
         args, uses = [-arg for arg in args], uses.times(-1.0)
     base, *others = (_stretched(arg, node.shape) for arg in args)
@@ -139,7 +135,8 @@ def _max_of_entries(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> No
 
 def _sum_largest(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     """The least `k * t + sum(pos(u - t))` over the threshold `t`."""
-    segment, arg = segments_of(node), flat(node.args[0])
+    arg = flat(node.args[0])
+    segment = segments_of(node)
     if node.k >= arg.size // node.size:
         return canon.add(arg, uses.spread(segment)[0])
     if isinstance(node.args[0], cp.abs) and node.args[0].args[0].is_affine():
@@ -150,10 +147,8 @@ def _sum_largest(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
 
 
 RULES: dict[type, Rule] = {
-    class_of(cp.abs(VECTOR)): lambda canon, node, uses: _absolute_values(canon, node.args[0], uses),
-    class_of(cp.norm1(VECTOR)): lambda canon, node, uses: _absolute_values(
-        canon, node.args[0], uses.spread(segments_of(node))[0]
-    ),
+    class_of(cp.abs(VECTOR)): _absolute_values,
+    class_of(cp.norm1(VECTOR)): _absolute_values,
     class_of(cp.maximum(VECTOR, 0)): _maximum,
     class_of(cp.minimum(VECTOR, 0)): _maximum,
     class_of(cp.max(VECTOR)): _max_of_entries,

@@ -9,15 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Matrix, dense, selection
-from grasp_cvx._cvxpy import AddExpression, identity
+from grasp_cvx._cvxpy import AddExpression, AffAtom, identity
 from grasp_cvx._deadline import check_time
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.read.linear_rules import (
-    broadcast,
-    is_linear_atom,
-    operands_and_operators,
-    value_of,
-)
+from grasp_cvx._model.read.linear_rules import broadcast, operands_and_operators, value_of
 
 
 class AffineReader:
@@ -48,7 +43,7 @@ class AffineReader:
         """Whether the whole tree under `node` is made of leaves and linear atoms."""
         if id(node) not in self._linear:
             leaf = isinstance(node, cp.Variable) or is_constant(node)
-            linear = leaf or (is_linear_atom(node) and all(map(self.is_linear, node.args)))
+            linear = leaf or (isinstance(node, AffAtom) and all(map(self.is_linear, node.args)))
             self._linear[id(node)] = node, linear
         return self._linear[id(node)][1]
 
@@ -56,19 +51,20 @@ class AffineReader:
         self, node: cp.Expression, weights: Matrix
     ) -> Iterator[tuple[cp.Expression, Matrix]]:
         """Write `weights.T @ node` as such a sum over linear trees and nonlinear atoms."""
-        if self.is_linear(node) or not is_linear_atom(node):
+        if self.is_linear(node) or not isinstance(node, AffAtom):
             yield node, weights
         elif isinstance(node, AddExpression):
             for arg in node.args:
-                operators = broadcast(arg, node.shape)
-                yield from self.summands(
-                    arg, operators[0].adjoint(weights) if operators else weights
-                )
+                share = weights
+                if arg.size < node.size:
+                    share = selection(broadcast(arg, node.shape), arg.size).T @ weights
+                yield from self.summands(arg, share)
         else:
             operands, operators = operands_and_operators(node)
             for operator in reversed(operators):
                 weights = operator.adjoint(weights)
-            weights, start = sp.csr_array(weights) if weights.ndim == 2 else weights, 0
+            weights = sp.csr_array(weights) if weights.ndim == 2 else weights
+            start = 0
             for operand in operands:
                 part = weights[start : start + operand.size] if len(operands) > 1 else weights
                 yield from self.summands(operand, part)
@@ -80,17 +76,13 @@ class AffineReader:
             if identity(node) not in self._meanings:
                 self.variables.append(node)
                 self.width += node.size
-                index = np.arange(self.width - node.size, self.width)
-                self._meanings[identity(node)] = AffineMap(
-                    selection(index, self.width), np.zeros(node.size)
-                )
+                own = selection(np.arange(self.width - node.size, self.width), self.width)
+                self._meanings[identity(node)] = AffineMap(own, np.zeros(node.size))
             return self._meanings[identity(node)]
         if is_constant(node):
             return AffineMap.constant(dense(value_of(node)).ravel(), self.width)
         if isinstance(node, AddExpression):
-            operators = [broadcast(arg, node.shape) for arg in node.args]
-            parts = zip(operators, map(self.map, node.args), strict=True)
-            return reduce(add, (reduce(AffineMap.then, *part) for part in parts))
+            return reduce(add, (self.map(a).take(broadcast(a, node.shape)) for a in node.args))
         operands, chain = operands_and_operators(node)
         return reduce(AffineMap.then, chain, AffineMap.stack([self.map(arg) for arg in operands]))
 

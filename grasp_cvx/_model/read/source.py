@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 import cvxpy as cp
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Rows
+from grasp_cvx._arrays import Floats
 from grasp_cvx._cvxpy import identity, reserve_ids, set_value, variables_in, walk
 from grasp_cvx._model.form.draft import Draft
 from grasp_cvx._model.linear.affine import AffineMap
@@ -79,10 +79,10 @@ class Source:
         for variable in canon.reader.variables:  # both lists grow on the way
             canon.pending += attribute_constraints(variable)
             while canon.pending:
-                canon.origins[canon.row_count] = canon.asked_by.get(
-                    id(canon.pending[0]), checks.label(variable)
-                )
-                constrain(canon, canon.pending.pop(0))
+                constraint = canon.pending.pop(0)
+                origin = canon.asked_by.get(id(constraint), checks.label(variable))
+                canon.origins[canon.row_count] = origin
+                constrain(canon, constraint)
         self._origins = canon.origins
         self._maps = {key: affine.widened(canon.reader.width) for key, affine in maps.items()}
         return canon.draft(self.variable.size * len(self.parts)), canon.row_count
@@ -96,17 +96,25 @@ class Source:
         for variable in self._copies:
             set_value(variable, None if z is None else self._value(variable, z))
         for place, constraint in enumerate(self.constraints):
-            entries, parts = (
-                self._finite[place][1],
-                [] if multipliers is None else self._duals[place],
-            )
             for number, dual in enumerate(constraint.dual_variables):
-                value = None
-                if multipliers is not None and all(duals and factor for duals, factor in parts):
-                    value = _dual(dual, entries, parts, number, multipliers)
-                    if isinstance(constraint, cp.SOC) and number and value.ndim == 1:
-                        value = value[:, None]  # CVXPY gives a column for each cone
+                value = None if multipliers is None else self._dual(place, number, multipliers)
                 set_value(dual, value)
+
+    def _dual(self, place: int, number: int, multipliers: Floats) -> np.ndarray | None:
+        """Add up one dual variable of one constraint, from the multipliers of its real parts."""
+        constraint, parts = self.constraints[place], self._duals[place]
+        if not all(duals and factor for duals, factor in parts):
+            return None
+        dual = constraint.dual_variables[number]
+        entries = self._finite[place][1]
+        value = np.zeros(dual.size, complex if len(parts) > 1 else float)
+        for duals, factor in parts:
+            row_ids, where, sign = duals[number]
+            sums = np.bincount(where, multipliers[row_ids], len(value[entries]))
+            value[entries] += factor * sign * sums
+        if isinstance(constraint, cp.SOC) and number and dual.ndim == 1:
+            return value[:, None]  # CVXPY gives a column for each cone
+        return value.reshape(dual.shape)[()]
 
     def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
         parts = self._real.parts[identity(variable)]
@@ -117,23 +125,6 @@ class Source:
         if variable.is_nonneg() or variable.is_nonpos():
             value = np.maximum(value, 0) if variable.is_nonneg() else np.minimum(value, 0)
         return np.asarray(value)
-
-
-def _dual(
-    dual: cp.Variable,
-    entries: Rows,
-    parts: list[tuple[list[Dual], complex]],
-    number: int,
-    multipliers: Floats,
-) -> np.ndarray:
-    """A constraint's dual variable `number`, from the multipliers of its real parts."""
-    value = np.zeros(dual.size, complex if len(parts) > 1 else float)
-    for duals, factor in parts:
-        row_ids, where, sign = duals[number]
-        value[entries] += (
-            factor * sign * np.bincount(where, multipliers[row_ids], len(value[entries]))
-        )
-    return value.reshape(dual.shape)[()]
 
 
 def attribute_constraints(variable: cp.Variable) -> Iterator[cp.Constraint]:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from grasp_cvx._arrays import Floats, Mask, ratio, selection, typical
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
-from grasp_cvx._model.functions.segmented import Norms, PNorms
+from grasp_cvx._model.functions.segmented import PNorms
 from grasp_cvx._model.linear.operators import InverseOperator, with_short_indices
 from grasp_cvx._model.scale.rows import sample_argument
 
@@ -62,7 +62,7 @@ def _with_coupled_rows(problem: Problem, sizes: list[Floats]) -> list[Floats]:
     """
     for term, size in zip(problem.terms, sizes, strict=True):
         function = term.function
-        if isinstance(function, Norms | PNorms):
+        if isinstance(function, PNorms):
             size[:] = np.sqrt(function.segment_sums(size**2))
             if term.outer_rows is not None:
                 size[:] = np.where(size > 0, size, sizes[0][term.outer_rows] / function.weights)

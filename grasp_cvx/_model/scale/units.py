@@ -30,7 +30,7 @@ from grasp_cvx._arrays import (
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
-from grasp_cvx._model.functions.segmented import Norms, PNorms
+from grasp_cvx._model.functions.segmented import PNorms
 from grasp_cvx._model.functions.separable import Huber, Squares
 from grasp_cvx._model.linear.affine import SKETCH_SIZE
 from grasp_cvx._model.scale.propagation import curtis_reid, propagate
@@ -112,8 +112,9 @@ def _row_metric(term: Term) -> Floats:
 
     `w * abs(u)` is `abs(w * u)`, which gives `w ** 2`; `w * u ** 2` gives `w`. Others give 1.
     """
-    weights, power = np.abs(term.function.weights), 0
-    if isinstance(term.function, PiecewiseLinear | Norms | PNorms):
+    weights = np.abs(term.function.weights)
+    power = 0
+    if isinstance(term.function, PiecewiseLinear | PNorms):
         power = 2
     elif isinstance(term.function, Squares | Huber):
         power = 1
@@ -171,9 +172,8 @@ def _size_against(term: Term, linear_slope: float, rows_per_column: float) -> fl
     if not linear_slope or term.function.natural_scale:
         return 0.0
     u = sample_argument(term, ratio(1.0, np.sqrt(_row_metric(term))))
-    at_one, at_two = (
-        np.abs(term.function.gradient(k * u)) @ u * rows_per_column / len(u) for k in (1, 2)
-    )
+    slopes = (np.abs(term.function.gradient(k * u)) @ u for k in (1, 2))
+    at_one, at_two = (slope * rows_per_column / len(u) for slope in slopes)
     if at_one and LEAST_DEGREE < abs(degree := np.log2(at_two / at_one)) < np.inf:
         return float((linear_slope / at_one) ** (1 / degree))
     return 0.0

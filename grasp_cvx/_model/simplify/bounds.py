@@ -26,10 +26,10 @@ class Singletons(NamedTuple):
 
 
 def bounds(draft: Draft) -> Reduced:
-    pieces, found, outer_rows = [], [], draft.outer_rows
+    pieces, found = [], []
     for piece in draft.pieces:
         if isinstance(piece.function, Equalities) or piece.inequalities.any():
-            piece, singletons = without_singletons(piece, outer_rows)
+            piece, singletons = without_singletons(piece, draft.outer_rows)
             found.append(singletons)
         pieces.append(piece)
     if not any(len(singletons.row_ids) for singletons in found):
@@ -45,13 +45,13 @@ def bounds(draft: Draft) -> Reduced:
 
     def inverse(solution: Solution) -> None:
         """What is left of a column's gradient is the multiplier of its first tight bound."""
-        if solution.multipliers is None:
-            return
         is_stationary = solution.fitted | (lower == upper)
         descent = -(reduced.gradient(solution.multipliers) * is_stationary)[column]
-        is_tight = np.where(
-            descent > 0, is_upper & (limit <= upper[column]), is_lower & (limit >= lower[column])
+        at_upper, at_lower = (
+            is_upper & (limit <= upper[column]),
+            is_lower & (limit >= lower[column]),
         )
+        is_tight = np.where(descent > 0, at_upper, at_lower)
         first = np.flatnonzero(is_tight)[np.unique(column[is_tight], return_index=True)[1]]
         solution.multipliers[row_ids[first]] = descent[first] / coefficient[first]
 
@@ -60,7 +60,8 @@ def bounds(draft: Draft) -> Reduced:
 
 def without_singletons(piece: Piece, outer_rows: Indices) -> tuple[Piece, Singletons]:
     """Split off the piece's linear constraints that have one nonzero."""
-    affine, is_equality = piece.map.explicit_if_small(), isinstance(piece.function, Equalities)
+    affine = piece.map.explicit_if_small()
+    is_equality = isinstance(piece.function, Equalities)
     matrix = affine.sparse.copy()
     matrix.eliminate_zeros()
     is_single = (np.diff(matrix.indptr) == 1) & ~affine.product_rows

@@ -51,9 +51,8 @@ def center(draft: Draft, free: Mask) -> tuple[Draft, AffineMap | None]:
 
     pieces = [_centered(p, shifted, A[p], B[p] @ means) if p in A else p for p in draft.pieces]
     linear = draft.linear.copy()
-    linear[shifted] = without_noise(
-        linear[shifted] - linear[columns] @ means[:, :-1], CANCELED * np.abs(linear[shifted])
-    )
+    rounding = CANCELED * np.abs(linear[shifted])
+    linear[shifted] = without_noise(linear[shifted] - linear[columns] @ means[:, :-1], rounding)
     constant = draft.constant - float(linear[columns] @ means[:, -1])
     shift = AffineMap(sp.csr_array(-means[:, :-1]) @ selection(shifted, draft.width), -means[:, -1])
     undo = shift.then(Operator(selection(columns, draft.width).T))

@@ -10,21 +10,21 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._arrays import Floats, Indices, selection
+from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._model.form.draft import Draft, Piece, Reduced, Solution
 from grasp_cvx._model.linear.operators import Operator
 from grasp_cvx._model.simplify.equalities import eliminate
 
 
 def epigraphs(draft: Draft) -> Reduced:
-    piece = next((p for p in draft.pieces if p.inequalities.all()), None)
+    piece = draft.inequalities
     if piece is None or not (draft.removable & (draft.linear != 0)).any():
         return None
     row, column, a = _epigraph_variables(draft, piece)
     if not len(row):
         return None
     pieces, moved = _into_objective(draft, piece.row_ids[row], -draft.linear[column] / a)
-    solve = Operator(selection(np.arange(len(row)), len(row), 1 / a))
+    solve = Operator.scaling(1 / a)
     reduced, inverse = eliminate(draft.with_pieces(*pieces), piece, row, column, solve)
 
     def restore_epigraphs(solution: Solution) -> None:
@@ -61,9 +61,8 @@ def _into_objective(
         if piece.outer_rows is not None and (moves := position_of[piece.outer_rows] >= 0).any():
             position = position_of[piece.outer_rows[moves]]
             inner, piece = piece.take(moves), piece.take(~moves)
-            function = replace(
-                inner.function, weights=inner.function.weights * multipliers[position]
-            )
+            weights = inner.function.weights * multipliers[position]
+            function = replace(inner.function, weights=weights)
             pieces.append(replace(inner, function=function, outer_rows=None))
             moved.append((inner, position))
         pieces.append(piece)

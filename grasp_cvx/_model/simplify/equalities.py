@@ -1,12 +1,13 @@
 """Substitute the free variables that equalities define: `r == A @ x - b`, `d == diff(z)`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
 
-from grasp_cvx._arrays import Indices, Mask, Matrix, dense, generic_vector, selection
+from grasp_cvx._arrays import Indices, Mask, Matrix, dense, generic_vector
 from grasp_cvx._model.form.draft import Draft, Inverse, Piece, Reduced, Solution
 from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.linear.operators import InverseOperator, Operator, with_short_indices
@@ -31,9 +32,7 @@ def defined_variables(draft: Draft) -> Reduced:
     system.eliminate_zeros()
     for rows, chosen in _pivots(system, int(draft.removable.sum())):
         if (solve := _solver_for(system[rows][:, chosen])) is not None:
-            return eliminate(
-                draft, Piece(piece.function, explicit, piece.row_ids), rows, columns[chosen], solve
-            )
+            return eliminate(draft, replace(piece, map=explicit), rows, columns[chosen], solve)
     return None
 
 
@@ -71,10 +70,7 @@ def eliminate(
 
     def inverse(solution: Solution) -> None:
         solution.z = restore.at(solution.z)
-        if solution.multipliers is not None:
-            solution.multipliers[row_ids] = -solve.adjoint(
-                rest.gradient(solution.multipliers)[columns]
-            )
+        solution.multipliers[row_ids] = -solve.adjoint(rest.gradient(solution.multipliers)[columns])
 
     return reduced, inverse
 
@@ -106,9 +102,8 @@ def _matching(table: sp.coo_array, in_row: Indices) -> tuple[Indices, Indices]:
     cost = 1 + np.rint(COST_STEPS * np.log2(in_row * peak[table.row] / np.abs(table.data)))
     if height > MOST_WEIGHTED:
         is_large = np.abs(table.data) >= peak[table.row]
-        large = sp.csr_array(
-            (cost[is_large], (table.row[is_large], table.col[is_large])), table.shape
-        )
+        where = table.row[is_large], table.col[is_large]
+        large = sp.csr_array((cost[is_large], where), table.shape)
         columns = maximum_bipartite_matching(with_short_indices(large), "column")
         return np.flatnonzero(columns >= 0), columns[columns >= 0].astype(np.intp)
     unmatched = (height + 1) * cost.max() * sp.eye_array(height)  # so that a full matching exists
@@ -123,10 +118,10 @@ def _solver_for(block: Matrix) -> Operator | None:
     Two solves with generic right-hand sides estimate how much it magnifies rounding errors. The
     second is a step of the power method, whose growth no choice of units can hide.
     """
-    size, pivots = block.shape[0], block.diagonal()
-    if block.nnz == size:
-        return Operator(selection(np.arange(size), size, 1 / pivots))
-    signed = [generic_vector(size, seed) - 1.5 for seed in (0, 1)]  # from [1, 2) to both signs
+    pivots = block.diagonal()
+    if block.nnz == len(pivots):
+        return Operator.scaling(1 / pivots)
+    signed = [generic_vector(len(pivots), seed) - 1.5 for seed in (0, 1)]  # of both signs
     try:
         solve = InverseOperator(block)
         first = np.abs(solve.forward(pivots * signed[0]))

@@ -1,14 +1,12 @@
 """Drop a semidefinite cone that a domain implies, as `PSD=True` is implied under `log_det`."""
 
 import cvxpy as cp
-import numpy as np
 
-from grasp_cvx._arrays import selection
 from grasp_cvx._model.form.draft import Draft, Piece, Reduced
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.spectral import OnMatrices
 from grasp_cvx._model.linear.affine import AffineMap
-from grasp_cvx._model.linear.operators import Operator
+from grasp_cvx._model.linear.operators import transposition
 
 
 def implied_cones(draft: Draft) -> Reduced:
@@ -27,6 +25,5 @@ def _is_implied(piece: Piece, domain: AffineMap) -> bool:
     if not piece.map.rows == domain.rows == side**2:
         return False
     difference = piece.map - domain
-    transpose = Operator(selection(np.arange(side**2).reshape(side, side).T.ravel(), side**2))
-    left = difference + difference.then(transpose)
+    left = difference + difference.then(transposition((side, side)))
     return not (left.products or left.sparse.count_nonzero() or left.offset.any())

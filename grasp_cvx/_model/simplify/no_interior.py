@@ -12,13 +12,13 @@ import numpy as np
 from grasp_cvx._arrays import Indices, Mask
 from grasp_cvx._model.form.draft import Draft, Piece, Reduced, Solution
 from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
-from grasp_cvx._model.functions.segmented import Norms, PNorms
+from grasp_cvx._model.functions.segmented import PNorms
 from grasp_cvx._model.functions.separable import Huber, Power, Squares
 from grasp_cvx._model.simplify.bounds import without_singletons
 
 
 def vanishing_norms(draft: Draft) -> Reduced:
-    """A sum of norms or powers that is at most zero: each argument must vanish.
+    """If a sum of norms or powers is at most zero, each argument must vanish.
 
     A norm's row gets the multiplier `sum(abs(y / weights))`, which bounds every dual norm. A
     square's row has no finite one, and gets the same.
@@ -34,10 +34,10 @@ def vanishing_norms(draft: Draft) -> Reduced:
         pieces.append(piece)
 
     def inverse(solution: Solution) -> None:
-        if (y := solution.multipliers) is not None:
-            for inner in inner_pieces:
-                assert inner.outer_rows is not None
-                np.add.at(y, inner.outer_rows, np.abs(y[inner.row_ids]) / inner.function.weights)
+        y = solution.multipliers
+        for inner in inner_pieces:
+            assert inner.outer_rows is not None
+            np.add.at(y, inner.outer_rows, np.abs(y[inner.row_ids]) / inner.function.weights)
 
     return draft.with_pieces(*pieces, *map(_at_zero, inner_pieces)), inverse
 
@@ -55,7 +55,7 @@ def _vanishing_rows(draft: Draft) -> Indices:
 def _is_norm_or_power(piece: Piece) -> bool:
     if isinstance(piece.function, Power):
         return piece.function.p > 1
-    return isinstance(piece.function, Norms | PNorms | Squares | Huber)
+    return isinstance(piece.function, PNorms | Squares | Huber)
 
 
 def _is_empty(piece: Piece) -> Mask:
@@ -73,7 +73,7 @@ def _at_zero(inner: Piece) -> Piece:
 
 def fixed_variables(draft: Draft) -> Reduced:
     """`t <= c` and `t >= c` become `t == c`, so that `t` is substituted and is exactly `c`."""
-    piece = next((p for p in draft.pieces if p.inequalities.all()), None)
+    piece = draft.inequalities
     if piece is None or not draft.removable.any():
         return None
     rows = without_singletons(piece, draft.outer_rows)[1]
@@ -91,11 +91,9 @@ def fixed_variables(draft: Draft) -> Reduced:
 
     def inverse(solution: Solution) -> None:
         """A negative multiplier belongs to the lower bound."""
-        if (y := solution.multipliers) is not None:
-            y[lower_ids] = (
-                y[upper_ids].clip(max=0) * rows.coefficient[above] / rows.coefficient[below]
-            )
-            y[upper_ids] = y[upper_ids].clip(min=0)
+        y = solution.multipliers
+        y[lower_ids] = y[upper_ids].clip(max=0) * rows.coefficient[above] / rows.coefficient[below]
+        y[upper_ids] = y[upper_ids].clip(min=0)
 
     rest = draft.pieces_without(np.append(lower_ids, upper_ids))
     return draft.with_pieces(*rest, equalities), inverse

@@ -42,8 +42,7 @@ def quadratic_block(draft: Draft) -> Reduced:
     reduced, restore = substitute(rest, columns, best.take(np.arange(len(columns))))
 
     def inverse(solution: Solution) -> None:
-        if solution.multipliers is not None:
-            solution.multipliers[row_ids] = best.at(solution.z)[len(columns) :]
+        solution.multipliers[row_ids] = best.at(solution.z)[len(columns) :]
         solution.z = restore.at(solution.z)
 
     return reduced, inverse

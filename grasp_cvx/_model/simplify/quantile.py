@@ -44,7 +44,6 @@ def _moved_into(draft: Draft, piece: Piece, slopes: Floats) -> Reduced:
     constant = draft.constant - float(slopes @ piece.map.offset)
 
     def inverse(solution: Solution) -> None:
-        if solution.multipliers is not None:
-            solution.multipliers[piece.row_ids] -= slopes
+        solution.multipliers[piece.row_ids] -= slopes
 
     return replace(draft, pieces=pieces, linear=0 * draft.linear, constant=constant), inverse

@@ -40,7 +40,7 @@ class Nonzeros(NamedTuple):
 
 
 def slack_variables(draft: Draft) -> Reduced:
-    piece = next((p for p in draft.pieces if p.inequalities.all()), None)
+    piece = draft.inequalities
     if piece is None or not draft.removable.any():
         return None
     piece = replace(piece, map=piece.map.explicit_if_small())
@@ -50,7 +50,8 @@ def slack_variables(draft: Draft) -> Reduced:
     is_slack = _candidates(draft, piece, nonzeros, squared > 0) & ~is_elsewhere
     is_slack = _independent(draft, piece, nonzeros, is_slack)
     if (is_slack & (squared > 0)).any():
-        return _squared_slacks(draft, piece, is_slack & (squared > 0), squared)
+        is_slack &= squared > 0
+        return _squared_slacks(draft, piece, nonzeros.take(is_slack[nonzeros.column]), squared)
     bounds = _lower_bounds(piece, nonzeros.take(is_slack[nonzeros.column] & (nonzeros.value < 0)))
     if not len(bounds.row):
         return None
@@ -101,18 +102,14 @@ def _linear_slacks(draft: Draft, piece: Piece, bounds: Nonzeros, uses: Nonzeros)
     hinges = []
     for is_inner in (False, True):
         if (some := ~is_first & ((outer_row[column] >= 0) == is_inner)).any():
-            function = PiecewiseLinear(
-                weight[column[some]] / coefficient[some], np.zeros(some.sum())
-            )
+            weights = weight[column[some]] / coefficient[some]
+            function = PiecewiseLinear(weights, np.zeros(len(weights)))
             outer_rows = outer_row[column[some]] if is_inner else None
             rows = row[some]
             hinges.append(Piece(function, piece.map.take(rows), piece.row_ids[rows], outer_rows))
-    rest = draft.pieces_without(piece.row_ids[row[~is_first]])
-    count = is_first.sum()
-    solve = Operator(selection(np.arange(count), count, -1 / coefficient[is_first]))
-    reduced, inverse = eliminate(
-        draft.with_pieces(*rest, *hinges), piece, row[is_first], column[is_first], solve
-    )
+    rest = draft.with_pieces(*draft.pieces_without(piece.row_ids[row[~is_first]]), *hinges)
+    solve = Operator.scaling(-1 / coefficient[is_first])
+    reduced, inverse = eliminate(rest, piece, row[is_first], column[is_first], solve)
 
     def restore_slacks(solution: Solution) -> None:
         inverse(solution)  # gives `t = a`
@@ -170,10 +167,9 @@ def _one_at_a_time(bounds: AffineMap, column: Indices) -> Mask:
     return valid[column]
 
 
-def _squared_slacks(draft: Draft, piece: Piece, is_slack: Mask, squared: Floats) -> Reduced:
+def _squared_slacks(draft: Draft, piece: Piece, bounds: Nonzeros, squared: Floats) -> Reduced:
     """A slack that costs `t ** 2`, with `t >= a` and perhaps `t >= 0`, costs `pos(a) ** 2`."""
-    M = sp.coo_array(piece.map.sparse @ sp.diags_array(1.0 * is_slack))
-    bounds = Nonzeros(M.row, M.col, M.data).take(M.data != 0)
+    is_slack = np.isin(np.arange(draft.width), bounds.column)
     is_a = ~_is_one_column(piece.map)[bounds.row]
     has_one_a = (np.bincount(bounds.column[is_a], minlength=draft.width) == 1)[bounds.column]
     if not has_one_a.any():
@@ -187,8 +183,6 @@ def _squared_slacks(draft: Draft, piece: Piece, is_slack: Mask, squared: Floats)
     def restore_slacks(solution: Solution) -> None:
         solution.z[column] = 0
         solution.z[column] = np.maximum(hinges.map.at(solution.z) / -value, 0)
-        if solution.multipliers is None:
-            return
         for p in draft.pieces:
             own = _own_squares(p) & (abs(p.map.sparse) @ is_slack > 0)
             solution.multipliers[p.row_ids[own]] = p.function.gradient(p.map.at(solution.z))[own]

@@ -37,9 +37,8 @@ def substitute(draft: Draft, columns: Indices, meaning: AffineMap) -> tuple[Draf
 def _others(columns: Indices, width: int) -> AffineMap:
     """The map that sets these columns of `z` to zero, and keeps the others."""
     kept = np.setdiff1d(np.arange(width), columns, assume_unique=True)
-    return AffineMap(
-        sp.csr_array((np.ones(len(kept)), (kept, kept)), (width, width)), np.zeros(width)
-    )
+    matrix = sp.csr_array((np.ones(len(kept)), (kept, kept)), (width, width))
+    return AffineMap(matrix, np.zeros(width))
 
 
 def _rewritten(piece: Piece, restore: AffineMap, columns: Indices, outer_rows: Indices) -> Piece:
