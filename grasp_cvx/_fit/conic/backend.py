@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats
+from grasp_cvx._cvxpy import first_column
 from grasp_cvx._fit.conic.form import ConeForm
 from grasp_cvx._fit.conic.solvers import KNOWN_LAYOUT, Compiled, compile_for, run_solver
 from grasp_cvx._fit.footprint import cone_bytes
@@ -108,17 +109,15 @@ def _filled(template: Template, matrix: sp.csc_array, offset: Floats, linear: Fl
     which row the link begins, and with which sign.
     """
     data = dict(template.compiled.data)
-    A, first = sp.csc_array(data["A"]), data["param_prob"].var_id_to_col[template.z.id]
+    A, first = sp.csc_array(data["A"]), first_column(data, template.z)
     begin, end = A.indptr[first : first + 2]
     row, sign = A.indices[begin:end].min(), A.data[begin]
     starts = A.indptr.copy()
     starts[first : first + len(linear) + 1] = begin + matrix.indptr
     starts[first + len(linear) + 1 :] += matrix.nnz - (end - begin)
     values = np.concatenate([A.data[:begin], sign * matrix.data, A.data[end:]])
-    rows = np.concatenate([A.indices[:begin], row + matrix.indices, A.indices[end:]]).astype(
-        starts.dtype
-    )
-    data["A"] = type(data["A"])(sp.csc_array((values, rows, starts), A.shape))
+    rows = np.concatenate([A.indices[:begin], row + matrix.indices, A.indices[end:]])
+    data["A"] = type(data["A"])(sp.csc_array((values, rows.astype(starts.dtype), starts), A.shape))
     cost = "c" if "c" in data else "q"
     data["b"], data[cost] = data["b"].copy(), data[cost].copy()
     data["b"][row : row + len(offset)] = -sign * offset

@@ -9,8 +9,8 @@ from math import inf
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-from cvxpy.reductions.solution import Solution, failure_solution
 
+from grasp_cvx._cvxpy import INSTALLED_SOLVERS, Solution, failure_solution
 from grasp_cvx._fit.work import STEPS
 from grasp_cvx._highs.instance import on_own_thread
 from grasp_cvx._work import SECOND, Ending, OutOfWork, Stop, Work
@@ -64,7 +64,7 @@ class Unsuitable(cp.SolverError):
 
 def is_installed(solver: str) -> bool:
     # cp.installed_solvers() tries every import again; this list was made once.
-    return solver in cp.reductions.solvers.defines.INSTALLED_SOLVERS
+    return solver in INSTALLED_SOLVERS
 
 
 class Compiled(NamedTuple):
@@ -79,9 +79,8 @@ class Compiled(NamedTuple):
 def compile_for(problem: cp.Problem, solver: str, options: dict[str, Any]) -> Compiled:
     try:
         with COMPILING:
-            return Compiled(
-                problem, *problem.get_problem_data(solver, solver_opts=deepcopy(options))
-            )
+            parts = problem.get_problem_data(solver, solver_opts=deepcopy(options))
+        return Compiled(problem, *parts)
     except cp.SolverError as error:
         raise Unsuitable(
             f"{solver} cannot solve this model: {error} Choose another solver, or solver=None."

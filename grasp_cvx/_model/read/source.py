@@ -5,14 +5,14 @@ from collections.abc import Hashable, Iterator
 import cvxpy as cp
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Rows
+from grasp_cvx._arrays import Floats
+from grasp_cvx._cvxpy import identity, reserve_ids, set_value, variables_in, walk
 from grasp_cvx._model.form.draft import Draft
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read import checks
 from grasp_cvx._model.read.atom_rules import rule_for
 from grasp_cvx._model.read.canonicalizer import Canonicalizer, Uses
 from grasp_cvx._model.read.constraint_rules import Dual, constrain
-from grasp_cvx._model.read.identity import identity, reserve_ids, variables_in
 from grasp_cvx._model.read.real import RealForm
 
 
@@ -45,19 +45,16 @@ class Source:
         roots = [objective, *constraints, *ties]
         checks.check_parameters(roots)
         self.variables = variables_in([self.variable, *roots])
-        self._copies = [
-            v for v in checks.walk([self.variable, *roots]) if isinstance(v, cp.Variable)
-        ]
+        self._copies = [v for v in walk([self.variable, *roots]) if isinstance(v, cp.Variable)]
         for variable in self.variables:
             checks.check_variable(variable)
         self._finite = [checks.without_infinite_bounds(c) for c in (*constraints, *ties)]
         self.finite_constraints = [c for c, _ in self._finite if c is not None]
-        checks.check_nodes(checks.walk([objective, *self.finite_constraints]))
-        checks.check_size(checks.walk([objective, *self.finite_constraints]))
+        checks.check_nodes(walk([objective, *self.finite_constraints]))
+        checks.check_size(walk([objective, *self.finite_constraints]))
         checks.check_convex(objective, self.finite_constraints)
         self._real = RealForm(self.variables)
-        self._leaves = [part for v in self.variables for part, _ in self._real.parts[identity(v)]]
-        self.width = sum(leaf.size for leaf in self._leaves)  # of the user's own variables
+        self.width = sum(leaf.size for leaf in self._real.leaves)  # of the user's own variables
         self._maps: dict[Hashable, AffineMap] = {}
         self._origins: dict[int, str] = {}
         self._duals: list[list[tuple[list[Dual], complex]]] = []
@@ -70,7 +67,7 @@ class Source:
     def read(self) -> tuple[Draft, int]:
         """The draft, and how many row ids it has."""
         canon = Canonicalizer(rule_for)
-        maps = {identity(leaf): canon.reader.map(leaf) for leaf in self._leaves}
+        maps = {identity(leaf): canon.reader.map(leaf) for leaf in self._real.leaves}
         canon.origins[0] = "the objective"
         objective = self._real.expression(self.objective.expr)
         canon.add(objective, Uses(np.zeros(1, np.intp), np.array([float(self.sign)]), None))
@@ -82,10 +79,10 @@ class Source:
         for variable in canon.reader.variables:  # both lists grow on the way
             canon.pending += attribute_constraints(variable)
             while canon.pending:
-                canon.origins[canon.row_count] = canon.asked_by.get(
-                    id(canon.pending[0]), checks.label(variable)
-                )
-                constrain(canon, canon.pending.pop(0))
+                constraint = canon.pending.pop(0)
+                origin = canon.asked_by.get(id(constraint), checks.label(variable))
+                canon.origins[canon.row_count] = origin
+                constrain(canon, constraint)
         self._origins = canon.origins
         self._maps = {key: affine.widened(canon.reader.width) for key, affine in maps.items()}
         return canon.draft(self.variable.size * len(self.parts)), canon.row_count
@@ -97,20 +94,27 @@ class Source:
     def assign(self, z: Floats | None, multipliers: Floats | None) -> None:
         """Write a point and its multipliers, or the lack of them, into the user's objects."""
         for variable in self._copies:
-            # `.value =` would refuse a rounding error in an attribute.
-            variable.save_value(None if z is None else self._value(variable, z))
+            set_value(variable, None if z is None else self._value(variable, z))
         for place, constraint in enumerate(self.constraints):
-            entries, parts = (
-                self._finite[place][1],
-                [] if multipliers is None else self._duals[place],
-            )
             for number, dual in enumerate(constraint.dual_variables):
-                value = None
-                if multipliers is not None and all(duals and factor for duals, factor in parts):
-                    value = _dual(dual, entries, parts, number, multipliers)
-                    if isinstance(constraint, cp.SOC) and number and value.ndim == 1:
-                        value = value[:, None]  # CVXPY gives a column for each cone
-                dual.save_value(value)
+                value = None if multipliers is None else self._dual(place, number, multipliers)
+                set_value(dual, value)
+
+    def _dual(self, place: int, number: int, multipliers: Floats) -> np.ndarray | None:
+        """Add up one dual variable of one constraint, from the multipliers of its real parts."""
+        constraint, parts = self.constraints[place], self._duals[place]
+        if not all(duals and factor for duals, factor in parts):
+            return None
+        dual = constraint.dual_variables[number]
+        entries = self._finite[place][1]
+        value = np.zeros(dual.size, complex if len(parts) > 1 else float)
+        for duals, factor in parts:
+            row_ids, where, sign = duals[number]
+            sums = np.bincount(where, multipliers[row_ids], len(value[entries]))
+            value[entries] += factor * sign * sums
+        if isinstance(constraint, cp.SOC) and number and dual.ndim == 1:
+            return value[:, None]  # CVXPY gives a column for each cone
+        return value.reshape(dual.shape)[()]
 
     def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
         parts = self._real.parts[identity(variable)]
@@ -121,23 +125,6 @@ class Source:
         if variable.is_nonneg() or variable.is_nonpos():
             value = np.maximum(value, 0) if variable.is_nonneg() else np.minimum(value, 0)
         return np.asarray(value)
-
-
-def _dual(
-    dual: cp.Variable,
-    entries: Rows,
-    parts: list[tuple[list[Dual], complex]],
-    number: int,
-    multipliers: Floats,
-) -> np.ndarray:
-    """A constraint's dual variable `number`, from the multipliers of its real parts."""
-    value = np.zeros(dual.size, complex if len(parts) > 1 else float)
-    for duals, factor in parts:
-        row_ids, where, sign = duals[number]
-        value[entries] += (
-            factor * sign * np.bincount(where, multipliers[row_ids], len(value[entries]))
-        )
-    return value.reshape(dual.shape)[()]
 
 
 def attribute_constraints(variable: cp.Variable) -> Iterator[cp.Constraint]:
