@@ -104,6 +104,27 @@ class Fit:
         return self.coefficients[position] * (self.columns[position] == columns)
 
 
+class Traits(NamedTuple):
+    """What kind of model a search has before it."""
+
+    first_other: int  # the first column that is not the sparse variable's
+    sign_bound: float  # a value that no fit can go below; minus infinity if none is known
+    has_objective: bool  # if not, the loss is the same at all feasible points
+    is_convex: bool  # on all columns, and not only on sparse supports
+    is_dense: bool  # over a fifth of its matrices' entries are nonzero, as in a regression
+    is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
+    is_linear: bool  # piecewise, in the objective and in the constraints
+    is_nearly_linear: bool  # but for a few squares, which have tangents in the linear program
+    has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
+    has_quadratic_loss: bool  # and exact norms, so that this model is exact but for inequalities
+    is_quadratic: bool  # that, with no constraints but equalities and bounds
+    is_small_quadratic_program: bool  # so that its `Program` is quick, and likely to exist
+    has_kinks: bool  # in the objective, so that it has a smooth stand-in
+    has_maxima: bool  # among those kinks
+    has_slacks: bool  # columns that only loosen one inequality each
+    has_domains: bool  # so that the gradient is only a guide, as slopes may be infinite
+
+
 class Box(NamedTuple):
     """Bounds on the columns of one fit, in place of the model's."""
 

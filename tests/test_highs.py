@@ -40,7 +40,9 @@ def test_the_users_highs_keeps_its_own_threads_and_nothing_is_printed():
 def test_a_refused_option_is_noticed():
     x = cp.Variable(2)
     with pytest.raises(Refused):
-        loaded(fitter_for(cp.norm1(x - 1), x).linear_program, simplex_iteration_limit=-1)
+        loaded(
+            fitter_for(cp.norm1(x - 1), x).relaxations.linear_program, simplex_iteration_limit=-1
+        )
 
 
 def test_no_other_module_calls_highs():

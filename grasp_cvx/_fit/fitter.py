@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, Mask
+from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._fit import domain
 from grasp_cvx._fit.backends import Backends, Goal
 from grasp_cvx._fit.derivatives.central_path import on_central_path
@@ -18,28 +18,17 @@ from grasp_cvx._fit.derivatives.reweighted import reweighted
 from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
-from grasp_cvx._fit.relaxed.linear_program import (
-    is_linear,
-    is_nearly_linear,
-    linear_part,
-    linear_program,
-)
-from grasp_cvx._fit.relaxed.program import is_quick_program, program_of
-from grasp_cvx._fit.relaxed.ridge import Ridge
-from grasp_cvx._fit.relaxed.weighted_l1 import WeightedL1
+from grasp_cvx._fit.relaxed.relaxations import Relaxations
 from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.stack.fits import MOST_COLUMNS, Stack, suits_stacks, with_maxima_as_kinks
+from grasp_cvx._fit.traits import traits_of
 from grasp_cvx._fit.verify.closed_gap import gap_tolerance
-from grasp_cvx._fit.work import gradient_work, quickest_work, restriction_work
+from grasp_cvx._fit.work import gradient_work, quickest_work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._model.form.stand_in import has_kinks
-from grasp_cvx._model.functions.piecewise import Equalities
-from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.model import Model
-from grasp_cvx._types import Box, Fit, LinearProgram, Outcome, Penalty, Program, Quadratic
+from grasp_cvx._types import Box, Fit, Outcome, Quadratic, Traits
 from grasp_cvx._work import OutOfWork, Stop, Work
 
-DENSE = 0.2  # of the entries; a network or a cover has far fewer
 NAMED_RATE = 0.25  # a named solver's fits take longer, so their work counts for less
 
 
@@ -59,33 +48,13 @@ class Fitter:
         self.derivatives = Derivatives(model, self.work)
         self._solver = RestrictedSolver(model, self.backends, self.work)
         self.outcomes: Counter[Outcome] = Counter()  # of all fits so far
-        self._programs: dict[bytes, Program | None] = {}
-        self._typical_work: dict[int, float] = {}
-        self._weighted_l1: WeightedL1 | None = None  # it keeps its basis from search to search
         self._finished: tuple[Fit, Fit] | None = None  # the last fit that was cut off, and its end
-
-        problem = model.problem
         self.inverse_unit: Floats = model.inverse_unit
-        self.first_other, self.sign_bound = model.sparse, model.sign_bound
-        self.has_objective = model.has_objective
-        self.is_convex, self.has_domains = model.is_convex, model.has_domains
-        self.is_linear = is_linear(problem)
-        self.is_nearly_linear = is_nearly_linear(problem)
-        self.has_exact_norms = all(term.has_exact_norms for term in problem.terms)
-        losses = [term.function for term in problem.terms if term.is_objective]
-        self.has_quadratic_loss = bool(losses) and all(isinstance(f, Squares) for f in losses)
-        self.is_quadratic = model.is_convex and all(
-            isinstance(term.function, Squares | Equalities) for term in problem.terms
-        )
-        self.is_small_quadratic_program = is_quick_program(problem)
-        self.has_kinks = (
-            has_kinks(problem, model.maxima) and model.is_convex and not model.has_domains
-        )
-        self.has_slacks = bool(model.slacks)
-        self.has_maxima = bool(model.maxima)
-        has_bounds = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
-        is_constrained = model.has_constraints or model.has_domains or has_bounds
-        self.is_smooth_and_unconstrained = model.is_smooth and not is_constrained
+        self.relaxations = Relaxations(model, self.backends, self.derivatives, self._counted)
+
+    @cached_property
+    def traits(self) -> Traits:
+        return traits_of(self.model)
 
     # Work.
 
@@ -94,13 +63,6 @@ class Fitter:
 
     def quadratic_work(self, own: Indices, pool: Indices | None) -> float:
         return self.derivatives.quadratic_work(self.model.problem, own, pool)
-
-    def typical_fit_work(self, count: int, labels: Indices) -> float:
-        if count not in self._typical_work:
-            spread = np.linspace(0, labels.max(), min(count, labels.max() + 1)).round()
-            columns = np.flatnonzero(np.isin(labels, [-1, *spread]))
-            self._typical_work[count] = self.fit_work(columns)
-        return self._typical_work[count]
 
     # Fits.
 
@@ -131,7 +93,9 @@ class Fitter:
 
     @cached_property
     def _suits_stacks(self) -> bool:
-        return self.is_convex and not self.has_domains and suits_stacks(self._for_stacks)
+        return (
+            self.model.is_convex and not self.model.has_domains and suits_stacks(self._for_stacks)
+        )
 
     def best_of_stack(
         self, table: Indices, box: Box, fixed_costs: Floats, near: Fit, refine_below: float
@@ -183,76 +147,6 @@ class Fitter:
             self._finished = fit, self.fit(fit.columns, fit, box=fit.primal_dual.box)
         return self._finished[1] if self._finished[1].usable else fit
 
-    # Relaxations.
-
-    def weighted_l1(self, labels: Indices) -> WeightedL1:
-        if self._weighted_l1 is None:
-            labels = labels[: self.model.sparse]
-            options = (
-                WeightedL1(f, labels, self.inverse_unit, self.backends) for f in self.model.forms
-            )
-            self._weighted_l1 = min(options, key=lambda option: option.solve_work)
-        return self._weighted_l1
-
-    def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
-        start = np.zeros(len(columns)) if near is None else near.on(columns)
-        return self._counted(Restriction(columns, box, penalty=penalty), start, Goal())
-
-    def program(self, is_counted: Mask) -> Program | None:
-        key = is_counted.tobytes()
-        if key not in self._programs:
-            self._programs[key] = program_of(self.model.problem, is_counted, self.work)
-        return self._programs[key]
-
-    @cached_property
-    def is_dense(self) -> bool:
-        shape = min((form.own_shape for form in self.model.forms), key=lambda shape: shape.entries)
-        return shape.entries > DENSE * shape.rows * shape.width
-
-    @cached_property
-    def linear_size(self) -> tuple[int, int, float] | None:
-        if self._linear_form is None:
-            return None
-        shape = self._linear_form.own_shape
-        return shape.rows, shape.width, shape.entries
-
-    @cached_property
-    def linear_program(self) -> LinearProgram:
-        assert self._linear_form is not None
-        whole = self._linear_form
-        self.work.add(restriction_work(whole, whole.width, 10 * whole.own_shape.entries))
-        return linear_program(whole.restrict(np.arange(whole.width)))[0]
-
-    @cached_property
-    def _linear_form(self) -> Problem | None:
-        if self.backends.is_named:
-            return None
-        kind = self.is_linear, self.is_nearly_linear
-        forms = [
-            f
-            for f in self.model.forms
-            if (is_linear(f), is_nearly_linear(f)) == kind or not any(kind)
-        ]
-        parts = [part for part in map(linear_part, forms) if part is not None]
-        return min(parts, key=lambda part: part.own_shape.entries, default=None)
-
-    @property
-    def ridge(self) -> Floats:
-        return self._ridge.weights
-
-    def gradient_without_ridge(self, fit: Fit) -> Floats:
-        z, multipliers = np.zeros(len(self.inverse_unit)), self.derivatives.multipliers(fit)
-        z[fit.columns] = fit.coefficients
-        return self._ridge.gradient_without(z, self.gradient(fit), multipliers)
-
-    @cached_property
-    def _ridge(self) -> Ridge:
-        return Ridge.of(self.model.problem, self._is_sparse, self.work)
-
-    @property
-    def _is_sparse(self) -> Mask:
-        return np.arange(len(self.inverse_unit)) < self.model.sparse
-
     # The point that is returned.
 
     def problem_of(self, fit: Fit) -> Problem:
@@ -284,9 +178,7 @@ class Fitter:
         if is_minimized and (box := fit.primal_dual.box) is not None:
             # What holds an entry at its minimum size is no constraint of the user's.
             problem, is_pushed_down = self.model.problem, self.gradient(fit)[fitted] > 0
-            own_lower, own_upper = (
-                box.lower == problem.lower[fitted],
-                box.upper == problem.upper[fitted],
-            )
+            own_lower = box.lower == problem.lower[fitted]
+            own_upper = box.upper == problem.upper[fitted]
             fitted = fitted[np.where(is_pushed_down, own_lower, own_upper)]
         self.model.assign(fit.columns, fit.coefficients, multipliers, fitted)

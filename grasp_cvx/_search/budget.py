@@ -31,9 +31,16 @@ def full_budget(search: Search) -> float:
 
 def merged_fit_work(search: Search) -> float:
     """A forecast for a fit on three times as many groups as a good support has."""
-    return search.oracle.typical_fit_work(
-        3 * search.expected_size(search.incumbent), search.groups.labels
-    )
+    return typical_fit_work(search, 3 * search.expected_size(search.incumbent))
+
+
+def typical_fit_work(search: Search, size: int) -> float:
+    """A forecast for a fit on this many groups, which are taken evenly from all."""
+    known, groups = search.cache.typical_fit_work, search.groups
+    if size not in known:
+        spread = np.linspace(0, groups.count - 1, min(size, groups.count)).round().astype(np.intp)
+        known[size] = search.oracle.fit_work(groups.columns(spread))
+    return known[size]
 
 
 class Budget:

@@ -29,6 +29,7 @@ class FitCache:
         self.fits: dict[Key, Fit] = {}
         self.forward: Fit | None = None  # the last fit of forward selection from nothing
         self.unlimited = UnlimitedOptimum()
+        self.typical_fit_work: dict[int, float] = {}  # by the number of groups
         self._size = 0
         self._trials, self._trial_work = 0, 0.0
 

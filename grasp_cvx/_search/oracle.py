@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-from grasp_cvx._types import Box, Fit, LinearProgram, Penalty, Program, Quadratic
+from grasp_cvx._types import Box, Fit, LinearProgram, Penalty, Program, Quadratic, Traits
 from grasp_cvx._work import Work
 
 
@@ -24,37 +24,24 @@ class WeightedL1(Protocol):
         """An uncertified point, whose loss leaves out the l1 term. None if none was found."""
 
 
-class Oracle(Protocol):
-    """All that a search knows of the model. `_fit/fitter.py` implements it."""
-
-    work: Work
-    inverse_unit: Floats  # makes the entries comparable; 0 in a column that has no effect
-    first_other: int  # the first column that is not the sparse variable's
-    sign_bound: float  # a value that no fit can go below; minus infinity if none is known
-    has_objective: bool  # if not, the loss is the same at all feasible points
-    is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
-    is_linear: bool  # piecewise, in the objective and in the constraints
-    is_nearly_linear: bool  # but for a few squares, which have tangents in `linear_program`
-    has_quadratic_loss: bool  # whatever the constraints
-    is_quadratic: bool  # with no constraints but equalities and bounds, so that the model is exact
-    is_small_quadratic_program: bool  # so that `program` is quick, and likely to exist
-    has_kinks: bool  # in the objective, so that it has a `stand_in`
-    has_maxima: bool  # among those kinks
-    has_slacks: bool  # columns that only loosen one inequality each
-    has_domains: bool  # whether the gradient is only a guide, as slopes may be infinite
-    has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
-    is_convex: bool  # on all columns, and not only on sparse supports
+class Relaxations(Protocol):
+    """The forms of the whole model that bounds, reweighting and HiGHS work on."""
 
     @property
     def ridge(self) -> Floats:
         """For each column, a weight `w` such that the objective less `w * z**2` is still convex."""
 
+    def gradient_without_ridge(self, fit: Fit) -> Floats:
+        """A subgradient of the loss less its `ridge` term."""
+
+    def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
+        """Minimise with a penalty, which is part of the loss and no part of the gradient."""
+
+    def weighted_l1(self, labels: Indices) -> WeightedL1:
+        """The weighted l1 problem for these groups. It costs nothing until it must solve."""
+
     def program(self, is_counted: Mask) -> Program | None:
         """The whole model, if it is a small quadratic program. Its ridge favours these columns."""
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether over a fifth of its matrices' entries are nonzero, as in a regression."""
 
     @property
     def linear_size(self) -> tuple[int, int, float] | None:
@@ -64,11 +51,21 @@ class Oracle(Protocol):
     def linear_program(self) -> LinearProgram:
         """The whole model, if it has a `linear_size`. Curved terms go, or become tangents."""
 
+
+class Oracle(Protocol):
+    """All that a search knows of the model. `_fit/fitter.py` implements it."""
+
+    work: Work
+    inverse_unit: Floats  # makes the entries comparable; 0 in a column that has no effect
+
+    @property
+    def traits(self) -> Traits: ...
+
+    @property
+    def relaxations(self) -> Relaxations: ...
+
     def fit_work(self, columns: Indices) -> float:
         """About the work of a fit on these columns."""
-
-    def typical_fit_work(self, count: int, labels: Indices) -> float:
-        """The same for the free columns and this many groups. `labels` has each column's group."""
 
     def fit(
         self,
@@ -98,12 +95,6 @@ class Oracle(Protocol):
     def stand_in(self, fit: Fit) -> "Oracle":
         """The same model with squares in place of its objective's kinks, as sized at this fit."""
 
-    def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
-        """Minimise with a penalty, which is part of the loss and no part of the gradient."""
-
-    def weighted_l1(self, labels: Indices) -> WeightedL1:
-        """For these groups. It costs next to nothing until it must solve."""
-
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         """The given point, with the best values in place of its NaNs."""
 
@@ -112,9 +103,6 @@ class Oracle(Protocol):
 
     def tolerance(self, fit: Fit) -> float:
         """How far a bound may be below this point's value, with the gap counting as closed."""
-
-    def gradient_without_ridge(self, fit: Fit) -> Floats:
-        """The same as `gradient`, for the loss less its `ridge` term."""
 
     def gradient(self, fit: Fit) -> Floats:
         """A subgradient over all columns, with the multipliers of all constraints but bounds."""

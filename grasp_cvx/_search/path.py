@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from grasp_cvx._search.methods.local.pool import Pool
-from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, is_exact, model_at
+from grasp_cvx._search.methods.local.updated_walk import UpdatedWalk, model_at
 from grasp_cvx._search.run import Run
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit
@@ -82,7 +82,9 @@ class PathSearch(Generic[R]):
         if (smaller or is_quick) and not run.search.is_solved:
             run.until_stopped(lambda: self._grow(run.search, smaller))
             run.warm = smaller and run.point
-        is_settled = is_quick and is_exact(run.search) and run.point not in (None, smaller)
+        is_settled = (
+            is_quick and run.search.traits.is_quadratic and run.point not in (None, smaller)
+        )
         if run.ending.is_converged and not is_settled:
             self._search(run, BRIEF if is_quick else ONWARD if smaller else 1.0)
         return run
@@ -97,7 +99,7 @@ class PathSearch(Generic[R]):
         search.offer(x)
         self._pool = self._pool or Pool(search)
         self._pool.search = search
-        for _ in range(MOST_MODELS if x.feasible and search.oracle.has_objective else 0):
+        for _ in range(MOST_MODELS if x.feasible and search.traits.has_objective else 0):
             walk = UpdatedWalk(search, x, model_at(x, self._pool, 1.0))
             walk.most_idle = round(WALK_IDLE * self._effort)
             while not walk.is_over:
@@ -105,7 +107,7 @@ class PathSearch(Generic[R]):
             if walk.best_support == search.support(x):
                 break
             before, x = x, search.fit(walk.best_support, x)
-            if is_exact(search) or not x.beats(before):
+            if search.traits.is_quadratic or not x.beats(before):
                 break
         return Ending.SPENT
 

@@ -26,7 +26,7 @@ def prune(search: Search, b: Fit) -> Fit:
     while b.usable and not rules.allows(members):
         search.check_limits()
         count = len(members)
-        if not search.oracle.is_smooth_and_unconstrained:
+        if not search.traits.is_smooth_and_unconstrained:
             count = int(np.ceil(STAGE * max(len(members) - rules.sparsity, 1))) + 1
         members = _eliminated(search, b, members, count)
         if not rules.allows(members):
@@ -39,10 +39,10 @@ def prune(search: Search, b: Fit) -> Fit:
 
 def _without_unprofitable(search: Search, x: Fit) -> Fit:
     """Drop the members that are missed less than they cost. If a refit disagrees, drop fewer."""
-    share = 1.0 if search.oracle.is_smooth_and_unconstrained else STAGE
+    share = 1.0 if search.traits.is_smooth_and_unconstrained else STAGE
     while (
         x.feasible
-        and search.oracle.has_objective
+        and search.traits.has_objective
         and search.rules.fixed_costs[search.used(x)].any()
     ):
         members = search.used(x)

@@ -19,7 +19,7 @@ from grasp_cvx._search.oracle import Oracle, RelaxedBooleans
 from grasp_cvx._search.repair import fit_repaired, within_logic
 from grasp_cvx._search.rules import Rules, Support
 from grasp_cvx._tolerances import NUMERICAL_ZERO
-from grasp_cvx._types import Fit, Outcome
+from grasp_cvx._types import Fit, Outcome, Traits
 from grasp_cvx._work import Ending, Stop, Work
 
 TIGHT_GAP = 1e-4  # once this is proven, a search could hardly do better
@@ -87,6 +87,10 @@ class Search:
     def work(self) -> Work:
         return self.oracle.work
 
+    @property
+    def traits(self) -> Traits:
+        return self.oracle.traits
+
     @cached_property
     def units(self) -> Floats:
         """Each column's unit, or 0 if it has no effect."""
@@ -95,12 +99,12 @@ class Search:
     @property
     def is_feasibility_problem(self) -> bool:
         """Whether any feasible point will do."""
-        return not self.oracle.has_objective and not self.rules.has_fixed_costs
+        return not self.traits.has_objective and not self.rules.has_fixed_costs
 
     @property
     def has_only_fixed_costs(self) -> bool:
         """Whether the objective is nothing but the costs of the nonzeros, as in `sparsest`."""
-        return not self.oracle.has_objective and self.rules.has_fixed_costs
+        return not self.traits.has_objective and self.rules.has_fixed_costs
 
     # The value and the bound.
 
@@ -117,7 +121,7 @@ class Search:
     @property
     def sign_bound(self) -> float:
         """What the signs of the objective's terms show."""
-        return self.oracle.sign_bound + self.rules.forced_cost
+        return self.traits.sign_bound + self.rules.forced_cost
 
     @property
     def unlimited_bound(self) -> float:
@@ -164,7 +168,7 @@ class Search:
 
     def may_pay(self, support: Iterable[int]) -> bool:
         """False if the fixed costs of this support alone rule out a gain."""
-        return self.oracle.sign_bound + self.rules.fixed_cost(support) < self.value
+        return self.traits.sign_bound + self.rules.fixed_cost(support) < self.value
 
     # Fits.
 

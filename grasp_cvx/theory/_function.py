@@ -35,7 +35,7 @@ class Evaluator:
         if np.any((z < problem.lower) | (z > problem.upper)):
             return Fit(Outcome.FAILED, np.flatnonzero(z), z[z != 0])
         # Near the edge of a domain, the slope of a row that a fit leaves out is only a guide.
-        columns = np.arange(len(z)) if self._fitter.has_domains else np.flatnonzero(z)
+        columns = np.arange(len(z)) if self._fitter.model.has_domains else np.flatnonzero(z)
         return self._fitter.evaluate(columns, z[columns])
 
     def inside(self, name: str, given: Any) -> tuple[Floats, Fit]:

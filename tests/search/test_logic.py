@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
-from grasp_cvx._fit import fitter
+from grasp_cvx._fit import traits
 from grasp_cvx._model.model import Model
 from grasp_cvx._search.logic import Logic
 from grasp_cvx._search.methods.local import moves
@@ -102,7 +102,7 @@ def test_tight_slacks_are_missed():
 
 
 def test_tangents_are_missed():
-    assert_missed(patch.object(fitter, "is_nearly_linear", return_value=False), generators)
+    assert_missed(patch.object(traits, "is_nearly_linear", return_value=False), generators)
 
 
 def test_the_relaxed_booleans_are_missed():

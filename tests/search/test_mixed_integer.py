@@ -178,7 +178,7 @@ def test_any_piecewise_linear_spelling_is_proven(name, highs_alone):
 def test_a_running_sum_reaches_highs_as_sparse_balance_equations():
     order = cp.Variable(200, nonneg=True)
     stock = cp.cumsum(order - 1)
-    program = fitter_for(cp.sum(stock), order, [stock >= 0]).linear_program
+    program = fitter_for(cp.sum(stock), order, [stock >= 0]).relaxations.linear_program
     assert program.A.nnz <= 3 * order.size
 
 
@@ -194,7 +194,7 @@ def test_implied_bounds_hold_and_those_by_linear_programs_are_tight(seed):
 
     x = cp.Variable(4, nonneg=True)
     rules = [np.abs(normal(2, 4, seed=seed)) @ x <= 1, normal(3, 4, seed=seed + 9) @ x <= 0.2]
-    program = fitter_for(cp.sum(x), x, rules).linear_program
+    program = fitter_for(cp.sum(x), x, rules).relaxations.linear_program
     greatest = np.array([plain(cp.Maximize(entry), rules) for entry in x])
     with np.errstate(all="ignore"):
         box = propagated(program, Work())

@@ -112,6 +112,8 @@ def test_the_costs_are_minimised_in_the_relaxation_of_a_model_with_no_objective(
     x, costs = cp.Variable(6, bounds=[0, 1]), 1 + np.arange(6.0)
     rows = [np.abs(normal(3, 6)) @ x >= 1]
     fitter, zeros = fitter_for(cp.Minimize(0 * cp.sum(x)), x, rows), np.zeros(6)
-    fit = fitter.penalized(np.arange(6), None, Box(zeros, zeros + 1), Penalty(zeros, costs, zeros))
+    fit = fitter.relaxations.penalized(
+        np.arange(6), None, Box(zeros, zeros + 1), Penalty(zeros, costs, zeros)
+    )
     assert fit.outcome is Outcome.MINIMAL
     assert fit.loss == pytest.approx(cp.Problem(cp.Minimize(costs @ x), rows).solve("CLARABEL"))

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve, solve_path, sparsest
-from grasp_cvx._fit.fitter import Fitter
+from grasp_cvx._fit.relaxed.relaxations import Relaxations
 from grasp_cvx._search.proof import tree as proof
 from grasp_cvx._types import Fit, Outcome
 
@@ -120,15 +120,17 @@ def test_a_stop_leaves_a_valid_bound():
 
 @pytest.mark.parametrize("when", [1, 7, 20])
 def test_ctrl_c_leaves_a_valid_bound(when, monkeypatch):
-    calls, penalised = count(1), Fitter.penalized
+    calls, penalised = count(1), Relaxations.penalized
 
     def interrupted(*args):
         if next(calls) == when:
             raise KeyboardInterrupt
         return penalised(*args)
 
-    monkeypatch.setattr(Fitter, "program", lambda *_: None)  # so that the bounds come from fits
-    monkeypatch.setattr(Fitter, "penalized", interrupted)
+    monkeypatch.setattr(
+        Relaxations, "program", lambda *_: None
+    )  # so that the bounds come from fits
+    monkeypatch.setattr(Relaxations, "penalized", interrupted)
     loss, A, b = hard(18)
     with pytest.warns(UserWarning, match="interrupted"):
         result = solve(loss, sparsity=5, gap=0, variant="forward")
@@ -137,8 +139,10 @@ def test_ctrl_c_leaves_a_valid_bound(when, monkeypatch):
 
 
 def test_a_fit_that_failed_prunes_nothing(monkeypatch):
-    monkeypatch.setattr(Fitter, "program", lambda *_: None)
-    monkeypatch.setattr(Fitter, "penalized", lambda _, c, *rest: Fit(Outcome.FAILED, c, 0.0 * c))
+    monkeypatch.setattr(Relaxations, "program", lambda *_: None)
+    monkeypatch.setattr(
+        Relaxations, "penalized", lambda _, c, *rest: Fit(Outcome.FAILED, c, 0.0 * c)
+    )
     loss, A, b = hard(9)
     result = solve(loss, sparsity=3, gap=0, variant="forward", max_iter=1)
     assert (result.status, result.value) == ("optimal", pytest.approx(best_subset(A, b, 3)))

@@ -22,14 +22,14 @@ class BranchAndBound(Prover):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self.is_guaranteed = search.rules.has_few_supports
-        self.is_done = not (search.oracle.is_convex or self.is_guaranteed)
+        self.is_done = not (search.traits.is_convex or self.is_guaranteed)
         self._tree: Tree | None = None
 
     @property
     def goes_first(self) -> bool:  # type: ignore[override]
         """It replaces the descent from a last answer, where holdings and trades hamper swaps."""
         search = self.search
-        is_quick = search.oracle.is_small_quadratic_program and self.work_done < 2 * TRIAL
+        is_quick = search.traits.is_small_quadratic_program and self.work_done < 2 * TRIAL
         is_wanted = search.settings.is_resumed and is_quick and bool(search.rules.logic)
         return is_wanted and search.gap > NEAR
 
@@ -41,7 +41,7 @@ class BranchAndBound(Prover):
         a small quadratic.
         """
         search = self.search
-        may_begin = search.oracle.is_small_quadratic_program or search.cache.unlimited.has_ended
+        may_begin = search.traits.is_small_quadratic_program or search.cache.unlimited.has_ended
         return self.is_guaranteed or (self._is_on_trial and may_begin)
 
     @property
@@ -54,7 +54,7 @@ class BranchAndBound(Prover):
         search = self.search
         is_diving = self._tree is not None and isinstance(self._tree.relaxation, Continuous)
         has_quick_nodes = (
-            search.oracle.is_small_quadratic_program and search.rules.has_binding_logic
+            search.traits.is_small_quadratic_program and search.rules.has_binding_logic
         )
         return LONG_TRIAL if (is_diving or has_quick_nodes) and not is_for_highs(search) else TRIAL
 

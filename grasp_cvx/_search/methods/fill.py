@@ -49,7 +49,7 @@ def _add_one(search: Search, x: Fit) -> bool:
     may_gain = rules.additions(members, everything) & ~np.isin(everything, members)
     scores = group_scores(search, descent(search, x))
     target = x.loss - CLEAR * abs(x.loss)
-    trusts_slopes = not search.oracle.has_domains
+    trusts_slopes = not search.traits.has_domains
     if trusts_slopes:
         may_gain &= scores > 0
     order = ranked(np.where(may_gain, scores, -np.inf), len(scores))

@@ -56,7 +56,7 @@ class L1Relaxation:
 
     @property
     def solver(self) -> WeightedL1:
-        return self.search.oracle.weighted_l1(self.rules.groups.labels)
+        return self.search.oracle.relaxations.weighted_l1(self.rules.groups.labels)
 
     @property
     def price(self) -> float:

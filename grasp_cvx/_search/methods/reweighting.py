@@ -34,13 +34,13 @@ class Reweighting(Method):
         self._points: list[L1Point] = []
         self._settling = 0  # rounds at fixed prices so far
         self._is_over = False  # but for the offer
-        self._ignores_objective = not search.oracle.has_objective
+        self._ignores_objective = not search.traits.has_objective
         self._price_alone = 1.0  # of each group, while it does
 
     @property
     def is_urgent(self) -> bool:  # type: ignore[override]
         """It is urgent once begun, since it offers nothing until its end."""
-        return bool(self._points) and not self.search.oracle.is_dense
+        return bool(self._points) and not self.search.traits.is_dense
 
     def patience(self) -> float:
         return MOST_WORK if self.is_urgent and not self.is_done else 0.0
@@ -66,7 +66,7 @@ class Reweighting(Method):
         forecast = solver.first_solve_work + later_solves * solver.solve_work
         if forecast > MOST_WORK:
             return None
-        is_outline = self.search.oracle.is_quadratic and not self.search.oracle.is_dense
+        is_outline = self.search.traits.is_quadratic and not self.search.traits.is_dense
         if not (self._points or is_outline):
             self.search.work.require(forecast / 2)  # so that the swaps have their turn first
         return self._on_constraints_alone() if self._ignores_objective else self._at_higher_price()

@@ -58,7 +58,7 @@ def share_of(method: Method) -> float:
     elif suits_highs(search):
         share = shares.linear
     else:
-        share = shares.dense if search.oracle.is_dense else shares.sparse
+        share = shares.dense if search.traits.is_dense else shares.sparse
     return max(share, BEHIND) if method.proves and search.settings.gap is not None else share
 
 
@@ -71,10 +71,10 @@ def can_stack(search: Search) -> bool:
 def is_for_highs(search: Search) -> bool:
     """Whether the model is linear, or has logic and is nearly so."""
     has_logic = search.relaxed_booleans is not None
-    return search.oracle.is_linear or (has_logic and search.oracle.is_nearly_linear)
+    return search.traits.is_linear or (has_logic and search.traits.is_nearly_linear)
 
 
 def suits_highs(search: Search) -> bool:
     """Whether the cuts and dives of HiGHS are likely to do better than swaps."""
-    has_slow_swaps = not (search.oracle.is_dense or (can_stack(search) and not search.rules.logic))
+    has_slow_swaps = not (search.traits.is_dense or (can_stack(search) and not search.rules.logic))
     return is_for_highs(search) and (has_slow_swaps or search.gap < SMALL_GAP)

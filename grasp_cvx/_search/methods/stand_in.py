@@ -34,7 +34,7 @@ class StandIn(Method):
         self._inner: tuple[Loop, LocalSearch] | None = None
         self._found: dict[Support, float] = {}  # with their inner values; infinite once fitted
         self._fits = 0
-        self.is_done = not search.oracle.has_kinks or len(search.groups.labels) > MOST_COLUMNS
+        self.is_done = not search.traits.has_kinks or len(search.groups.labels) > MOST_COLUMNS
 
     def applies(self) -> bool:
         return not self.is_done and self.search.value < inf
@@ -45,7 +45,7 @@ class StandIn(Method):
 
         But it is not on a network or a schedule, where HiGHS makes better use of the work.
         """
-        is_wanted = self._fits < FIRST_FITS or self.search.oracle.has_maxima
+        is_wanted = self._fits < FIRST_FITS or self.search.traits.has_maxima
         return is_wanted and not suits_highs(self.search)
 
     def step(self) -> None:

@@ -6,6 +6,7 @@ constraints are infeasible.
 
 import numpy as np
 
+from grasp_cvx._search.budget import typical_fit_work
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.slopes import improving, with_improving
 from grasp_cvx._search.state import Search
@@ -25,7 +26,7 @@ class Unlimited(Method):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self.progress = search.cache.unlimited
-        self.is_done = not search.oracle.is_convex
+        self.is_done = not search.traits.is_convex
 
     def step(self) -> None:
         search, began = self.search, self.search.work.done
@@ -51,19 +52,19 @@ class Unlimited(Method):
         if len(fit.columns) == len(search.groups.labels):
             return True
         doubled = 2 * len(search.groups.of(fit.columns))  # as a round may make them
-        forecast = search.oracle.typical_fit_work(doubled, search.groups.labels)
+        forecast = typical_fit_work(search, doubled)
         return self.progress.work + forecast <= allowed
 
     def _conclude(self, fit: Fit) -> Fit | None:
         """Certify a fit that no column improves. Returns it if one does after all."""
         search = self.search
         # On the boundary of a domain the gradient is only a guide, so it rules no column out.
-        takes_all = search.oracle.has_domains and search.value == np.inf
+        takes_all = search.traits.has_domains and search.value == np.inf
         groups = range(search.groups.count) if takes_all else search.groups.of(fit.columns)
         fit = search.fit_merged(groups, fit, needs_bound=True)
         if fit.usable and len(improving(search, fit, 1)):  # its multipliers were corrected
             return fit
-        is_exact = len(fit.columns) == len(search.groups.labels) or not search.oracle.has_domains
+        is_exact = len(fit.columns) == len(search.groups.labels) or not search.traits.has_domains
         if is_exact and fit.outcome in (Outcome.MINIMAL, Outcome.INFEASIBLE):
             self.progress.bound = fit.bound
         if fit.outcome is Outcome.MINIMAL and search.rules.allows(search.used(fit)):

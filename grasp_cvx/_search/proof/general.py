@@ -48,9 +48,11 @@ class General:
 
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
-        is_relaxed = (self.rules.groups.labels >= 0) & (not search.oracle.has_domains)
+        is_relaxed = (self.rules.groups.labels >= 0) & (not search.traits.has_domains)
         self.ridge = (
-            search.oracle.ridge * is_relaxed if search.oracle.is_convex else 0.0 * is_relaxed
+            search.oracle.relaxations.ridge * is_relaxed
+            if search.traits.is_convex
+            else 0.0 * is_relaxed
         )
         self.big_m = np.maximum(-self.rules.lower, self.rules.upper)  # the largest `abs(z)`
         # A bound that stands for infinity would magnify the fits' errors, and bound nothing.
@@ -64,7 +66,7 @@ class General:
         search = self.search
         rules = self.rules
         left = len(chosen) + int(is_open.sum())
-        if not search.oracle.is_convex or (rules.sparsity == 1 and not self.uses_room):
+        if not search.traits.is_convex or (rules.sparsity == 1 and not self.uses_room):
             return Bound(
                 -np.inf
             )  # a fit on many columns is no bound, or costs more than all leaves
@@ -122,7 +124,7 @@ class General:
         return best
 
     def _first_working_set(self, is_open: Mask, near: Fit | None) -> Mask:
-        if near is None or self.search.oracle.has_domains:
+        if near is None or self.search.traits.has_domains:
             return is_open.copy()
         working = np.zeros(len(is_open), bool)
         working[self.search.used(near)] = True
@@ -136,7 +138,9 @@ class General:
         columns = rules.groups.columns(np.union1d(rules.groups_of(chosen), np.flatnonzero(working)))
         ridge = self._perspective_weights(columns, is_open, room, near)
         penalty = Penalty(ridge, *self._big_m_weights(columns, is_open, room, near))
-        fit = self.search.oracle.penalized(columns, near, rules.box(columns, chosen), penalty)
+        fit = self.search.oracle.relaxations.penalized(
+            columns, near, rules.box(columns, chosen), penalty
+        )
         return fit, penalty
 
     def _big_m_weights(
@@ -217,8 +221,8 @@ class General:
     def _gains(self, fit: Fit, penalty: Penalty, chosen: Support) -> tuple[Floats, Floats]:
         """Each column's `-(s * u + ridge * u**2)`: at its best `u`, and at the fit's."""
         rules, oracle = self.rules, self.search.oracle
-        ridge = oracle.ridge if self.ridge.any() else self.ridge
-        s = oracle.gradient_without_ridge(fit) if ridge.any() else oracle.gradient(fit)
+        ridge = oracle.relaxations.ridge if self.ridge.any() else self.ridge
+        s = oracle.relaxations.gradient_without_ridge(fit) if ridge.any() else oracle.gradient(fit)
         z = np.zeros(len(ridge))
         lower = rules.lower.copy()
         upper = rules.upper.copy()

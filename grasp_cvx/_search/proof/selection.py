@@ -20,7 +20,7 @@ def relaxation_for(search: Search) -> Relaxation:
     own = _in_own_model(search)
     if (
         search.relaxed_booleans is None
-        or not search.oracle.is_convex
+        or not search.traits.is_convex
         or search.rules.has_few_supports
     ):
         return own
@@ -34,7 +34,7 @@ def relaxation_for(search: Search) -> Relaxation:
 
 def small_program(search: Search) -> Program | None:
     is_counted = np.append(search.rules.main_count[0], False)[search.groups.labels]
-    return search.oracle.program(is_counted)
+    return search.oracle.relaxations.program(is_counted)
 
 
 def _root_bound(search: Search, relaxation: Relaxation) -> float:
@@ -48,7 +48,7 @@ def _in_own_model(search: Search) -> Relaxation:
     at the root.
     """
     rules, groups = search.rules, search.groups
-    if not (groups.singletons and search.oracle.is_convex and search.value < np.inf):
+    if not (groups.singletons and search.traits.is_convex and search.value < np.inf):
         return General(search)
     program = small_program(search)
     if program is None:

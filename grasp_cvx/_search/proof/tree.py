@@ -182,7 +182,7 @@ class Tree:
         return fit.bound + self.rules.fixed_cost(support)
 
     def _cost_bound(self, chosen: Support) -> float:
-        return self.search.oracle.sign_bound + self.rules.fixed_cost(chosen)
+        return self.search.traits.sign_bound + self.rules.fixed_cost(chosen)
 
     def _closes(self, bound: float) -> bool:
         """Whether a node with this bound is closed. If so, its bound is recorded."""

@@ -75,7 +75,7 @@ def prune(search: Search, b: Fit, debias: bool) -> Fit:
     columns = search.groups.columns(support)
     values = b.on(columns)
     if b.outcome is not Outcome.FEASIBLE:  # f(x) is the minimum over the other variables
-        values[columns >= search.oracle.first_other] = np.nan
+        values[columns >= search.traits.first_other] = np.nan
     pruned = search.oracle.evaluate(columns, values)
     return pruned if pruned.feasible else search.fit(support, near=b)
 

@@ -99,7 +99,7 @@ def test_a_ridge_is_found_however_it_is_spelled():
     covariance = loadings @ loadings.T + np.diag(own)
     root = np.linalg.cholesky(covariance).T
     for risk in (cp.quad_form(w, covariance), cp.sum_squares(root @ w) + cp.norm1(w - 1)):
-        np.testing.assert_allclose(fitter_for(risk, w).ridge, own, rtol=0.1)
+        np.testing.assert_allclose(fitter_for(risk, w).relaxations.ridge, own, rtol=0.1)
 
 
 def test_groups_are_proven_with_a_hidden_ridge():

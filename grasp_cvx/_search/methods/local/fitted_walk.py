@@ -81,7 +81,7 @@ class StackedWalk(FittedWalk):
 
     def __init__(self, x: Fit, pool: Pool, smoothing: float) -> None:
         super().__init__(x, pool, smoothing)
-        is_well_ranked = self.search.oracle.is_smooth_and_unconstrained
+        is_well_ranked = self.search.traits.is_smooth_and_unconstrained
         self.shortlist = TRIALS if is_well_ranked else STACK
         self.most_idle = MOST_IDLE_IF_SMOOTH if is_well_ranked else MOST_IDLE
         self.x = replace(x, outcome=Outcome.APPROXIMATE)

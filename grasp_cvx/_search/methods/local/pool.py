@@ -66,10 +66,12 @@ class Pool:
         has_few_swaps = len(self._is_in_pool) * len(own) <= MOST_SWAPS
         if has_few_swaps or work_for_all <= MOST_RANKING_WORK:
             found = self._among(None, x, support, smoothing)
-            if oracle.has_exact_norms and search.groups.count <= 2 * size:  # no pool is needed
+            if (
+                oracle.traits.has_exact_norms and search.groups.count <= 2 * size
+            ):  # no pool is needed
                 return found
             self._choose(x, found.entering[_best_for_each_place(found.changes[:, :-1], size)], own)
-            if oracle.has_exact_norms:
+            if oracle.traits.has_exact_norms:
                 # Columns that are written out may take longer than all of a structured matrix.
                 is_quicker = oracle.quadratic_work(own, self._columns) < work_for_all
                 self._expires = (

@@ -66,7 +66,7 @@ class Restarts:
         gives better starts.
         """
         search, rules, x = self.search, self.search.rules, self.incumbent
-        if search.oracle.has_maxima:
+        if search.traits.has_maxima:
             return self.rebase(x)
         order = rules.signed(search.rng.permutation(rules.groups.count), np.ones(1))
         size = len(search.support(x)) if rules.more_may_hurt else rules.sparsity

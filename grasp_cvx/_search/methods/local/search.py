@@ -14,8 +14,6 @@ from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.restart import Restarts
 from grasp_cvx._search.methods.local.updated_walk import (
     UpdatedWalk,
-    has_exact_hessian,
-    is_exact,
     model_at,
 )
 from grasp_cvx._search.methods.local.walk import Walk
@@ -62,7 +60,7 @@ class LocalSearch(Method):
         search = self.search
         if search.agreeing_restarts:
             return self._work_to_agree
-        if search.oracle.has_slacks or (search.oracle.has_kinks and can_stack(search)):
+        if search.traits.has_slacks or (search.traits.has_kinks and can_stack(search)):
             swaps = search.groups.count * search.expected_size(search.incumbent)
             return FULL_BUDGET * min(swaps / MANY_SWAPS, 1) ** 2
         rounds = self.restarts.rounds if self.restarts else 0
@@ -114,7 +112,7 @@ class LocalSearch(Method):
         if self.proposals and restarts.stale >= 0 and restarts.rounds % 2:
             self.proposals.sort(key=lambda fit: fit.rank)
             return self._walk_from(self.proposals.pop(0), restarts)
-        if self.search.oracle.has_slacks and restarts.stale >= 0 and restarts.rounds % 2:
+        if self.search.traits.has_slacks and restarts.stale >= 0 and restarts.rounds % 2:
             return self._walk_from(restarts.loosened(), restarts)
         walk = self._walk_from(restarts.base, restarts)
         if restarts.stale >= 0:
@@ -126,7 +124,7 @@ class LocalSearch(Method):
     def _walk_from(self, x: Fit, restarts: Restarts) -> Walk:
         search = self.search
         smoothing = SMOOTHINGS[restarts.rounds % len(SMOOTHINGS)]
-        has_loss = x.tier == 0 and search.oracle.has_objective
+        has_loss = x.tier == 0 and search.traits.has_objective
         if has_loss and self._is_turn_of_updates:
             if self._model is None or self._model[0] is not x:
                 self._model = None  # so that two are never held at once
@@ -139,7 +137,7 @@ class LocalSearch(Method):
     def _is_turn_of_exact_fits(self) -> bool:
         """A stack blurs a maximum, so that it may miss a small gain."""
         return (
-            self.search.oracle.has_maxima
+            self.search.traits.has_maxima
             and self._work[ExactWalk] < EXACT * self._work[StackedWalk]
         )
 
@@ -147,9 +145,9 @@ class LocalSearch(Method):
     def _is_turn_of_updates(self) -> bool:
         """Updates need a quadratic loss, and groups that are not large."""
         search, rules = self.search, self.search.rules
-        if search.groups.largest > MOST_UPDATES or not has_exact_hessian(search):
+        if search.groups.largest > MOST_UPDATES or not search.traits.has_quadratic_loss:
             return False
-        if is_exact(search) and not (rules.has_bounds or rules.has_min_sizes):
+        if search.traits.is_quadratic and not (rules.has_bounds or rules.has_min_sizes):
             return True
         on_fits = self._work[ExactWalk] + self._work[StackedWalk]
         return self._work[UpdatedWalk] <= FIRST_UPDATES + UPDATES * on_fits

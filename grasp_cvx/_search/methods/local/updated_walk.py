@@ -21,20 +21,14 @@ BATCH = 8  # columns of the Hessian take about as long as two, so the likely one
 MOST_MODEL_WORK = 0.02 * SECOND  # for an exact model on all columns; beyond that, it is on a pool
 
 
-def is_exact(search: Search) -> bool:
-    return search.oracle.is_quadratic and search.oracle.has_exact_norms
-
-
-def has_exact_hessian(search: Search) -> bool:
-    """Whether the model is exact but for the inequalities."""
-    return search.oracle.has_quadratic_loss and search.oracle.has_exact_norms
-
-
 def model_at(x: Fit, pool: Pool, smoothing: float) -> SwapModel:
     """A model at this fit that is to serve for many steps."""
     search = pool.search
     support = search.support(x)
-    if is_exact(search) and search.oracle.quadratic_work(x.columns, None) <= MOST_MODEL_WORK:
+    if (
+        search.traits.is_quadratic
+        and search.oracle.quadratic_work(x.columns, None) <= MOST_MODEL_WORK
+    ):
         return SwapModel(search, x, search.rules.groups_of(support))
     return pool.model(x, support, smoothing)
 

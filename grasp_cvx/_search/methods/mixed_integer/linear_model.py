@@ -41,7 +41,7 @@ class LinearModel:
     @cached_property
     def exists(self) -> bool:
         """Whether the constraints are linear, and the model is neither tiny nor huge."""
-        size = self.search.oracle.linear_size
+        size = self.search.oracle.relaxations.linear_size
         return (
             size is not None and size[2] <= MOST_NONZEROS and not self.search.rules.has_few_supports
         )
@@ -50,7 +50,7 @@ class LinearModel:
     def program(self) -> LinearProgram:
         """The linear program with no limit on the nonzeros, and with the rules' bounds."""
         search, rules = self.search, self.search.rules
-        program, count = search.oracle.linear_program, search.oracle.first_other
+        program, count = search.oracle.relaxations.linear_program, search.traits.first_other
         lower, upper = program.lower.copy(), program.upper.copy()
         lower[:count] = rules.lower[:count] / program.unit[:count]
         upper[:count] = rules.upper[:count] / program.unit[:count]
@@ -117,7 +117,7 @@ class LinearModel:
 
     @cached_property
     def _relaxation(self) -> tuple[BigM, WarmProgram]:
-        size = self.search.oracle.linear_size
+        size = self.search.oracle.relaxations.linear_size
         assert size is not None
         self.search.work.require(simplex_work(*size, pivots=size[0]))
         form = self.whole_form(self.guessed_box())
