@@ -101,7 +101,7 @@ def within(job: Job, attempt: Attempt) -> str:
     within = f"with at most {attempt.sparsity} {_things(job)}"
     return (
         f"{within} and within limits and min_nonzero"
-        if job.rules.has_min_sizes or len(job.rules.block_limits)
+        if job.rules.has_min_sizes or len(job.rules.blocks.most)
         else within
     )
 

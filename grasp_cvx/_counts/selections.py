@@ -69,8 +69,7 @@ class Selections:
         rules = Rules(
             groups,
             groups.count,
-            sp.csc_array((0, groups.count)),
-            np.zeros(0),
+            Limits.of([], groups.count),
             Logic(Limits.of([], groups.count)),
             least * ~is_free,
             *_beyond(box, least * is_free),

@@ -29,8 +29,7 @@ class Rules:
 
     groups: Groups
     sparsity: int
-    blocks: sp.csc_array  # a row for each block, with each group's weight in it: 1, in a count
-    block_limits: Floats  # the most weight in each block
+    blocks: Limits  # with no negative weight: counts, whose weights are 1, and knapsacks
     logic: Logic  # the other limits, of which `allows` and the like know nothing
     min_size: Floats  # the minimum size of each column, if it is in the support
     lower: Floats  # the bounds of each column; with its minimum size, if it cannot be zero
@@ -50,8 +49,7 @@ class Rules:
         rules = replace(
             self,
             sparsity=int(limits.most[is_overall].min(initial=self.sparsity)),
-            blocks=sp.vstack([self.blocks, blocks.weights], format="csc"),
-            block_limits=np.append(self.block_limits, blocks.most),
+            blocks=self.blocks.joined(blocks),
             logic=Logic(self.logic.limits.joined(limits.rows(~limits.is_packing & may_bind))),
         )
         sparsity = min(rules.sparsity, rules._implied_sparsity())
@@ -61,10 +59,10 @@ class Rules:
 
     def _implied_sparsity(self) -> int:
         """Bound the size of a support by a greedy cover with blocks; -1 if none is allowed."""
-        if np.any(self.block_limits < 0):
+        if np.any(self.blocks.most < 0):
             return -1
         is_covered, total = np.zeros(self.groups.count, bool), 0
-        sizes = np.diff(self._by_limit.indptr)
+        sizes = np.diff(self.blocks.weights.indptr)
         for block in np.argsort(self._most_groups / np.maximum(sizes, 1), kind="stable"):
             groups = self._row(block)[0]
             if self._most_groups[block] < np.count_nonzero(~is_covered[groups]):
@@ -75,7 +73,7 @@ class Rules:
     @cached_property
     def _most_groups(self) -> Indices:
         """The number of groups that each block has room for."""
-        limits = enumerate(self.block_limits)
+        limits = enumerate(self.blocks.most)
         return np.array([_how_many_fit(self._row(b)[1], limit) for b, limit in limits], np.intp)
 
     def room(self, chosen: Support, is_open: Mask) -> int:
@@ -92,18 +90,17 @@ class Rules:
     @cached_property
     def main_count(self) -> tuple[Mask, int]:
         """The groups and the limit of the tightest count that holds most of the groups."""
-        sizes = np.diff(self._by_limit.indptr)
+        sizes = np.diff(self.blocks.weights.indptr)
         most = np.where(sizes > self.groups.count / 2, self._most_groups, self.sparsity)
         if not np.any(most < self.sparsity):
             return np.ones(self.groups.count, bool), self.sparsity
-        return np.isin(np.arange(self.groups.count), self._row(int(most.argmin()))[0]), int(
-            most.min()
-        )
+        groups, _ = self._row(int(most.argmin()))
+        return np.isin(np.arange(self.groups.count), groups), int(most.min())
 
     @cached_property
     def knapsacks(self) -> list[int]:
         """The blocks whose weights differ."""
-        return np.unique(self.blocks.indices[self.blocks.data != 1]).tolist()
+        return np.unique(self._entries.row[self._entries.data != 1]).tolist()
 
     @cached_property
     def has_fixed_costs(self) -> bool:
@@ -146,7 +143,7 @@ class Rules:
         then a coefficient of the product of the blocks' generating polynomials.
         """
         limits = np.append(self._most_groups, self.sparsity)
-        block_of = np.full(self.groups.count, len(self.block_limits))
+        block_of = np.full(self.groups.count, len(self.blocks.most))
         for block in np.argsort(-self._most_groups, kind="stable"):
             block_of[self._row(block)[0]] = block
         columns = self.groups.first_columns(np.arange(self.groups.count))
@@ -165,19 +162,15 @@ class Rules:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     @cached_property
-    def counts(self) -> sp.csr_array:
-        """`blocks`, under a first row for the overall limit."""
-        return sp.csr_array(sp.vstack([np.ones((1, self.groups.count)), self.blocks]))
-
-    @cached_property
-    def capacity(self) -> Floats:
-        """The most weight that each row of `counts` allows."""
-        return np.append(self.sparsity, self.block_limits)
+    def packing(self) -> Limits:
+        """The `blocks`, under a first row for the overall limit."""
+        ones = sp.csr_array(np.ones((1, self.groups.count)))
+        return Limits(ones, np.array([self.sparsity], float)).joined(self.blocks)
 
     @cached_property
     def limits(self) -> Limits:
         """All the limits: the counts, the knapsacks and the logic."""
-        return Limits(self.counts, self.capacity).joined(self.logic.limits)
+        return self.packing.joined(self.logic.limits)
 
     def sides(self, group: int) -> list[int]:
         """The choices that take this group: two, if it has a minimum size and either sign."""
@@ -208,7 +201,7 @@ class Rules:
     def first_allowed(self, order: Iterable[int], most: float = np.inf) -> Support:
         """Go through these choices, and take each that the earlier ones leave room for."""
         taken: list[int] = []
-        left = self.block_limits.tolist()
+        left = self.blocks.most.tolist()
         for choice in order:
             if len(taken) >= min(self.sparsity, most):
                 break
@@ -221,13 +214,13 @@ class Rules:
 
     def surplus(self, groups: Indices) -> Floats:
         """How much each group's leaving would relieve a limit that this set breaks; at most 1."""
-        if len(self.block_limits) and (is_broken := self._left(groups) < 0).any():
-            return self._by_limit[is_broken][:, groups].max(axis=0).toarray().ravel()
+        if len(self.blocks.most) and (is_broken := self._left(groups) < 0).any():
+            return self.blocks.weights[is_broken][:, groups].max(axis=0).toarray().ravel()
         return np.full(len(groups), float(len(groups) > self.sparsity))
 
     def additions(self, members: Indices, entering: Indices) -> Mask:
         """Whether each entering group may join these members."""
-        if len(members) >= self.sparsity or not len(self.block_limits):
+        if len(members) >= self.sparsity or not len(self.blocks.most):
             return np.full(len(entering), len(members) < self.sparsity)
         return ~np.isin(entering, self._shortfalls(members)[1])
 
@@ -239,7 +232,7 @@ class Rules:
         blocks, groups, lacking = self._shortfalls(members)
         is_wanted = np.isin(groups, entering)
         frees_too_little = (
-            self.blocks[:, members].toarray()[blocks[is_wanted]] < lacking[is_wanted, None]
+            self.blocks.weights[:, members].toarray()[blocks[is_wanted]] < lacking[is_wanted, None]
         )
         by_entering = selection(groups[is_wanted], self.groups.count)[:, entering]
         return (by_entering.T @ frees_too_little).T == 0
@@ -322,27 +315,25 @@ class Rules:
 
     def _left(self, groups: Indices) -> Floats:
         """How much more weight each block may have."""
-        if not len(self.block_limits):
-            return self.block_limits
-        return self.block_limits - self.blocks @ np.bincount(groups, minlength=self.groups.count)
+        if not len(self.blocks.most):
+            return self.blocks.most
+        return self.blocks.most - self.blocks.weights @ np.bincount(
+            groups, minlength=self.groups.count
+        )
 
     def _row(self, block: int) -> tuple[Indices, Floats]:
         """A block's groups, and their weights."""
-        own = slice(*self._by_limit.indptr[block : block + 2])
-        return self._by_limit.indices[own], self._by_limit.data[own]
-
-    @cached_property
-    def _by_limit(self) -> sp.csr_array:
-        return self.blocks.tocsr()
+        own = slice(*self.blocks.weights.indptr[block : block + 2])
+        return self.blocks.weights.indices[own], self.blocks.weights.data[own]
 
     @cached_property
     def _entries(self) -> sp.coo_array:
-        return self.blocks.tocoo()
+        return self.blocks.weights.tocoo()
 
     @cached_property
     def _weights_of(self) -> list[list[tuple[int, float]]]:
         """For each group, its blocks and its weights in them."""
-        lists = self.blocks.T.tolil()
+        lists = self.blocks.weights.T.tolil()
         return [list(zip(*pair, strict=True)) for pair in zip(lists.rows, lists.data, strict=True)]
 
 

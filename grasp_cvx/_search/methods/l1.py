@@ -51,7 +51,7 @@ class L1Relaxation:
 
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
-        self._prices = np.zeros(len(self.rules.capacity))  # the overall limit's comes first
+        self._prices = np.zeros(len(self.rules.packing.most))  # the overall limit's comes first
         self._lowest_loss = np.inf
 
     @property
@@ -65,7 +65,7 @@ class L1Relaxation:
 
     @property
     def group_prices(self) -> Floats:
-        return self._prices @ self.rules.counts + self.rules.fixed_costs
+        return self._prices @ self.rules.packing.weights + self.rules.fixed_costs
 
     def set_price(self, price: float) -> None:
         self._prices[0] = price
@@ -94,7 +94,7 @@ class L1Relaxation:
 
     def adjust_prices(self, x: L1Point, factor: float, highest: float) -> None:
         """Multiply the prices of the limits that `x` breaks by this factor; divide the others."""
-        is_broken = self.rules.counts @ (1.0 * (x.sizes > 0)) > self.rules.capacity
+        is_broken = self.rules.packing.weights @ (1.0 * (x.sizes > 0)) > self.rules.packing.most
         is_broken[0] |= len(x.surplus) > 0 and not is_broken.any()  # by a minimum size
         raised = np.maximum(self._prices * factor, self._prices.max() / 10)  # a zero must rise too
         self._prices = np.where(is_broken, raised, self._prices / factor).clip(0, highest)

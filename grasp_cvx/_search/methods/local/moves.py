@@ -68,10 +68,10 @@ class Moves:
 
     def _strike_forbidden(self) -> None:
         rules, changes = self.search.rules, self.changes
-        if len(rules.block_limits):
+        if len(rules.blocks.most):
             changes[:-1, :-1][~rules.swaps(self.leaving, self.entering)] = np.inf
         changes[-1, :-1][~rules.additions(self.leaving, self.entering)] = np.inf
-        if not (rules.more_may_hurt or len(rules.block_limits)):
+        if not (rules.more_may_hurt or len(rules.blocks.most)):
             changes[:, -1] = np.inf
         if rules.has_binding_logic:
             self.search.work.add(CALLS + ENTRY * len(changes) * rules.logic.limits.weights.nnz)

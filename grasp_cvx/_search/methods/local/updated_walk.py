@@ -62,7 +62,7 @@ class UpdatedWalk(Walk):
     def _move(self, only_downhill: bool) -> bool:
         search, model, rules = self.search, self.model, self.search.rules
         passes = max(model.blocks.shape[1], 1)  # one for each column of a group that moves
-        is_plain = rules.groups.singletons and not (rules.has_bounds or len(rules.block_limits))
+        is_plain = rules.groups.singletons and not (rules.has_bounds or len(rules.blocks.most))
         search.work.add((CALLS + ENTRY * passes * model.R.size) * (1 if is_plain else 2))
         moves = Moves(search, model, self.members, self._fixed_costs)
         best = moves.best(1, self.tabu)
