@@ -281,3 +281,13 @@ def draw_under_rules(seed, may_cost=True, needs_sparsity=False):
         losses = [("squares", *losses[0][1:])]
     sparsity = 3 if has_sparsity else None
     return RandomModel(seed, losses, constraints, sparsity, rules, counted, size)
+
+
+def assert_rules_contradict(model, refusal):
+    """A refusal is right only if enumeration finds no point that it rules out."""
+    if refusal.startswith("min_nonzero is"):
+        entry = int(refusal.split("entry ")[1].split(",")[0])
+        assert model.optimum(lambda pattern: pattern[entry] != 0) == np.inf
+    else:
+        assert refusal.startswith("limits[")
+        assert model.optimum() == np.inf

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from helpers import assert_gap_adds_up
 from random_calls import draw_call
+from random_models import assert_rules_contradict
 
 import grasp_cvx
 from grasp_cvx._fit.fitter import Fitter
@@ -93,15 +94,6 @@ def assert_claims_hold(call, model, result):
         assert value - optimum <= result.gap * abs(value) + slack(optimum)
     if "gap" in call.keywords and call.stop is None and result.status != "stopped":
         assert (result.status == "optimal") == (optimum < np.inf)
-
-
-def assert_rules_contradict(model, refusal):
-    if refusal.startswith("min_nonzero is"):
-        entry = int(refusal.split("entry ")[1].split(",")[0])
-        assert model.optimum(lambda pattern: pattern[entry] != 0) == np.inf
-    else:
-        assert refusal.startswith("limits[")
-        assert model.optimum() == np.inf
 
 
 def assert_obeys_rules(call, model, result):

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import enumerated, fitter_for, normal, plain
-from random_models import draw_under_rules
+from random_models import assert_rules_contradict, draw_under_rules
 
 from grasp_cvx import solve, sparsest
 from grasp_cvx._search import run
@@ -48,8 +48,8 @@ def test_its_bound_holds_under_all_rules_in_odd_units(seed, highs_alone):
     with warnings.catch_warnings(action="ignore"):
         try:
             result = solve(loss, write.sparse, gap=0, **keywords)
-        except ValueError:  # the rules contradict the bounds
-            return
+        except ValueError as error:
+            return assert_rules_contradict(model, str(error))
     slack = 3e-5 * (1 + abs(optimum)) if optimum < np.inf else 0
     assert result.bound <= optimum + slack
     if result.status == "optimal" or {"box", "ball"} & {name for name, _ in model.constraints}:

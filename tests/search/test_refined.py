@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
+from grasp_cvx._search import run
 
 seeds = st.integers(0, 9_999)
 
@@ -36,13 +37,24 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("seed", [1])
 @pytest.mark.parametrize("name", FAMILIES)
-def test_nonsmooth_and_constrained_families(name, seed):
-    x = cp.Variable(11)
-    objective, constraints = FAMILIES[name](*correlated(seed), x)
+def test_the_heuristics_alone_solve_nonsmooth_and_constrained_families(name, monkeypatch):
+    """With so few supports, a method that proves would try them all."""
+    methods, x = run.default_methods, cp.Variable(11)
+    monkeypatch.setattr(run, "default_methods", lambda *a: [m for m in methods(*a) if not m.proves])
+    objective, constraints = FAMILIES[name](*correlated(1), x)
     result = solve(objective, x, sparsity=3, constraints=constraints)
     assert result.value == pytest.approx(enumerated(objective, x, 3, constraints), rel=1e-5)
+
+
+def test_an_l1_optimum_that_grasp_alone_misses(monkeypatch):
+    (A, b), x, methods = correlated(2, 14), cp.Variable(14), run.default_methods
+    loss = cp.norm1(A @ x - b)
+    optimum = enumerated(loss, x, 3)
+    monkeypatch.setattr(run, "default_methods", lambda *a: [m for m in methods(*a) if not m.proves])
+    assert solve(loss, sparsity=3).value == pytest.approx(optimum, rel=1e-5)
+    monkeypatch.setattr(run, "default_methods", lambda *a: methods(*a)[:1])
+    assert solve(loss, sparsity=3).value > 1.02 * optimum
 
 
 @settings(max_examples=4)
