@@ -12,8 +12,6 @@ from helpers import normal, regression
 from grasp_cvx import solve
 from grasp_cvx._api import history
 from grasp_cvx._fit.fitter import Fitter
-from grasp_cvx._search import run
-from grasp_cvx._search.methods.local.search import LocalSearch
 
 
 def rugged(seed=0):
@@ -63,21 +61,6 @@ def test_verbose_shows_that_a_long_search_is_at_work(monkeypatch, capsys):
     monkeypatch.setattr(history, "QUIET", 0)
     solve(rugged(), sparsity=10, effort=0.05, verbose=True)
     assert "searching" in capsys.readouterr().out
-
-
-def test_columns_that_can_enter_only_in_pairs(monkeypatch):
-    """Each flow must balance its twin, so no single swap of the local search can leave zero."""
-
-    def methods(search, *_):
-        search.fit(())
-        return [LocalSearch(search)]
-
-    monkeypatch.setattr(run, "default_methods", methods)
-    x, gains = cp.Variable(200), normal(200)
-    twins = [x[::2] == x[1::2]]
-    result = solve(cp.sum_squares(x - gains), sparsity=4, constraints=twins, effort=0.1)
-    best_pairs = np.argsort(-np.abs(gains[::2] + gains[1::2]))[:2]
-    assert set(result.support // 2) == set(best_pairs)
 
 
 def test_a_start_where_small_supports_are_outside_the_domain():

@@ -9,6 +9,10 @@ from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import steepest, with_improving
 from grasp_cvx._search.state import FEW, Search
 from grasp_cvx._types import Fit
+from grasp_cvx._work import SECOND
+
+# After this much work, an iteration is the last if it gains less than this share of all gains.
+LONG, SLOW = 0.5 * SECOND, 0.03
 
 
 class Grasp(Method):
@@ -21,9 +25,10 @@ class Grasp(Method):
         super().__init__(search)
         self.start = start
         self.x: Fit | None = None  # the estimate, which obeys the rules
+        self._total_gain = self._total_work = 0.0
 
     def step(self) -> None:
-        search = self.search
+        search, began = self.search, self.search.work.done
         if self.x is None:
             self.x = self._first_estimate()
         x = self.x
@@ -32,7 +37,10 @@ class Grasp(Method):
             self.is_done = True
             return
         pruned = prune(search, b)
-        self.is_done = not pruned.beats(x) or self._has_settled(x, pruned)
+        self._total_work += search.work.done - began
+        self.is_done = (
+            not pruned.beats(x) or self._is_slow(x, pruned) or self._has_settled(x, pruned)
+        )
         self.x = pruned
         if search.recorded is None or pruned.beats(search.recorded):
             merged = search.groups.of(b.columns)
@@ -59,6 +67,13 @@ class Grasp(Method):
             width //= 2
             if b.usable or not width:
                 return b
+
+    def _is_slow(self, x: Fit, pruned: Fit) -> bool:
+        if pruned.tier != x.tier:
+            return False
+        gain = x.merit - pruned.merit
+        self._total_gain += gain
+        return self._total_work > LONG and gain < SLOW * self._total_gain
 
     def _has_settled(self, x: Fit, pruned: Fit) -> bool:
         """Whether so few groups came in that single swaps cost less than another iteration."""

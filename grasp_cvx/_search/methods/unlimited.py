@@ -15,6 +15,7 @@ from grasp_cvx._work import SECOND
 
 FEW_FITS = 3  # of the mean fit's work: what it may cost ...
 NEGLIGIBLE = 0.05 * SECOND  # ... beyond this
+UNLIKELY = 0.2  # of that, once the fit has twice the nonzeros allowed and can only give a bound
 
 
 class Unlimited(Method):
@@ -48,7 +49,8 @@ class Unlimited(Method):
         search = self.search
         if search.value == np.inf and not fit.feasible:
             return True
-        allowed = FEW_FITS * search.cache.mean_fit_work + NEGLIGIBLE
+        may_obey = len(search.used(fit)) <= 2 * search.rules.sparsity
+        allowed = FEW_FITS * search.cache.mean_fit_work + NEGLIGIBLE * (1 if may_obey else UNLIKELY)
         if len(fit.columns) == len(search.groups.labels):
             return True
         doubled = 2 * len(search.groups.of(fit.columns))  # as a round may make them

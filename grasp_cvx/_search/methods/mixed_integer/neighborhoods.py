@@ -1,13 +1,8 @@
 """Large neighbourhood search: HiGHS chooses among a few free groups, and the other members stay.
 
-The free groups are drawn at random, in three ways that take turns:
-
-0. The relaxation's support, with no member kept, as in RENS (Berthold, 2014).
-1. Where the relaxation differs from the point, as in RINS (Danna, Rothberg and Le Pape, 2005).
-2. The steepest candidates, and any members.
-
-Each way frees more groups after HiGHS has searched a whole neighbourhood, and fewer after it has
-run out of work.
+`free_groups.py` has the ways to draw them, which take turns. The first frees the relaxation's
+support, and keeps no member. Each way frees more groups after HiGHS has searched a whole
+neighbourhood, and fewer after it has run out of work.
 
 If there is no feasible point to begin with, the rows are elastic: they may be violated, for a
 penalty that grows with each neighbourhood. The method then follows a point of its own, for as long
@@ -17,25 +12,21 @@ it also finds a first point for a nonlinear objective, whose nonlinear terms it 
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, Mask, ranked, typical
+from grasp_cvx._arrays import Indices, typical
 from grasp_cvx._highs.branch_and_cut import NO_SUBPROBLEMS
 from grasp_cvx._highs.instance import Refused
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.methods.mixed_integer.big_m import big_m_form, elastic
+from grasp_cvx._search.methods.mixed_integer.free_groups import FreeGroups
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.solver import BranchAndCut
 from grasp_cvx._search.methods.shares import is_for_highs, suits_highs
 from grasp_cvx._search.rules import Support
-from grasp_cvx._search.slopes import descent, group_scores
 from grasp_cvx._search.state import Search
-from grasp_cvx._tolerances import NUMERICAL_ZERO
 from grasp_cvx._types import Fit, LinearProgram
 from grasp_cvx._work import SECOND
 
 FIRST_SIZE, LEAST_SIZE, GROWTH = 30.0, 6.0, 1.3  # of the number of free groups
-MEMBERS = 1 / 3  # of the free groups
-NOISE = 0.6  # the standard deviation of the logarithm of the random factor on each group's odds
-TOP = 10  # the rank at which a group's odds have halved
 MOST_WORK, MOST_SETUPS = 0.12 * SECOND, 4  # on one neighbourhood: this, and as many setups again
 FIRST_WORK = 3  # times that, for the first one
 PENALTY, PENALTY_GROWTH, MOST_PENALTY = 100.0, 1.5, 1e6  # times a typical cost, for a whole row
@@ -51,8 +42,8 @@ class Neighborhoods(Method):
 
     def __init__(self, search: Search, model: LinearModel) -> None:
         super().__init__(search)
-        self.model = model
-        self._sizes = [FIRST_SIZE] * 3
+        self.model, self.free_groups = model, FreeGroups(search, model)
+        self._sizes = [FIRST_SIZE] * (1 + len(self.free_groups.ways))
         self._count = 0  # of the neighbourhoods so far
         self._run: BranchAndCut | None = None
         self._own: tuple[float, Fit] | None = None  # the elastic point, after its penalised value
@@ -82,39 +73,26 @@ class Neighborhoods(Method):
 
     @property
     def _way(self) -> int:
+        """0 for the relaxation's support, and else one more than a place in `free_groups.ways`."""
         return self._count % len(self._sizes)
 
     def _new_run(self) -> BranchAndCut:
-        search, model = self.search, self.model
+        search = self.search
+        model = self.model
         size = round(self._sizes[self._way])
-        odds = _by_rank(-model.relaxation.reduced_costs)
-        if self._way == 0:
+        if not self._way:
             self._is_elastic = False
-            is_used = model.relaxation.indicators > NUMERICAL_ZERO
-            free = np.union1d(np.flatnonzero(is_used), self._drawn(odds, ~is_used, size // 2))
+            free = self.free_groups.of_relaxation(size // 2)
             return self._run_on(model.program, free, frozenset())
         x = self._center()
-        support = search.support(x)
-        is_member = np.isin(np.arange(search.groups.count), search.used(x))
-        if self._way == 1:
-            odds = np.abs(model.relaxation.indicators - is_member) + odds / 5
-        else:
-            odds = np.where(is_member, 1, _by_rank(group_scores(search, descent(search, x))))
-        leaving = self._drawn(odds, is_member, round(MEMBERS * size))
-        free = np.union1d(leaving, self._drawn(odds, ~is_member, size - len(leaving)))
-        fixed = support - {
-            choice for group in free.tolist() for choice in search.rules.sides(group)
-        }
         self._is_elastic = not x.feasible
         program = elastic(model.program, self._penalty()) if self._is_elastic else model.program
-        run = self._run_on(program, free, fixed)
+        free = self.free_groups.ways[self._way - 1](x, size)
+        support = search.support(x)
+        leaving = {choice for group in free.tolist() for choice in search.rules.sides(group)}
+        run = self._run_on(program, free, support - leaving)
         run.offer(support)
         return run
-
-    def _drawn(self, odds: Floats, among: Mask, count: int) -> Indices:
-        """Draw some groups at random: the higher their odds, the likelier."""
-        noise = self.search.rng.lognormal(0, NOISE, len(odds))
-        return ranked(np.where(among, odds * noise, -np.inf), count)
 
     def _run_on(self, program: LinearProgram, free: Indices, fixed: Support) -> BranchAndCut:
         box = self.model.guessed_box()
@@ -138,9 +116,3 @@ class Neighborhoods(Method):
         self._sizes[self._way] = min(max(size, LEAST_SIZE), 3 * self.search.groups.count)
         self._count += 1
         run.close()
-
-
-def _by_rank(scores: Floats) -> Floats:
-    """Odds that fall as one over the rank. Equal scores get equal odds."""
-    higher = np.sort(-scores).searchsorted(-scores - NUMERICAL_ZERO * np.abs(scores))
-    return TOP / (TOP + higher)
