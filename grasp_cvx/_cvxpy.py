@@ -1,7 +1,7 @@
 """All that the library takes from CVXPY beyond its documented interface.
 
 The imports below are private in CVXPY, so other modules take them from here. Those modules may also
-read a node's `args`. `tests/model/read/test_cvxpy_assumptions.py` pins what is assumed.
+read a node's `args` and settings. `tests/model/read/test_cvxpy_assumptions.py` pins all this.
 """
 
 # ruff: noqa: F401

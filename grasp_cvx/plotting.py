@@ -126,7 +126,8 @@ def plot_scores(estimator: Any, ax: Axes | None = None) -> Axes:
     ax = _counting_axes(estimator, object, ax, "sparsity", name)
     scored = np.isfinite(estimator.scores_).all(axis=1)
     sizes, scores = estimator.sparsities_[scored], estimator.scores_[scored]
-    mean, folds = scores.mean(axis=1), scores.shape[1]
+    mean = scores.mean(axis=1)
+    folds = scores.shape[1]
     color = ax.plot(sizes, mean, marker="o")[0].get_color()
     if folds > 1:
         error = scores.std(axis=1, ddof=1) / folds**0.5

@@ -30,7 +30,8 @@ def solve_problem(
     if is_convex:
         options = _with_all_kept(problem, options, has_variable=bool(args))
     result = solve(problem, *args, **options)
-    status, stats = result.status, None
+    status = result.status
+    stats = None
     if holds_counts or is_convex:
         status = cvxpy_status(result, options.get("gap"))
         stats = SolverStats("GRASP", time.perf_counter() - began, None, result.iterations, result)
@@ -67,8 +68,10 @@ def _as_options(keywords: dict[str, Any]) -> dict[str, Any]:
 def _with_all_kept(
     problem: cp.Problem, options: dict[str, Any], has_variable: bool
 ) -> dict[str, Any]:
-    """Options that leave one convex fit. The client may have booleans at other times, and so a
-    mixed-integer solver is ignored here too."""
+    """Change the options so that they leave one convex fit.
+
+    The client may have booleans at other times, so a mixed-integer solver is ignored here too.
+    """
     options = options | {"sparsity": 0, "keep": True}
     if not has_variable and options.get("variable") is None:
         options["variable"] = max(problem.variables(), key=lambda v: v.size, default=None)

@@ -84,7 +84,7 @@ class Columns:
         return self._first[self._own[id(node)]] - self.width
 
     def place(self, node: cp.Expression) -> int:
-        """Where it first appears, among the indicators."""
+        """The index of the node's first entry among the indicators."""
         return int(self._own[id(node)][0]) - self.width
 
     def parts_of(self, expr: cp.Expression) -> Decomposition | None:
@@ -143,7 +143,7 @@ class Columns:
         return list(map(self.entry, directions, (-offset / factors).tolist())), factors
 
     def directions(self, matrix: sp.csr_array) -> tuple[list[int], Floats]:
-        """Each row is its direction times a factor."""
+        """Write each row as a direction times a factor."""
         lengths = np.diff(matrix.indptr)
         factors = np.where(lengths > 0, np.append(matrix.data, 1)[matrix.indptr[:-1]], 1)
         values = matrix.data / factors.repeat(lengths)

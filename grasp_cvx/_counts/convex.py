@@ -10,7 +10,6 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Mask
 from grasp_cvx._counts.columns import Entry, holds_indicators
-from grasp_cvx._counts.layout import Layout
 from grasp_cvx._counts.literals import Literals, incidence
 from grasp_cvx._counts.rows import Side
 from grasp_cvx._model.read.advice import refusal
@@ -25,7 +24,8 @@ class ConvexModel:
     """`new` is the variable of the new entries: the slacks, the parts and the columns."""
 
     def __init__(self, literals: Literals) -> None:
-        self.literals, self.switches = literals, literals.switches
+        self.literals = literals
+        self.switches = literals.switches
         self.rows, self.columns = self.switches.rows, self.switches.columns
         ranges = [self.switches.bounds[entry] for entry in self.switches.new_entries]
         ends = np.array([(each.lower, each.upper) for each in ranges])
@@ -47,25 +47,25 @@ class ConvexModel:
             expression = expression + (sign * rewards @ self._by_column) @ self.new
         return type(objective)(expression)
 
-    def constraints(self, layout: Layout, parts: dict[Entry, list[Entry]]) -> list[cp.Constraint]:
+    def constraints(self, parts: dict[Entry, list[Entry]]) -> list[cp.Constraint]:
         """`parts` are those of the entries that were split. Call this after `objective`."""
         others = [self._with_columns(constraint) for constraint in self.rows.others]
         sums = [self._sum_of_parts(parts)] if parts else []
-        return [*self._rows_left(), *self._bounds(layout), *sums, *others, *self._ties]
+        return [*self._rows_left(), *self._bounds(), *sums, *others, *self._ties]
 
     def _rows_left(self) -> Iterator[cp.Constraint]:
         """Write a row with a slack at its tightest, a norm at its loosest, any other with columns.
 
         The indicators get those values in the user's own expression, so a big-M cancels exactly.
         """
-        rows, literals = self.rows, self.literals
+        rows = self.rows
         is_loosened = rows.has_big_m
         positive, negative = rows.positive_sums, rows.negative_sums
         is_at_one = is_loosened & ((negative == 0) != self.switches.is_norm)
         weights = sp.csr_array(sp.diags_array(1.0 * ~is_loosened) @ rows.weights)
-        on_new = weights @ sp.diags_array(literals.signs) @ self._by_column
-        on_new = sp.csr_array(on_new - self._on_new(literals.slacks, len(rows)))
-        shifts = weights @ literals.is_negated + positive * (is_loosened & (negative < 0))
+        on_new = weights @ sp.diags_array(self.literals.signs) @ self._by_column
+        on_new = sp.csr_array(on_new - self._on_new(self.literals.slacks, len(rows)))
+        shifts = weights @ self.literals.is_negated + positive * (is_loosened & (negative < 0))
         kinds = (~is_loosened, 0.0), (is_loosened & ~is_at_one, 0.0), (is_at_one, 1.0)
         for side, (is_of_kind, value) in product(rows.sides, kinds):
             chosen = is_of_kind[side.rows] & ~self.switches.is_read[side.rows]
@@ -82,17 +82,14 @@ class ConvexModel:
             raise refusal(side.constraint, NOT_CONVEX)
         return expr if chosen.all() else expr[np.flatnonzero(chosen)]
 
-    def _bounds(self, layout: Layout) -> Iterator[cp.Constraint]:
+    def _bounds(self) -> Iterator[cp.Constraint]:
         """Write the bounds that the links give the user's entries, whatever the indicators."""
         bounds = {e: own for e, own in self.switches.bounds.items() if e.direction >= 0}
         for sign in (-1, 1):
             ends = {e: own.upper if sign > 0 else own.lower for e, own in bounds.items()}
-            entries = [entry for entry, end in ends.items() if np.isfinite(end)]
-            shown = [entry for entry in entries if entry in layout.positions]
-            sums = [entry for entry in entries if entry not in layout.positions]
-            for some, write in (shown, layout.values), (sums, self.columns.expression):
-                if some:
-                    yield sign * write(some) <= sign * np.array([ends[entry] for entry in some])
+            if finite := {entry: end for entry, end in ends.items() if np.isfinite(end)}:
+                values = self.columns.expression(list(finite))
+                yield sign * values <= sign * np.array(list(finite.values()))
 
     def _sum_of_parts(self, parts: dict[Entry, list[Entry]]) -> cp.Constraint:
         pairs = [(row, part) for row, own in enumerate(parts.values()) for part in own]

@@ -32,7 +32,8 @@ class Grouping:
         self, literals: Literals, keywords: Keywords | None, new: cp.Variable | None
     ) -> None:
         """`new` is the variable of the new entries."""
-        self.literals, self.switches = literals, literals.switches
+        self.literals = literals
+        self.switches = literals.switches
         self.groups: list[dict[Entry, float]] = []
         self._numbers: dict[Hashable, int] = {}
         self.given = None if keywords is None else keywords[1]
@@ -62,7 +63,8 @@ class Grouping:
         return any(group[entry] for entry in self.switches.columns.counted[indicator])
 
     def selections(self) -> Selections:
-        own, labels = self.literals.limits, self.layout.labels
+        labels = self.layout.labels
+        own = self.literals.limits
         limits = Limits(own.weights @ self.of_literals, own.most).joined(self._two_way_limits())
         costs = self.literals.costs.clip(min=0) @ self.of_literals
         if self.given is not None:
@@ -123,8 +125,8 @@ class Grouping:
         for group, members in zip(self.groups, layout.members, strict=True):
             for entry, size in group.items():
                 if size:
-                    position = members[entry][0]
-                    least[position], signs[position] = size, self.switches.sign(entry)
+                    least[members[entry][0]] = size
+                    signs[members[entry][0]] = self.switches.sign(entry)
         return least * np.abs(layout.factors), signs * np.sign(layout.factors.real)
 
     def _to_labels(self, numbers: dict[int, int], count: int) -> sp.csr_array:

@@ -113,13 +113,6 @@ class Layout:
         labels = np.unique(labels, return_inverse=True)[1]
         return labels, labels[np.array(firsts, np.intp)]
 
-    def values(self, entries: list[Entry]) -> cp.Expression:
-        """These real entries, in their own units."""
-        first = self.originals[[self.positions[entry][0] for entry in entries]]
-        flat = cp.vec(self.shown.expression, order="C")
-        values = cp.multiply(1 / self.shown.factors[first], flat[first])
-        return values if values.is_real() else cp.real(values)
-
 
 def as_counted(columns: Columns, expression: cp.Expression) -> Counted:
     return Counted(expression, *columns.entries(expression))

@@ -28,7 +28,8 @@ class Literals:
     def __init__(self, switches: Switches, costs: Floats, in_atoms: Mask) -> None:
         """`costs` are those of the indicators. `in_atoms` marks those that need a column."""
         self.switches = switches
-        rows, limits = switches.rows, switches.rows.limits
+        rows = switches.rows
+        limits = rows.limits
         self.count = len(costs)
         linked = [literal for literal, group in switches.groups.items() if group]
         self.slacks = self._add_slacks()
@@ -72,7 +73,8 @@ class Literals:
 
     def _add_slacks(self) -> list[tuple[int, Entry]]:
         """Give each row that is left with a big-M a slack for each literal that loosens it."""
-        switches, rows = self.switches, self.switches.rows
+        switches = self.switches
+        rows = switches.rows
         slacks = []
         for row in np.flatnonzero(~switches.is_read & ~switches.is_norm & rows.has_big_m).tolist():
             for indicator, weight in rows.held_by(row).items():

@@ -74,7 +74,7 @@ class Lowering:
         self.layout = self.grouping.layout
         self.selections = self.grouping.selections()
         self.objective = model.objective(objective, is_linear)
-        self.constraints = [*plain, *model.constraints(self.layout, parts)]
+        self.constraints = [*plain, *model.constraints(parts)]
         self.has_read_bounds = switches.plain.has_read_constraints or bool(self._products)
 
     def assign(self, x: np.ndarray | None, fitted: Indices) -> None:
@@ -87,8 +87,8 @@ class Lowering:
             for dual in constraint.dual_variables:
                 set_value(dual, None)
         if x is not None:
-            shown, originals = self.layout.shown.entries, self.layout.originals
-            zeros = (shown[j] for j in originals[x[: len(originals)] == 0].tolist())
+            originals = self.layout.originals
+            zeros = (self.layout.shown.entries[j] for j in originals[x[: len(originals)] == 0])
             self.columns.make_zero([entry for entry in zeros if entry.direction >= 0])
         values = None if x is None else self.indicators_at(x, fitted)
         for z in filter(is_boolean, self.columns.nodes):
@@ -115,7 +115,7 @@ class Lowering:
         set_value(self._new, new)
 
     def keyword_cost(self, x: np.ndarray) -> float:
-        """What `nonzero_cost` adds up to at this flat point."""
+        """Add up `nonzero_cost` at this flat point."""
         given = self.grouping.given
         is_used = self.grouping.of_keywords @ self.selections.labels_in_use(x)
         return 0.0 if given is None else float(given.fixed_costs @ is_used)

@@ -61,7 +61,7 @@ class PlainBounds:
         return max(stated, summed) if side == LOWER else min(stated, summed)
 
     def corner(self, direction: int, side: int) -> list[Entry]:
-        """Each of its columns, less the bound at which that takes the direction to this side."""
+        """List a direction's columns, each less the bound that takes the direction to this side."""
         return [self.columns.entry(*pair) for pair in self._corner(direction, side)]
 
     def _corner(self, direction: int, side: int) -> Iterator[tuple[int, float]]:

@@ -88,14 +88,14 @@ class Selections:
         return rules, int(np.count_nonzero(is_forced & is_counted))
 
     def with_sparsity(self, rules: Rules, most: int) -> Rules:
-        """Those rules, with at most this many of the groups that `sparsity` limits."""
+        """Allow at most this many of the groups that `sparsity` limits."""
         if self.counted is None:
             return replace(rules, sparsity=min(rules.sparsity, most))
         weights = dict.fromkeys(rules.groups.of(np.flatnonzero(self.counted)), 1.0)
         return rules.with_limits(Limits.of([(weights, most)], rules.groups.count))
 
     def _sizes(self, model: Model) -> tuple[Floats, Box, Mask]:
-        """Each column's minimum size and bounds; and the groups in which the two clash."""
+        """Find each column's minimum size and bounds, and the groups in which the two clash."""
         size = len(self.labels)
         problem = model.problem
         least, signs = np.zeros((2, problem.width))
@@ -122,7 +122,7 @@ class Selections:
         return (by_bounds | by_limits) & ~self._by_label(has_two_signs[:size])
 
     def _limits_left(self, is_forced: Mask, is_blocked: Mask) -> Limits:
-        """What the forced groups leave of the limits; and one more, against the blocked groups."""
+        """Take the forced groups out of the limits, and add one against the blocked groups."""
         weights, most = self.limits
         left = most - weights @ is_forced
         if self.counted is None and np.any(left < 0):

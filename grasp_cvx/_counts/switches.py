@@ -40,7 +40,8 @@ class Switches:
         self, rows: IndicatorRows, plain: PlainBounds, switched: list[tuple[int, list[Entry]]]
     ) -> None:
         """`switched` are the literals that are known to switch some entries, with those."""
-        self.rows, self.columns, self.plain = rows, rows.columns, plain
+        self.rows, self.columns = rows, rows.columns
+        self.plain = plain
         self.groups: dict[int, dict[Entry, float]] = defaultdict(dict)
         self.bounds: dict[Entry, Range] = defaultdict(Range)
         self.new_entries: list[Entry] = []  # those of no variable of the user's
@@ -59,7 +60,7 @@ class Switches:
             self._read_link(indicator, direction, link)
 
     def new_entry(self, literal: int, on: Range) -> Entry:
-        """One more variable in this literal's group, with this range where the literal is 1."""
+        """Add a variable to this literal's group, with this range where the literal is 1."""
         entry = Entry(~len(self.new_entries), 0.0)
         self.new_entries.append(entry)
         self.groups[literal][entry] = self._bound(entry, on)
@@ -165,7 +166,7 @@ class Switches:
         return max(lower, -upper, on.least.get(entry, 0.0))
 
     def _join(self, literal: int, entries: list[Entry], rows: list[int]) -> None:
-        """By these rows, the entries are zero where the literal is.
+        """Note that these rows make the entries zero where the literal is.
 
         The rows are the `own` of an `is_nonzero` if it counts those entries anyway.
         """

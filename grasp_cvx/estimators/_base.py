@@ -114,7 +114,8 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
     def _formulate(self, data: Data) -> Formulation:
         if not callable(self.loss):  # the user's own may depend on the order of the rows
             data = data.merged()
-        (samples, features), outputs = data.X.shape, self._outputs(data.y)
+        samples, features = data.X.shape
+        outputs = self._outputs(data.y)
         w = cp.Variable((features, *outputs), name="coef", nonneg=bool(self.positive))
         factor = standardiser(data.X, self._weights(data), self.fit_intercept)
         factor = np.broadcast_to(factor, w.shape[::-1]).T
@@ -168,7 +169,7 @@ class SparseLinearModel(SelectorMixin, BaseEstimator):
         self._set_coefficients((w * model.factor).T, intercept)
 
     def _deadline(self) -> float:
-        """On the clock of `time.time`, which other processes share."""
+        """Read the deadline on the clock of `time.time`, which other processes share."""
         if self.time_limit is None or self.time_limit == np.inf:
             return np.inf
         return time.time() + nonnegative("time_limit", self.time_limit)

@@ -58,7 +58,7 @@ class Data:
 
 
 def _projection(matrix: Matrix, seed: int) -> Floats:
-    """On a fixed random direction, so that only equal rows are likely to have close values."""
+    """Project on a fixed random direction, so that only equal rows are likely to be close."""
     return matrix @ np.random.default_rng(seed).normal(size=matrix.shape[1])
 
 
@@ -126,7 +126,8 @@ def _by_position(argument: str, given: Any, names: list[Any] | None, count: int)
     """
     if not isinstance(given, Mapping) and not hasattr(given, "to_dict"):
         return given
-    entries, columns = dict(given.items()), range(count) if names is None else names
+    entries = dict(given.items())
+    columns = range(count) if names is None else names
     missing = [name for name in columns if name not in entries]
     if not missing:
         return [entries[name] for name in columns]

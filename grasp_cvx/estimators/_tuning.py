@@ -181,7 +181,8 @@ class Tuned(SparseLinearModel):
 
 def default_sparsities(data: Data) -> list[int]:
     """Up to `n / (log p * log log n)`, beyond which `n` samples cannot tell supports apart."""
-    choices, n = data.count_groups(), data.samples
+    choices = data.count_groups()
+    n = data.samples
     most = n / (max(log(choices or 1), 1) * log(log(max(n, 16))))
     most = max(min(int(most), choices, int(n) // 2), 1)
     sizes = list(range(1, min(most, EVERY_SIZE) + 1))

@@ -462,6 +462,13 @@ def test_a_big_m_that_stays_in_the_tight_row(M):
     assert (result.value, result.bound) == pytest.approx((-1, -1), abs=1e-5)
 
 
+def test_a_boolean_may_stand_in_a_support_function():
+    y, z = cp.Variable(3), cp.Variable(3, boolean=True)
+    norm1 = cp.transforms.suppfunc(y, [cp.abs(y) <= 1])
+    result = solve(norm1(z - np.array([0.9, 0.2, 0.7])), constraints=[cp.sum(z) <= 1])
+    assert (z.value.tolist(), result.value) == ([1, 0, 0], pytest.approx(1, abs=1e-5))
+
+
 def test_booleans_are_counted_too():
     z, target = cp.Variable(6, boolean=True), np.array([1, 0.9, 0.2, 0.7, 0.1, 0.6])
     result = solve(cp.sum_squares(z - target), constraints=[count_nonzero(cp.diff(z)) <= 1])

@@ -44,9 +44,7 @@ class ConeForm:
 
     def link(self) -> tuple[sp.csc_array, Floats]:
         """Its matrix and its offset."""
-        blocks = [part.matrix for part in self.parts]
-        is_sparse = any(map(sp.issparse, blocks))
-        matrix = sp.vstack([sp.csr_array(b) for b in blocks]) if is_sparse else np.vstack(blocks)
+        matrix = sp.vstack([sp.csr_array(part.matrix) for part in self.parts])
         offset = np.concatenate([part.offset for part in self.parts])
         return sp.csc_array(matrix * self.problem.unit), offset
 

@@ -19,7 +19,6 @@ from grasp_cvx._model.functions.separable import Huber, Squares
 from grasp_cvx._tolerances import FAR
 
 CLIPPED = 10 * FAR  # of its size: a kink or a bound that is further away is brought this near
-MOST_DENSE_BOUNDS = 200  # columns; the rows of the bounds on more are stored as a sparse matrix
 
 Built: TypeAlias = tuple[cp.Expression | float, list[cp.Constraint]]
 
@@ -68,7 +67,6 @@ def bounds_part(problem: Problem) -> ConicPart:
     finite = np.flatnonzero(np.isfinite(offsets))
     column = finite % max(width, 1)
     matrix = selection(column, width, np.where(finite < width, -1, 1) / problem.unit[column])
-    matrix = matrix if width > MOST_DENSE_BOUNDS else matrix.toarray()
     offset = offsets[finite].clip(-CLIPPED)
     return ConicPart("bounds", matrix, offset, lambda v: (0.0, [v <= 0]), lambda y: y)
 

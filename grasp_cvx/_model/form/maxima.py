@@ -16,7 +16,7 @@ MOST_MAXIMA = 30  # with more, the objective is rather a sum than a maximum
 
 
 class Maximum(NamedTuple):
-    """One epigraph variable, and its rows."""
+    """An epigraph variable, with the rows that bound it from below."""
 
     column: int
     term: int  # its number

@@ -51,7 +51,7 @@ class Term:
 
     @cached_property
     def saturation_range(self) -> float:
-        """If the function flattens out, as `logistic` does: about how far it can fall."""
+        """Estimate how far the function can fall, if it flattens out as `logistic` does."""
         if not self.function.natural_scale:
             return 0.0
         return min(self.function.weights.sum(), np.abs(self.function.values(self.offset)).sum())

@@ -30,7 +30,7 @@ def operands_and_operators(node: cp.Expression) -> Operation:
 
 
 def broadcast(operand: cp.Expression, shape: tuple[int, ...]) -> Indices:
-    """For each entry of an array of this shape, the operand's entry that is repeated there."""
+    """Broadcast the flat indices of the operand's entries to this shape, and flatten them."""
     return np.broadcast_to(_labels(operand.shape), shape).ravel()
 
 
@@ -49,7 +49,7 @@ def value_of(constant: cp.Expression) -> Matrix:
 
 
 def segments_of(reduction: cp.Expression) -> Indices:
-    """For an atom with an `axis`: which of its entries each entry of its argument goes into."""
+    """Find the entry of an atom with an `axis` that each entry of its argument goes into."""
     shape = reduction.args[0].shape
     totals = np.empty(shape, bool).any(axis=getattr(reduction, "axis", None), keepdims=True)
     return np.broadcast_to(_labels(np.shape(totals)), shape).ravel()

@@ -117,7 +117,8 @@ def _maximum(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     """`max(a, b) = a + pos(b - a)`, for a linear `a`."""
     args = sorted(node.args, key=lambda a: (not is_constant(a), not canon.reader.is_linear(a)))
     if isinstance(node, cp.minimum):
-        args, uses = [-arg for arg in args], uses.times(-1.0)
+        args = [-arg for arg in args]
+        uses = uses.times(-1.0)
     base, *others = (_stretched(arg, node.shape) for arg in args)
     if not canon.reader.is_linear(base):
         base = canon.reader.stand_in(canon.affine(base), base.shape)
@@ -126,7 +127,7 @@ def _maximum(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
 
 
 def _max_of_entries(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
-    """By an epigraph variable: the least `t` with `t >= u[i]` for all `i`."""
+    """Use an epigraph variable: the least `t` with `t >= u[i]` for all `i`."""
     numbers, segment = max_arguments(node)  # type: ignore[misc]
     bound = cp.Variable(node.size)
     canon.add_inequality(numbers - bound[segment])
@@ -140,7 +141,8 @@ def _sum_largest(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     if node.k >= arg.size // node.size:
         return canon.add(arg, uses.spread(segment)[0])
     if isinstance(node.args[0], cp.abs) and node.args[0].args[0].is_affine():
-        arg, segment = max_arguments(node.args[0])[0], np.tile(segment, 2)  # type: ignore[index]
+        arg = max_arguments(node.args[0])[0]  # type: ignore[index]
+        segment = np.tile(segment, 2)
     threshold = cp.Variable(node.size)
     canon.add(threshold, uses.times(float(node.k)))
     _positive_parts(canon, arg - threshold[segment], uses.spread(segment)[0])

@@ -38,7 +38,8 @@ class Source:
         self.objective, self.constraints, self.sparse = objective, constraints, sparse
         self.sign = 1 if isinstance(objective, cp.Minimize) else -1
         reserve_ids([objective, *constraints, sparse])
-        self.variable, ties = sparse, []
+        self.variable = sparse
+        ties = []
         if not isinstance(sparse, cp.Variable):
             self.variable = cp.Variable(sparse.shape, complex=sparse.is_complex())
             ties = [self.variable == sparse]
@@ -102,7 +103,8 @@ class Source:
 
     def _dual(self, place: int, number: int, multipliers: Floats) -> np.ndarray | None:
         """Add up one dual variable of one constraint, from the multipliers of its real parts."""
-        constraint, parts = self.constraints[place], self._duals[place]
+        constraint = self.constraints[place]
+        parts = self._duals[place]
         if not all(duals and factor for duals, factor in parts):
             return None
         dual = constraint.dual_variables[number]

@@ -180,7 +180,7 @@ def _size_against(term: Term, linear_slope: float, rows_per_column: float) -> fl
 
 
 def _until_blocked(constraints: list[Term], linear: Floats, relative: Floats, size: float) -> float:
-    """That size; or the one at which a linear constraint stops the pull, if that is far less."""
+    """Lower the size to where a linear constraint stops the pull, if that is far less."""
     for term in constraints if size else ():
         if isinstance(term.function, PiecewiseLinear):
             rise = term.matrix @ (-np.sign(linear) * relative)

@@ -47,10 +47,8 @@ def bounds(draft: Draft) -> Reduced:
         """What is left of a column's gradient is the multiplier of its first tight bound."""
         is_stationary = solution.fitted | (lower == upper)
         descent = -(reduced.gradient(solution.multipliers) * is_stationary)[column]
-        at_upper, at_lower = (
-            is_upper & (limit <= upper[column]),
-            is_lower & (limit >= lower[column]),
-        )
+        at_upper = is_upper & (limit <= upper[column])
+        at_lower = is_lower & (limit >= lower[column])
         is_tight = np.where(descent > 0, at_upper, at_lower)
         first = np.flatnonzero(is_tight)[np.unique(column[is_tight], return_index=True)[1]]
         solution.multipliers[row_ids[first]] = descent[first] / coefficient[first]

@@ -21,7 +21,7 @@ MOST_GROWTH = 1e8  # of a recursion's rounding errors: beyond this, half the dig
 
 
 def defined_variables(draft: Draft) -> Reduced:
-    """One round of substitutions, of the simplest kind that applies."""
+    """Make one round of substitutions, of the simplest kind that applies."""
     piece = next((p for p in draft.pieces if isinstance(p.function, Equalities)), None)
     if piece is None or not draft.removable.any():
         return None

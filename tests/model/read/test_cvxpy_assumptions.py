@@ -1,7 +1,9 @@
 """What the library assumes of CVXPY beyond its documentation. A failure here explains others."""
 
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +12,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import Equality, Inequality
 
+from grasp_cvx import _cvxpy
 from grasp_cvx._cvxpy import REARRANGEMENTS
 from grasp_cvx._fit.conic.solvers import is_installed
 from grasp_cvx._model.read import atom_rules
@@ -23,6 +26,42 @@ def test_copy_rebuilds_a_node_with_its_settings_on_arguments_of_another_size():
     u = cp.Variable(2, value=[3.0, -0.5])
     assert cp.huber(x, 2).copy([u]).value == pytest.approx([8, 0.25])
     assert cp.pnorm(x, 3).copy([u]).value == pytest.approx(27.125 ** (1 / 3))
+
+
+def test_no_other_module_uses_private_parts():
+    private = re.compile(r"from cvxpy\.|cp\.(atoms|reductions)\.|save_value|param_prob|_psd_test")
+    paths = Path(_cvxpy.__file__).parent.rglob("*.py")
+    assert [path.name for path in paths if private.search(path.read_text("utf-8"))] == ["_cvxpy.py"]
+
+
+def test_atoms_that_hold_a_model_are_rebuilt_with_it():
+    v, s = cp.Variable(), cp.Variable(nonneg=True)
+    new = [cp.Variable(nonneg=True, value=2.0), cp.Variable(value=3.0)]
+    assert _cvxpy.with_args(cp.perspective(cp.square(v), s), new).value == pytest.approx(4.5)
+    y, u = cp.Variable(3), cp.Variable(3, value=[1.0, -2, 0])
+    support = cp.transforms.suppfunc(y, [cp.abs(y) <= 1])(x)
+    assert _cvxpy.with_args(support, [u]).value == pytest.approx(3, abs=1e-5)
+
+
+def test_a_value_is_stored_unchecked():
+    u = cp.Variable(nonneg=True)
+    _cvxpy.set_value(u, -1.0)
+    assert u.value == -1
+
+
+def test_a_problem_shows_the_solution_that_it_is_given():
+    u = cp.Variable(value=2.0)
+    problem = cp.Problem(cp.Minimize(u))
+    _cvxpy.set_solution(problem, 2.0, "converged", None)
+    assert (problem.value, problem.status, problem.solver_stats) == (2, "converged", None)
+    assert problem.solution.primal_vars == {u.id: 2}
+
+
+def test_a_variables_columns_are_found_in_the_solvers_data():
+    u = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.sum(x) + 7 * u), [x >= 0, u >= 0])
+    data = problem.get_problem_data("CLARABEL")[0]
+    assert data["c"][_cvxpy.first_column(data, u)] == 7
 
 
 def test_a_copied_constraint_has_its_own_dual():
