@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from grasp_cvx._fit.conic.solvers import FALLBACK_ORDER, Unsuitable, is_installe
 from grasp_cvx._fit.heavy_rows import hardened
 from grasp_cvx._fit.linalg.orthogonal import orthogonalized
 from grasp_cvx._fit.newton.backend import NewtonBackend, suits
-from grasp_cvx._fit.newton.interior import CutOff
 from grasp_cvx._fit.relaxed.linear_program import is_linear
 from grasp_cvx._fit.verify.feasibility import is_projectable, project_to_feasible, worst_violation
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
@@ -25,31 +24,27 @@ from grasp_cvx._work import Work
 
 AS_FALLBACK = {"SCS": {"max_iters": 2_000}}  # what two better solvers failed on may take it ages
 TRIAL = 10  # misses after which a built-in backend that mostly misses is no longer asked
-EARLY_EXIT = 1e3  # growth of the duality gap that suggests an infeasible problem
 MOST_SOLVES = 4  # by one backend, each in the units of the last one's solution
 
 Backend: TypeAlias = NewtonBackend | ConicBackend
-Answer: TypeAlias = Verified | CutOff | None  # None if no feasible point was found
-
-
-class Goal(NamedTuple):
-    """How much the caller needs to know of a minimum; see `Oracle.fit`."""
-
-    cutoff: float = np.inf
-    certify_below: float | None = None
 
 
 class Backends:
-    """The built-in backend and then CVXPY's solvers; or only the solver that the user named."""
+    """The built-in backend comes before CVXPY's solvers. A solver that the user names runs alone.
+
+    The methods give None where they find no feasible point. A value above `certify_below` may come
+    with no bound, as a *trial*.
+    """
 
     def __init__(self, solver: str | None, options: Mapping[str, Any] | None, work: Work) -> None:
-        self.work, self.is_named = work, bool(solver)
+        self.work = work
+        self.is_named = bool(solver)
         if solver:
             self._conic = [ConicBackend(solver, options or {}, work)]
         else:
             names = filter(is_installed, FALLBACK_ORDER)
             self._conic = [ConicBackend(name, AS_FALLBACK.get(name, {}), work) for name in names]
-        self._newton, self._early_exit = NewtonBackend(work), NewtonBackend(work, EARLY_EXIT)
+        self._newton = NewtonBackend(work)
         self._solved: Counter[str] = Counter()  # minimal answers, by backend
 
     @property
@@ -66,23 +61,13 @@ class Backends:
         self._solved[name] += 1
 
     def answers(
-        self, problem: Problem, start: Floats, goal: Goal, may_be_infeasible: bool
-    ) -> Iterator[Answer]:
-        """The best answer so far, after each backend. They end when one is minimal or cut off.
-
-        On a problem that `may_be_infeasible`, the built-in backend first runs with an early exit,
-        so that the caller can turn to phase one soon. If the caller goes on, it runs again in full.
-        """
-        best, order = None, self._order()
-        if may_be_infeasible and order[0] is self._newton:
-            order.insert(0, self._early_exit)
-        for backend in order:
-            found = self._attempt(backend, problem, start, goal)
-            if isinstance(found, CutOff):
-                yield found
-                return
-            best = better(best, found)
-            if best is not None and _will_do_as_trial(problem, best, goal):
+        self, problem: Problem, start: Floats, certify_below: float | None
+    ) -> Iterator[Verified | None]:
+        """Yield the best answer so far after each backend, until one is minimal."""
+        best = None
+        for backend in self._order():
+            best = better(best, self._attempt(backend, problem, start, certify_below))
+            if best is not None and _will_do_as_trial(problem, best, certify_below):
                 best = best._replace(bound=-np.inf, is_minimal=True, is_trial=True)
             yield best
             if best is not None and best.is_minimal:
@@ -90,15 +75,14 @@ class Backends:
 
     def minimize(self, problem: Problem, start: Floats) -> Verified | None:
         """The last of the `answers`: a minimal one, or else the lowest feasible one."""
-        *_, last = self.answers(problem, start, Goal(), False)
-        assert not isinstance(last, CutOff)
+        *_, last = self.answers(problem, start, None)
         return last
 
     def unverified(self, problem: Problem, start: Floats) -> Floats | None:
         """A nearly feasible minimiser on a backend's word, for callers that claim nothing."""
         for backend in self._order()[:2]:
             try:
-                found = backend.solve(problem, start * (backend is self._newton), np.inf)
+                found = backend.solve(problem, start * (backend is self._newton))
             except (np.linalg.LinAlgError, Unsuitable):
                 continue
             if found is not None:
@@ -115,17 +99,17 @@ class Backends:
             return [*self._conic]
         return [self._newton, *self._conic]
 
-    def _attempt(self, backend: Backend, problem: Problem, start: Floats, goal: Goal) -> Answer:
+    def _attempt(
+        self, backend: Backend, problem: Problem, start: Floats, certify_below: float | None
+    ) -> Verified | None:
         """One backend's answer. Unless its gap is small, two other forms are tried as well."""
         has_soft_cone = any(isinstance(t.function, Cone) and t.is_objective for t in problem.terms)
         if not problem.width and not has_soft_cone:
             return self._at_origin(problem)
-        found = self._with_rescaling(backend, problem, start, goal)
-        if isinstance(found, CutOff):
-            return found
+        found = self._with_rescaling(backend, problem, start, certify_below)
         if found is not None and not _is_settled(found):
             found = self._with_heavy_rows_hardened(backend, problem, found) or found
-        if not (found is not None and _is_settled(found)) and backend is not self._early_exit:
+        if found is None or not _is_settled(found):
             found = better(found, self._in_orthonormal_columns(backend, problem))
         if found is not None and found.is_minimal:
             self.note_solved(backend.name)
@@ -134,12 +118,12 @@ class Backends:
     def _with_heavy_rows_hardened(
         self, backend: Backend, problem: Problem, rough: Verified
     ) -> Verified | None:
-        """None unless that narrows the gap. The rough value may be too low, by a violation."""
+        """Returns None unless that narrows the gap. A violation may make a rough value too low."""
         hard = hardened(problem, rough)
         if hard is None:
             return None
-        found = self._with_rescaling(backend, hard.problem, rough.z, Goal())
-        if not isinstance(found, Verified):
+        found = self._with_rescaling(backend, hard.problem, rough.z)
+        if found is None:
             return None
         z = project_to_feasible(hard.problem, found.z)
         point = verify(problem, RawSolution(z, hard.multipliers(found.multipliers)), self.work)
@@ -153,24 +137,28 @@ class Backends:
         if rotation is None:
             return None
         rotated, T = rotation
-        found = self._with_rescaling(backend, rotated, np.zeros(rotated.width), Goal())
-        if not isinstance(found, Verified):
+        found = self._with_rescaling(backend, rotated, np.zeros(rotated.width))
+        if found is None:
             return None
         raw = RawSolution(T @ found.z, found.multipliers[: len(problem.terms)])
         verified = verify(problem, raw, self.work)
         return verified if verified.is_feasible else None
 
     def _with_rescaling(
-        self, backend: Backend, problem: Problem, start: Floats, goal: Goal
-    ) -> Answer:
+        self, backend: Backend, problem: Problem, start: Floats, certify_below: float | None = None
+    ) -> Verified | None:
         """Solve, and again in the units of that solution if the estimated ones may be at fault."""
-        best, found = None, self._first_solve(backend, problem, start, goal.cutoff)
-        # The built-in backend's certificates cost little, and show when to try another backend.
-        certify_below = goal.certify_below if isinstance(backend, ConicBackend) else None
+        best = None
+        is_conic = isinstance(backend, ConicBackend)
+        found = self._solve(backend, problem, 0 * start if is_conic else start)
+        if not is_conic:
+            certify_below = None  # its certificates cost little, and show when to try another
+            if found is None and start.any():  # the start may be so far out that the loss is flat
+                found = self._solve(backend, problem, problem.nearest_to_zero)
         first_unit = problem.unit  # larger ones must not loosen the tolerances
         for solves in range(1, MOST_SOLVES + 1):
-            if not isinstance(found, RawSolution):
-                return found or best
+            if found is None:
+                break
             judged = problem
             if solves > 1:
                 judged = replace(problem, unit=np.minimum(problem.unit, first_unit))
@@ -178,41 +166,27 @@ class Backends:
             best = better(best, point if point.is_feasible else None)
             largest = float(np.max(np.abs(point.z) / problem.unit, initial=0))  # in its unit
             # A conic solver's first form is scaled with no knowledge of the solution.
-            was_blind = solves == 1 and isinstance(backend, ConicBackend)
+            was_blind = solves == 1 and is_conic
             if point.is_minimal or solves == MOST_SOLVES or not (largest >= FAR or was_blind):
                 break
             # A solver's errors follow the units, so an infeasible point asks for smaller ones.
             shrinkage = min(largest or 1, 1) if point.is_feasible else LEAST_SIZE
             unit = np.maximum(np.abs(point.z), problem.unit * shrinkage)
             problem = replace(problem, unit=unit)
-            found = self._solve(backend, problem, point.z, goal.cutoff)
+            found = self._solve(backend, problem, point.z)
         return best
 
-    def _first_solve(
-        self, backend: Backend, problem: Problem, start: Floats, cutoff: float
-    ) -> RawSolution | CutOff | None:
-        """Only the built-in backend has a use for the start, and if that fails it tries zero."""
-        if isinstance(backend, ConicBackend):
-            return self._solve(backend, problem, 0 * start, cutoff)
-        found = self._solve(backend, problem, start, cutoff)
-        if found is None and backend is self._newton and start.any():
-            # The start may be so far out that the loss is flat there.
-            return self._solve(backend, problem, problem.nearest_to_zero, cutoff)
-        return found
-
-    def _solve(
-        self, backend: Backend, problem: Problem, guess: Floats, cutoff: float
-    ) -> RawSolution | CutOff | None:
-        """One solve. Only the first conic solver's refusal of a model is the user's concern."""
+    def _solve(self, backend: Backend, problem: Problem, guess: Floats) -> RawSolution | None:
+        """Solve once. Only the first conic solver's refusal of a model is the user's concern."""
         try:
-            found = backend.solve(problem, guess, cutoff)
+            found = backend.solve(problem, guess)
         except np.linalg.LinAlgError:
             return None
         except Unsuitable:
             if backend is self._conic[0]:
                 raise
             return None
-        return None if isinstance(found, RawSolution) and not np.isfinite(found.z).all() else found
+        return found if found is not None and np.isfinite(found.z).all() else None
 
     def _at_origin(self, problem: Problem) -> Verified | None:
         """A problem without columns needs no backend: its multipliers are its gradients."""
@@ -227,12 +201,12 @@ class Backends:
         return verify(problem, RawSolution(z, multipliers), self.work)
 
 
-def _will_do_as_trial(problem: Problem, point: Verified, goal: Goal) -> bool:
+def _will_do_as_trial(problem: Problem, point: Verified, certify_below: float | None) -> bool:
     """Whether a linear program's uncertified point is of no use but to steer the search.
 
     Its columns are then as good as dependent, and the other solvers would take long to fail too.
     """
-    is_high = goal.certify_below is not None and point.value > goal.certify_below
+    is_high = certify_below is not None and point.value > certify_below
     return is_high and not point.is_minimal and is_linear(problem)
 
 
@@ -242,7 +216,7 @@ def _is_settled(point: Verified) -> bool:
 
 
 def better(one: Verified | None, other: Verified | None) -> Verified | None:
-    """A minimal point before any other; then the lower, with its error counted against it."""
+    """Prefer a minimal point, and then the lower one, with its error counted against it."""
     if one is None or other is None:
         return one or other
     return min(one, other, key=lambda point: (not point.is_minimal, point.value + point.error))

@@ -44,7 +44,7 @@ def _never_positive(problem: Problem, term: Term) -> Mask:
 
 
 def _share_a_null_vector(term: Term, side: int) -> bool:
-    """Whether the offset and all columns do, as symmetric matrices. Every sum is then singular."""
+    """Whether the offset and all columns share one, as matrices. Every sum is then singular."""
     stack: Floats = np.vstack([dense(term.matrix).T, term.offset]).reshape(-1, side, side)
     stack = (stack + stack.swapaxes(1, 2)).reshape(-1, side)
     stack = stack[stack.any(axis=1)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.backends import Backends, Goal
+from grasp_cvx._fit.backends import Backends
 from grasp_cvx._fit.derivatives.central_path import on_central_path
 from grasp_cvx._fit.derivatives.derivatives import Derivatives
 from grasp_cvx._fit.derivatives.reweighted import reweighted
@@ -113,7 +113,7 @@ class Fitter:
         certify_below: float | None = None,
     ) -> Fit:
         start = np.zeros(len(columns)) if near is None else np.nan_to_num(near.on(columns))
-        return self._counted(Restriction(columns, box), start, Goal(cutoff, certify_below))
+        return self._counted(Restriction(columns, box), start, certify_below)
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         problem = self.model.problem
@@ -121,7 +121,7 @@ class Fitter:
             return Fit(Outcome.FAILED, columns, values)
         values = np.where(self.model.is_auxiliary[columns], np.nan, values)
         is_unknown, restriction = np.isnan(values), Restriction(columns, values=values)
-        fit = self._solver.solve(restriction, np.zeros(is_unknown.sum()), Goal())
+        fit = self._solver.solve(restriction, np.zeros(is_unknown.sum()), None)
         values[is_unknown] = fit.coefficients
         outcome = Outcome.FEASIBLE if fit.feasible else fit.outcome
         return replace(fit, outcome=outcome, coefficients=values)
@@ -150,8 +150,8 @@ class Fitter:
             self.model.smoothed(fit.on(np.arange(len(self.inverse_unit)))), work=self.work
         )
 
-    def _counted(self, restriction: Restriction, start: Floats, goal: Goal) -> Fit:
-        fit = self._solver.solve(restriction, start, goal)
+    def _counted(self, restriction: Restriction, start: Floats, certify_below: float | None) -> Fit:
+        fit = self._solver.solve(restriction, start, certify_below)
         self.outcomes[fit.outcome] += 1
         return fit
 
@@ -196,7 +196,7 @@ class Fitter:
 
     def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         start = np.zeros(len(columns)) if near is None else near.on(columns)
-        return self._counted(Restriction(columns, box, penalty=penalty), start, Goal())
+        return self._counted(Restriction(columns, box, penalty=penalty), start, None)
 
     def program(self, is_counted: Mask) -> Program | None:
         key = is_counted.tobytes()

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, Mask, without_noise
+from grasp_cvx._arrays import ALL, Floats, Mask, without_noise
 from grasp_cvx._fit.verify.optimality import Verified
 from grasp_cvx._fit.verify.sizes import visible_parts
 from grasp_cvx._model.form.problem import Problem
@@ -30,60 +30,53 @@ HEAVY = 1e3  # times the value: below this, a solver's relative error of 1e-9 is
 AT_KINK = 1 / HEAVY  # of its size: a heavy row that is further from its kink is no constraint
 
 
-class Part(NamedTuple):
-    """Some rows of a term, as a term of the new problem. Their multipliers are `sign` times its."""
-
-    term: Term
-    origin: int
-    rows: Indices
-    sign: float
-
-
 class Hardened(NamedTuple):
-    """The new problem, and the way back from its multipliers."""
+    """The new problem, and the way back from its multipliers.
+
+    Each new term's `number` and `rows` say which rows of the old problem it has.
+    """
 
     problem: Problem
-    parts: list[Part]
-    slopes: list[Floats]  # that went into the linear part, for each of the old terms
+    signs: list[float]  # for each new term: what its rows were multiplied by
+    slopes: list[Floats]  # for each old term: what went into the linear part
 
     def multipliers(self, found: list[Floats]) -> list[Floats]:
         multipliers = [slopes.copy() for slopes in self.slopes]
-        for part, y in zip(self.parts, found, strict=True):
-            multipliers[part.origin][part.rows] += part.sign * y
+        for term, sign, y in zip(self.problem.terms, self.signs, found, strict=True):
+            multipliers[term.number][term.rows] += sign * y
         return multipliers
 
 
 def hardened(problem: Problem, point: Verified) -> Hardened | None:
-    """None if no row is heavy, or if the fit is exact and all of them are."""
+    """Returns None if no row is heavy, or if the fit is exact and all of them are."""
     if not visible_parts(problem, point.z, point.arguments):
         return None
-    parts, slopes, linear, has_heavy = [], [], problem.linear, False
-    for origin, term in enumerate(problem.terms):
-        on_left, on_right, slope = _heavy_sides(problem, point, origin)
-        parts += _split(term, origin, on_left, on_right)
-        slopes.append(slope)
-        linear = linear + term.adjoint(slope)
-        has_heavy |= bool(on_left.any() or on_right.any())
-    if not has_heavy:
+    heavy = [_heavy_sides(problem, point, number) for number in range(len(problem.terms))]
+    if not any(on_left.any() or on_right.any() for on_left, on_right, _ in heavy):
         return None
+    parts = []
+    linear, constant = problem.linear, problem.constant
+    for number, (on_left, on_right, slope) in enumerate(heavy):
+        term = replace(problem.terms[number], number=number, rows=ALL)
+        parts += _split(term, on_left, on_right)
+        linear = linear + term.adjoint(slope)
+        constant += float(slope @ term.offset)
     linear = without_noise(linear, ROUNDING * np.abs(problem.linear))
-    constant = problem.constant + sum(
-        float(s @ t.offset) for s, t in zip(slopes, problem.terms, strict=True)
-    )
-    terms = tuple(part.term for part in parts)
-    return Hardened(replace(problem, terms=terms, linear=linear, constant=constant), parts, slopes)
+    hard = replace(problem, terms=tuple(t for t, _ in parts), linear=linear, constant=constant)
+    return Hardened(hard, [sign for _, sign in parts], [slope for *_, slope in heavy])
 
 
-def _heavy_sides(problem: Problem, point: Verified, origin: int) -> tuple[Mask, Mask, Floats]:
+def _heavy_sides(problem: Problem, point: Verified, number: int) -> tuple[Mask, Mask, Floats]:
     """Which of a term's rows are heavy on the left and on the right, and the slope of their cost.
 
     A constraint counts only if its multiplier is heavy, as it has nothing else to gain.
     """
-    term, u, y = problem.terms[origin], point.arguments[origin], point.multipliers[origin]
-    f, none = term.function, np.zeros(len(u), bool)
-    is_nested = term.outer_rows is not None or (problem.is_composite and origin == 0)
+    term = problem.terms[number]
+    u, y = point.arguments[number], point.multipliers[number]
+    f = term.function
+    is_nested = term.outer_rows is not None or (problem.is_composite and number == 0)
     if is_nested or not isinstance(f, PiecewiseLinear | Equalities):
-        return none, none, 0 * u
+        return np.zeros(len(u), bool), np.zeros(len(u), bool), 0 * u
     size = term.row_scales(problem.entry_sizes(point.z)) + np.abs(term.offset)
     least = HEAVY * abs(point.value) / size
     if isinstance(f, Equalities):
@@ -94,10 +87,10 @@ def _heavy_sides(problem: Problem, point: Verified, origin: int) -> tuple[Mask, 
     return on_left, on_right, np.select([on_left & on_right, on_right, on_left], [y, low, high])
 
 
-def _split(term: Term, origin: int, on_left: Mask, on_right: Mask) -> list[Part]:
-    """The light rows as they are, and the heavy ones as constraints."""
+def _split(term: Term, on_left: Mask, on_right: Mask) -> list[tuple[Term, float]]:
+    """Keep the light rows, and make the heavy ones constraints. Each part comes with its sign."""
     if not (on_left.any() or on_right.any()):
-        return [Part(term, origin, np.arange(len(term.offset)), 1.0)]
+        return [(term, 1.0)]
     infinite = np.full(len(term.offset), np.inf)
     at_most_zero = PiecewiseLinear(infinite, np.zeros(len(infinite)))
     kinds = (
@@ -109,6 +102,6 @@ def _split(term: Term, origin: int, on_left: Mask, on_right: Mask) -> list[Part]
     parts = []
     for mask, function, sign in kinds:
         if len(rows := np.flatnonzero(mask)):
-            own = Term(function.take(rows), sign * term.matrix[rows], sign * term.offset[rows])
-            parts.append(Part(own, origin, rows, sign))
+            matrix, offset = sign * term.matrix[rows], sign * term.offset[rows]
+            parts.append((Term(function.take(rows), matrix, offset, None, term.number, rows), sign))
     return parts

@@ -4,7 +4,6 @@
     MINIMAL         a feasible point, with a certified bound near its value     that bound
     INACCURATE      a feasible point, and no such bound                         any certified one
     TRIAL           a feasible point, where the caller needs no bound           -inf
-    CUT_OFF         a certified bound above the cutoff                          that bound
     INFEASIBLE      a certified bound above zero on the violation (phase one)   inf
     OUTSIDE_DOMAIN  a term that is infinite at all points, as `-log(0)` is,     inf
                     or constraints that leave a relative entropy no finite one
@@ -25,10 +24,9 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, ratio
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.backends import Answer, Backends, Goal, better
-from grasp_cvx._fit.derivatives.terms import PrimalDual, primal_dual_of
+from grasp_cvx._fit.backends import Backends, better
+from grasp_cvx._fit.derivatives.terms import primal_dual_of
 from grasp_cvx._fit.footprint import check_columns
-from grasp_cvx._fit.newton.interior import CutOff
 from grasp_cvx._fit.relaxed.simplex import WarmStarts
 from grasp_cvx._fit.restriction import Restriction, convex_form
 from grasp_cvx._fit.verify.optimality import RawSolution, Verified, verify, verify_feasibility
@@ -54,7 +52,7 @@ class Subproblem(NamedTuple):
     whole: Problem  # the model's problem, or one of its phase one
     problem: Problem  # the restriction of `whole`
     start: Floats
-    goal: Goal
+    certify_below: float | None = None  # a higher minimum needs no bound; see `Oracle.fit`
 
     def fit(self, outcome: Outcome, point: Verified) -> Fit:
         """The search's record of a point of this problem."""
@@ -69,22 +67,17 @@ class Subproblem(NamedTuple):
             bound=point.bound,
         )
 
-    def cut_off(self, found: CutOff) -> Fit:
-        """The record of a solve that was given up, which has no multipliers."""
-        z = found.z.clip(self.problem.lower, self.problem.upper)
-        primal_dual = PrimalDual(self.whole, {}, self.restriction.box)
-        fit = Fit(Outcome.CUT_OFF, self.restriction.columns, z, found.value)
-        return replace(fit, primal_dual=primal_dual, bound=found.bound)
-
 
 class RestrictedSolver:
     """Turns a `Restriction` of one model into a `Fit`."""
 
     def __init__(self, model: Model, backends: Backends, work: Work) -> None:
-        self.model, self.backends, self.work = model, backends, work
+        self.model = model
+        self.backends = backends
+        self.work = work
         self._warm_starts: dict[Problem, WarmStarts] = {}  # by the whole problem
 
-    def solve(self, restriction: Restriction, start: Floats, goal: Goal) -> Fit:
+    def solve(self, restriction: Restriction, start: Floats, certify_below: float | None) -> Fit:
         whole = self.model.problem
         check_columns(self.model, restriction.columns, self.backends.is_named)
         problem = restriction.of(whole)
@@ -94,7 +87,7 @@ class RestrictedSolver:
 
         if infinite := domain.always_infinite(problem):
             return self._outside_domain(restriction, infinite, start)
-        fit = self._minimize(Subproblem(restriction, whole, problem, start, goal))
+        fit = self._minimize(Subproblem(restriction, whole, problem, start, certify_below))
         if fit.outcome is Outcome.INFEASIBLE and domain.implied_equalities(problem)[1]:
             # The domain of a relative entropy may be to blame, and not the user's constraints.
             infinite = [t for t in problem.terms if isinstance(t.function, RelativeEntropy)]
@@ -124,33 +117,31 @@ class RestrictedSolver:
             if fit := self._phase_one(sub, implied):
                 return fit
         answer = None
-        for answer in self._answers(sub, may_need_phase_one):
+        for answer in self._answers(sub):
             if answer is None and may_need_phase_one:
                 may_need_phase_one = False
                 if fit := self._phase_one(sub, implied):
                     return fit
 
-        if isinstance(answer, CutOff):
-            return sub.cut_off(answer)
         if answer is not None and answer.is_minimal:
             return sub.fit(Outcome.TRIAL if answer.is_trial else Outcome.MINIMAL, answer)
         return self._last_resort(sub, answer)
 
-    def _answers(self, sub: Subproblem, may_be_infeasible: bool) -> Iterator[Answer]:
+    def _answers(self, sub: Subproblem) -> Iterator[Verified | None]:
         """The answers of the backends, after that of the simplex method where it suits."""
-        restriction, whole, problem, start, goal = sub
+        restriction, whole, problem, start, certify_below = sub
         if whole not in self._warm_starts:
             self._warm_starts[whole] = WarmStarts(whole, self.work)
         simplex = self._warm_starts[whole]
         if not self.backends.is_named and simplex.suits(restriction, problem):
             raw = simplex.solve(restriction, problem)
-            point = None if raw is None else verify(problem, raw, self.work, goal.certify_below)
+            point = None if raw is None else verify(problem, raw, self.work, certify_below)
             if point is not None and point.is_minimal:
                 self.backends.note_solved(simplex.name)
                 yield point
                 return
             yield None
-        yield from self.backends.answers(problem, start, goal, may_be_infeasible)
+        yield from self.backends.answers(problem, start, certify_below)
 
     def _has_objective(self, restriction: Restriction) -> bool:
         penalty = restriction.penalty
@@ -167,16 +158,16 @@ class RestrictedSolver:
         for stage in stages:
             relaxed = domain.implied_equalities(plain.of(stage))[0]
             relaxed = replace(relaxed, terms=(*relaxed.terms, *penalties))
-            violation = sub._replace(whole=stage, problem=relaxed, goal=Goal(np.inf, -np.inf))
-            *_, nearest = self._answers(violation, False)
-            if not isinstance(nearest, Verified):
+            violation = sub._replace(whole=stage, problem=relaxed, certify_below=-np.inf)
+            *_, nearest = self._answers(violation)
+            if nearest is None:
                 continue
             point = verify_feasibility(sub.problem, nearest.z)
             if point.is_feasible:
                 if self._has_objective(sub.restriction):
                     return None
                 return sub.fit(Outcome.MINIMAL, point._replace(bound=point.value))
-            if sub.goal.certify_below is None or nearest.value < CLEAR_VIOLATION:
+            if sub.certify_below is None or nearest.value < CLEAR_VIOLATION:
                 nearest = self._certified(relaxed, nearest, sub.start)
             if nearest.bound > 0 or nearest.is_trial:
                 fit = violation.fit(Outcome.INFEASIBLE, nearest)
@@ -215,7 +206,7 @@ class RestrictedSolver:
         """
         if all(term.outer_rows is None for term in infinite):
             widened = self.model.phase_one.widened
-            sub = Subproblem(restriction, widened, restriction.of(widened), start, Goal())
+            sub = Subproblem(restriction, widened, restriction.of(widened), start)
             fit = self._minimize(sub)
             if fit.outcome in (Outcome.INFEASIBLE, Outcome.NOT_CONVEX):
                 return fit
@@ -226,8 +217,7 @@ class RestrictedSolver:
         nearest = self.backends.minimize(problem, start)
         if nearest is None:
             return Fit(Outcome.FAILED, restriction.columns, start, bound=np.inf)
-        sub = Subproblem(restriction, distance, problem, start, Goal())
-        fit = sub.fit(Outcome.OUTSIDE_DOMAIN, nearest)
+        fit = Subproblem(restriction, distance, problem, start).fit(Outcome.OUTSIDE_DOMAIN, nearest)
         return replace(fit, bound=np.inf, is_domain_distance=True)
 
 

@@ -17,12 +17,13 @@ from grasp_cvx._types import Fit
 
 
 def nearer_minimizer(problem: Problem, fit: Fit, backends: Backends) -> Fit:
-    """A point that is as good, in a smaller box, if the fit has run far beyond its units.
+    """Find a point that is as good in a smaller box, if the fit has run far beyond its units.
 
     An interior-point method drifts along an unbounded set of minimisers, until the constraints
     drown in rounding errors.
     """
-    largest, nearer = np.abs(fit.coefficients / problem.unit).max(initial=0), None
+    largest = np.abs(fit.coefficients / problem.unit).max(initial=0)
+    nearer = None
     for radius in (radius for radius in RADII if FAR * radius < largest):
         boxed = within(problem, radius)
         nearer = backends.minimize(boxed, boxed.nearest_to_zero)
@@ -34,9 +35,9 @@ def nearer_minimizer(problem: Problem, fit: Fit, backends: Backends) -> Fit:
 
 
 def with_exact_zeros(problem: Problem, fit: Fit) -> Fit:
-    """The point with zeros where it has only a solver's errors, unless that makes it worse.
+    """Put zeros where the point has only a solver's errors, unless that makes it worse.
 
-    That is all of it, if the minimum is at the origin; or an `x` in `x * log(x / y)`.
+    This applies to the whole point if the minimum is at the origin, and to `x` in `x * log(x / y)`.
     """
     z = fit.coefficients
     if np.all(np.abs(z) <= NUMERICAL_ZERO * problem.unit):
@@ -52,7 +53,7 @@ def with_exact_zeros(problem: Problem, fit: Fit) -> Fit:
 
 
 def strictly_feasible(problem: Problem, fit: Fit, multipliers: list[Floats]) -> Fit:
-    """The point inside its constraints and domains to rounding, and not only to a tolerance.
+    """Move the point inside its constraints and domains to rounding, not only to a tolerance.
 
     If that move shows in the value, it has touched a heavy penalty, which it must then respect.
     """

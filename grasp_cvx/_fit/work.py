@@ -27,41 +27,36 @@ COLD_PIVOTS, WARM_PIVOTS = 3.0, 0.1  # of the simplex method for each row: at fi
 
 
 def newton_work(shape: Shape) -> float:
-    """Of one solve by the built-in backend."""
+    """The work of one solve by the built-in backend."""
     steps = 2 if shape.is_direct else STEPS if shape.inequalities + shape.bounds else NEWTON_STEPS
     return steps * _newton_step_work(shape)
 
 
 def conic_work(shape: Shape) -> float:
-    """Of one solve by a sparse interior-point solver, through CVXPY."""
+    """The work of one solve by a sparse interior-point solver, through CVXPY."""
     return CONIC_SETUP + STEPS * conic_step_work(shape)
 
 
 def conic_step_work(shape: Shape) -> float:
-    each = (
-        shape.rows
-        + shape.bounds / 2
-        + shape.width
-        + 0.1 * shape.entries
-        + SPARSE_FLOP * shape.products
-    )
+    each = shape.rows + shape.bounds / 2 + shape.width
+    each += 0.1 * shape.entries + SPARSE_FLOP * shape.products
     cones = 5.0 * min(shape.exponential, shape.rows)
     cones += shape.semidefinite**2 * (5 * ENTRY + FLOP * shape.semidefinite / 12)
     return 1 + each + cones
 
 
 def quickest_work(shape: Shape) -> float:
-    """Of one solve by whichever of those two is quicker."""
+    """The work of one solve by whichever of those two is quicker."""
     return min(newton_work(shape), conic_work(shape))
 
 
 def simplex_work(shape: Shape, pivots: float) -> float:
-    """Of one solve by HiGHS that takes this many pivots."""
+    """The work of one solve by HiGHS that takes this many pivots."""
     return _highs.simplex_work(shape.rows, shape.width, shape.entries, pivots)
 
 
 def _newton_step_work(shape: Shape) -> float:
-    """Of one Newton step: passes over the data, forming the Hessian, and factorising it."""
+    """The work of one Newton step: passes over the data, forming the Hessian, and factorising it."""
     passes = CALL * (1 + shape.terms) / 2
     passes += ENTRY * (2 * shape.entries + 40 * (shape.rows + shape.bounds))
     passes += TRANSCENDENTAL * min(shape.exponential, shape.rows)
@@ -80,9 +75,10 @@ def _sparse_step_work(shape: Shape, passes: float, hessian: float) -> float:
 
 
 def _dense_step_work(shape: Shape, passes: float, hessian: float) -> float:
-    """The piecewise-linear rows are stored densely too."""
+    """In a dense step, the piecewise-linear rows are stored densely too."""
     width, side = shape.width, shape.width + shape.equalities
-    rows, smooth_rows = shape.inequalities + shape.bounds, shape.rows - shape.inequalities
+    rows = shape.inequalities + shape.bounds
+    smooth_rows = shape.rows - shape.inequalities
     if_dense = FLOP * width**2 * smooth_rows
     hessian = min(if_dense, hessian + if_dense * shape.is_coupled / 10)
     factorization = FLOP * (width**2 * rows + side**3 / 2) + 8 * ENTRY * (side**2 + rows * width)
@@ -90,7 +86,7 @@ def _dense_step_work(shape: Shape, passes: float, hessian: float) -> float:
 
 
 def _coupling(problem: Problem) -> float:
-    """Some more passes over the terms that are not separable."""
+    """The work of some more passes over the terms that are not separable."""
     coupled = (t for t in problem.terms if not t.function.is_separable)
     return sum(
         CALL
@@ -101,29 +97,27 @@ def _coupling(problem: Problem) -> float:
 
 
 def restriction_work(whole: Problem, width: int, size: float) -> float:
-    """Of writing out this many columns, which hold this many numbers."""
+    """The work of writing out this many columns, which hold this many numbers."""
     maps = (t.matrix for t in whole.terms if isinstance(t.matrix, AffineMap))
     return ENTRY * (10 * size + width * sum(affine.column_work for affine in maps))
 
 
 def ranking_work(size: float, is_dense: bool, width: float, own: float, free: int) -> float:
-    """Of a quadratic model on data of this size, with `free` columns minimised out, and of ranking
-    all swaps of its `own` columns."""
+    """The work of a quadratic model with `free` columns minimised out, and of ranking its swaps."""
     per_column = FLOP if is_dense else ENTRY
-    passes = size * (3 * ENTRY + per_column * own) + free * (
-        SPARSE_PIVOT + width * (2 * SWAP + FLOP * own)
-    )
+    passes = size * (3 * ENTRY + per_column * own)
+    passes += free * (SPARSE_PIVOT + width * (2 * SWAP + FLOP * own))
     return 6 * CALL + passes + width * (SWAP * (own + 3) + 3 * FLOP * own**2) + 3 * FLOP * own**3
 
 
 def step_work(problem: Problem) -> float:
-    """Of a Newton step; or, on a large sparse problem, one of a conic solver."""
+    """The work of a Newton step, or on a large sparse problem of a conic solver's step."""
     shape = problem.own_shape
     return min(_newton_step_work(shape), conic_work(shape) / 3) + _coupling(problem)
 
 
 def setup_work(whole: Problem, problem: Problem) -> float:
-    """Of restricting the model, and checking the answer."""
+    """The work of restricting the model, and checking the answer."""
     indexed = sum(t.matrix.size for t in problem.terms if sp.issparse(t.matrix))
     restriction = restriction_work(whole, problem.width, problem.data_size + 4 * indexed)
     return CALL * (3 + len(problem.terms)) + restriction
@@ -134,15 +128,13 @@ def gradient_work(problem: Problem, count: int = 1) -> float:
 
 
 def stack_work(whole: Problem, problem: Problem) -> float:
-    """Of setting up a stack of approximate fits on these columns, and of reading off the best."""
-    return CALL * (1 + len(problem.terms)) + restriction_work(
-        whole, problem.width, problem.data_size
-    )
+    """The work of setting up a stack of approximate fits and of reading off the best."""
+    restriction = restriction_work(whole, problem.width, problem.data_size)
+    return CALL * (1 + len(problem.terms)) + restriction
 
 
 def stack_step_work(shape: tuple[int, ...], kinds: int) -> float:
-    """Of one Newton step on a stack of this shape, with so many kinds of rows."""
+    """The work of one Newton step on a stack of this shape, with so many kinds of rows."""
     count, width, rows = shape
-    return CALL * (1 + kinds) / 5 + count * (
-        2 + rows * (20 * ENTRY + width * (2 * ENTRY + FLOP * width))
-    )
+    each = 2 + rows * (20 * ENTRY + width * (2 * ENTRY + FLOP * width))
+    return CALL * (1 + kinds) / 5 + count * each

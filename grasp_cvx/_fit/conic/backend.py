@@ -41,11 +41,8 @@ class ConicBackend:
         self.last_status = ""
         self._templates: dict[Hashable, Template] = {}
 
-    def solve(self, problem: Problem, guess: Floats, cutoff: float) -> RawSolution | None:
-        """`guess` is zero, or an earlier solution of the same problem, which sets the rows' scales.
-
-        A conic solver cannot stop at a `cutoff`, so that is ignored.
-        """
+    def solve(self, problem: Problem, guess: Floats) -> RawSolution | None:
+        """`guess` is zero, or an earlier solution of this problem, which sets the rows' scales."""
         if self.name == "CLARABEL" and not fits(sum(map(cone_bytes, problem.terms))):
             self.last_status = "too large"
             return None

@@ -10,7 +10,6 @@ An equality enters the Hessian as a heavy quadratic penalty, and an active bound
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, dense, ratio, typical
 from grasp_cvx._fit.derivatives.curvature import Curvature, columns_of, sketch, without_free
@@ -26,7 +25,7 @@ from grasp_cvx._fit.work import gradient_work, ranking_work, restriction_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.base import Hessian
-from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._model.linear.affine import SKETCH_SIZE
 from grasp_cvx._model.linear.blocks import MOST_DENSE
@@ -46,14 +45,15 @@ class Derivatives:
     """The derivatives of one model at its fits. It caches what the search often asks for again."""
 
     def __init__(self, model: Model, work: Work) -> None:
-        self.model, self.work = model, work
+        self.model = model
+        self.work = work
         self._last_gradient: tuple[Fit, Floats] | None = None
         self._last_pool: tuple[Problem, Indices, Problem] | None = None  # see `_restricted`
         self._of_squares: dict[Term, tuple[Curvature, int]] = {}  # see `_curvature`
         self._fill_in_work: dict[Problem, float] = {}  # of the last sparse factorisation
 
     def multipliers(self, fit: Fit) -> list[Floats]:
-        """For every row of every term of the fit's whole problem."""
+        """The multipliers for every row of every term of the fit's whole problem."""
         return [each.multipliers for each in terms_at(fit, fit.primal_dual.whole)]
 
     def gradient(self, fit: Fit) -> Floats:
@@ -64,21 +64,14 @@ class Derivatives:
         return self._last_gradient[1]
 
     def kink_radius(self, fit: Fit) -> Floats | float:
-        whole = fit.primal_dual.whole
-        may_leave_out_kinks = any(
-            isinstance(t.function, PiecewiseLinear)
-            and t.constraint_rows is None
-            and sp.issparse(t.matrix)
-            for t in whole.terms
-        )
-        return kink_radius_of(terms_at(fit, whole)) if may_leave_out_kinks else 0.0
+        return kink_radius_of(terms_at(fit, fit.primal_dual.whole))
 
     def hessian(self, fit: Fit, columns: Indices) -> Floats:
-        """Of the objective on these columns, with its kinks smoothed."""
+        """The objective's Hessian on these columns, with its kinks smoothed."""
         return sum((H for _, H in self.term_hessians(fit, columns)), np.zeros((len(columns),) * 2))
 
     def term_hessians(self, fit: Fit, columns: Indices) -> Iterator[tuple[Term, Floats]]:
-        """The same for each term of the objective."""
+        """Yield each term of the objective with its part of that Hessian."""
         pool = np.union1d(columns, fit.columns)
         for each in terms_at(fit, fit.primal_dual.whole.restrict(pool), pool):
             if each.term.is_objective:
@@ -93,7 +86,8 @@ class Derivatives:
         whole = fit.primal_dual.whole
         problem = whole if pool is None else self._restricted(whole, pool)
         columns = np.arange(problem.width) if pool is None else pool
-        where, gap = columns.searchsorted(own), smoothing * fit.primal_dual.magnitude + TINY
+        where = columns.searchsorted(own)
+        gap = smoothing * fit.primal_dual.magnitude + TINY
         ranking = self._ranking_work(whole, own, pool)
         self.work.require(ranking + self._fill_in_work.get(whole, 0.0))
         self.work.add(ranking)
@@ -101,13 +95,15 @@ class Derivatives:
         terms = terms_at(fit, problem, pool)
         point = fit.on(own)
         is_slack = self._tighten_slacks(terms, own, point, gap) if fit.tier == 0 else False
-        gradient, flat = gradient_of(problem, terms), FLAT * gap / problem.unit**2
+        gradient = gradient_of(problem, terms)
+        flat = FLAT * gap / problem.unit**2
         curvatures = self._curvatures(terms, gap, len(own))
         diagonal = sum((part.diagonal for part in curvatures), np.zeros(problem.width))
         heavy = EQUALITY_WEIGHT * (typical(diagonal * problem.unit**2) or gap)
         penalties = self._equality_penalties(problem, heavy)
         equality_diagonal = sum((part.diagonal for part in penalties), 0.0)
         barrier = fit.primal_dual.barrier or _bound_barrier(fit, problem, own, where, gradient, gap)
+        barrier_gradient, barrier_hessian = np.where(is_slack, 0, barrier)
 
         model = Quadratic(
             columns=columns,
@@ -116,10 +112,8 @@ class Derivatives:
             gradient=gradient,
             diagonal=diagonal + equality_diagonal + flat,
             hessian=columns_of(curvatures + penalties, flat),
-            barrier_gradient=np.where(is_slack, 0, barrier[0]),
-            barrier_hessian=np.minimum(
-                np.where(is_slack, 0, barrier[1]), heavy / problem.unit[where] ** 2
-            ),
+            barrier_gradient=barrier_gradient,
+            barrier_hessian=np.minimum(barrier_hessian, heavy / problem.unit[where] ** 2),
             kink_radius=kink_radius_of(terms),
             equality_diagonal=equality_diagonal,
         )
@@ -134,7 +128,7 @@ class Derivatives:
     def _tighten_slacks(
         self, terms: list[TermAtFit], own: Indices, point: Floats, gap: float
     ) -> Mask:
-        """Tie each member that is a slack to its row, so that to drop it is to meet the row.
+        """Make each slack in the support follow its row, so that to drop it is to meet the row.
 
         This changes the terms and the point. Returns which members are slacks.
         """
@@ -146,17 +140,19 @@ class Derivatives:
                 needed = point[places] * weights
                 if each.state.curvatures is not None:  # the point is not the fit's own
                     needed = (needed + each.u[rows]).clip(min=0)
-                point[places], each.multipliers = needed / weights, each.multipliers.copy()
+                point[places] = needed / weights
+                each.multipliers = each.multipliers.copy()
                 each.multipliers[rows] = 0
-                each.ties = rows, ratio(gap / SOFTNESS, needed**2)
+                each.with_slacks = rows, ratio(gap / SOFTNESS, needed**2)
         return is_slack
 
     def quadratic_work(self, whole: Problem, own: Indices, pool: Indices | None) -> float:
-        """Of a quadratic model, and of ranking all the swaps on it."""
+        """The work of a quadratic model, and of ranking all the swaps on it."""
         return self._ranking_work(whole, own, pool) + self._fill_in_work.get(whole, 0.0)
 
     def _ranking_work(self, whole: Problem, own: Indices, pool: Indices | None) -> float:
-        free, width = self._large_free_block, whole.width if pool is None else len(pool)
+        free = self._large_free_block
+        width = whole.width if pool is None else len(pool)
         if pool is not None and self._last_pool is not None and self._last_pool[1] is pool:
             shape = self._last_pool[2].own_shape
         else:
@@ -175,7 +171,7 @@ class Derivatives:
         return free if free > MOST_DENSE else 0
 
     def _curvatures(self, terms: list[TermAtFit], gap: float, rank: int) -> list[Curvature]:
-        """Of all terms but the equalities, for a model with `rank` columns of its own.
+        """The curvatures of all terms but the equalities, for a model with `rank` own columns.
 
         An inner term has its own curvature, as in the Lagrangian. Its gradient is left out of its
         outer row's, which would be dense.
@@ -184,7 +180,7 @@ class Derivatives:
         return [self._curvature(each.term, smoothed_hessian(each, gap), rank) for each in others]
 
     def _equality_penalties(self, problem: Problem, heavy: float) -> list[Curvature]:
-        """Each equality as a square, with the curvature `heavy` in a typical column's units."""
+        """Make each equality a square, with the curvature `heavy` in a typical column's units."""
         parts = []
         for term in (term for term in problem.terms if isinstance(term.function, Equalities)):
             weights = ratio(1.0, self.model.constraint_scales[term.number][term.rows] ** 2)
@@ -193,7 +189,7 @@ class Derivatives:
         return parts
 
     def _curvature(self, term: Term, W: Hessian, rank: int) -> Curvature:
-        """Exact, or a sketch. That of a square is constant, and is kept while its rank suffices.
+        """It is exact or a sketch. That of a square is constant, and kept while its rank suffices.
 
         A sketch is dense, so it cannot serve a large free block, whose factors must stay sparse.
         """
@@ -231,7 +227,8 @@ def _bound_barrier(
     lower, upper = problem.lower[where], problem.upper[where]
     if fit.primal_dual.box is not None:
         lower, upper = (side[fit.columns.searchsorted(own)] for side in fit.primal_dual.box)
-    point, y = fit.on(own), -gradient[where]
+    point = fit.on(own)
+    y = -gradient[where]
     slack = np.where(y < 0, point - lower, upper - point)
     is_active = slack <= NUMERICAL_ZERO * problem.unit[where]
     return y * is_active, np.where(lower == upper, np.inf, y**2 / (SOFTNESS * gap) * is_active)

@@ -47,7 +47,7 @@ class PrimalDual(NamedTuple):
 def primal_dual_of(
     whole: Problem, problem: Problem, point: Verified, box: Box | None
 ) -> PrimalDual:
-    """For a point of `problem`, which is a restriction of `whole`."""
+    """Record a point of `problem`, which is a restriction of `whole`."""
     states: dict[int, TermState] = {}
     for term, u, y in zip(problem.terms, point.arguments, point.multipliers, strict=True):
         rows = term.rows
@@ -68,7 +68,7 @@ class TermAtFit:
     factor: Factor
     fitted: Rows  # the rows that the restricted problem had
     state: TermState | None  # None if it had none
-    ties: tuple[Indices, Floats] | None = None  # rows that a slack follows, and their curvatures
+    with_slacks: tuple[Indices, Floats] | None = None  # rows that a slack follows; their curvatures
 
 
 def terms_at(fit: Fit, problem: Problem, pool: Indices | None = None) -> list[TermAtFit]:
@@ -79,8 +79,8 @@ def terms_at(fit: Fit, problem: Problem, pool: Indices | None = None) -> list[Te
         factor = 1.0 if term.outer_rows is None else terms[0].multipliers[term.outer_rows]
         if state is None:
             u = _off_boundary(term, u := _argument_left_out(term, fit, pool), u, problem.unit)
-            y, no_rows = factor * term.function.gradient(u), np.zeros(0, np.intp)
-            terms.append(TermAtFit(term, u, y, factor, no_rows, None))
+            y = factor * term.function.gradient(u)
+            terms.append(TermAtFit(term, u, y, factor, np.zeros(0, np.intp), None))
         elif isinstance(state.rows, slice):
             own = slice(len(term.offset))  # a relaxation may have added rows
             terms.append(TermAtFit(term, state.u[own], state.multipliers[own], factor, ALL, state))
@@ -90,8 +90,9 @@ def terms_at(fit: Fit, problem: Problem, pool: Indices | None = None) -> list[Te
 
 
 def multipliers_on(term: Term, fit: Fit) -> Floats:
-    """Those of the fit, for the constraints of a restricted term. Any other row gets zero."""
-    state, y = fit.primal_dual.states.get(term.number), np.zeros(len(term.offset))
+    """The fit's multipliers for the constraints of a restricted term. Any other row gets zero."""
+    state = fit.primal_dual.states.get(term.number)
+    y = np.zeros(len(term.offset))
     if state is None or term.constraint_rows is None:
         return y
     if isinstance(term.rows, slice):
@@ -101,7 +102,7 @@ def multipliers_on(term: Term, fit: Fit) -> Floats:
 
 
 def _argument_left_out(term: Term, fit: Fit, pool: Indices | None) -> Floats:
-    """Of a term that the restricted problem lacked: its offset, unless `convex_form` merged it."""
+    """A term that the restricted problem lacked is at its offset, unless it was a merged square."""
     if not (term.is_objective and isinstance(term.function, Squares)):
         return term.offset
     own = fit.columns if pool is None else pool.searchsorted(fit.columns)
@@ -140,11 +141,8 @@ def kink_radius_of(terms: list[TermAtFit]) -> Floats | float:
     total: Floats | float = 0.0
     for each in terms:
         term = each.term
-        if (
-            isinstance(term.function, PiecewiseLinear)
-            and term.constraint_rows is None
-            and each.fitted is not ALL
-        ):
+        is_loss = isinstance(term.function, PiecewiseLinear) and term.constraint_rows is None
+        if is_loss and each.fitted is not ALL:
             radii = each.factor * term.function.weights / 2 * (each.u == 0)
             radii[each.fitted] = 0
             total = total + radii @ abs(term.matrix) if radii.any() else total
@@ -153,14 +151,15 @@ def kink_radius_of(terms: list[TermAtFit]) -> Floats | float:
 
 def smoothed_hessian(each: TermAtFit, gap: float) -> Hessian:
     """A term's Hessian in `u`, with any kinks smoothed to about this duality gap."""
-    function, u = each.term.function, each.u
+    function = each.term.function
+    u = each.u
     if isinstance(function, Cone):  # a multiplier over a distance, as a barrier's would be
         return Hessian(np.full(len(u), np.abs(each.multipliers).sum() / (np.abs(u).sum() + TINY)))
     if isinstance(function, PiecewiseLinear):
         curvatures = _barrier_curvatures(each, function, gap)
-        if each.ties is not None:
+        if each.with_slacks is not None:
             curvatures = curvatures.copy()
-            curvatures[each.ties[0]] = each.ties[1]
+            np.put(curvatures, *each.with_slacks)
         return Hessian(curvatures)
     if each.state is not None and each.state.curvatures is not None:  # a norm that is reweighted
         curvatures = np.zeros(len(u))
@@ -178,7 +177,8 @@ def _barrier_curvatures(each: TermAtFit, function: PiecewiseLinear, gap: float) 
     known = each.state and each.state.curvatures
     if known is not None and each.fitted is ALL:
         return known
-    u, mu = each.u, gap / len(each.u) + TINY
+    u = each.u
+    mu = gap / len(u) + TINY
     cap = np.where(function.is_constraint, 0, each.factor * function.weights)
     D = cap**2 / mu / (8 + (cap * u / mu) ** 2)
     D[u == 0] *= each.fitted is ALL  # `kink_radius_of` stands for the kinks that were left out

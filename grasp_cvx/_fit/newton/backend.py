@@ -7,7 +7,7 @@ import numpy as np
 from grasp_cvx._arrays import Floats
 from grasp_cvx._fit.newton.active_set import newton
 from grasp_cvx._fit.newton.form import NewtonForm
-from grasp_cvx._fit.newton.interior import CutOff, interior_point
+from grasp_cvx._fit.newton.interior import interior_point
 from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.work import COMPILATION, conic_work, newton_work
 from grasp_cvx._model.form.problem import Problem
@@ -16,8 +16,6 @@ from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._tolerances import TARGET
 from grasp_cvx._work import Work
-
-MAX_GAP_GROWTH = 1e12  # a duality gap may grow for a while if the units are far off, but no further
 
 
 def suits(problem: Problem) -> bool:
@@ -32,10 +30,10 @@ class NewtonBackend:
 
     name = "NEWTON"
 
-    def __init__(self, work: Work, max_gap_growth: float = MAX_GAP_GROWTH) -> None:
-        self.work, self.max_gap_growth = work, max_gap_growth
+    def __init__(self, work: Work) -> None:
+        self.work = work
 
-    def solve(self, problem: Problem, start: Floats, cutoff: float) -> RawSolution | CutOff | None:
+    def solve(self, problem: Problem, start: Floats) -> RawSolution | None:
         """None if the problem does not suit this backend, or the method fails."""
         if not suits(problem):
             return None
@@ -46,7 +44,7 @@ class NewtonBackend:
             return found
         if not len(form.c):  # with no rows, the interior-point method is Newton's again
             return None
-        return interior_point(form, start, cutoff, self.max_gap_growth, self.work)
+        return interior_point(form, start, self.work)
 
     def _solve_squared(self, problem: Problem, norm: Term, start: Floats) -> RawSolution | None:
         """Minimise `norm(u) ** 2 / 2`, which has the same minimiser and is smooth at `u = 0`.
@@ -55,8 +53,8 @@ class NewtonBackend:
         """
         square = replace(norm, function=Squares(norm.function.weights / 2))
         terms = tuple(square if term is norm else term for term in problem.terms)
-        found = self.solve(replace(problem, terms=terms), start, np.inf)
-        if not isinstance(found, RawSolution):
+        found = self.solve(replace(problem, terms=terms), start)
+        if found is None:
             return None
         length = np.linalg.norm(norm.matrix @ found.z + norm.offset)
         is_exact_fit = length <= TARGET * np.linalg.norm(norm.offset)

@@ -3,25 +3,21 @@
 It solves a `NewtonForm`, and is the usual method for linear and quadratic programs, with two
 additions. A row may be a loss with two slopes, so that `abs` and `pos` need no variables of their
 own in the Newton system. And smooth terms that are not quadratic get a line search. It starts at
-the given `z`, feasible or not, and runs until it converges, diverges, or cannot beat a cutoff.
+the given `z`, feasible or not, and runs until it converges or diverges.
 
 Read `form.py` for the variables, and `system.py` for the equations.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from grasp_cvx._arrays import Floats, Indices, typical
+from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._fit.newton.composite import Composite
 from grasp_cvx._fit.newton.form import Iterate, NewtonForm
 from grasp_cvx._fit.newton.smooth import STALLED, LineSearch, SmoothTerm, predicted_decrease
 from grasp_cvx._fit.newton.system import Direction, NewtonSystem
-from grasp_cvx._fit.verify.certificate import certify
 from grasp_cvx._fit.verify.optimality import RawSolution
 from grasp_cvx._fit.verify.sizes import objective_sizes_alone
 from grasp_cvx._fit.work import step_work
-from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import ROUNDING, TARGET, TINY
 from grasp_cvx._work import Work
 
@@ -34,11 +30,7 @@ MOST_STEPS = 70  # five times what a problem usually takes
 # coarse gap, relative to its starting scale. There the scale is measured again, for `TARGET`.
 COARSE_GAP = 1e-5
 COARSE_INFEASIBILITY, FINAL_INFEASIBILITY = 1e-4, 1e-8  # of the first residuals, at those two gaps
-
-# The Lagrangian says little before the gap and the residuals have fallen to these shares. The gap
-# may be larger if the Lagrangian is above the cutoff by the objective's whole scale.
-CUTOFF_GAP, CUTOFF_INFEASIBILITY = 0.04, 0.1
-CUTOFF_ROUNDS = 2  # of correcting the multipliers; if they do not do, one more step is cheaper
+MAX_GAP_GROWTH = 1e12  # a duality gap may grow for a while if the units are far off, but no further
 
 
 class InteriorPoint:
@@ -169,34 +161,26 @@ def _first_slacks(form: NewtonForm, constraints: Indices, z: Floats, r: Floats) 
     return np.maximum(np.abs(r[constraints]), FIRST_SLACK * size)
 
 
-class CutOff(NamedTuple):
-    """A solve that was given up, as a certified bound showed the minimum to be above the cutoff."""
-
-    z: Floats
-    value: float  # an estimate of the minimum
-    bound: float
-
-
-def interior_point(
-    form: NewtonForm, z: Floats, cutoff: float, max_gap_growth: float, work: Work
-) -> RawSolution | CutOff | None:
-    """Iterate from `z`. None if a step has no length, or the gap grows by this factor.
+def interior_point(form: NewtonForm, z: Floats, work: Work) -> RawSolution | None:
+    """Iterate from `z`. Returns None if a step has no length, or the gap grows too far.
 
     The gap grows without end if the problem is infeasible. After `MOST_STEPS`, the last iterate is
     returned, as `verify` may yet accept it.
     """
-    method, damping = InteriorPoint(form, z), 0.0
-    max_gap, tolerance = max_gap_growth * method.point.gap, COARSE_GAP * method.scale
+    method = InteriorPoint(form, z)
+    max_gap = MAX_GAP_GROWTH * method.point.gap
+    tolerance = COARSE_GAP * method.scale
+    damping = 0.0
     for _ in range(MOST_STEPS):
         work.add(step_work(form.problem))
         length = method.step(damping)
         damping = 1.0 if length < STALLED else damping / 10
         if not (method.point.gap < max_gap and length > ROUNDING):
             return None
-        if cutoff < np.inf and (cut_off := _cut_off(method, cutoff, work)) is not None:
-            return cut_off
         if _has_converged(method, tolerance, COARSE_INFEASIBILITY):
-            tolerance = _final_tolerance(form.problem, method.point.z)
+            z = method.point.z
+            sizes = objective_sizes_alone(form.problem, z, form.problem.arguments(z))
+            tolerance = TARGET * sizes.stopping_scale
             if _has_converged(method, tolerance, FINAL_INFEASIBILITY):
                 break
     return method.raw_solution()
@@ -204,38 +188,3 @@ def interior_point(
 
 def _has_converged(method: InteriorPoint, gap: float, infeasibility: float) -> bool:
     return method.point.gap + method.decrement <= gap and method.infeasibility <= infeasibility
-
-
-def _final_tolerance(problem: Problem, z: Floats) -> float:
-    return TARGET * objective_sizes_alone(problem, z, problem.arguments(z)).stopping_scale
-
-
-def _cut_off(method: InteriorPoint, cutoff: float, work: Work) -> CutOff | None:
-    """Certify that the minimum is above the cutoff, if the iterate makes that likely."""
-    if not method.infeasibility < CUTOFF_INFEASIBILITY:
-        return None
-    excess, gap = _dual_estimate(method) - cutoff, method.point.gap
-    if not (excess > 0 and (gap < CUTOFF_GAP * method.scale or excess > method.scale)):
-        return None
-    problem = method.form.problem
-    z, multipliers, _ = method.raw_solution()
-    found = certify(problem, z, problem.arguments(z), multipliers, method.scale, CUTOFF_ROUNDS)
-    work.add((0.5 + found.rounds) * step_work(problem))
-    if not found.bound > cutoff:
-        return None
-    middle_of_gap = cutoff + excess + min(gap, excess + method.scale) / 2
-    return CutOff(z, max(middle_of_gap, found.bound), found.bound)
-
-
-def _dual_estimate(method: InteriorPoint) -> float:
-    """The Lagrangian, less about what a move of `z` could still take off it. This is no bound."""
-    form, point, problem = method.form, method.point, method.form.problem
-    z, y = point.z, point.multipliers(form)
-    smooth = sum(each.values.sum() for each in point.smooth if each.term.outer_rows is None)
-    rows = y @ method.composite.rows(z, point.smooth) + point.nu @ (form.E @ z + form.e)
-    lagrangian = float(problem.constant + problem.linear @ z + smooth + rows)
-    if point.smooth:
-        return lagrangian - method.decrement
-    gradient = problem.linear + y @ form.M + point.nu @ form.E
-    distance = np.maximum(np.abs(z), typical(z / problem.unit) * problem.unit)
-    return lagrangian - float(np.abs(gradient) @ distance)

@@ -23,18 +23,19 @@ def has_single_entries(term: Term) -> bool:
 
 
 def without_kinks(problem: Problem) -> tuple[Problem, Floats] | None:
-    """The problem with only the linear part of those terms, and `l1`. None if a kink is elsewhere.
+    """Keep only the linear part of those terms, and give `l1`; or None if a kink is elsewhere.
 
     In each row, `left_slope * u + weight * pos(u)` is `middle * u + weight / 2 * abs(u)`.
     """
-    linear, constant, l1, others = problem.linear, problem.constant, np.zeros(problem.width), []
+    linear, constant = problem.linear, problem.constant
+    l1 = np.zeros(problem.width)
+    others = []
     for term in problem.terms:
         f = term.function
         if not (isinstance(f, PiecewiseLinear) and term.is_objective):
             others.append(term)
             continue
-        rows = np.column_stack([dense(term.matrix), term.offset])
-        rows = _through_ties(problem, rows)
+        rows = _through_ties(problem, np.column_stack([dense(term.matrix), term.offset]))
         if np.any(rows[:, -1]) or np.any(np.count_nonzero(rows, axis=1) > 1):
             return None
         middle = f.left_slope + f.weights / 2
@@ -44,7 +45,7 @@ def without_kinks(problem: Problem) -> tuple[Problem, Floats] | None:
 
 
 def _through_ties(problem: Problem, rows: Floats) -> Floats:
-    """Rows of coefficients and an offset, less any multiple of a tie that cancels the offset."""
+    """From each row of coefficients and offset, subtract a tie that cancels the offset."""
     for term in (term for term in problem.terms if isinstance(term.function, Equalities)):
         equalities = np.column_stack([dense(term.matrix), term.offset])
         is_tie = (np.count_nonzero(equalities, axis=1) == 3) & (term.offset != 0)
@@ -57,7 +58,7 @@ def _through_ties(problem: Problem, rows: Floats) -> Floats:
 
 
 def with_linear_constraints(problem: Problem) -> Problem:
-    """A relaxation, in which the kinks within constraints, as of a turnover, are planes below them.
+    """Relax the kinks within constraints, such as a turnover limit, to planes below them.
 
     `pos(u)` is at least `share * u`, for any share from 0 to 1. It is 1 or 0 where the bounds fix
     the sign of `u`, and else a half.

@@ -41,9 +41,9 @@ def is_nearly_linear(problem: Problem) -> bool:
 
 
 def linear_part(problem: Problem) -> Problem | None:
-    """With tangents for its objective's nonlinear terms, if it is nearly linear; else without them.
+    """Replace the objective's nonlinear terms by tangents if it is nearly linear; else drop them.
 
-    None if its feasible set is not linear.
+    Returns None if the feasible set is not linear.
     """
     curved = [term for term in problem.terms if not _is_linear_term(term)]
     if not all(term.is_objective and term.constraint_rows is None for term in curved):
@@ -96,13 +96,16 @@ def all_rows(terms: Sequence[Term], width: int) -> tuple[sp.csr_array, Floats, M
 
 def _slacks(problem: Problem) -> tuple[sp.csc_array, Floats]:
     """The slacks' columns and costs. That of an inner row adds to its outer row instead."""
-    terms, nothing = problem.terms, np.zeros(0, np.intp)
+    terms = problem.terms
+    nothing = np.zeros(0, np.intp)
     weights = np.concatenate([nothing, *(term.function.weights for term in terms)])
     outer = (np.full(len(t.offset), -1) if t.outer_rows is None else t.outer_rows for t in terms)
     rows = np.flatnonzero(np.isfinite(weights))
-    weight, outer_row = weights[rows], np.concatenate([nothing, *outer])[rows]
+    weight = weights[rows]
+    outer_row = np.concatenate([nothing, *outer])[rows]
     slack = np.arange(len(rows))
-    inner, shape = outer_row >= 0, (len(weights), len(rows))
+    inner = outer_row >= 0
+    shape = (len(weights), len(rows))
     own_rows = sp.csc_array((-np.ones(len(rows)), (rows, slack)), shape)
     into_outer_rows = sp.csc_array((weight[inner], (outer_row[inner], slack[inner])), shape)
     return own_rows + into_outer_rows, weight * ~inner

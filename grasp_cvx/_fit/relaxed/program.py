@@ -30,7 +30,7 @@ NEWTON_STEPS = 8  # for each of them
 
 
 def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None:
-    """None unless the problem is a quadratic program, small, and well enough conditioned.
+    """Returns None unless the problem is a small, well-conditioned quadratic program.
 
     `is_counted` marks the columns in which a ridge is of use: those of the sparse variable.
     """
@@ -51,16 +51,21 @@ def program_of(problem: Problem, is_counted: Mask, work: Work) -> Program | None
     scale = np.where(scale > 0, scale, typical(scale * whole.unit) / whole.unit)
     g = sum((t.adjoint(t.function.gradient(t.offset)) for t in squares), whole.linear) / scale
     at_zero = sum(float(t.function.values(t.offset).sum()) for t in squares)
-    C, h, is_equality = _normalized(constraints, scale)
+    M, h, is_equality = all_rows(constraints, whole.width)
+    C = M.toarray() / scale
+    factor = ratio(1.0, np.linalg.norm(C, axis=1))  # gives each row a length of one
+    C, h = C * factor[:, None], h * factor
     # The squared equalities vanish at feasible points, and can make up for a singular matrix.
     E, e = C[is_equality], h[is_equality]
     H = H / scale / scale[:, None] + PENALTY * E.T @ E
-    g, at_zero = g + PENALTY * e @ E, at_zero + PENALTY * float(e @ e) / 2
+    g = g + PENALTY * e @ E
+    at_zero += PENALTY * float(e @ e) / 2
     rounding = _rounding(H, squares)
     if rounding > WORST_ROUNDING:
         return None
     ridge = largest_diagonal(H, is_counted, work) / 2
-    constant, size = whole.constant + at_zero, at_zero + float(g @ np.linalg.solve(H, g))
+    constant = whole.constant + at_zero
+    size = at_zero + float(g @ np.linalg.solve(H, g))
     return Program(
         H,
         g,
@@ -93,7 +98,7 @@ def _is_program(problem: Problem) -> bool:
 
 
 def hidden_ridge(problem: Problem, is_counted: Mask, work: Work) -> Floats | None:
-    """For any model: a ridge within its squares, on all the columns that they have."""
+    """Find a ridge within any model's squares, on all the columns that they have."""
     squares = [t for t in problem.terms if t.is_objective and isinstance(t.function, Squares)]
     norms = sum((t.squared_norms(t.function.weights) for t in squares), np.zeros(problem.width))
     columns: Indices = np.flatnonzero(norms > 0)
@@ -149,14 +154,6 @@ def _is_small(problem: Problem, width: int) -> bool:
 def _gram(squares: list[Term], width: int) -> Floats:
     parts = (dense(term_hessian(term, Hessian(2 * term.function.weights))) for term in squares)
     return sum(parts, np.zeros((width, width)))
-
-
-def _normalized(rows: list[Term], scale: Floats) -> tuple[Floats, Floats, Mask]:
-    """The constraints in the scaled columns, each of length one, and which are equalities."""
-    M, h, is_equality = all_rows(rows, len(scale))
-    C = M.toarray() / scale
-    factor = ratio(1.0, np.linalg.norm(C, axis=1))
-    return C * factor[:, None], h * factor, is_equality
 
 
 def _rounding(H: Floats, squares: list[Term]) -> float:

@@ -78,7 +78,8 @@ class WarmStarts:
     name = "HIGHS"
 
     def __init__(self, whole: Problem, work: Work) -> None:
-        self.whole, self.work = whole, work
+        self.whole = whole
+        self.work = work
         shape = whole.own_shape
         self._first_solve_work = simplex_work(shape, COLD_PIVOTS * shape.rows)
         self._solve_work = simplex_work(shape, WARM_PIVOTS * shape.rows)
@@ -103,7 +104,7 @@ class WarmStarts:
         return self._savings >= self._first_solve_work
 
     def solve(self, restriction: Restriction, problem: Problem) -> RawSolution | None:
-        """`problem` is the restriction of the whole one. None if no minimum was found."""
+        """Solve `problem`, which restricts the whole one. Returns None if no minimum is found."""
         whole = self.whole
         columns = restriction.columns
         lower, upper = np.zeros((2, whole.width))

@@ -50,12 +50,7 @@ class Certificate(NamedTuple):
 
 
 def certify(
-    problem: Problem,
-    z: Floats,
-    arguments: list[Floats],
-    multipliers: list[Floats],
-    scale: float,
-    most_rounds: int = MOST_ROUNDS,
+    problem: Problem, z: Floats, arguments: list[Floats], multipliers: list[Floats], scale: float
 ) -> Certificate:
     """Correct the multipliers of a point `z` until they are dual feasible, and give their bound.
 
@@ -64,7 +59,7 @@ def certify(
     """
     unscaled = given = _unscaled(problem, multipliers)
     correction = None
-    for rounds in range(most_rounds + 1):
+    for rounds in range(MOST_ROUNDS + 1):
         y = _scaled(problem, unscaled)
         gradient, size = _lagrangian_gradient(problem, y)
         if not np.isfinite(size).all():
@@ -75,7 +70,7 @@ def certify(
             if np.isfinite(bound):
                 return Certificate(bound, y, rounds)
             break
-        if rounds == most_rounds:
+        if rounds == MOST_ROUNDS:
             break
         if correction is None:
             correction = Correction(problem, z, arguments, y, scale)

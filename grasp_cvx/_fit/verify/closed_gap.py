@@ -20,17 +20,19 @@ LEFT_OVER = 20 * TARGET  # of the smallest term: what a solver may leave of term
 
 
 def gap_tolerance(problem: Problem, fit: Fit, multipliers: list[Floats], is_other: Mask) -> float:
-    """`is_other` marks the columns of the variables that are not sparse.
+    """The tolerance at this fit. `is_other` marks the columns of the variables that are not sparse.
 
     An exact fit has no magnitude, so its tolerance is relative to the unfitted magnitude. Small
     terms alone do not make a fit exact, since the data may have a large offset. They must be
     rounding errors, or too small for the fit's certificate to tell from zero.
     """
-    z, value = fit.coefficients, abs(fit.value)
+    z = fit.coefficients
+    value = abs(fit.value)
     arguments = problem.arguments(z)
     # Unlike in `sizes.py`, the linear part counts by its sum: entries that cancel in it, as those
     # of a long and a short position do, must not loosen a proof.
-    magnitude, unfitted = abs(float(problem.linear @ z)), unfitted_magnitude(problem, is_other)
+    magnitude = abs(float(problem.linear @ z))
+    unfitted = unfitted_magnitude(problem, is_other)
     rounding = 0.0
     for term, u, y in zip(problem.terms, arguments, multipliers, strict=True):
         in_bound = float(np.abs(y) @ np.abs(term.offset))  # the size of `y @ c` in the bound
@@ -39,7 +41,8 @@ def gap_tolerance(problem: Problem, fit: Fit, multipliers: list[Floats], is_othe
             magnitude += without_outliers(term.function.values(u))
         else:
             unfitted += in_bound
-    own_gap, visible = abs(fit.loss - fit.bound), visible_parts(problem, z, arguments)
+    own_gap = abs(fit.loss - fit.bound)
+    visible = visible_parts(problem, z, arguments)
     tolerance, noise = _at_exact_fit(problem, unfitted)
     if not visible and magnitude <= min(tolerance, noise + 2 * own_gap):
         is_zero = abs(problem.constant + fit.fixed_cost) <= ROUNDING * unfitted
@@ -51,7 +54,7 @@ def gap_tolerance(problem: Problem, fit: Fit, multipliers: list[Floats], is_othe
 
 
 def _at_exact_fit(problem: Problem, unfitted: float) -> tuple[float, float]:
-    """The tolerance there, and the value that rounding errors in the residuals would leave.
+    """The tolerance at an exact fit, and the value that rounding in the residuals would leave.
 
     Residuals of relative size `CANCELED` leave that much of a piecewise-linear loss, and its square
     of a smooth one, which is flat at an exact fit. The tolerance is well above either. A loss that

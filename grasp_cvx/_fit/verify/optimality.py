@@ -49,56 +49,48 @@ class Verified(NamedTuple):
 
 def verify_feasibility(problem: Problem, z: Floats) -> Verified:
     """The point's value, if it is feasible. A point that nearly is so is first projected."""
-    z = z.clip(problem.lower, problem.upper)
+    point, violation = _measured(problem, z.clip(problem.lower, problem.upper))
+    if is_projectable(violation) and not point.is_feasible:
+        point, _ = _measured(problem, project_to_feasible(problem, point.z))
+    return point
+
+
+def _measured(problem: Problem, z: Floats) -> tuple[Verified, float]:
+    """The point as it is, and its `worst_violation`."""
     arguments = problem.arguments(z)
-    value, violation = problem.value(z, arguments), worst_violation(problem, z, arguments)
-    if is_projectable(violation) and (violation > 1 or not np.isfinite(value)):
-        z = project_to_feasible(problem, z)
-        arguments = problem.arguments(z)
-        value, violation = problem.value(z, arguments), worst_violation(problem, z, arguments)
+    violation = worst_violation(problem, z, arguments)
+    value = problem.value(z, arguments)
     is_feasible = violation <= 1 and np.isfinite(value)
-    return Verified(z, arguments, value if is_feasible else np.inf, [0 * u for u in arguments])
+    multipliers = [0 * u for u in arguments]
+    return Verified(z, arguments, value if is_feasible else np.inf, multipliers), violation
 
 
 def verify(
     problem: Problem, raw: RawSolution, work: Work, certify_below: float | None = None
 ) -> Verified:
-    """The same, with the lower bound that the backend's multipliers certify, if one is wanted."""
+    """Verify the point's feasibility, and certify a lower bound if one is wanted."""
     point = verify_feasibility(problem, raw.z)
     if not point.is_feasible:
         return point
     sizes = objective_sizes(problem, point.z, point.arguments, raw.multipliers)
     is_high = certify_below is not None and point.value > certify_below + ACCURATE * sizes.scale
+    point = point._replace(error=_value_error(point.value, sizes), magnitude=sizes.magnitude)
     if is_high and raw.has_converged:
-        error = _value_error(point.value, sizes)
-        return point._replace(
-            multipliers=raw.multipliers,
-            error=error,
-            magnitude=sizes.magnitude,
-            is_minimal=True,
-            is_trial=True,
-        )
+        return point._replace(multipliers=raw.multipliers, is_minimal=True, is_trial=True)
     bound, multipliers = _lower_bound(problem, point, raw.multipliers, sizes.scale, work)
+    point = point._replace(multipliers=multipliers, bound=bound)
     gap = point.value - bound
-    is_minimal = _is_minimal(problem, gap, sizes)
-    error = _value_error(point.value, sizes) + (abs(gap) if is_minimal else 0.0)
-    return Verified(
-        point.z,
-        point.arguments,
-        point.value,
-        multipliers,
-        bound,
-        error,
-        sizes.magnitude,
-        is_minimal,
-    )
+    if _is_minimal(problem, gap, sizes):
+        return point._replace(error=point.error + abs(gap), is_minimal=True)
+    return point
 
 
 def _lower_bound(
     problem: Problem, point: Verified, multipliers: list[Floats], scale: float, work: Work
 ) -> tuple[float, list[Floats]]:
     """A certified bound and its multipliers: the corrected ones, or zeros if those do better."""
-    bound, at_zero = -np.inf, problem.zero_multiplier_bound
+    bound = -np.inf
+    at_zero = problem.zero_multiplier_bound
     if point.value > at_zero or not problem.width:
         bound, multipliers, rounds = certify(problem, point.z, point.arguments, multipliers, scale)
         work.add_done(rounds * step_work(problem))

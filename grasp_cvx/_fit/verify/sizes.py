@@ -44,31 +44,30 @@ class ObjectiveSizes(NamedTuple):
 
     @property
     def scale(self) -> float:
-        """For the duality gap that makes a point minimal."""
+        """The scale of the duality gap that makes a point minimal."""
         return min(self.magnitude + FLOOR * self.sensitivity, CAP * self.sensitivity)
 
     @property
     def stopping_scale(self) -> float:
-        """For the gap that the interior-point method aims at."""
-        return min(
-            self.magnitude + STOPPING_FLOOR * self.sensitivity, STOPPING_CAP * self.sensitivity
-        )
+        """The scale of the gap that the interior-point method aims at."""
+        raised = self.magnitude + STOPPING_FLOOR * self.sensitivity
+        return min(raised, STOPPING_CAP * self.sensitivity)
 
     @property
     def starting_scale(self) -> float:
-        """For that method's first gap. It has no cap, as too small a gap would stall it."""
+        """The scale of its first gap. It has no cap, as too small a gap would stall it."""
         return max(self.magnitude, self.sensitivity / MOST_SENSITIVITY)
 
     @property
     def tie_scale(self) -> float:
-        """For the difference that two values must have. It has no floor, so no gain is lost."""
+        """The scale below which two values tie. It has no floor, so no gain is lost."""
         return min(self.magnitude, self.sensitivity)
 
 
 def objective_sizes(
     problem: Problem, z: Floats, arguments: list[Floats], multipliers: list[Floats]
 ) -> ObjectiveSizes:
-    """At `z`, with the arguments `u` and multipliers `y` of all terms.
+    """Measure the objective at `z`, with the arguments `u` and multipliers `y` of all terms.
 
     The constraints count through their multipliers, as moving them would move the minimum.
     """
@@ -90,7 +89,7 @@ def objective_sizes(
 
 
 def objective_sizes_alone(problem: Problem, z: Floats, arguments: list[Floats]) -> ObjectiveSizes:
-    """The same where no multipliers are known, from the objective's own gradients."""
+    """Measure it where no multipliers are known, from the objective's own gradients."""
     pairs = [(t, u) for t, u in zip(problem.terms, arguments, strict=True) if t.is_objective]
     objective = replace(problem, terms=tuple(term for term, _ in pairs))
     gradients = [term.function.gradient(u) for term, u in pairs]
@@ -99,7 +98,7 @@ def objective_sizes_alone(problem: Problem, z: Floats, arguments: list[Floats]) 
 
 def _slopes(term: Term, y: Floats) -> Floats:
     """`abs(y)`. A piecewise-linear loss may have `y = 0` at a kink, and gets its mean slope."""
-    if term.is_objective and isinstance(term.function, PiecewiseLinear):
+    if isinstance(term.function, PiecewiseLinear):
         return np.where(term.function.is_constraint, np.abs(y), term.function.weights / 2)
     return np.abs(y)
 
@@ -125,7 +124,8 @@ def visible_parts(problem: Problem, z: Floats, arguments: list[Floats]) -> list[
     parts = [np.abs(problem.linear * z) @ (np.abs(z) > VANISHED * problem.unit)]
     for term, u in zip(problem.terms, arguments, strict=True):
         if term.is_objective:
-            f, rows = term.function, term.row_scales(sizes) + np.abs(term.offset)
+            f = term.function
+            rows = term.row_scales(sizes) + np.abs(term.offset)
             full = f.weights if f.natural_scale else np.fmax(f.values(rows), f.values(-rows))
             values = np.abs(f.values(u))
             parts.append(values @ (values > VANISHED * np.abs(full)))
