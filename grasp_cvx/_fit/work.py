@@ -56,7 +56,7 @@ def simplex_work(shape: Shape, pivots: float) -> float:
 
 
 def _newton_step_work(shape: Shape) -> float:
-    """The work of one Newton step: passes over the data, forming the Hessian, and factorising it."""
+    """One Newton step passes over the data, forms the Hessian, and factorises it."""
     passes = CALL * (1 + shape.terms) / 2
     passes += ENTRY * (2 * shape.entries + 40 * (shape.rows + shape.bounds))
     passes += TRANSCENDENTAL * min(shape.exponential, shape.rows)

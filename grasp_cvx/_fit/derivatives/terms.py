@@ -161,10 +161,6 @@ def smoothed_hessian(each: TermAtFit, gap: float) -> Hessian:
             curvatures = curvatures.copy()
             np.put(curvatures, *each.with_slacks)
         return Hessian(curvatures)
-    if each.state is not None and each.state.curvatures is not None:  # a norm that is reweighted
-        curvatures = np.zeros(len(u))
-        curvatures[each.fitted] = each.state.curvatures
-        return Hessian(curvatures)
     return function.hessian(u, each.factor)
 
 
