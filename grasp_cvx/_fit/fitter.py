@@ -11,10 +11,9 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices
 from grasp_cvx._fit import domain
-from grasp_cvx._fit.backends import Backends, Goal
+from grasp_cvx._fit.backends import Backends
 from grasp_cvx._fit.derivatives.central_path import on_central_path
 from grasp_cvx._fit.derivatives.derivatives import Derivatives
-from grasp_cvx._fit.derivatives.reweighted import reweighted
 from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
@@ -75,7 +74,7 @@ class Fitter:
         certify_below: float | None = None,
     ) -> Fit:
         start = np.zeros(len(columns)) if near is None else np.nan_to_num(near.on(columns))
-        return self._counted(Restriction(columns, box), start, Goal(cutoff, certify_below))
+        return self._counted(Restriction(columns, box), start, certify_below)
 
     def evaluate(self, columns: Indices, values: Floats) -> Fit:
         problem = self.model.problem
@@ -83,7 +82,7 @@ class Fitter:
             return Fit(Outcome.FAILED, columns, values)
         values = np.where(self.model.is_auxiliary[columns], np.nan, values)
         is_unknown, restriction = np.isnan(values), Restriction(columns, values=values)
-        fit = self._solver.solve(restriction, np.zeros(is_unknown.sum()), Goal())
+        fit = self._solver.solve(restriction, np.zeros(is_unknown.sum()), None)
         values[is_unknown] = fit.coefficients
         outcome = Outcome.FEASIBLE if fit.feasible else fit.outcome
         return replace(fit, outcome=outcome, coefficients=values)
@@ -114,8 +113,8 @@ class Fitter:
             self.model.smoothed(fit.on(np.arange(len(self.inverse_unit)))), work=self.work
         )
 
-    def _counted(self, restriction: Restriction, start: Floats, goal: Goal) -> Fit:
-        fit = self._solver.solve(restriction, start, goal)
+    def _counted(self, restriction: Restriction, start: Floats, certify_below: float | None) -> Fit:
+        fit = self._solver.solve(restriction, start, certify_below)
         self.outcomes[fit.outcome] += 1
         return fit
 
@@ -133,10 +132,7 @@ class Fitter:
     def quadratic(
         self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
     ) -> Quadratic:
-        if fit.outcome is Outcome.APPROXIMATE:
-            center = reweighted(fit, self._for_stacks, smoothing)
-        else:
-            center = on_central_path(fit, own, smoothing, self.work) or self._with_multipliers(fit)
+        center = on_central_path(fit, own, smoothing, self.work) or self._with_multipliers(fit)
         return self.derivatives.quadratic(center, own, pool, smoothing)
 
     def _with_multipliers(self, fit: Fit) -> Fit:

@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Indices, Mask
-from grasp_cvx._fit.backends import Backends, Goal
+from grasp_cvx._fit.backends import Backends
 from grasp_cvx._fit.derivatives.derivatives import Derivatives
 from grasp_cvx._fit.relaxed.linear_program import (
     is_linear,
@@ -33,7 +33,7 @@ class Relaxations:
         model: Model,
         backends: Backends,
         derivatives: Derivatives,
-        solve: Callable[[Restriction, Floats, Goal], Fit],
+        solve: Callable[[Restriction, Floats, float | None], Fit],
     ) -> None:
         self.model, self.backends, self.work = model, backends, backends.work
         self.derivatives, self._solve = derivatives, solve
@@ -52,7 +52,7 @@ class Relaxations:
 
     def penalized(self, columns: Indices, near: Fit | None, box: Box, penalty: Penalty) -> Fit:
         start = np.zeros(len(columns)) if near is None else near.on(columns)
-        return self._solve(Restriction(columns, box, penalty=penalty), start, Goal())
+        return self._solve(Restriction(columns, box, penalty=penalty), start, None)
 
     def program(self, is_counted: Mask) -> Program | None:
         key = is_counted.tobytes()
