@@ -24,7 +24,6 @@ class Outcome(Enum):
     INACCURATE = auto()  # feasible, but no backend could show that it is the best
     TRIAL = auto()  # feasible, and the best on a solver's word; it was not worth a certificate
     FEASIBLE = auto()  # a point that was given, and not fitted
-    CUT_OFF = auto()  # not finished, as it is worse than a cutoff; the loss is an estimate
     APPROXIMATE = auto()  # a few Newton steps on the smoothed problem; nothing is verified
     OUTSIDE_DOMAIN = auto()  # the objective is infinite; the loss is that of a finite stand-in
     INFEASIBLE = auto()  # the loss is the least violation of the constraints
@@ -35,7 +34,7 @@ class Outcome(Enum):
 
 POINTS = Outcome.MINIMAL, Outcome.INACCURATE, Outcome.TRIAL, Outcome.FEASIBLE
 # Losses compare only within a tier, and a lower tier is better.
-TIERS = dict.fromkeys((*POINTS, Outcome.CUT_OFF, Outcome.APPROXIMATE), 0) | {
+TIERS = dict.fromkeys((*POINTS, Outcome.APPROXIMATE), 0) | {
     Outcome.OUTSIDE_DOMAIN: 1,
     Outcome.INFEASIBLE: 2,
 }

@@ -47,7 +47,6 @@ class Fitter:
         self.derivatives = Derivatives(model, self.work)
         self._solver = RestrictedSolver(model, self.backends, self.work)
         self.outcomes: Counter[Outcome] = Counter()  # of all fits so far
-        self._finished: tuple[Fit, Fit] | None = None  # the last fit that was cut off, and its end
         self.inverse_unit: Floats = model.inverse_unit
         self.relaxations = Relaxations(model, self.backends, self.derivatives, self._counted)
 
@@ -69,7 +68,6 @@ class Fitter:
         self,
         columns: Indices,
         near: Fit | None,
-        cutoff: float = np.inf,
         box: Box | None = None,
         certify_below: float | None = None,
     ) -> Fit:
@@ -92,9 +90,8 @@ class Fitter:
 
     @cached_property
     def _suits_stacks(self) -> bool:
-        return (
-            self.model.is_convex and not self.model.has_domains and suits_stacks(self._for_stacks)
-        )
+        model = self.model
+        return model.is_convex and not model.has_domains and suits_stacks(self._for_stacks)
 
     def best_of_stack(
         self, table: Indices, box: Box, fixed_costs: Floats, near: Fit, refine_below: float
@@ -109,9 +106,8 @@ class Fitter:
 
     def stand_in(self, fit: Fit) -> "Fitter":
         self.work.add(gradient_work(self.model.problem, 5))
-        return Fitter(
-            self.model.smoothed(fit.on(np.arange(len(self.inverse_unit)))), work=self.work
-        )
+        z = fit.on(np.arange(len(self.inverse_unit)))
+        return Fitter(self.model.smoothed(z), work=self.work)
 
     def _counted(self, restriction: Restriction, start: Floats, certify_below: float | None) -> Fit:
         fit = self._solver.solve(restriction, start, certify_below)
@@ -121,27 +117,19 @@ class Fitter:
     # Derivatives.
 
     def gradient(self, fit: Fit) -> Floats:
-        return self.derivatives.gradient(self._with_multipliers(fit))
+        return self.derivatives.gradient(fit)
 
     def kink_radius(self, fit: Fit) -> Floats | float:
-        return self.derivatives.kink_radius(self._with_multipliers(fit))
+        return self.derivatives.kink_radius(fit)
 
     def hessian(self, fit: Fit, columns: Indices) -> Floats:
-        return self.derivatives.hessian(self._with_multipliers(fit), columns)
+        return self.derivatives.hessian(fit, columns)
 
     def quadratic(
         self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
     ) -> Quadratic:
-        center = on_central_path(fit, own, smoothing, self.work) or self._with_multipliers(fit)
+        center = on_central_path(fit, own, smoothing, self.work) or fit
         return self.derivatives.quadratic(center, own, pool, smoothing)
-
-    def _with_multipliers(self, fit: Fit) -> Fit:
-        """A fit that was cut off has no multipliers, so finish it."""
-        if fit.outcome is not Outcome.CUT_OFF:
-            return fit
-        if self._finished is None or self._finished[0] is not fit:
-            self._finished = fit, self.fit(fit.columns, fit, box=fit.primal_dual.box)
-        return self._finished[1] if self._finished[1].usable else fit
 
     # The point that is returned.
 

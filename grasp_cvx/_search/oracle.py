@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, Protocol
 
-import numpy as np
 import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask
@@ -71,11 +70,10 @@ class Oracle(Protocol):
         self,
         columns: Indices,
         near: Fit | None,
-        cutoff: float = np.inf,
         box: Box | None = None,
         certify_below: float | None = None,
     ) -> Fit:
-        """Minimise over these columns, from `near`. A minimum above `cutoff` may be cut off.
+        """Minimise over these columns, from `near`.
 
         With `certify_below`, a higher minimum, or the lack of a feasible point, may come with no
         bound.

@@ -77,9 +77,8 @@ def within_logic(search: "Search", fit: Fit) -> Fit:
         return fit
     failure = Fit(Outcome.FAILED, fit.columns, fit.coefficients)
     if fit.usable:
-        finished = search.oracle.fit(fit.columns, fit) if fit.outcome is Outcome.CUT_OFF else fit
         loss = 1 + search.rules.violation(search.groups.of(fit.columns))
-        failure = replace(finished, outcome=Outcome.INFEASIBLE, loss=loss, error=0, fixed_cost=0)
+        failure = replace(fit, outcome=Outcome.INFEASIBLE, loss=loss, error=0, fixed_cost=0)
     if search.incumbent is None or failure.beats(search.incumbent):
         search.incumbent = failure
     return fit_repaired(search, fit) or failure

@@ -173,23 +173,18 @@ class Search:
     # Fits.
 
     def fit(
-        self,
-        support: Iterable[int],
-        near: Fit | None = None,
-        cutoff: float = np.inf,
-        needs_bound: bool = False,
+        self, support: Iterable[int], near: Fit | None = None, needs_bound: bool = False
     ) -> Fit:
-        """The best point on an allowed support, whatever the logic. It is then offered.
+        """Find the best point on an allowed support, starting from `near`, and offer it.
 
-        Only then is it sure to be certified, unless the caller `needs_bound`. The solver starts
-        from `near`, and may give up on a value above `cutoff`; such a fit is not `feasible`.
+        It is sure to be certified only if it may beat the incumbent, or the caller `needs_bound`.
         """
         support = frozenset(support)
         certify_below = None if needs_bound else self.value - self.rules.fixed_cost(support)
-        fit = self._cached_fit(support, self.rules.has_min_sizes, near, cutoff, certify_below)
+        fit = self._cached_fit(support, self.rules.has_min_sizes, near, certify_below)
         self.offer(fit)
         if self.rules.has_fixed_costs and fit.feasible and self.support(fit) < support:
-            self.fit(self.support(fit), fit, cutoff)  # an entry at zero need not be paid for
+            self.fit(self.support(fit), fit)  # an entry at zero need not be paid for
         if self.rules.has_fixed_costs and self.rules.logic and fit is self.incumbent:
             fit_repaired(self, fit)  # nor one that nothing needs any longer
         return fit
@@ -201,7 +196,7 @@ class Search:
         groups = frozenset(self.rules.groups_of(frozenset(groups)).tolist())
         if not self.rules.has_min_sizes and self.rules.allows(groups):
             return self.fit(groups, near, needs_bound=needs_bound)
-        return self._cached_fit(groups, False, near, np.inf, None if needs_bound else -np.inf)
+        return self._cached_fit(groups, False, near, None if needs_bound else -np.inf)
 
     def with_fixed_cost(self, fit: Fit) -> Fit:
         """The fit with the fixed costs of its groups, unless its loss is a violation."""
@@ -224,7 +219,7 @@ class Search:
         if fit.outcome is Outcome.UNBOUNDED:
             raise Stop(Ending.UNBOUNDED)
         best = self.incumbent
-        if best is not None and fit.outcome in (Outcome.CUT_OFF, Outcome.TRIAL):
+        if best is not None and fit.outcome is Outcome.TRIAL:
             return
         if (
             best is None
@@ -234,25 +229,19 @@ class Search:
             self.incumbent, self.agreeing_restarts = fit, 0
 
     def _cached_fit(
-        self,
-        support: Support,
-        has_min_sizes: bool,
-        near: Fit | None,
-        cutoff: float,
-        certify_below: float | None,
+        self, support: Support, has_min_sizes: bool, near: Fit | None, certify_below: float | None
     ) -> Fit:
         """Look the fit up, unless it is new, or less is known of it than is wanted now."""
         key = support, has_min_sizes
         fit = self.cache.fits.get(key)
-        cutoff -= self.rules.fixed_cost(support)
         if self.settings.variant != "refined":  # the paper's iterates are all shown to the user
             certify_below = None
-        if fit is None or _falls_short(fit, cutoff, certify_below):
+        if fit is None or _falls_short(fit, certify_below):
             self.check_limits()
             columns = self.groups.columns(self.rules.groups_of(support))
             box = self.rules.box(columns, support if has_min_sizes else ())
             began = self.work.done
-            fit = self.with_fixed_cost(self.oracle.fit(columns, near, cutoff, box, certify_below))
+            fit = self.with_fixed_cost(self.oracle.fit(columns, near, box, certify_below))
             if len(support) <= self.rules.sparsity and self.may_pay(support):
                 self.cache.note_trial(self.work.done - began)
             self.cache.add(key, fit)
@@ -335,9 +324,8 @@ class Search:
             raise Stop(Ending.TIME_LIMIT)
 
 
-def _falls_short(fit: Fit, cutoff: float, certify_below: float | None) -> bool:
-    if fit.outcome is Outcome.CUT_OFF:
-        return fit.bound <= cutoff
+def _falls_short(fit: Fit, certify_below: float | None) -> bool:
+    """Whether a cached fit lacks a certificate that is wanted now."""
     if fit.outcome is Outcome.TRIAL:
         return certify_below is None or fit.loss < certify_below
     return fit.outcome is Outcome.INFEASIBLE and fit.bound < np.inf and certify_below is None

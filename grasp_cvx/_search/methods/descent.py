@@ -32,7 +32,7 @@ class Descent(Method):
         support = search.support(x)
         for move in self.pool.moves(x, support, 1.0).best(TRIALS, TabuList(search)):
             if move.change < -x.error and search.incumbent is x:
-                search.fit(move.applied_to(support), x, cutoff=search.value)
+                search.fit(move.applied_to(support), x)
         self.is_done = search.incumbent is x
 
     def _refit(self, last: Fit) -> None:

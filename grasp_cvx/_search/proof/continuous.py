@@ -27,7 +27,7 @@ class Continuous:
         is_chosen = np.zeros(len(is_open), bool)
         is_chosen[rules.groups_of(chosen)] = True
         paid = rules.fixed_cost(chosen)  # the caller adds it
-        fit = self._fit(is_chosen, is_open, parent, cutoff + paid)
+        fit = self._fit(is_chosen, is_open, parent)
         if not fit.feasible:
             return Bound(fit.bound - paid, parent)
         shares = self._by_group(fit) * is_open
@@ -38,7 +38,7 @@ class Continuous:
         light = Fit(fit.outcome, fit.columns, fit.coefficients)
         return Bound(fit.bound - paid, light, 2 * len(fit.columns), branch, support=support)
 
-    def _fit(self, is_chosen: Mask, is_open: Mask, near: Fit | None, cutoff: float) -> Fit:
+    def _fit(self, is_chosen: Mask, is_open: Mask, near: Fit | None) -> Fit:
         form, count = self.form, len(self.form.is_forced)
         lower, upper = form.box.lower.copy(), form.box.upper.copy()
         is_one = form.is_forced | (form.on @ is_chosen > 0)
@@ -48,7 +48,7 @@ class Continuous:
         if np.any(lower > upper):
             return Fit(Outcome.INFEASIBLE, np.zeros(0, np.intp), np.zeros(0), bound=np.inf)
         columns = np.flatnonzero(np.pad(may_be_one, (0, len(lower) - count), constant_values=True))
-        return form.oracle.fit(columns, near, cutoff, Box(lower[columns], upper[columns]))
+        return form.oracle.fit(columns, near, Box(lower[columns], upper[columns]))
 
     def _by_group(self, fit: Fit) -> Floats:
         form = self.form

@@ -178,7 +178,7 @@ class Tree:
     def _try(self, support: Support) -> float:
         """Fit a support, keep it if it is the best, and return its certified bound."""
         search = self.search
-        fit = search.fit(support, search.incumbent, search.value, needs_bound=True)
+        fit = search.fit(support, search.incumbent, needs_bound=True)
         return fit.bound + self.rules.fixed_cost(support)
 
     def _cost_bound(self, chosen: Support) -> float:

@@ -42,7 +42,7 @@ class FittedWalk(Walk):
 
 
 class ExactWalk(FittedWalk):
-    """It suits any model. A fit that cannot beat the incumbent is cut off, with an estimate."""
+    """It suits any model, as each move that it tries gets an ordinary fit."""
 
     most_idle, shortlist = 20, 15
 
@@ -50,7 +50,7 @@ class ExactWalk(FittedWalk):
         """Fewer are dropped if the rest would be infeasible."""
         search = self.search
         while leaving:
-            x = search.fit(self.support.difference(leaving), self.x, cutoff=search.value)
+            x = search.fit(self.support.difference(leaving), self.x)
             if x.tier <= self.x.tier or (x.usable and len(leaving) == 1):
                 self.x, self.support = x, search.support(x)
                 return
@@ -66,7 +66,7 @@ class ExactWalk(FittedWalk):
                 break
             support = move.applied_to(self.support)
             trials_left -= (support, search.rules.has_min_sizes) not in search.cache.fits
-            fit = search.fit(support, x, cutoff=search.value)
+            fit = search.fit(support, x)
             if not fit.usable or search.support(fit) == self.support:  # what entered stayed at zero
                 self.tabu.forbid(move.entering)
             elif found is None or fit.beats(found):
