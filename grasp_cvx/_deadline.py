@@ -1,4 +1,4 @@
-"""The time limit while a model is read. A search keeps its own, in its count of work."""
+"""The time limit while a model is read. A search's deadline is `Work.deadline`."""
 
 import time
 from collections.abc import Iterator

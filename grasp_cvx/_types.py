@@ -25,7 +25,7 @@ class Outcome(Enum):
     TRIAL = auto()  # feasible, and the best on a solver's word; it was not worth a certificate
     FEASIBLE = auto()  # a point that was given, and not fitted
     APPROXIMATE = auto()  # a few Newton steps on the smoothed problem; nothing is verified
-    OUTSIDE_DOMAIN = auto()  # the objective is infinite; the loss is that of a finite stand-in
+    OUTSIDE_DOMAIN = auto()  # the objective is infinite; the loss is that of a finite extension
     INFEASIBLE = auto()  # the loss is the least violation of the constraints
     UNBOUNDED = auto()
     NOT_CONVEX = auto()  # a matrix is indefinite on these columns
@@ -50,7 +50,7 @@ class Fit:
 
         merit    loss + fixed_cost
         value    the merit of a feasible point, and else infinite
-        tier     what the loss is: 0 the objective, 1 its stand-in outside its domain,
+        tier     what the loss is: 0 the objective, 1 its extension outside its domain,
                  2 the violation, 3 the distance from a domain, 4 nothing
         rank     (tier, merit), by which any two fits compare; lower is better
     """
@@ -118,7 +118,7 @@ class Traits(NamedTuple):
     has_quadratic_loss: bool  # and exact norms, so that this model is exact but for inequalities
     is_quadratic: bool  # that, with no constraints but equalities and bounds
     is_small_quadratic_program: bool  # so that its `Program` is quick, and likely to exist
-    has_kinks: bool  # in the objective, so that it has a smooth stand-in
+    has_kinks: bool  # in a convex objective with no domain, so that it has a smooth stand-in
     has_maxima: bool  # among those kinks
     has_slacks: bool  # columns that only loosen one inequality each
     has_domains: bool  # so that the gradient is only a guide, as slopes may be infinite

@@ -14,12 +14,13 @@ SECOND = 1e6  # about this much work
 
 
 class Ending(Enum):
-    """How a search ended. The first five are its own stopping rules."""
+    """How a search ended. The first six are its own stopping rules."""
 
     SOLVED = auto()  # no method had anything left to find
     AGREED = auto()  # the restarts came back to the same point
-    SPENT = auto()  # the budget ran out, or nothing was gained for long
-    SETTLED = auto()  # a variant reached a fixed point
+    STALLED = auto()  # nothing was gained for long
+    SPENT = auto()  # the budget ran out
+    SETTLED = auto()  # a variant could move no further
     CYCLED = auto()  # a variant came back to an earlier iterate
     UNBOUNDED = auto()
     DIVERGED = auto()  # a fixed step was too long

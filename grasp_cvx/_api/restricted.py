@@ -14,7 +14,7 @@ from grasp_cvx._api.report import INACCURATE, OTHER_SOLVER
 from grasp_cvx._api.rule_keywords import mask_of, selections_of
 from grasp_cvx._api.user_problem import UserProblem
 from grasp_cvx._arrays import Floats, Indices
-from grasp_cvx._search.slopes import descent
+from grasp_cvx._search.slopes import local_gradient
 from grasp_cvx._tolerances import allowed_violation
 from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._values import ParameterValues
@@ -115,7 +115,7 @@ class RestrictedProblem:
 
     def _point(self, fit: Fit) -> Point:
         self._check(fit)
-        gradient, model = descent(self._search, fit), self._model
+        gradient, model = local_gradient(self._search, fit), self._model
         if fit.feasible:
             self._fitter.assign(fit := self._fitter.polished(fit))
         else:

@@ -43,6 +43,15 @@ PROVEN = Claim("optimal", "The value is proven to be within the gap of the best 
 NO_POINT_YET = "No feasible point was found yet."
 DEFAULT_GAP = 1e-4  # within which mixed-integer solvers call a point optimal
 MAY_EXIST = "A better point may exist"
+OWN_RULES = {
+    Ending.SOLVED: f"No method could narrow the gap any further. {MAY_EXIST}.",
+    Ending.AGREED: "The search ended early, as {} restarts came back to this point. "
+    f"{MAY_EXIST}, but is unlikely to; to be sure, ask for a gap.",
+    Ending.STALLED: f"The search stopped improving. {MAY_EXIST}: raise effort, or ask for a gap.",
+    Ending.SPENT: f"The search used up its budget. {MAY_EXIST}: raise effort, or ask for a gap.",
+    Ending.SETTLED: f"The iterates settled. {MAY_EXIST}.",
+    Ending.CYCLED: f"The iterates began to cycle. {MAY_EXIST}.",
+}
 
 
 class Verdict(NamedTuple):
@@ -170,24 +179,16 @@ def _why_best(attempt: Attempt, value: float) -> str:
 
 def _why_ended(job: Job, attempt: Attempt) -> str:
     """The message for a gap that is still open."""
-    search, variant = attempt.search, job.options.variant
+    search = attempt.search
     if search.is_exhausted:
-        return "Every allowed support was tried, but not all fits could be certified."
+        return "Every allowed support was fitted or ruled out, but not all fits could be certified."
     if search.has_only_fixed_costs:
         ending = "The search found no point with fewer nonzeros. "
         ending += "To prove that there is none, ask for gap=0."
-    elif attempt.ending is Ending.AGREED:
-        ending = (
-            f"The search ended early, as {search.agreeing_restarts} restarts came back to this "
-            f"point. {MAY_EXIST}, but is unlikely to; to be sure, ask for a gap."
-        )
-    elif variant == "refined":
-        ending = f"The search used up its budget. {MAY_EXIST}: raise effort, or ask for a gap."
-    elif variant == "forward":
+    elif job.options.variant == "forward" and attempt.ending is Ending.SETTLED:
         ending = f"Forward selection had no room or no gain left. {MAY_EXIST}."
     else:
-        how = "began to cycle" if attempt.ending is Ending.CYCLED else "settled"
-        ending = f"The iterates {how}. {MAY_EXIST}."
+        ending = OWN_RULES[attempt.ending].format(search.agreeing_restarts)
     if attempt.unfinished:
         names = " and ".join(dict.fromkeys(attempt.unfinished))
         ending += f" The budget could not pay for all of {names}, so its guarantee may not hold."
@@ -195,8 +196,10 @@ def _why_ended(job: Job, attempt: Attempt) -> str:
 
 
 def _which_iterate(job: Job, attempt: Attempt) -> str:
-    """The paper's pruning may raise the loss, so its last iterate need not be its best."""
+    """Say if the point is not the variant's last iterate. Pruning may raise the loss."""
     search, point = attempt.search, attempt.point
+    if attempt.has_fallen_back:
+        return " The variant found no feasible point, so this one is from the default search."
     if job.options.variant in ("refined", "forward") or search.has_only_fixed_costs:
         return ""
     assert point is not None

@@ -67,10 +67,10 @@ class Columns:
         self.width = self._reader.width
         self.nodes = list(filter(is_indicator, walk(parts)))
         self.count_atoms = [node for node in self.nodes if not is_boolean(node)]
-        stand_ins = {id(n): n if is_boolean(n) else cp.Variable(n.shape) for n in self.nodes}
-        self._stand_in_ids = set(map(id, stand_ins.values()))
-        self._with_stand_ins = self.replacing(lambda node: stand_ins[id(node)])
-        self._own = {key: self._reader.map(z).sparse.indices for key, z in stand_ins.items()}
+        substitutes = {id(n): n if is_boolean(n) else cp.Variable(n.shape) for n in self.nodes}
+        self._substitute_ids = set(map(id, substitutes.values()))
+        self._with_substitutes = self.replacing(lambda node: substitutes[id(node)])
+        self._own = {key: self._reader.map(z).sparse.indices for key, z in substitutes.items()}
         self.count = self._reader.width - self.width
         self._rows: list[tuple[Indices, Floats]] = []  # by direction
         self._directions: dict[Hashable, int] = {}
@@ -92,7 +92,7 @@ class Columns:
         if any(leaf.is_complex() for leaf in _outside_atoms(expr)):
             return None
         reader = self._reader
-        expr = self._with_stand_ins(expr)
+        expr = self._with_substitutes(expr)
         if reader.is_linear(expr):
             return Decomposition(self._matrix(reader.map(expr)), reader.map(expr).offset, [])
         linear, atoms = [], []
@@ -112,7 +112,7 @@ class Columns:
         """The indicators that these parts depend on. `v[:3]` may hold none, though `v` does."""
         is_held = np.zeros(self.count, bool)
         for part in parts:
-            is_held[self._within(self._with_stand_ins(part))] = True
+            is_held[self._within(self._with_substitutes(part))] = True
         return is_held
 
     def split(self, linear: list[sp.csr_array]) -> tuple[sp.csr_array, sp.csr_array]:
@@ -226,8 +226,8 @@ class Columns:
         return sp.csr_array(folded, (rows.shape[0], self._reader.width), copy=True)
 
     def _within(self, node: Any) -> Indices:
-        """The indicators that count in it, once they are replaced by their stand-ins."""
-        if isinstance(node, cp.Problem) or self._stand_in_ids.isdisjoint(map(id, walk([node]))):
+        """The indicators that count in it, once they are replaced by their substitutes."""
+        if isinstance(node, cp.Problem) or self._substitute_ids.isdisjoint(map(id, walk([node]))):
             return np.zeros(0, np.intp)
         is_affine = isinstance(node, cp.Expression) and self._reader.is_linear(node)
         if not is_affine or any(each.is_complex() for each in walk([node])):

@@ -32,7 +32,7 @@ class ConvexModel:
         self.new = cp.Variable(len(ends), bounds=list(ends.T)) if ranges else None
         self._by_column = self._on_new(literals.columns.items(), literals.count)
         self._ties: list[cp.Constraint] = []
-        self._with_stand_ins = literals.stand_ins(self._by_column, self.new, self._ties)
+        self._with_substitutes = literals.substitutes(self._by_column, self.new, self._ties)
 
     def objective(self, objective: Any, is_linear: bool) -> Any:
         """If it `is_linear` in the indicators, their costs are fixed ones, but for the rewards."""
@@ -96,7 +96,7 @@ class ConvexModel:
         return self.columns.expression(list(parts)) == self._on_new(pairs, len(parts)) @ self.new
 
     def _with_columns(self, part: Any) -> Any:
-        convex = self._with_stand_ins(part)
+        convex = self._with_substitutes(part)
         if holds_indicators([convex]) or not convex.is_dcp():
             raise refusal(part, NOT_CONVEX)
         return convex

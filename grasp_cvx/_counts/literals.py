@@ -54,7 +54,7 @@ class Literals:
             for k in np.flatnonzero(needs_column).tolist()
         }
 
-    def stand_ins(
+    def substitutes(
         self, matrix: sp.csr_array, variable: cp.Variable | None, ties: list[cp.Constraint]
     ) -> Rewriter:
         """A rewriter that replaces the indicators, given that the literals are `matrix @ variable`.
@@ -62,14 +62,14 @@ class Literals:
         CVXPY's rules may need their sign, so each node gets a variable, and an equality in `ties`.
         """
 
-        def stand_in(node: cp.Expression) -> cp.Variable:
+        def substitute(node: cp.Expression) -> cp.Variable:
             own = self.switches.columns.indicators(node)
             z = cp.Variable(node.shape, nonneg=True)
             signed = cp.multiply(self.signs[own], matrix[own] @ variable) if matrix[own].nnz else 0
             ties.append(cp.vec(z, order="C") == 1.0 * self.is_negated[own] + signed)
             return z
 
-        return self.switches.columns.replacing(stand_in)
+        return self.switches.columns.replacing(substitute)
 
     def _add_slacks(self) -> list[tuple[int, Entry]]:
         """Give each row that is left with a big-M a slack for each literal that loosens it."""

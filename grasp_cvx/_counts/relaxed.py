@@ -41,6 +41,6 @@ def _source(lowering: Lowering) -> Source:
     """Write the relaxed problem, whose sparse variable holds the literals."""
     shares = cp.Variable(lowering.literals.count, bounds=[0, 1])
     ties: list[cp.Constraint] = []
-    rewrite = lowering.literals.stand_ins(sp.eye_array(shares.size, format="csr"), shares, ties)
+    rewrite = lowering.literals.substitutes(sp.eye_array(shares.size, format="csr"), shares, ties)
     objective, *constraints = map(rewrite, lowering.parts)
     return Source(objective, constraints + ties, shares)

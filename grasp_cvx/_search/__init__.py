@@ -15,7 +15,10 @@ tidies the point that is returned.
 *The paper* is Bahmani, Raj and Boufounos, "Greedy Sparsity-Constrained Optimization", JMLR 2013.
 
 A *group* is a set of columns that enter and leave a support together, by default a single one. A
-*fit* is the solution of the convex problem on one support. The groups of a support are its
-*members*, and all others are *candidates*. The *incumbent* is the best point so far, and a
-*start* is a point that a search is given.
+*choice* is a group, with a sign if it has a minimum size, and a support is a set of choices. Its
+groups are its *members*, and all others are *candidates*. A group may have a *fixed cost*.
+
+A *fit* is the solution of the convex problem on one support, and a *stack* is several approximate
+fits in one array. The *incumbent* is the best point so far, and a *gain* is a better one. A *start*
+is a point that a search is given. *Work* is a count of operations that replaces the clock.
 """

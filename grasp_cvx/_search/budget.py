@@ -2,8 +2,9 @@
 
 It has *stalled* when the work since its last gain is more than its patience, plus the work that it
 took to get to that gain. The patience is the most that any method asks for, and at least `PATIENCE`
-fits unless the restarts agree. It is *spent* when it has done the full budget. `effort` multiplies
-both, but the methods that go first may use one full budget at any effort.
+fits unless the restarts agree. Once the gap is below `TIGHT_GAP`, `LEAST_PATIENCE` alone counts.
+It is *spent* when it has done the full budget. `effort` multiplies all these, but the methods that
+go first may use one full budget at any effort.
 
 The budget decides where the sequence of steps ends, and never which step is next. So in one search
 that nothing else ends, more effort is never worse.
@@ -13,14 +14,14 @@ import numpy as np
 
 from grasp_cvx._search.method import Method
 from grasp_cvx._search.state import TIGHT_GAP, Search
-from grasp_cvx._work import SECOND
+from grasp_cvx._work import SECOND, Ending
 
 FULL_BUDGET = 4 * SECOND
 LARGE_FITS = 12  # a large model's budget, in fits on GraSP's merged support: a few iterations
 RANKINGS = 3  # or, if that is more, in so many times as many rankings of all swaps
 PATIENCE = 250  # fits, or ...
-RESUMED = 0.01  # of effort: what a search from the last answer counts as having spent
 LEAST_PATIENCE = 0.25 * SECOND  # ... this long, if fits are cheap
+RESUMED = 0.01  # the effort that a search from the last answer counts as having spent
 
 
 def full_budget(search: Search) -> float:
@@ -64,7 +65,7 @@ class Budget:
     @property
     def effort(self) -> float:
         has_resumed = self.search.settings.is_resumed and self.search.value < np.inf
-        return self._effort - RESUMED * has_resumed
+        return self._effort - RESUMED if has_resumed else self._effort
 
     @property
     def left(self) -> float:
@@ -72,9 +73,13 @@ class Budget:
         return max(self._effort, 1) * full_budget(self.search) - self._total
 
     @property
-    def should_end(self) -> bool:
-        """Whether to end, as soon as the guarantees are met."""
-        return self._shared >= self.effort * full_budget(self.search) or self._has_stalled()
+    def ending(self) -> Ending | None:
+        """Why the search should end as soon as the guarantees are met; or None, to go on."""
+        if self._shared >= self.effort * full_budget(self.search):
+            return Ending.SPENT
+        if self._has_stalled():
+            return Ending.AGREED if self.search.agreeing_restarts else Ending.STALLED
+        return None
 
     def _has_stalled(self) -> bool:
         if self.search.value == np.inf:  # there is no point to return yet

@@ -31,16 +31,16 @@ class FitCache:
         self.unlimited = UnlimitedOptimum()
         self.typical_fit_work: dict[int, float] = {}  # by the number of groups
         self._size = 0
-        self._trials, self._trial_work = 0, 0.0
+        self._fit_count, self._fit_work = 0, 0.0
 
     @property
     def mean_fit_work(self) -> float:
         """The mean work of fits that might have been the answer. Merged ones take far longer."""
-        return self._trial_work / max(self._trials, 1)
+        return self._fit_work / max(self._fit_count, 1)
 
-    def note_trial(self, work: float) -> None:
-        self._trials += 1
-        self._trial_work += work
+    def note_fit(self, work: float) -> None:
+        self._fit_count += 1
+        self._fit_work += work
 
     def add(self, key: Key, fit: Fit) -> None:
         """Keep this fit, and forget the oldest ones if there are too many."""

@@ -20,7 +20,7 @@ from grasp_cvx._search.methods.shares import IN_PROOF, REWARD, share_of
 from grasp_cvx._search.state import Search
 from grasp_cvx._work import SECOND, Ending, OutOfWork
 
-MEMORY = 0.5  # of a method's part in them: what is left after each later gain
+MEMORY = 0.5  # each gain multiplies every method's `recent_gains` by this
 LEAST_ALLOWANCE = 0.02 * SECOND  # for a step; or two fits on GraSP's merged support, if more
 BOOKKEEPING = 2e-5 * SECOND  # of each step, so that even one whose fits are all known has a cost
 GROWTH = 3.0  # of an allowance that was too small; one that is too large shrinks by as much
@@ -34,7 +34,7 @@ class Account:
     allowance: float
     head_start: float  # what is left of it
     virtual_time: float = 0.0
-    recent_gains: float = 0.0  # its part in them; the parts add up to at most 1
+    recent_gains: float = 0.0  # its part in the recent gains; the parts add up to at most 1
     work: float = 0.0
     gains: int = 0  # how often it has improved the incumbent
 
@@ -59,6 +59,7 @@ class Loop:
         self.search = search
         self._began = search.work.done
         self._first_allowance = max(LEAST_ALLOWANCE, 2 * merged_fit_work(search))
+        # This is half the budget on a small model, and nearly all of it on a large one.
         head_start = full_budget(search) - FULL_BUDGET / 2
         self.accounts = [Account(method, self._first_allowance, head_start) for method in methods]
 
@@ -67,9 +68,10 @@ class Loop:
         search = self.search
         budget = Budget(search, effort, [account.method for account in self.accounts])
         while not search.is_solved:
-            is_over = budget.should_end and not self.unfinished(keeps_guarantees)
-            if is_over or (account := self.next_account()) is None:
-                return Ending.AGREED if search.agreeing_restarts else Ending.SPENT
+            if (ending := budget.ending) and not self.unfinished(keeps_guarantees):
+                return ending
+            if (account := self.next_account()) is None:
+                break
             began, is_first = search.work.done, account.is_first
             try:
                 with search.work.capped(budget.left):
@@ -89,28 +91,29 @@ class Loop:
         search = self.search
         provers = [account for account in self.accounts if account.method.proves]
         if search.rules.has_few_supports:
-            self.accounts = provers
+            for account in self.accounts:
+                account.method.is_done |= account not in provers
         while search.gap > gap and not search.is_solved:
-            if not any(each.method.proves and each.method.applies() for each in provers):
+            if not any(each.method.proves and each.method.is_active for each in provers):
                 break
-            account = self.next_account()
-            assert account is not None
-            before = account.virtual_time
-            self.step(account)
-            if not account.method.proves:
-                account.virtual_time += (IN_PROOF - 1) * (account.virtual_time - before)
+            turn = self.next_account()
+            assert turn is not None
+            before = turn.virtual_time
+            self.step(turn)
+            if not turn.method.proves:
+                turn.virtual_time += (IN_PROOF - 1) * (turn.virtual_time - before)
         return Ending.SOLVED
 
     def unfinished(self, with_guarantees: bool) -> list[Method]:
         """The methods that a search should see to their end, and that are not there yet."""
-        methods = (account.method for account in self.accounts if account.method.applies())
+        methods = (account.method for account in self.accounts if account.method.is_active)
         return [m for m in methods if m.goes_first or (with_guarantees and m.is_guaranteed)]
 
     def next_account(self) -> Account | None:
         """The account of the method whose turn it is, or None if no method applies."""
         active = []
         for account in self.accounts:
-            if account.method.applies():
+            if account.method.is_active:
                 if account.is_first:
                     return account
                 active.append(account)
@@ -140,7 +143,7 @@ class Loop:
 
         after = search.incumbent
         has_improved = before is not None and after is not None and after.beats(before)
-        account.gains += has_improved
+        account.gains += has_improved or (before is None and after is not None)
         if has_improved and not is_first:
             self._reward(account)
         self._record()

@@ -30,7 +30,11 @@ class Method(ABC):
 
     def applies(self) -> bool:
         """Whether it has a step to take now. This is asked before every step, so it is quick."""
-        return not self.is_done
+        return True
+
+    @property
+    def is_active(self) -> bool:
+        return not self.is_done and self.applies()
 
     @abstractmethod
     def step(self) -> None:

@@ -81,7 +81,7 @@ class PathSearch(Generic[R]):
             return _better(cold, run)
         if (smaller or is_quick) and not run.search.is_solved:
             run.until_stopped(lambda: self._grow(run.search, smaller))
-            run.warm = smaller and run.point
+            run.warm = run.point if smaller else None
         is_settled = (
             is_quick and run.search.traits.is_quadratic and run.point not in (None, smaller)
         )

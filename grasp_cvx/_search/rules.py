@@ -125,8 +125,8 @@ class Rules:
 
     @cached_property
     def has_binding_logic(self) -> bool:
-        """Whether it has any but one lower count, which groups can be added to meet at no cost."""
-        return len(self.logic.limits.most) > (not self.more_may_hurt)
+        """Whether the logic may bind. One lower count does not, if more groups never hurt."""
+        return len(self.logic.limits.most) > (0 if self.more_may_hurt else 1)
 
     def leave_no_choice(self, prefers_fewer: bool) -> bool:
         """Whether no group has room, or all have and none can hurt."""

@@ -31,6 +31,7 @@ class Run:
         self.warm = warm
         self.ending = Ending.SPENT
         self.unfinished: list[str] = []  # the guarantees that the budget could not pay for
+        self.has_fallen_back = False  # from another variant, on the default search
         self._polished: Fit | None = None
 
     @cached_property
@@ -88,8 +89,9 @@ class Run:
             return self._fit_only_support()
         if search.settings.variant != "refined" and not search.has_only_fixed_costs:
             ending = run_variant(search, self.start or self.warm)
-            if search.value < np.inf:  # else it gets help, since it has nothing to lose
+            if search.value < np.inf:  # with no feasible point, it falls back on the default search
                 return ending
+            self.has_fallen_back = True
         ending = self.loop.run(effort, keeps_guarantees)
         if not search.is_solved:
             self.unfinished = [method.name for method in self.loop.unfinished(keeps_guarantees)]

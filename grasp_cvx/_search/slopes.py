@@ -19,8 +19,11 @@ def projected_gradient(search: Search, fit: Fit) -> Floats:
     return _projected(search, fit, _gradient(search, fit))
 
 
-def descent(search: Search, fit: Fit) -> Floats:
-    """The slope of each column moving alone, which has to climb any kink that it has at zero."""
+def local_gradient(search: Search, fit: Fit) -> Floats:
+    """The gradient as each column sees it when it moves alone.
+
+    That is `projected_gradient`, less the slope of any kink that the column has at zero.
+    """
     gradient = _gradient(search, fit)
     if np.any(radius := search.oracle.kink_radius(fit)):
         gradient = gradient - gradient.clip(-radius, radius)  # soft thresholding
@@ -38,7 +41,7 @@ def group_scores(search: Search, gradient: Floats) -> Floats:
 
 def steepest(search: Search, fit: Fit, count: int, among: Indices | None = None) -> Indices:
     """The `count` candidates along which the loss falls fastest, the best first."""
-    return _best_candidates(search, fit, descent(search, fit), count, among)
+    return _best_candidates(search, fit, local_gradient(search, fit), count, among)
 
 
 def improving(search: Search, fit: Fit, count: int, among: Indices | None = None) -> Indices:

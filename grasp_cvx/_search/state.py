@@ -55,7 +55,7 @@ class Settings:
 class Search:
     """What all methods of one search share. They ask it for fits, and it keeps the best point.
 
-    Any method ends when `check_limits` raises `Stop`, which is tried before each new fit.
+    `check_limits` runs before each new fit, and raises `Stop` to end the search.
 
     `on_iteration` is told of each iterate and its sets, and says whether to stop. A long proof
     shows it the incumbent again, with no sets. `on_progress` is called before each fit.
@@ -243,7 +243,7 @@ class Search:
             began = self.work.done
             fit = self.with_fixed_cost(self.oracle.fit(columns, near, box, certify_below))
             if len(support) <= self.rules.sparsity and self.may_pay(support):
-                self.cache.note_trial(self.work.done - began)
+                self.cache.note_fit(self.work.done - began)
             self.cache.add(key, fit)
         return fit
 

@@ -1,6 +1,8 @@
 """What is claimed of a model is true; and dual values are those of the returned fit."""
 
+import re
 import warnings
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 from helpers import NONSMOOTH_VARIANTS, enumerated, market, normal, plain, regression
 
 from grasp_cvx import solve
+from grasp_cvx._search import run
+from grasp_cvx._work import Ending
 
 TARGET = 2 * normal(6, seed=3)
 SOLVERS = [None, "CLARABEL", "SCS"]
@@ -146,3 +150,28 @@ def test_a_point_that_is_no_fit_has_no_duals():
     cap = cp.sum(x) <= 99
     solve(cp.sum_squares(A @ x - b), sparsity=2, constraints=[cap], variant="standard")
     assert cap.dual_value is None
+
+
+def test_the_message_tells_a_stall_from_a_spent_budget():
+    A, b = regression(40, 200, 20, rho=0.9, noise=1)
+    assert (
+        "stopped improving" in solve(cp.sum_squares(A @ cp.Variable(200) - b), sparsity=12).message
+    )
+
+
+def test_a_variant_is_not_credited_with_the_default_searchs_point():
+    A, y = normal(6, 25), cp.Variable(25)
+    rows = [A @ y == A[:, [3, 11, 20]] @ [1, -1, 1.0]]
+    with patch.object(run, "run_variant", return_value=Ending.SETTLED):
+        result = solve(cp.sum_squares(y), sparsity=3, constraints=rows, variant="standard")
+    assert "this one is from the default search" in result.message
+
+
+def test_verbose_keeps_the_searchs_methods_after_a_proof(capsys):
+    solve(
+        cp.norm1(normal(20, 8) @ cp.Variable(8) - normal(20, seed=1)),
+        sparsity=3,
+        gap=0,
+        verbose=True,
+    )
+    assert re.search(r"GraSP +[\d.]+ s +[1-9]", capsys.readouterr().out)

@@ -11,7 +11,7 @@ from grasp_cvx import solve, sparsest
 from grasp_cvx._fit.fitter import Fitter
 from grasp_cvx._search import budget, run
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.grasp import Grasp
+from grasp_cvx._search.methods.scaled_grasp import Grasp
 from grasp_cvx._work import SECOND, Work
 
 A, b = regression(50, 300, 20, rho=0.9, noise=2)

@@ -12,11 +12,11 @@ from random_models import assert_rules_contradict, draw_under_rules
 
 from grasp_cvx import solve, sparsest
 from grasp_cvx._search import run
-from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.mixed_integer import solver, whole_model
 from grasp_cvx._search.methods.mixed_integer.implied_bounds import Tightening, propagated
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.neighborhoods import Neighborhoods
+from grasp_cvx._search.methods.scaled_grasp import Grasp
 from grasp_cvx._search.rules import Rules
 from grasp_cvx._work import Work
 

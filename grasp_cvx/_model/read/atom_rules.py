@@ -47,8 +47,8 @@ def rule_for(node: cp.Expression) -> Rule:
 
 
 def by_cones(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
-    """Let CVXPY write the atom with cones. It sees stand-ins, which hold no stale values."""
-    atom = with_args(node, [_stand_in(canon, arg) for arg in node.args])
+    """Let CVXPY write the atom with cones. It sees substitutes, which hold no stale values."""
+    atom = with_args(node, [_substitute(canon, arg) for arg in node.args])
     for constraint in atom.domain:
         if isinstance(constraint, Inequality) and canon.reader.is_linear(constraint.expr):
             canon.add_domain(canon.reader.map(-constraint.expr))
@@ -61,13 +61,13 @@ def by_cones(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
     canon.add(bound, uses)
 
 
-def _stand_in(canon: Canonicalizer, arg: cp.Expression) -> cp.Expression:
+def _substitute(canon: Canonicalizer, arg: cp.Expression) -> cp.Expression:
     """A leaf that means this argument, and has the attributes that an atom may ask for."""
     if is_constant(arg):
         return cp.Constant(arg.value)
     if arg.ndim == 2 and arg.size > 1 and (arg.is_symmetric() or arg.is_hermitian()):
-        return canon.reader.stand_in(canon.affine(arg), arg.shape, symmetric=True)
-    return canon.reader.stand_in(canon.affine(arg), arg.shape, nonneg=arg.is_nonneg())
+        return canon.reader.substitute(canon.affine(arg), arg.shape, symmetric=True)
+    return canon.reader.substitute(canon.affine(arg), arg.shape, nonneg=arg.is_nonneg())
 
 
 def _row_by_row(

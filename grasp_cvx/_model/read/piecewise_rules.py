@@ -121,7 +121,7 @@ def _maximum(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> None:
         uses = uses.times(-1.0)
     base, *others = (_stretched(arg, node.shape) for arg in args)
     if not canon.reader.is_linear(base):
-        base = canon.reader.stand_in(canon.affine(base), base.shape)
+        base = canon.reader.substitute(canon.affine(base), base.shape)
     canon.add(base, uses)
     _positive_parts(canon, (cp.maximum(*others) if len(others) > 1 else others[0]) - base, uses)
 

@@ -31,7 +31,7 @@ class AffineReader:
             self._maps[id(node)] = node, self._read(node)
         return self._maps[id(node)][1]
 
-    def stand_in(
+    def substitute(
         self, meaning: AffineMap, shape: tuple[int, ...], **attributes: bool
     ) -> cp.Variable:
         """A variable that takes no columns, but is read as this map."""

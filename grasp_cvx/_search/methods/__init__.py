@@ -1,6 +1,6 @@
 """The methods of the default search. `default` lists them.
 
-grasp             GraSP in scaled columns
+scaled_grasp      GraSP in scaled columns
 descent           a few swaps from the last answer, under a warm start
 fill              adds any single group that has room and gains
 local             the local search: swaps, ranked on a quadratic model

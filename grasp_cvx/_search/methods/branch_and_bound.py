@@ -7,11 +7,11 @@ from grasp_cvx._search.proof.tree import Tree
 from grasp_cvx._search.state import TIGHT_GAP, Search
 from grasp_cvx._work import SECOND
 
-TRIAL = 0.03 * SECOND  # of work, before the forecast of its progress is believed
-LONG_TRIAL = 0.5 * SECOND  # see `_trial`
+PROBATION = 0.03 * SECOND  # of work, before the forecast of its progress is believed
+LONG_PROBATION = 0.5 * SECOND  # see `_probation`
 BATCH = 0.003 * SECOND  # a step visits nodes until it has done this much work
 NEAR = 0.02  # a gap that shows that the last answer is still about right
-MOST_ON_TRIAL = 500  # groups; among more, a proof is seldom found unasked
+MOST_GROUPS = 500  # groups; among more, a proof is seldom found unasked
 
 
 class BranchAndBound(Prover):
@@ -29,37 +29,41 @@ class BranchAndBound(Prover):
     def goes_first(self) -> bool:  # type: ignore[override]
         """It replaces the descent from a last answer, where holdings and trades hamper swaps."""
         search = self.search
-        is_quick = search.traits.is_small_quadratic_program and self.work_done < 2 * TRIAL
+        is_quick = search.traits.is_small_quadratic_program and self.work_done < 2 * PROBATION
         is_wanted = search.settings.is_resumed and is_quick and bool(search.rules.logic)
         return is_wanted and search.gap > NEAR
 
     @property
     def is_promising(self) -> bool:
-        """It is promising if the supports are few, and during its trial.
+        """It is promising if the supports are few, and during its probation.
 
-        Its root may repeat the fit with no limit, so the trial waits for that, unless the model is
-        a small quadratic.
+        Its root may repeat the fit with no limit, so the probation waits for that, unless the
+        model is a small quadratic.
         """
         search = self.search
         may_begin = search.traits.is_small_quadratic_program or search.cache.unlimited.has_ended
-        return self.is_guaranteed or (self._is_on_trial and may_begin)
+        return self.is_guaranteed or (self._is_on_probation and may_begin)
 
     @property
-    def _is_on_trial(self) -> bool:
-        return self.work_done < self._trial and self.search.groups.count <= MOST_ON_TRIAL
+    def _is_on_probation(self) -> bool:
+        return self.work_done < self._probation and self.search.groups.count <= MOST_GROUPS
 
     @property
-    def _trial(self) -> float:
-        """The trial is long where logic hampers the swaps, unless HiGHS does better there."""
+    def _probation(self) -> float:
+        """The probation is long where logic hampers the swaps, unless HiGHS does better there."""
         search = self.search
         is_diving = self._tree is not None and isinstance(self._tree.relaxation, Continuous)
         has_quick_nodes = (
             search.traits.is_small_quadratic_program and search.rules.has_binding_logic
         )
-        return LONG_TRIAL if (is_diving or has_quick_nodes) and not is_for_highs(search) else TRIAL
+        return (
+            LONG_PROBATION
+            if (is_diving or has_quick_nodes) and not is_for_highs(search)
+            else PROBATION
+        )
 
     def patience(self) -> float:
-        return 3 * self._trial if self.applies() and self._is_on_trial else 0.0
+        return 3 * self._probation if self.is_active and self._is_on_probation else 0.0
 
     def step(self) -> None:
         search = self.search

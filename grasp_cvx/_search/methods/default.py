@@ -6,13 +6,13 @@ from grasp_cvx._search.methods.descent import Descent
 from grasp_cvx._search.methods.fewer import OneFewer
 from grasp_cvx._search.methods.fill import Fill
 from grasp_cvx._search.methods.forward import ForwardSelection
-from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.local.search import LocalSearch
 from grasp_cvx._search.methods.mixed_integer.contradiction import Contradiction
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.neighborhoods import Neighborhoods
 from grasp_cvx._search.methods.mixed_integer.whole_model import WholeModel
 from grasp_cvx._search.methods.reweighting import Reweighting
+from grasp_cvx._search.methods.scaled_grasp import Grasp
 from grasp_cvx._search.methods.stand_in import StandIn
 from grasp_cvx._search.methods.unlimited import Unlimited
 from grasp_cvx._search.state import Search

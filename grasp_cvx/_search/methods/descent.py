@@ -1,9 +1,9 @@
 """Mend the last answer after a change in the data, by the best swaps until none gains."""
 
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.local.pool import Pool
 from grasp_cvx._search.methods.local.tabu_list import TabuList
+from grasp_cvx._search.methods.scaled_grasp import Grasp
 from grasp_cvx._types import Fit
 
 TRIALS = 2  # fits in a step, of moves that are predicted to gain

@@ -12,8 +12,8 @@ import numpy as np
 from grasp_cvx._search.cache import FitCache
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.local.search import LocalSearch
+from grasp_cvx._search.methods.scaled_grasp import Grasp
 from grasp_cvx._search.state import IterationSets, Search
 from grasp_cvx._search.variants.dispatch import run_variant
 from grasp_cvx._types import Fit
@@ -23,7 +23,7 @@ from grasp_cvx._work import Ending, Stop
 class OneFewer(Method):
     """Each step is one of the inner search."""
 
-    name = "GraSP"
+    name = "the search for one fewer"
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)

@@ -4,7 +4,7 @@ import numpy as np
 
 from grasp_cvx._arrays import ranked
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.slopes import descent, group_scores
+from grasp_cvx._search.slopes import group_scores, local_gradient
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit
 
@@ -17,7 +17,7 @@ class Fill(Method):
     Under fixed costs nearly all would lower the loss and few would pay, so that is left to swaps.
     """
 
-    name = "the test of each free place"
+    name = "filling the support"
     goes_first = True
 
     def __init__(self, search: Search) -> None:
@@ -47,7 +47,7 @@ def _add_one(search: Search, x: Fit) -> bool:
     if len(members) >= rules.sparsity:
         return False
     may_gain = rules.additions(members, everything) & ~np.isin(everything, members)
-    scores = group_scores(search, descent(search, x))
+    scores = group_scores(search, local_gradient(search, x))
     target = x.loss - CLEAR * abs(x.loss)
     trusts_slopes = not search.traits.has_domains
     if trusts_slopes:
@@ -61,5 +61,5 @@ def _add_one(search: Search, x: Fit) -> bool:
             if trial.beats(x) and trial.loss < target:
                 return True
             if trusts_slopes and trial.feasible and not x.beats(trial):
-                may_gain &= group_scores(search, descent(search, trial)) > 0
+                may_gain &= group_scores(search, local_gradient(search, trial)) > 0
     return False

@@ -3,7 +3,7 @@
 import numpy as np
 
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.slopes import descent, steepest
+from grasp_cvx._search.slopes import local_gradient, steepest
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit
 
@@ -51,7 +51,7 @@ def _with_steepest(search: Search, x: Fit) -> Fit | None:
     if not len(groups):
         return None
     support = frozenset(rules.choices(members, x).tolist())
-    entering = rules.signed(groups, -descent(search, x)[rules.groups.first_columns(groups)])
+    entering = rules.signed(groups, -local_gradient(search, x)[rules.groups.first_columns(groups)])
     fits = (search.fit(support | {choice}, x) for choice in entering.tolist())
     usable = (fit for fit in fits if fit.usable)
     if np.ptp(search.groups.sizes[groups]) == 0:

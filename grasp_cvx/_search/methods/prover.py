@@ -62,7 +62,7 @@ class Prover(Method):
     def let_callback_stop(self) -> None:
         """A proof may go on for long with no new iteration, so the last one is shown again."""
         search = self.search
-        if search.settings.gap is None or search.incumbent is None or not self.applies():
+        if search.settings.gap is None or search.incumbent is None or not self.is_active:
             return
         if search.on_iteration(search.incumbent, None):
             raise Stop(Ending.CALLBACK)

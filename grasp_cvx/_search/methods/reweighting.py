@@ -66,8 +66,8 @@ class Reweighting(Method):
         forecast = solver.first_solve_work + later_solves * solver.solve_work
         if forecast > MOST_WORK:
             return None
-        is_outline = self.search.traits.is_quadratic and not self.search.traits.is_dense
-        if not (self._points or is_outline):
+        is_sparse_quadratic = self.search.traits.is_quadratic and not self.search.traits.is_dense
+        if not (self._points or is_sparse_quadratic):
             self.search.work.require(forecast / 2)  # so that the swaps have their turn first
         return self._on_constraints_alone() if self._ignores_objective else self._at_higher_price()
 

@@ -1,11 +1,11 @@
-"""Each method's share of the work. Only the ratios matter; recent gains add up to `REWARD` more.
+"""Each method's share of the work. Its weight is that, plus up to `REWARD` for recent gains.
 
-The columns are for the kinds of model:
+The columns are for the kinds of model, of which the last that fits counts:
 
     dense     over a fifth of its matrices' entries are nonzero, as in a regression
-    sparse    any other, such as an outline on a grid; but for the next
-    linear    a piecewise-linear one that is sparse and has no stacks, or whose gap is small
-    no_point  any model, until it has a feasible point
+    sparse    fewer are, as in a network or an image
+    linear    `suits_highs` holds
+    no_point  there is no feasible point yet
 
 The last column holds in place of those while a method says that it `is_urgent`.
 """
@@ -28,8 +28,8 @@ SHARES = {
     #                          dense sparse linear no point urgent
     "Grasp":            Shares(  8,     8,     8,     8),  # if its head start was not enough
     "Fill":             Shares(  1,     1,     1,     1),  # likewise
-    "LocalSearch":      Shares( 20,    10,   3.5,     2,    50),  # urgent in its first descent
-    "StandIn":          Shares(1.5,     1,   0.5,     1,    40),  # urgent at first, or on maxima
+    "LocalSearch":      Shares( 20,    10,   3.5,     2,    50),  # urgent in its first walk
+    "StandIn":          Shares(1.5,     1,   0.5,     1,    40),  # urgent at first, or under a max
     "OneFewer":         Shares( 16,    16,    16,     4),
     "ForwardSelection": Shares(  8,     4,     4,     4),  # it soon ends, and the search waits
     "Unlimited":        Shares(  8,     4,     4,     4),  # likewise
@@ -44,7 +44,7 @@ REWARD = 8.0
 IN_PROOF = 5.0  # times its work: what a search for points is charged, once the budget is spent
 BEHIND = 5.0  # the least share of a prover that is not urgent, if a gap was asked for
 UPDATES = 2.0  # on a quadratic loss: the work of walks on updates over that of walks on fits
-EXACT = 0.6  # on a maximum: the work of walks on exact fits over that of walks on stacks
+EXACT = 0.6  # under a `max`: the work of walks on exact fits over that of walks on stacks
 SMALL_GAP = 0.02  # with a wider one, HiGHS gains little on a dense model
 
 

@@ -8,8 +8,8 @@ from math import inf
 
 from grasp_cvx._search.loop import Loop
 from grasp_cvx._search.method import Method
-from grasp_cvx._search.methods.grasp import Grasp
 from grasp_cvx._search.methods.local.search import LocalSearch
+from grasp_cvx._search.methods.scaled_grasp import Grasp
 from grasp_cvx._search.methods.shares import suits_highs
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
@@ -37,11 +37,11 @@ class StandIn(Method):
         self.is_done = not search.traits.has_kinks or len(search.groups.labels) > MOST_COLUMNS
 
     def applies(self) -> bool:
-        return not self.is_done and self.search.value < inf
+        return self.search.value < inf
 
     @property
     def is_urgent(self) -> bool:  # type: ignore[override]
-        """It is urgent until its first finds are fitted, and always on a maximum.
+        """It is urgent until its first finds are fitted, and always if the loss holds a `max`.
 
         But it is not on a network or a schedule, where HiGHS makes better use of the work.
         """

@@ -77,5 +77,5 @@ class Unlimited(Method):
 def look_for_infeasibility(search: Search) -> None:
     """After a search with no point, go on until a fit is feasible or none can be."""
     method = Unlimited(search)
-    while method.applies() and not (method.progress.fit and method.progress.fit.feasible):
+    while method.is_active and not (method.progress.fit and method.progress.fit.feasible):
         method.step()

@@ -35,13 +35,13 @@ class Minimum(NamedTuple):
 
 
 class Elimination:
-    """The bound for groups of one column each. `allowance` covers all rounding errors."""
+    """The bound for groups of one column each. `rounding` covers all rounding errors."""
 
-    def __init__(self, search: Search, program: Program, allowance: float) -> None:
+    def __init__(self, search: Search, program: Program, rounding: float) -> None:
         self.search, self.program, groups = search, program, search.groups
         self.column = groups.first_columns(np.arange(groups.count))
         K = cho_solve(cho_factor(program.H), np.eye(len(program.g)))
-        x, self.constant = -K @ program.g, program.c - allowance
+        x, self.constant = -K @ program.g, program.c - rounding
         value = self.constant + float(program.g @ x) / 2
         own = np.ix_(self.column, self.column)
         self.root = Minimum(K[own], x[self.column], value, np.ones(groups.count, bool))

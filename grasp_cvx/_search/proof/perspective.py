@@ -68,13 +68,13 @@ class Indicators(NamedTuple):
 
 
 class Perspective:
-    """The bound for groups of one column each. `allowance` covers the Gram matrix's rounding."""
+    """The bound for groups of one column each. `rounding` covers the Gram matrix's rounding."""
 
-    def __init__(self, search: Search, program: Program, allowance: float) -> None:
+    def __init__(self, search: Search, program: Program, rounding: float) -> None:
         self.search, self.program, self.rules = search, program, search.rules
         self.column = search.groups.first_columns(np.arange(search.groups.count))  # by group
         self.Q = program.H - 2 * np.diag(program.ridge)
-        self.constant = program.c - allowance
+        self.constant = program.c - rounding
         self.costs = np.append(self.rules.fixed_costs, 0)[search.groups.labels]  # by column
         self.root_ridge = np.sqrt(program.ridge)
         self.all_columns = np.arange(len(program.g))

@@ -10,7 +10,7 @@ from grasp_cvx._search.proof.perspective import Perspective
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Program
 
-MOST_ALLOWANCE = 10  # times the tolerance of a closed gap: with more, too few nodes would close
+MOST_ROUNDING = 10  # times the tolerance of a closed gap: with more, too few nodes would close
 CLEARLY = 0.1  # of the root's gap: what the relaxed booleans must close, as their nodes are dear
 DECISIVE = 0.5  # of the root's gap: a perspective bound that closes this much pays for its nodes
 
@@ -54,16 +54,16 @@ def _in_own_model(search: Search) -> Relaxation:
     if program is None:
         return General(search)
     # Only points that are better than the best one matter, which limits their size.
-    allowance = program.rounding * (program.size + abs(search.value - program.c))
-    if not allowance <= MOST_ALLOWANCE * search.tolerance:
+    rounding = program.rounding * (program.size + abs(search.value - program.c))
+    if not rounding <= MOST_ROUNDING * search.tolerance:
         return General(search)
-    strong = Perspective(search, program, allowance)
+    strong = Perspective(search, program, rounding)
     if program.is_relaxed:
         unlimited = search.fit_merged(range(groups.count), search.incumbent, needs_bound=True)
         return strong if _root_bound(search, strong) >= unlimited.bound else General(search)
     if rules.has_min_sizes or program.l1.any():
         return strong
-    cheap = Elimination(search, program, allowance)
+    cheap = Elimination(search, program, rounding)
     root = _root_bound(search, strong)
     lowest = cheap.root.value + rules.forced_cost
     return strong if root - cheap.root.value > DECISIVE * (search.value - lowest) else cheap

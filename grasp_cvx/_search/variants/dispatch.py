@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from grasp_cvx._search.methods.forward import ForwardSelection
-from grasp_cvx._search.methods.grasp import first_fit
-from grasp_cvx._search.slopes import descent
+from grasp_cvx._search.methods.scaled_grasp import first_fit
+from grasp_cvx._search.slopes import local_gradient
 from grasp_cvx._search.state import Search
 from grasp_cvx._search.variants.grasp import grasp, largest_allowed
 from grasp_cvx._search.variants.steps import OneStep
@@ -50,6 +50,6 @@ def _forward(search: Search, x: Fit) -> Ending:
     while (grown := selection.add_to(x)) is not None:
         merged = search.groups.of(grown.columns)
         added = merged - search.groups.of(x.columns)
-        search.record(grown, added, merged, descent(search, x), grown)
+        search.record(grown, added, merged, local_gradient(search, x), grown)
         x = grown
     return Ending.SETTLED

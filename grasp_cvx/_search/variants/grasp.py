@@ -12,7 +12,7 @@ import numpy as np
 
 from grasp_cvx._arrays import ALL, Floats, Indices, Rows, largest
 from grasp_cvx._search.rules import Support
-from grasp_cvx._search.slopes import descent
+from grasp_cvx._search.slopes import local_gradient
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import Ending
@@ -23,22 +23,27 @@ Minimize: TypeAlias = Callable[[Search, Fit, Support], Fit]
 UNCHANGED = 1e-8  # of the largest entry: estimates this close are the same one
 
 
-def minimize(search: Search, x: Fit, T: Support) -> Fit:
+def exact_minimizer(search: Search, x: Fit, T: Support) -> Fit:
     return search.fit_merged(T, near=x)
 
 
-def grasp(search: Search, x: Fit, minimize: Minimize = minimize, debias: bool = False) -> Ending:
-    """Iterate from `x` until an estimate comes round again. `search` keeps the best one."""
+def grasp(
+    search: Search, x: Fit, minimize: Minimize = exact_minimizer, debias: bool = False
+) -> Ending:
+    """Iterate from `x` until an estimate comes round again. `search` keeps the best one.
+
+    Z has `2 * s` directions. Beyond the paper: if the fit on T fails, half as many are tried.
+    """
     s = search.rules.sparsity
     width = 2 * s
     earlier = [x]
     while width:
         search.check_limits()
-        z = descent(search, x)  #                         1. compute the local gradient
-        Z = frozenset(top(search, z, width))  #          2. identify directions
-        T = Z | supp(search, x)  #                       3. merge supports
-        b = minimize(search, x, T)  #                    4. minimise over the support
-        pruned = prune(search, b, debias)  #             5. prune the estimate
+        z = local_gradient(search, x)  #          1. compute the local gradient
+        Z = frozenset(top(search, z, width))  #   2. identify directions
+        T = Z | supp(search, x)  #                3. merge supports
+        b = minimize(search, x, T)  #             4. minimise over the support
+        pruned = prune(search, b, debias)  #      5. prune the estimate
 
         if not pruned.usable:  # unbounded or not convex on T: a smaller T may do
             width //= 2
@@ -51,9 +56,9 @@ def grasp(search: Search, x: Fit, minimize: Minimize = minimize, debias: bool = 
     return Ending.SETTLED
 
 
-def top(search: Search, vector: Floats, count: int, at: Rows = ALL) -> Indices:
+def top(search: Search, vector: Floats, count: int, columns: Rows = ALL) -> Indices:
     """The paper's supp(vector_count): where the `count` largest nonzero magnitudes are."""
-    return largest(search.groups.totals(vector**2, at) / search.groups.sizes, count)
+    return largest(search.groups.totals(vector**2, columns) / search.groups.sizes, count)
 
 
 def largest_allowed(search: Search, b: Fit) -> Support:
@@ -70,11 +75,13 @@ def prune(search: Search, b: Fit, debias: bool) -> Fit:
     if not b.usable:
         return b
     support = largest_allowed(search, b)
-    if debias or (b.outcome is Outcome.MINIMAL and support == search.groups.of(b.columns)):
+    has_lost_nothing = b.outcome is Outcome.MINIMAL and support == search.groups.of(b.columns)
+    if debias or has_lost_nothing:
         return search.fit(support, near=b)
     columns = search.groups.columns(support)
     values = b.on(columns)
-    if b.outcome is not Outcome.FEASIBLE:  # f(x) is the minimum over the other variables
+    is_from_one_step = b.outcome is Outcome.FEASIBLE  # which moves the other variables too
+    if not is_from_one_step:  # NaN asks for the minimum over those
         values[columns >= search.traits.first_other] = np.nan
     pruned = search.oracle.evaluate(columns, values)
     return pruned if pruned.feasible else search.fit(support, near=b)

@@ -1,4 +1,4 @@
-"""The paper's cheaper stand-ins for step 4: one Newton or gradient step on the merged support."""
+"""The paper's cheaper forms of step 4: one Newton or gradient step on the merged support."""
 
 from dataclasses import dataclass
 

@@ -62,8 +62,8 @@ class Restarts:
     def start_afresh(self) -> None:
         """Make random groups the base, or the incumbent if those are infeasible.
 
-        On a maximum it is always the incumbent: walks get nowhere from afar, and the stand-in
-        gives better starts.
+        If the objective holds a `max`, it is always the incumbent: walks get nowhere from afar, and
+        the stand-in gives better starts.
         """
         search, rules, x = self.search, self.search.rules, self.incumbent
         if search.traits.has_maxima:

@@ -43,7 +43,7 @@ class LocalSearch(Method):
         self.pool = Pool(search)
         self.restarts: Restarts | None = None
         self.proposals: list[Fit] = []  # other methods' points; every other round starts at one
-        self.is_urgent = True  # in its first descent, which is the most that a low effort can buy
+        self.is_urgent = True  # until its first walk stops gaining: a low effort buys no more
         self.last_round: tuple[Support, float] | None = None  # its best support, and the value
         self._walk: Walk | None = None
         self._has_gained = True  # in the last step
@@ -72,7 +72,8 @@ class LocalSearch(Method):
         restarts = self.restarts = self.restarts or Restarts(search, search.incumbent)
         # A step that is cut short ends the urgency; unless it is the first, or follows a gain.
         was_urgent, before = self.is_urgent, search.incumbent
-        self.is_urgent, self._has_gained = was_urgent and self._has_gained, False
+        self.is_urgent = was_urgent and self._has_gained
+        self._has_gained = False
         if search.incumbent is not self._known:
             self._note_gain(restarts)
             restarts.rebase(search.incumbent)
@@ -83,7 +84,8 @@ class LocalSearch(Method):
                 walk.step()
             if walk.is_over:
                 best = walk.best_fit(restarts.base)
-                best = best and within_logic(search, best)
+                if best is not None:
+                    best = within_logic(search, best)
                 if search.incumbent is not self._known:
                     self._note_gain(restarts)
                 restarts.note_round(best, walk.has_returned)
@@ -95,7 +97,8 @@ class LocalSearch(Method):
                 self._note_gain(restarts)
         self._has_gained = search.incumbent is not before
         self.is_urgent = was_urgent and not restarts.rounds and not walk.idle
-        search.agreeing_restarts = (restarts.returns + restarts.rediscoveries) * restarts.agree
+        returns = restarts.returns + restarts.rediscoveries
+        search.agreeing_restarts = returns if restarts.agree else 0
 
     def _note_gain(self, restarts: Restarts) -> None:
         restarts.note_gain()

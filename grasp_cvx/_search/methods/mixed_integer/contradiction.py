@@ -28,7 +28,7 @@ class Contradiction(Method):
 
     def applies(self) -> bool:
         x = self.search.incumbent
-        return not self.is_done and x is not None and not x.feasible and self.model.exists
+        return x is not None and not x.feasible and self.model.exists
 
     def step(self) -> None:
         try:

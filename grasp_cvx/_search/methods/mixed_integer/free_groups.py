@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Floats, Indices, Mask, ranked, ratio
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
-from grasp_cvx._search.slopes import descent, group_scores
+from grasp_cvx._search.slopes import group_scores, local_gradient
 from grasp_cvx._search.state import Search
 from grasp_cvx._tolerances import NUMERICAL_ZERO
 from grasp_cvx._types import Fit
@@ -46,7 +46,7 @@ class FreeGroups:
     def _by_reduced_cost(self, x: Fit, size: int) -> Indices:
         """Free the groups that share rows with a few of the steepest candidates."""
         is_member = self._is_member(x)
-        odds = _by_rank(group_scores(self.search, descent(self.search, x)))
+        odds = _by_rank(group_scores(self.search, local_gradient(self.search, x)))
         return self._around(self._drawn(odds, ~is_member, size // 8 + 1), is_member, odds, size)
 
     def _around(self, first: Indices, is_member: Mask, odds: Floats, size: int) -> Indices:

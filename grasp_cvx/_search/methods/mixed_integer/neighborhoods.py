@@ -47,11 +47,11 @@ class Neighborhoods(Method):
         self._count = 0  # of the neighbourhoods so far
         self._run: BranchAndCut | None = None
         self._own: tuple[float, Fit] | None = None  # the elastic point, after its penalised value
-        self._is_elastic = self._is_refused = False
+        self._is_elastic = False
 
     def applies(self) -> bool:
         x = self.search.incumbent
-        if x is None or not x.usable or self._is_refused:
+        if x is None or not x.usable:
             return False
         return (is_for_highs(self.search) or not x.feasible) and self.model.exists
 
@@ -63,7 +63,7 @@ class Neighborhoods(Method):
             if self._run is None or self._run.is_closed:
                 self._run = self._new_run()
         except Refused:
-            self._is_refused = True
+            self.is_done = True
             return
         run = self._run
         run.advance()

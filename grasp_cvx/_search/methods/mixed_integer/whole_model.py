@@ -27,7 +27,7 @@ WIDENING = 10.0  # of a guessed box
 MOST_SUBPROBLEMS = 3 * SECOND  # HiGHS cannot be paused in them, so with more they are left out
 MOST_TIGHTENING = 0.3 * SECOND  # for bounds by linear programs, unless a gap was asked for
 HEAD_START = 1.5 * SECOND  # on a model with logic
-DELAY = 0.45 * SECOND  # before it begins, so that a search of low effort does not wait for those
+DELAY = 0.45 * SECOND  # before it begins, so that a low effort does not wait for its root
 
 
 class WholeModel(Prover):
@@ -48,7 +48,7 @@ class WholeModel(Prover):
 
     def applies(self) -> bool:
         search = self.search
-        if self.is_done or search.incumbent is None or not is_for_highs(search):
+        if search.incumbent is None or not is_for_highs(search):
             return False
         is_due = search.settings.gap is not None or search.work.done >= self._due
         return is_due and self.model.exists

@@ -16,7 +16,7 @@ LONG, SLOW = 0.5 * SECOND, 0.03
 
 
 class Grasp(Method):
-    """One descent, from `start` or from zero. Each step is an iteration."""
+    """One run of GraSP, from `start` or from zero. Each step is an iteration."""
 
     name = "GraSP"
     goes_first = True
