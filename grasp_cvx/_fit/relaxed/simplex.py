@@ -28,8 +28,9 @@ CREDIT = 1 * SECOND  # a first solve that takes longer waits until later ones wo
 class Simplex:
     """That linear program, kept in HiGHS between solves. `weighted` marks the l1 term's columns."""
 
-    def __init__(self, problem: Problem, weighted: Mask, work: Work) -> None:
-        self.problem = problem
+    def __init__(self, whole: Problem, weighted: Mask, work: Work) -> None:
+        self.whole = whole
+        self.problem = problem = whole.restrict(np.arange(whole.width))  # writes the matrices out
         program, self._row_sizes = linear_program(problem)
         self._slack_count = len(program.cost) - problem.width
         # Each column in HiGHS is a column of that program, its `origin`, times a sign.
@@ -56,11 +57,11 @@ class Simplex:
         z = np.bincount(self._origin, self._signs * v)[: len(unit)] * unit
         return z, float(self._program.cost @ v) + self._program.constant
 
-    def multipliers(self, whole: Problem) -> list[Floats]:
-        """The last solve's, for all rows of the problem that this one is a restriction of."""
+    def multipliers(self) -> list[Floats]:
+        """The multipliers of the last solve, for all rows of the whole problem."""
         duals = self._solver.row_duals()
         duals = -without_noise(duals, CANCELED * np.abs(duals).max(initial=0)) / self._row_sizes
-        multipliers = [term.function.gradient(term.offset) for term in whole.terms]
+        multipliers = [term.function.gradient(term.offset) for term in self.whole.terms]
         for term in self.problem.terms:
             own, duals = np.split(duals, [len(term.offset)])
             low = term.function.left_slope if isinstance(term.function, PiecewiseLinear) else 0.0
@@ -112,11 +113,10 @@ class WarmStarts:
         found = self._simplex.solve(np.zeros(whole.width), lower, upper)
         if found is None:
             return None
-        of_whole = self._simplex.multipliers(whole)
+        of_whole = self._simplex.multipliers()
         multipliers = [of_whole[term.number][term.rows] for term in problem.terms]
         return RawSolution(found[0][columns], multipliers)
 
     @cached_property
     def _simplex(self) -> Simplex:
-        written_out = self.whole.restrict(np.arange(self.whole.width))
-        return Simplex(written_out, np.zeros(self.whole.width, bool), self.work)
+        return Simplex(self.whole, np.zeros(self.whole.width, bool), self.work)

@@ -21,7 +21,7 @@ from grasp_cvx._fit.derivatives.terms import PrimalDual, TermState, multipliers_
 from grasp_cvx._fit.stack.layout import STIFFNESS, Layout
 from grasp_cvx._fit.work import stack_step_work, stack_work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._model.functions.piecewise import PiecewiseLinear
+from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
 from grasp_cvx._model.functions.segmented import Norms
 from grasp_cvx._model.model import Model
 from grasp_cvx._types import Box, Fit, Outcome
@@ -210,7 +210,7 @@ class Stack:
             if term.outer_rows is not None:
                 own *= multipliers[problem.terms[0]][term.outer_rows]
             for block in self.layout.main:
-                if block.term is term and not term.function.is_smooth:
+                if block.term is term and isinstance(term.function, PiecewiseLinear | Equalities):
                     own[block.rows] = y[block.span]
             states[term.number] = TermState(term.rows, u, own)
             if not isinstance(term.rows, slice):
