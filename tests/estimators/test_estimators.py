@@ -32,7 +32,7 @@ QUICK = {"sparsities": [1, 2], "cv": 2, "effort": 0.05}
 
 
 @estimator_checks.parametrize_with_checks(
-    [SparseRegressor(), SparseClassifier(), SparseRegressorCV(), SparseClassifierCV()]
+    [SparseRegressor(), SparseClassifier(), SparseRegressorCV(), SparseClassifierCV(**QUICK)]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

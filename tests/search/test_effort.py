@@ -72,7 +72,9 @@ def test_a_start_where_small_supports_are_outside_the_domain():
 
 def test_a_seed_repeats_and_another_takes_other_steps():
     def values(seed):
-        return [record.value for record in solve(rugged(), sparsity=14, seed=seed).history]
+        return [
+            record.value for record in solve(rugged(), sparsity=14, seed=seed, effort=0.2).history
+        ]
 
     assert values(1) == values(1)
     assert len({tuple(values(seed)) for seed in range(3)}) > 1

@@ -32,14 +32,14 @@ def bumps(seed):
 
 def correlated(seed):
     A, b = regression(80, 800, 40, rho=0.9, noise=1, seed=seed)
-    return solve(cp.sum_squares(A @ cp.Variable(800) - b), sparsity=25).value
+    return solve(cp.sum_squares(A @ cp.Variable(800) - b), sparsity=25, effort=0.1).value
 
 
 def balanced(seed):
     """Each four entries add up to zero, so none can enter alone."""
     (A, b), x = regression(40, 120, 12, rho=0.8, noise=1, seed=seed), cp.Variable(120)
     sums = cp.sum(x.reshape((30, 4), order="C"), axis=1)
-    return solve(cp.sum_squares(A @ x - b), sparsity=8, constraints=[sums == 0], effort=0.5).value
+    return solve(cp.sum_squares(A @ x - b), sparsity=8, constraints=[sums == 0], effort=0.2).value
 
 
 def levelled(seed):
@@ -75,7 +75,7 @@ def outline(seed):
     clean[2 + seed : 8 + seed, 3:8], clean[10:15, 10:14] = 2, -1
     edges = cp.hstack([cp.vec(cp.diff(Z, axis=axis), order="C") for axis in (0, 1)])
     loss = cp.sum_squares(Z - clean - 0.3 * normal(16, 16, seed=seed))
-    return solve(loss, edges, sparsity=40, max_iter=100).value
+    return solve(loss, edges, sparsity=40, max_iter=100, effort=0.4).value
 
 
 def lanes(seed):

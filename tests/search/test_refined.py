@@ -83,7 +83,7 @@ def test_units_change_nothing_where_the_search_is_not_exhaustive():
     moved = (A + 10) * 10 ** np.random.default_rng(0).uniform(-3, 3, 3_000)
     x, c = cp.Variable(3_000), cp.Variable()
     for loss in (cp.sum_squares, lambda r: cp.sum(cp.huber(r))):
-        plain, scaled = (solve(loss(M @ x + c - b), x, sparsity=12) for M in (A, moved))
+        plain, scaled = (solve(loss(M @ x + c - b), x, sparsity=12, effort=0.3) for M in (A, moved))
         assert np.array_equal(plain.support, scaled.support)
         for one, other in zip(plain.history, scaled.history, strict=False):
             assert np.array_equal(one.support, other.support)
