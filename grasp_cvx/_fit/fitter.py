@@ -14,6 +14,7 @@ from grasp_cvx._fit import domain
 from grasp_cvx._fit.backends import Backends
 from grasp_cvx._fit.derivatives.central_path import on_central_path
 from grasp_cvx._fit.derivatives.derivatives import Derivatives
+from grasp_cvx._fit.derivatives.reweighted import reweighted
 from grasp_cvx._fit.footprint import check_cones
 from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
@@ -168,7 +169,10 @@ class Fitter:
     def quadratic(
         self, fit: Fit, own: Indices, pool: Indices | None, smoothing: float
     ) -> Quadratic:
-        center = on_central_path(fit, own, smoothing, self.work) or self._with_multipliers(fit)
+        if fit.outcome is Outcome.APPROXIMATE:
+            center = reweighted(fit, self._for_stacks, smoothing)
+        else:
+            center = on_central_path(fit, own, smoothing, self.work) or self._with_multipliers(fit)
         return self.derivatives.quadratic(center, own, pool, smoothing)
 
     def _with_multipliers(self, fit: Fit) -> Fit:

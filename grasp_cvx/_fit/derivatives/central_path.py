@@ -18,7 +18,7 @@ from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.work import step_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
-from grasp_cvx._types import Box, Fit, Outcome
+from grasp_cvx._types import Box, Fit
 from grasp_cvx._work import Work
 
 LEAST_STEPS, MOST_CENTERING_STEPS = 3, 9
@@ -29,11 +29,10 @@ STEP_WORK = 0.8  # of a predictor-corrector step, as this one solves for one dir
 def on_central_path(fit: Fit, own: Indices, smoothing: float, work: Work) -> Fit | None:
     """The fit on the columns `own`, at a duality gap of `smoothing` times the objective's scale.
 
-    Returns None if the objective needs no smoothing, or the built-in backend cannot do it; and for
-    an approximate fit, whose own steps were smoothed.
+    None if the objective needs no smoothing, or the built-in backend cannot do it.
     """
     whole, box = fit.primal_dual.whole, fit.primal_dual.box
-    if fit.outcome is Outcome.APPROXIMATE or not len(own) or not _needs_smoothing(whole):
+    if not len(own) or not _needs_smoothing(whole):
         return None
     where = fit.columns.searchsorted(own)
     problem = Restriction(own, box and Box(box.lower[where], box.upper[where])).of(whole)

@@ -17,7 +17,6 @@ from grasp_cvx._model.form.term import Term
 from grasp_cvx._model.functions.base import Hessian
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.piecewise import PiecewiseLinear
-from grasp_cvx._model.functions.segmented import Norms
 from grasp_cvx._model.functions.separable import Squares
 from grasp_cvx._tolerances import TINY
 from grasp_cvx._types import Box, Fit
@@ -162,12 +161,11 @@ def smoothed_hessian(each: TermAtFit, gap: float) -> Hessian:
             curvatures = curvatures.copy()
             np.put(curvatures, *each.with_slacks)
         return Hessian(curvatures)
-    W = function.hessian(u, each.factor)
-    if isinstance(function, Norms) and each.term.outer_rows is not None:
-        # Its curvature along `u` is its outer row's, which the model leaves out. So it gets that of
-        # reweighted least squares, which is the same in all directions.
-        return Hessian(W.diagonal)
-    return W
+    if each.state is not None and each.state.curvatures is not None:  # a norm that is reweighted
+        curvatures = np.zeros(len(u))
+        curvatures[each.fitted] = each.state.curvatures
+        return Hessian(curvatures)
+    return function.hessian(u, each.factor)
 
 
 def _barrier_curvatures(each: TermAtFit, function: PiecewiseLinear, gap: float) -> Floats:

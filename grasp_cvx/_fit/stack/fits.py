@@ -18,10 +18,10 @@ import numpy as np
 
 from grasp_cvx._arrays import RIDGE, Floats, Indices, ranked
 from grasp_cvx._fit.derivatives.terms import PrimalDual, TermState, multipliers_on
-from grasp_cvx._fit.stack.layout import STIFFNESS, Layout
+from grasp_cvx._fit.stack.layout import STIFFNESS, Constraints, Layout
 from grasp_cvx._fit.work import stack_step_work, stack_work
 from grasp_cvx._model.form.problem import Problem
-from grasp_cvx._model.functions.piecewise import Equalities, PiecewiseLinear
+from grasp_cvx._model.functions.piecewise import PiecewiseLinear
 from grasp_cvx._model.functions.segmented import Norms
 from grasp_cvx._model.model import Model
 from grasp_cvx._types import Box, Fit, Outcome
@@ -189,7 +189,7 @@ class Stack:
         self.box = Box(self.box.lower[kept], self.box.upper[kept])
 
     def _fit(self, point: Floats, y: Floats, loss: float, fixed_cost: float) -> Fit:
-        """The fit on the one support that is left."""
+        """The fit on the one support that is left. `reweighted` gives its kinks their slopes."""
         order = np.argsort(self.table[0])[np.count_nonzero(self.table < 0) :]
         box = Box(self.box.lower[0, order], self.box.upper[0, order])
         states = self._states(self.places[0, order], point[order], y)
@@ -204,13 +204,11 @@ class Stack:
         problem = self.layout.problem
         z = np.zeros(problem.width)
         z[places] = point
-        states, multipliers = {}, {}
+        states = {}
         for term, u in zip(problem.terms, problem.arguments(z), strict=True):
-            own = multipliers[term] = term.function.gradient(u)
-            if term.outer_rows is not None:
-                own *= multipliers[problem.terms[0]][term.outer_rows]
+            own = term.function.gradient(u)
             for block in self.layout.main:
-                if block.term is term and isinstance(term.function, PiecewiseLinear | Equalities):
+                if block.term is term and isinstance(block.kind, Constraints):
                     own[block.rows] = y[block.span]
             states[term.number] = TermState(term.rows, u, own)
             if not isinstance(term.rows, slice):
