@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from grasp_cvx._arrays import ranked
+from grasp_cvx._arrays import Indices, ranked
 from grasp_cvx._search.method import Method
+from grasp_cvx._search.rules import Support
 from grasp_cvx._search.slopes import group_scores, local_gradient
 from grasp_cvx._search.state import Search
-from grasp_cvx._types import Fit
+from grasp_cvx._search.swap_model import SwapModel
+from grasp_cvx._types import Box, Fit
 
 CLEAR = 1e-6  # of the loss: a smaller gain may be an error of the fits
+FIRST_TRIALS = 4  # that gain nothing, before a quadratic model is asked which columns can move
 
 
 class Fill(Method):
@@ -53,13 +56,33 @@ def _add_one(search: Search, x: Fit) -> bool:
     if trusts_slopes:
         may_gain &= scores > 0
     order = ranked(np.where(may_gain, scores, -np.inf), len(scores))
-    for group in order.tolist():
+    for tried, group in enumerate(order.tolist()):
+        if trusts_slopes and tried == FIRST_TRIALS and search.groups.singletons:
+            may_gain[_locked_groups(search, x, members)] = False
         for choice in rules.sides(group) if may_gain[group] else ():
-            if rules.violation(support | {choice}):
+            grown = support | {choice}
+            if rules.violation(grown) or not _may_reach(search, grown, target):
                 continue
-            trial = search.fit(support | {choice}, x)
+            trial = search.fit(grown, x)
             if trial.beats(x) and trial.loss < target:
                 return True
             if trusts_slopes and trial.feasible and not x.beats(trial):
                 may_gain &= group_scores(search, local_gradient(search, trial)) > 0
     return False
+
+
+def _locked_groups(search: Search, x: Fit, members: Indices) -> Indices:
+    """The candidates that an equality does not let enter alone."""
+    model = SwapModel(search, x, members)
+    return model.labels[model.is_candidate & model.is_locked]
+
+
+def _may_reach(search: Search, support: Support, target: float) -> bool:
+    """Screen a support by a warm simplex solve, where that is quicker than a fit."""
+    relaxation = search.oracle.relaxations.weighted_l1(search.groups.labels)
+    if relaxation.solve_work >= search.cache.mean_fit_work:
+        return True
+    is_used = np.isin(relaxation.columns, search.groups.columns(search.rules.groups_of(support)))
+    box = Box(*np.where(is_used, search.rules.box(relaxation.columns, support), 0.0))
+    found = relaxation.solve(np.zeros(search.groups.count), box)
+    return found is not None and not found.loss >= target
