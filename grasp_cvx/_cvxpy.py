@@ -140,6 +140,12 @@ def variables_in(roots: Iterable[Any]) -> list[cp.Variable]:
     return list({identity(variable): variable for variable in found}.values())
 
 
+def domains_in(roots: Iterable[Any]) -> list[cp.Constraint]:
+    """The domains of the atoms under these roots, without the attributes of their variables."""
+    outer = (root for root in roots if not any(isinstance(n, INNER_PROBLEM) for n in walk([root])))
+    return [row for node in walk(outer) if isinstance(node, Atom) for row in node._domain()]
+
+
 def reserve_ids(roots: Iterable[Any]) -> None:
     """Move CVXPY's counter past the number of each variable, parameter and constraint here."""
     nodes = list(walk(roots))

@@ -1,7 +1,7 @@
 """Hold the values of a model's variables and Parameters apart from the model."""
 
 from collections.abc import Hashable
-from copy import copy, deepcopy
+from copy import deepcopy
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -21,24 +21,29 @@ def values_in(parts: list[Any]) -> Values:
 
 
 def evaluated(expression: cp.Expression, values: Values) -> Any:
-    """Evaluate a copy of the expression, in which copies of its variables hold these values."""
+    """Evaluate the expression with these values in its variables, and put their own back."""
     if isinstance(expression, cp.Minimize | cp.Maximize):
         expression = expression.expr
     if not isinstance(expression, cp.Expression):
         raise TypeError(
             f"value_of takes a CVXPY variable or expression, not a {type(expression).__name__}."
         )
-    check_parameters([expression])
-    copies = {}
-    for variable in (node for node in walk([expression]) if isinstance(node, cp.Variable)):
+    nodes = list(walk([expression]))
+    check_parameters(node for node in nodes if isinstance(node, cp.Parameter))
+    held = [(node, node.value) for node in nodes if isinstance(node, cp.Variable)]
+    for variable, _ in held:
         if identity(variable) not in values:
             raise ValueError(
                 f"The result holds no value of the variable {variable.name()}. It has those of "
                 "the model that was solved, if it has a point, and is from release 0.5.0 or later."
             )
-        copies[id(variable)] = copy(variable)
-        set_value(copies[id(variable)], values[identity(variable)].copy())
-    value = expression.tree_copy(copies).value
+    try:
+        for variable, _ in held:
+            set_value(variable, values[identity(variable)].copy())
+        value = expression.value
+    finally:
+        for variable, own in held:
+            set_value(variable, own)
     return value.item() if np.ndim(value) == 0 and hasattr(value, "item") else value
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from grasp_cvx._api.conflict import conflict, in_certificate
 from grasp_cvx._api.job import Attempt, Job
-from grasp_cvx._cvxpy import variables_in
+from grasp_cvx._cvxpy import domains_in, variables_in
 from grasp_cvx._model.read.advice import brief
 
 OUTSIDE = "is outside the domain of the objective, or misses a constraint by a little"
@@ -16,18 +16,21 @@ MOST_NAMED = 5  # constraints in a message
 
 def why_infeasible(job: Job, attempt: Attempt) -> str:
     found = conflict(job, attempt.search)
+    return f"The constraints are infeasible even with no sparsity limit. {_unmet(job, found)}"
+
+
+def _unmet(job: Job, found: list[Any]) -> str:
+    """Name what conflicts: these constraints, and any attributes and domain that came with them."""
     objective = job.problem.objective
-    bounded = [v.name() for v in variables_in(found or [objective]) if v.domain]
+    rows = [row for row in found if not isinstance(row, str)]
+    bounded = [v.name() for v in variables_in(rows or [objective]) if v.domain]
     others = [f"the attributes of {', '.join(bounded[:MOST_NAMED])}"] if bounded else []
-    domains = [row for row in objective.expr.domain if row.variables()]
-    if len(domains) > sum(len(v.domain) for v in objective.variables()):
+    if any(row.variables() for row in domains_in([objective])):
         others.append("the domain of the objective")
+    if not found:
+        return f"No point meets {' and '.join(others) or 'them'}."
     given = f", given {' and '.join(others)}" if others else ""
-    named = f"No point meets these{given}: {_listed(job, found)}."
-    alone = f"No point meets {' and '.join(others) or 'them'}."
-    return (
-        f"The constraints are infeasible even with no sparsity limit. {named if found else alone}"
-    )
+    return f"No point meets these{given}: {_listed(job, found)}."
 
 
 def why_too_many(job: Job, attempt: Attempt) -> str:
@@ -41,7 +44,7 @@ def why_too_many(job: Job, attempt: Attempt) -> str:
         )
     found = conflict(job, attempt.search, among_counts=True)
     rules = [*found, "the keywords"] if job.lowering.grouping.has_keyword_groups else found
-    message = f"It is proven that no support is feasible. No point meets: {_listed(job, rules)}."
+    message = f"It is proven that no support is feasible. {_unmet(job, rules)}"
     free = job.rules.groups.free[job.rules.groups.free < job.model.sparse]
     if len(free) == job.model.sparse and np.all(job.rules.lower[free] > 0):
         message += " A bound applies to all entries; a minimum size is w >= 0.05 * is_nonzero(w)."

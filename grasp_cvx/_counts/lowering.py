@@ -54,7 +54,8 @@ class Lowering:
         )
         plain = [row for row in constraints if not _has_indicators(row)]
         rows = IndicatorRows(columns, list(filter(_has_indicators, constraints)))
-        switches = Switches(rows, PlainBounds(columns, plain), perspectives.switched)
+        bounds = PlainBounds(columns, plain, [objective, *constraints])
+        switches = Switches(rows, bounds, perspectives.switched)
         others = [self.parts[0], *(keywords or ())[:1], *columns.count_atoms]
         if (found := without_a_product(switches, others, self.parts[1:])) is not None:
             self._products.insert(0, found[0])

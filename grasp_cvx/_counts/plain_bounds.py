@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from grasp_cvx._counts.columns import Columns, Entry
-from grasp_cvx._cvxpy import Equality, Inequality, walk
+from grasp_cvx._counts.columns import Columns, Entry, holds_indicators
+from grasp_cvx._cvxpy import Equality, Inequality, domains_in, walk
 from grasp_cvx._model.read.checks import without_infinite_bounds
 
 MOST_DATA = 1_000_000  # numbers: a constraint with more is not searched for a bound
@@ -34,13 +35,15 @@ class Range:
 
 
 class PlainBounds:
-    """The variables' attributes and the linear constraints are read when they are first needed.
+    """The attributes, the linear constraints and the domains in `parts` are read when first needed.
 
     The reader of the rows that hold indicators adds what those imply to `implied`.
     """
 
-    def __init__(self, columns: Columns, constraints: list[cp.Constraint]) -> None:
-        self.columns, self.constraints = columns, constraints
+    def __init__(
+        self, columns: Columns, constraints: list[cp.Constraint], parts: list[Any]
+    ) -> None:
+        self.columns, self.constraints, self.parts = columns, constraints, parts
         self.implied: dict[int, Range] = defaultdict(Range)
 
     @property
@@ -86,7 +89,10 @@ class PlainBounds:
     def _stated(self) -> dict[int, Range]:
         bounds: dict[int, Range] = defaultdict(Range)
         attributes = [row for variable in self.columns.variables for row in variable.domain]
-        for constraint in (*attributes, *self.constraints):
+        # A Parameter in the objective may change while this reading is kept.
+        domains = [row for row in domains_in(self.parts) if not row.parameters()]
+        plain_domains = [row for row in domains if not holds_indicators([row])]
+        for constraint in (*attributes, *self.constraints, *plain_domains):
             for entry, sign in self._rows(constraint):
                 bounds[entry.direction].restrict(sign, -sign * entry.zero)
         return bounds

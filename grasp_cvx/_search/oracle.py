@@ -12,7 +12,7 @@ from grasp_cvx._work import Work
 class WeightedL1(Protocol):
     """Minimises the objective plus `weights @ sizes`, over all columns.
 
-    A group's size is the largest `inverse_unit * abs(z)` among its columns.
+    A group's size is the mean of `inverse_unit * abs(z)` over its columns.
     """
 
     columns: Indices  # the sparse variable's

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from helpers import assert_claims_add_up, enumerated, market, normal, regression
 
-from grasp_cvx import solve
+from grasp_cvx import count_nonzero, solve
 from grasp_cvx._api.job import Job
 from grasp_cvx._search.state import Search
 
@@ -150,3 +150,29 @@ def test_a_loose_tolerance_forgives_no_visible_gap(monkeypatch):
     A, x = normal(20, 40), cp.Variable(40)
     result = solve(cp.sum_squares(A @ x - b) + 1, sparsity=3, effort=0.01)
     assert result.gap == pytest.approx(1 - result.bound / result.value)
+
+
+def test_an_atoms_domain_makes_a_link_a_switch():
+    """Else a tiny entry at a zero boolean, within the tolerance, has a finite logarithm."""
+    x, z = cp.Variable(2), cp.Variable(2, boolean=True)
+    rows = [x <= 100 * z, cp.log(x[0]) + 5 * cp.log(x[1]) >= 0]
+    assert solve(cp.sum(z), constraints=rows, gap=0).value == 2
+    reward = cp.Maximize(0.01 * cp.sum(cp.log(x)) - 5 * cp.sum(z))
+    assert solve(reward, constraints=[x <= z], gap=0).value == pytest.approx(-10)
+    with pytest.warns(UserWarning, match="No feasible support|no support is feasible"):
+        assert solve(reward, constraints=[x <= z, cp.sum(z) <= 1], gap=0).x is None
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_gap_closes_where_most_residuals_are_zero(seed):
+    x = cp.Variable(6)
+    loss = cp.norm1(normal(4, 6, seed=seed) @ x - 3 * normal(4, seed=seed + 9))
+    assert solve(loss, sparsity=4, constraints=[cp.sum(x) == 1], gap=0).status == "optimal"
+
+
+def test_a_count_is_not_blamed_for_what_a_domain_or_an_attribute_forces():
+    x, bounded = cp.Variable(3), cp.Variable(3, bounds=[1, 2], name="bounded")
+    with pytest.warns(UserWarning, match="given the domain of the objective"):
+        solve(-cp.sum(cp.sqrt(x - 1)), constraints=[count_nonzero(x) <= 1, x <= 2])
+    with pytest.warns(UserWarning, match="given the attributes of bounded"):
+        solve(cp.sum(bounded), constraints=[count_nonzero(bounded) <= 1])

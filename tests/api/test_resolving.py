@@ -33,7 +33,21 @@ def test_each_entry_of_a_path_has_its_own_values():
         assert result.value_of(count_nonzero(x)) == len(result.support)
         result.value_of(x)[:] = 7
         assert np.array_equal(result.value_of(x), result.x)
-    assert np.array_equal(x.value, before)
+        assert np.array_equal(x.value, before)
+
+
+def test_an_objective_that_cannot_be_copied_has_a_value():
+    x, y, t = cp.Variable(4), cp.Variable(4), cp.Variable(nonneg=True)
+    for term in (
+        cp.transforms.indicator([x <= 1]),
+        cp.suppfunc(y, [cp.norm(y) <= 1])(x),
+        cp.perspective(cp.sum_squares(x), t) + t,
+    ):
+        loss = cp.sum_squares(x - np.arange(1.0, 5)) + term
+        result = solve(loss, x, sparsity=2, effort=0.01)
+        x.value = None
+        assert result.value_of(loss) == pytest.approx(result.value, rel=1e-5)
+        assert x.value is None
 
 
 def test_booleans_and_counts_of_sums_have_values():

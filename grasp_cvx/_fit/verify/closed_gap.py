@@ -11,7 +11,12 @@ This tolerance is for the whole problem's gap; `optimality.py` judges that of a 
 import numpy as np
 
 from grasp_cvx._arrays import Floats, Mask
-from grasp_cvx._fit.verify.sizes import unfitted_magnitude, visible_parts, without_outliers
+from grasp_cvx._fit.verify.sizes import (
+    unfitted_magnitude,
+    visible_parts,
+    visible_values,
+    without_outliers,
+)
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._tolerances import CANCELED, OPTIMAL, ROUNDING, TARGET
 from grasp_cvx._types import Fit
@@ -38,7 +43,9 @@ def gap_tolerance(problem: Problem, fit: Fit, multipliers: list[Floats], is_othe
         in_bound = float(np.abs(y) @ np.abs(term.offset))  # the size of `y @ c` in the bound
         rounding += ROUNDING * in_bound
         if term.is_objective:
-            magnitude += without_outliers(term.function.values(u))
+            # Rows that vanish are left out, or all the others would be outliers beside them.
+            values = visible_values(problem, term, z, u)
+            magnitude += without_outliers(values if values.any() else term.function.values(u))
         else:
             unfitted += in_bound
     own_gap = abs(fit.loss - fit.bound)

@@ -115,21 +115,25 @@ def _second_order(term: Term, row_sizes: Floats, of_linear_part: float) -> float
 
 
 def visible_parts(problem: Problem, z: Floats, arguments: list[Floats]) -> list[float]:
-    """The magnitude of the linear part and of each term, unless it vanishes as at an exact fit.
+    """The magnitude of the linear part and of each term, unless it vanishes as at an exact fit."""
+    parts = [np.abs(problem.linear * z) @ (np.abs(z) > VANISHED * problem.unit)]
+    for term, u in zip(problem.terms, arguments, strict=True):
+        if term.is_objective:
+            parts.append(visible_values(problem, term, z, u).sum())
+    return [float(part) for part in parts if part]
+
+
+def visible_values(problem: Problem, term: Term, z: Floats, u: Floats) -> Floats:
+    """The magnitude of each row of a term, or zero if the row vanishes.
 
     A row vanishes if it is next to nothing beside its own numbers, so that the size of a heavy
     penalty cannot hide the value of the other rows.
     """
-    sizes = np.maximum(np.abs(z), problem.unit)
-    parts = [np.abs(problem.linear * z) @ (np.abs(z) > VANISHED * problem.unit)]
-    for term, u in zip(problem.terms, arguments, strict=True):
-        if term.is_objective:
-            f = term.function
-            rows = term.row_scales(sizes) + np.abs(term.offset)
-            full = f.weights if f.natural_scale else np.fmax(f.values(rows), f.values(-rows))
-            values = np.abs(f.values(u))
-            parts.append(values @ (values > VANISHED * np.abs(full)))
-    return [float(part) for part in parts if part]
+    f = term.function
+    rows = term.row_scales(np.maximum(np.abs(z), problem.unit)) + np.abs(term.offset)
+    full = f.weights if f.natural_scale else np.fmax(f.values(rows), f.values(-rows))
+    values = np.abs(f.values(u))
+    return values * (values > VANISHED * np.abs(full))
 
 
 def without_outliers(values: Floats) -> float:

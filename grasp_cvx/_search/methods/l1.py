@@ -5,7 +5,7 @@ The relaxation changes many entries at once. It solves
 
     minimise f(z) + sum(price[g] * size[g] / (last_size[g] + epsilon)),
 
-where `size[g]` is group g's largest entry in its own unit, so that each group in use pays about its
+where `size[g]` is group g's magnitude in its own units, so that each group in use pays about its
 price. Each limit has a price, as in Lagrangian relaxation: it rises while the limit is broken, and
 falls while it is not. A group pays the prices of all the limits that count it, and its fixed cost.
 """
