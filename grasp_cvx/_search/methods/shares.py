@@ -35,7 +35,7 @@ SHARES = {
     "Unlimited":        Shares(  8,     4,     4,     4),  # likewise
     "Reweighting":      Shares(  1,    16,    16,    16,    24),  # urgent once begun, if not dense
     "BranchAndBound":   Shares(0.5,  0.15,  0.15,  0.15,    40),  # urgent while on course
-    "Contradiction":    Shares( 50,    50,    50,    50),
+    "Contradiction":    Shares( 10,    10,    10,    10),
     "Neighborhoods":    Shares(  1,     1,    12,    50),
     "WholeModel":       Shares(0.6,     1,     2,     2,    28),  # urgent at its root, or on course
 }  # fmt: skip

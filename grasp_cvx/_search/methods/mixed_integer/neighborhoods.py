@@ -74,6 +74,8 @@ class Neighborhoods(Method):
     @property
     def _way(self) -> int:
         """0 for the relaxation's support, and else one more than a place in `free_groups.ways`."""
+        if self._count and self.search.value == np.inf:  # that support has held no point
+            return 1 + self._count % len(self.free_groups.ways)
         return self._count % len(self._sizes)
 
     def _new_run(self) -> BranchAndCut:
