@@ -23,6 +23,6 @@ __all__ = [
     "sparsest",
     "theory",
 ]
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _register_method()

@@ -2,7 +2,8 @@
 
 Each holds a forward path to the point (3, 0.5, -2) at sparsities 1 and 2, and two estimators
 fitted to `X`: one to `2 * X[:, 0] + 1`, one to the labels a, a, b, b. From 0.2.0 on, each also
-holds that point proven at sparsity 2, and the same two fits with the sparsity chosen.
+holds that point proven at sparsity 2, and the same two fits with the sparsity chosen. From 0.5.0
+on, a result holds its variable's value, and there is the `Point` on that support.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ from copy import deepcopy
 from importlib import metadata
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -43,6 +45,11 @@ def test_a_releases_pickle_opens(release):
             assert (copy["proven"].status, copy["proven"].bound) == ("optimal", pytest.approx(0.25))
             assert copy["tuned regressor"].predict(X) == pytest.approx([1, 3, 5, 7])
             assert copy["tuned classifier"].sparsity_ == 1
+        if release >= "0.5":
+            ((number, name, shape),) = result._values
+            x = cp.Variable(shape, name, var_id=number)
+            assert [entry.value_of(cp.sum(x)) for entry in path] == pytest.approx([3, 1])
+            assert (*copy["point"].x, copy["point"].value) == pytest.approx((3, 0, -2, 0.25))
 
 
 def test_it_imports_without_being_installed(monkeypatch):
