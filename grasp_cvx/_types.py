@@ -22,7 +22,7 @@ class Outcome(Enum):
 
     MINIMAL = auto()  # the best point on its columns, as its multipliers show
     INACCURATE = auto()  # feasible, but no backend could show that it is the best
-    TRIAL = auto()  # feasible, and the best on a solver's word; it was not worth a certificate
+    UNCERTIFIED = auto()  # feasible, and the best on a solver's word, as no more was needed
     FEASIBLE = auto()  # a point that was given, and not fitted
     APPROXIMATE = auto()  # a few Newton steps on the smoothed problem; nothing is verified
     OUTSIDE_DOMAIN = auto()  # the objective is infinite; the loss is that of a finite extension
@@ -32,7 +32,7 @@ class Outcome(Enum):
     FAILED = auto()  # nothing is known
 
 
-POINTS = Outcome.MINIMAL, Outcome.INACCURATE, Outcome.TRIAL, Outcome.FEASIBLE
+POINTS = Outcome.MINIMAL, Outcome.INACCURATE, Outcome.UNCERTIFIED, Outcome.FEASIBLE
 # Losses compare only within a tier, and a lower tier is better.
 TIERS = dict.fromkeys((*POINTS, Outcome.APPROXIMATE), 0) | {
     Outcome.OUTSIDE_DOMAIN: 1,
@@ -112,8 +112,8 @@ class Traits(NamedTuple):
     is_convex: bool  # on all columns, and not only on sparse supports
     is_dense: bool  # over a fifth of its matrices' entries are nonzero, as in a regression
     is_smooth_and_unconstrained: bool  # so that a quadratic model holds far from its fit
-    is_linear: bool  # piecewise, in the objective and in the constraints
-    is_nearly_linear: bool  # but for a few squares, which have tangents in the linear program
+    has_logic: bool  # booleans that do more than switch entries under counts
+    is_for_highs: bool  # piecewise linear; or with logic, but for a few squares that get tangents
     has_exact_norms: bool  # if not, a quadratic model on all columns is a random estimate
     has_quadratic_loss: bool  # and exact norms, so that this model is exact but for inequalities
     is_quadratic: bool  # that, with no constraints but equalities and bounds

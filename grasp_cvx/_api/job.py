@@ -101,7 +101,10 @@ class Job:
         self.model = model = read_model(source, selections.kept)
         self._check_model()
         self.rules, self.forced = selections.rules(model)
-        self.fitter = Fitter(model, options.solver, options.solver_options)
+        self._has_logic = lowering is not None and has_logic(lowering, self.rules)
+        self.fitter = Fitter(
+            model, options.solver, options.solver_options, has_logic=self._has_logic
+        )
         self.cache = FitCache()
         self.start = self._as_fit(start)
         self.held = self._as_fit(held)
@@ -159,7 +162,7 @@ class Job:
         search = Search(
             self.fitter, rules, settings, self.rng, self.cache, history.iteration, history.progress
         )
-        if self.lowering is not None and has_logic(self.lowering, rules):
+        if self._has_logic:
             search.relaxed_booleans = lambda: self._relaxed_booleans
         if rules.sparsity < 0:  # the bounds keep more entries away from zero than may be
             search.raise_bound(np.inf)

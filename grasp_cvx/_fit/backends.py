@@ -23,7 +23,7 @@ from grasp_cvx._tolerances import ACCURATE, FAR, LEAST_SIZE
 from grasp_cvx._work import Work
 
 AS_FALLBACK = {"SCS": {"max_iters": 2_000}}  # what two better solvers failed on may take it ages
-TRIAL = 10  # misses after which a built-in backend that mostly misses is no longer asked
+MOST_MISSES = 10  # misses after which a built-in backend that mostly misses is no longer asked
 MOST_SOLVES = 4  # by one backend, each in the units of the last one's solution
 
 Backend: TypeAlias = NewtonBackend | ConicBackend
@@ -33,7 +33,7 @@ class Backends:
     """The built-in backend comes before CVXPY's solvers. A solver that the user names runs alone.
 
     The methods give None where they find no feasible point. A value above `certify_below` may come
-    with no bound, as a *trial*.
+    with no bound, as *uncertified*.
     """
 
     def __init__(self, solver: str | None, options: Mapping[str, Any] | None, work: Work) -> None:
@@ -67,8 +67,8 @@ class Backends:
         best = None
         for backend in self._order():
             best = better(best, self._attempt(backend, problem, start, certify_below))
-            if best is not None and _will_do_as_trial(problem, best, certify_below):
-                best = best._replace(bound=-np.inf, is_minimal=True, is_trial=True)
+            if best is not None and _needs_no_certificate(problem, best, certify_below):
+                best = best._replace(bound=-np.inf, is_minimal=True, is_uncertified=True)
             yield best
             if best is not None and best.is_minimal:
                 return
@@ -95,7 +95,7 @@ class Backends:
     def _order(self) -> list[Backend]:
         hits = self._solved[NewtonBackend.name]
         misses = sum(self._solved[backend.name] for backend in self._conic)
-        if self.is_named or misses > TRIAL + 2 * hits:
+        if self.is_named or misses > MOST_MISSES + 2 * hits:
             return [*self._conic]
         return [self._newton, *self._conic]
 
@@ -201,7 +201,7 @@ class Backends:
         return verify(problem, RawSolution(z, multipliers), self.work)
 
 
-def _will_do_as_trial(problem: Problem, point: Verified, certify_below: float | None) -> bool:
+def _needs_no_certificate(problem: Problem, point: Verified, certify_below: float | None) -> bool:
     """Whether a linear program's uncertified point is of no use but to steer the search.
 
     Its columns are then as good as dependent, and the other solvers would take long to fail too.
@@ -212,7 +212,7 @@ def _will_do_as_trial(problem: Problem, point: Verified, certify_below: float | 
 
 def _is_settled(point: Verified) -> bool:
     """Whether its gap is small beside its value, or nobody has asked for a bound."""
-    return point.is_trial or abs(point.value - point.bound) <= ACCURATE * abs(point.value)
+    return point.is_uncertified or abs(point.value - point.bound) <= ACCURATE * abs(point.value)
 
 
 def better(one: Verified | None, other: Verified | None) -> Verified | None:

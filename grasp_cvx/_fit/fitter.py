@@ -41,6 +41,7 @@ class Fitter:
         solver: str | None = None,
         options: Mapping[str, Any] | None = None,
         work: Work | None = None,
+        has_logic: bool = False,
     ) -> None:
         check_cones(model, solver)
         self.model, self.work = model, work or Work(NAMED_RATE if solver else 1.0)
@@ -49,11 +50,15 @@ class Fitter:
         self._solver = RestrictedSolver(model, self.backends, self.work)
         self.outcomes: Counter[Outcome] = Counter()  # of all fits so far
         self.inverse_unit: Floats = model.inverse_unit
-        self.relaxations = Relaxations(model, self.backends, self.derivatives, self._counted)
+        self._has_logic = has_logic
 
     @cached_property
     def traits(self) -> Traits:
-        return traits_of(self.model)
+        return traits_of(self.model, self._has_logic)
+
+    @cached_property
+    def relaxations(self) -> Relaxations:
+        return Relaxations(self.model, self.traits, self.backends, self.derivatives, self._counted)
 
     # Work.
 

@@ -3,7 +3,7 @@
     outcome         evidence                                                    `Fit.bound`
     MINIMAL         a feasible point, with a certified bound near its value     that bound
     INACCURATE      a feasible point, and no such bound                         any certified one
-    TRIAL           a feasible point, where the caller needs no bound           -inf
+    UNCERTIFIED     a feasible point, where the caller needs no bound           -inf
     INFEASIBLE      a certified bound above zero on the violation (phase one)   inf
     OUTSIDE_DOMAIN  a term that is infinite at all points, as `-log(0)` is,     inf
                     or constraints that leave a relative entropy no finite one
@@ -12,7 +12,7 @@
     FAILED          none                                                        -inf
 
 No solver's status decides a bound. Where the caller needs none, `INFEASIBLE` too may come on a
-solver's word, and then with a bound of -inf. A fit outside a domain whose stand-in finds no point
+solver's word, and then with a bound of -inf. A fit outside a domain whose extension finds no point
 is `FAILED` too, but keeps its infinite bound.
 """
 
@@ -42,7 +42,7 @@ from grasp_cvx._tolerances import TINY
 from grasp_cvx._types import Fit, Outcome
 from grasp_cvx._work import Work
 
-CLEAR_VIOLATION = 1e-4  # of a row's size: a solver's word is enough for a trial that misses by more
+CLEAR_VIOLATION = 1e-4  # of a row's size: a solver's word is enough for a fit that misses by more
 
 
 class Subproblem(NamedTuple):
@@ -124,7 +124,9 @@ class RestrictedSolver:
                     return fit
 
         if answer is not None and answer.is_minimal:
-            return sub.fit(Outcome.TRIAL if answer.is_trial else Outcome.MINIMAL, answer)
+            return sub.fit(
+                Outcome.UNCERTIFIED if answer.is_uncertified else Outcome.MINIMAL, answer
+            )
         return self._last_resort(sub, answer)
 
     def _answers(self, sub: Subproblem) -> Iterator[Verified | None]:
@@ -169,15 +171,15 @@ class RestrictedSolver:
                 return sub.fit(Outcome.MINIMAL, point._replace(bound=point.value))
             if sub.certify_below is None or nearest.value < CLEAR_VIOLATION:
                 nearest = self._certified(relaxed, nearest, sub.start)
-            if nearest.bound > 0 or nearest.is_trial:
+            if nearest.bound > 0 or nearest.is_uncertified:
                 fit = violation.fit(Outcome.INFEASIBLE, nearest)
-                bound = -np.inf if nearest.is_trial else np.inf
+                bound = -np.inf if nearest.is_uncertified else np.inf
                 return replace(fit, bound=bound, is_domain_distance=stage is not stages[-1])
         return None
 
     def _certified(self, problem: Problem, point: Verified, start: Floats) -> Verified:
-        """A trial with its bound; or another answer, if its multipliers give none that is close."""
-        if not point.is_trial:
+        """Certify a point; or solve again, if its multipliers give no bound that is close."""
+        if not point.is_uncertified:
             return point
         point = verify(problem, RawSolution(point.z, point.multipliers), self.work)
         return point if point.is_minimal else self.backends.minimize(problem, start) or point
@@ -199,7 +201,7 @@ class RestrictedSolver:
         return sub.fit(Outcome.MINIMAL if best.is_minimal else Outcome.INACCURATE, best)
 
     def _outside_domain(self, restriction: Restriction, infinite: list[Term], start: Floats) -> Fit:
-        """Solve a finite stand-in, whose gradient shows the search which columns are missing.
+        """Solve a finite extension, whose gradient shows the search which columns are missing.
 
         That is the objective with its domains widened, if only its own terms are `infinite`. Else,
         or if that fails, it is the distance from the interior of the domains.

@@ -16,7 +16,7 @@ from grasp_cvx._types import Traits
 DENSE = 0.2  # of the entries; a network or a cover has far fewer
 
 
-def traits_of(model: Model) -> Traits:
+def traits_of(model: Model, has_logic: bool) -> Traits:
     problem = model.problem
     functions = [term.function for term in problem.terms]
     losses = [term.function for term in problem.terms if term.is_objective]
@@ -33,8 +33,8 @@ def traits_of(model: Model) -> Traits:
         is_convex=model.is_convex,
         is_dense=shape.entries > DENSE * shape.rows * shape.width,
         is_smooth_and_unconstrained=model.is_smooth and not is_constrained,
-        is_linear=is_linear(problem),
-        is_nearly_linear=is_nearly_linear(problem),
+        has_logic=has_logic,
+        is_for_highs=is_linear(problem) or (has_logic and is_nearly_linear(problem)),
         has_exact_norms=has_exact_norms,
         has_quadratic_loss=has_quadratic_loss and has_exact_norms,
         is_quadratic=is_quadratic and has_exact_norms,

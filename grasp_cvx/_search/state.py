@@ -68,7 +68,7 @@ class Search:
     cache: FitCache = field(default_factory=FitCache)
     on_iteration: Callable[[Fit, IterationSets | None], bool] = lambda fit, sets: False
     on_progress: Callable[[Search], None] = lambda search: None
-    relaxed_booleans: Callable[[], RelaxedBooleans] | None = None  # if they do more than switch
+    relaxed_booleans: Callable[[], RelaxedBooleans] | None = None  # of a model with logic
     incumbent: Fit | None = None  # the best of the points that obey the rules; may be infeasible
     is_exhausted: bool = False  # no support is left that could be better
     iterations: int = 0
@@ -219,7 +219,7 @@ class Search:
         if fit.outcome is Outcome.UNBOUNDED:
             raise Stop(Ending.UNBOUNDED)
         best = self.incumbent
-        if best is not None and fit.outcome is Outcome.TRIAL:
+        if best is not None and fit.outcome is Outcome.UNCERTIFIED:
             return
         if (
             best is None
@@ -326,6 +326,6 @@ class Search:
 
 def _falls_short(fit: Fit, certify_below: float | None) -> bool:
     """Whether a cached fit lacks a certificate that is wanted now."""
-    if fit.outcome is Outcome.TRIAL:
+    if fit.outcome is Outcome.UNCERTIFIED:
         return certify_below is None or fit.loss < certify_below
     return fit.outcome is Outcome.INFEASIBLE and fit.bound < np.inf and certify_below is None

@@ -40,8 +40,8 @@ def is_nearly_linear(problem: Problem) -> bool:
     return are_convex_squares and 0 < rows <= MOST_SQUARES and entries <= MOST_ENTRIES * rows
 
 
-def linear_part(problem: Problem) -> Problem | None:
-    """Replace the objective's nonlinear terms by tangents if it is nearly linear; else drop them.
+def linear_part(problem: Problem, has_tangents: bool) -> Problem | None:
+    """Drop the objective's nonlinear terms, or replace those of a nearly linear one by tangents.
 
     Returns None if the feasible set is not linear.
     """
@@ -53,7 +53,7 @@ def linear_part(problem: Problem) -> Problem | None:
     if not curved:
         return problem
     linear = replace(problem, terms=tuple(filter(_is_linear_term, problem.terms)))
-    return reduce(_with_tangents, curved, linear) if is_nearly_linear(problem) else linear
+    return reduce(_with_tangents, curved, linear) if has_tangents else linear
 
 
 def _is_linear_term(term: Term) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from grasp_cvx._fit.restriction import Restriction
 from grasp_cvx._fit.work import restriction_work
 from grasp_cvx._model.form.problem import Problem
 from grasp_cvx._model.model import Model
-from grasp_cvx._types import Box, Fit, LinearProgram, Penalty, Program
+from grasp_cvx._types import Box, Fit, LinearProgram, Penalty, Program, Traits
 
 
 class Relaxations:
@@ -31,12 +30,14 @@ class Relaxations:
     def __init__(
         self,
         model: Model,
+        traits: Traits,
         backends: Backends,
         derivatives: Derivatives,
         solve: Callable[[Restriction, Floats, float | None], Fit],
     ) -> None:
         self.model, self.backends, self.work = model, backends, backends.work
         self.derivatives, self._solve = derivatives, solve
+        self._traits = traits
         self._programs: dict[bytes, Program | None] = {}
         self._weighted_l1: WeightedL1 | None = None  # it keeps its basis from search to search
 
@@ -78,10 +79,11 @@ class Relaxations:
     def _linear_form(self) -> Problem | None:
         if self.backends.is_named:
             return None
-        kinds = [(is_linear(form), is_nearly_linear(form)) for form in self.model.forms]
-        own = is_linear(self.model.problem), is_nearly_linear(self.model.problem)
-        forms = compress(self.model.forms, [kind == own or not any(own) for kind in kinds])
-        parts = [part for part in map(linear_part, forms) if part is not None]
+        forms, traits = self.model.forms, self._traits
+        has_tangents = traits.is_for_highs and not is_linear(self.model.problem)
+        if traits.is_for_highs:  # all of the objective must then be kept
+            forms = list(filter(is_nearly_linear if has_tangents else is_linear, forms))
+        parts = [part for form in forms if (part := linear_part(form, has_tangents)) is not None]
         return min(parts, key=lambda part: part.own_shape.entries, default=None)
 
     @property

@@ -40,7 +40,7 @@ class Verified(NamedTuple):
     error: float = 0.0  # values that differ by less than this are a tie
     magnitude: float = 0.0  # of the objective; see `sizes.py`
     is_minimal: bool = False  # the bound is as close to the value as a solver can be asked to get
-    is_trial: bool = False  # there is no bound, and `is_minimal` is the solver's word
+    is_uncertified: bool = False  # there is no bound, and `is_minimal` is the solver's word
 
     @property
     def is_feasible(self) -> bool:
@@ -76,7 +76,7 @@ def verify(
     is_high = certify_below is not None and point.value > certify_below + ACCURATE * sizes.scale
     point = point._replace(error=_value_error(point.value, sizes), magnitude=sizes.magnitude)
     if is_high and raw.has_converged:
-        return point._replace(multipliers=raw.multipliers, is_minimal=True, is_trial=True)
+        return point._replace(multipliers=raw.multipliers, is_minimal=True, is_uncertified=True)
     bound, multipliers = _lower_bound(problem, point, raw.multipliers, sizes.scale, work)
     point = point._replace(multipliers=multipliers, bound=bound)
     gap = point.value - bound

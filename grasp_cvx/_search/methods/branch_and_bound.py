@@ -1,7 +1,6 @@
 """The library's own branch and bound, as a method."""
 
 from grasp_cvx._search.methods.prover import Prover
-from grasp_cvx._search.methods.shares import is_for_highs
 from grasp_cvx._search.proof.continuous import Continuous
 from grasp_cvx._search.proof.tree import Tree
 from grasp_cvx._search.state import TIGHT_GAP, Search
@@ -58,7 +57,7 @@ class BranchAndBound(Prover):
         )
         return (
             LONG_PROBATION
-            if (is_diving or has_quick_nodes) and not is_for_highs(search)
+            if (is_diving or has_quick_nodes) and not search.traits.is_for_highs
             else PROBATION
         )
 

@@ -35,7 +35,7 @@ SHARES = {
     "Unlimited":        Shares(  8,     4,     4,     4),  # likewise
     "Reweighting":      Shares(  1,    16,    16,    16,    24),  # urgent once begun, if not dense
     "BranchAndBound":   Shares(0.5,  0.15,  0.15,  0.15,    40),  # urgent while on course
-    "Contradiction":    Shares( 10,    10,    10,    10),
+    "Contradiction":    Shares( 25,    25,    25,    25),
     "Neighborhoods":    Shares(  1,     1,    12,    50),
     "WholeModel":       Shares(0.6,     1,     2,     2,    28),  # urgent at its root, or on course
 }  # fmt: skip
@@ -68,13 +68,7 @@ def can_stack(search: Search) -> bool:
     return search.oracle.can_stack(len(search.groups.free) + largest)
 
 
-def is_for_highs(search: Search) -> bool:
-    """Whether the model is linear, or has logic and is nearly so."""
-    has_logic = search.relaxed_booleans is not None
-    return search.traits.is_linear or (has_logic and search.traits.is_nearly_linear)
-
-
 def suits_highs(search: Search) -> bool:
     """Whether the cuts and dives of HiGHS are likely to do better than swaps."""
     has_slow_swaps = not (search.traits.is_dense or (can_stack(search) and not search.rules.logic))
-    return is_for_highs(search) and (has_slow_swaps or search.gap < SMALL_GAP)
+    return search.traits.is_for_highs and (has_slow_swaps or search.gap < SMALL_GAP)

@@ -54,7 +54,7 @@ class Tree:
         search = self.search
         if self._had_point or search.value == np.inf:
             return False
-        return search.relaxed_booleans is not None or small_program(search) is not None
+        return search.traits.has_logic or small_program(search) is not None
 
     @property
     def gap(self) -> float:

@@ -20,7 +20,7 @@ from grasp_cvx._search.methods.mixed_integer.big_m import big_m_form, elastic
 from grasp_cvx._search.methods.mixed_integer.free_groups import FreeGroups
 from grasp_cvx._search.methods.mixed_integer.linear_model import LinearModel
 from grasp_cvx._search.methods.mixed_integer.solver import BranchAndCut
-from grasp_cvx._search.methods.shares import is_for_highs, suits_highs
+from grasp_cvx._search.methods.shares import suits_highs
 from grasp_cvx._search.rules import Support
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Fit, LinearProgram
@@ -53,7 +53,7 @@ class Neighborhoods(Method):
         x = self.search.incumbent
         if x is None or not x.usable:
             return False
-        return (is_for_highs(self.search) or not x.feasible) and self.model.exists
+        return (self.search.traits.is_for_highs or not x.feasible) and self.model.exists
 
     def patience(self) -> float:
         return PATIENCE if suits_highs(self.search) and self.model.exists else 0.0

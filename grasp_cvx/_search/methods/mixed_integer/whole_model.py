@@ -17,7 +17,7 @@ from grasp_cvx._search.methods.mixed_integer.linear_model import (
 )
 from grasp_cvx._search.methods.mixed_integer.solver import NAME, BranchAndCut, subproblem_work
 from grasp_cvx._search.methods.prover import Prover
-from grasp_cvx._search.methods.shares import is_for_highs, suits_highs
+from grasp_cvx._search.methods.shares import suits_highs
 from grasp_cvx._search.proof.bound import rounded_up
 from grasp_cvx._search.state import Search
 from grasp_cvx._types import Box, Fit
@@ -44,11 +44,11 @@ class WholeModel(Prover):
         self._work = 0.0
         self._had_point = False  # when the bounds were worked out
         self._known: Fit | None = None  # the last incumbent that HiGHS was told of
-        self._due = search.work.done + (0 if search.relaxed_booleans else DELAY)
+        self._due = search.work.done + (0 if search.traits.has_logic else DELAY)
 
     def applies(self) -> bool:
         search = self.search
-        if search.incumbent is None or not is_for_highs(search):
+        if search.incumbent is None or not search.traits.is_for_highs:
             return False
         is_due = search.settings.gap is not None or search.work.done >= self._due
         return is_due and self.model.exists
@@ -56,7 +56,7 @@ class WholeModel(Prover):
     @property
     def goes_first(self) -> bool:  # type: ignore[override]
         """With logic, it often ends before the other methods have found their feet."""
-        has_logic = self.search.relaxed_booleans is not None
+        has_logic = self.search.traits.has_logic
         return has_logic and self._work < HEAD_START and suits_highs(self.search)
 
     @property
