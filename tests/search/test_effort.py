@@ -57,6 +57,13 @@ def test_a_low_effort_makes_few_fits(loss, monkeypatch):
     assert max(sizes) <= 30
 
 
+def test_the_least_effort_sees_its_first_walk_to_the_end():
+    losses = [rugged(seed) for seed in range(3)]
+    least = [solve(loss, sparsity=10, effort=0.01).value for loss in losses]
+    grasp_alone = [solve(loss, sparsity=10, effort=1e-6).value for loss in losses]
+    assert np.mean(np.divide(grasp_alone, least)) > 1.05
+
+
 def test_verbose_shows_that_a_long_search_is_at_work(monkeypatch, capsys):
     monkeypatch.setattr(history, "QUIET", 0)
     solve(rugged(), sparsity=10, effort=0.05, verbose=True)

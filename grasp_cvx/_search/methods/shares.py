@@ -43,7 +43,7 @@ OTHER = Shares(1, 1, 1, 1, 1)
 REWARD = 8.0
 IN_PROOF = 5.0  # times its work: what a search for points is charged, once the budget is spent
 BEHIND = 5.0  # the least share of a prover that is not urgent, if a gap was asked for
-UPDATES = 2.0  # on a quadratic loss: the work of walks on updates over that of walks on fits
+UPDATES = 10.0  # on a quadratic loss: the work of walks on updates over that of walks on fits
 EXACT = 0.6  # under a `max`: the work of walks on exact fits over that of walks on stacks
 SMALL_GAP = 0.02  # with a wider one, HiGHS gains little on a dense model
 

@@ -97,6 +97,8 @@ class LocalSearch(Method):
                 self._note_gain(restarts)
         self._has_gained = search.incumbent is not before
         self.is_urgent = was_urgent and not restarts.rounds and not walk.idle
+        # A walk on updates makes no fit until its end, so the first one must not be given up on.
+        self.is_progressing = not restarts.rounds and walk.best.beats(search.incumbent)
         returns = restarts.returns + restarts.rediscoveries
         search.agreeing_restarts = returns if restarts.agree else 0
 
