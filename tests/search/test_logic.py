@@ -69,17 +69,12 @@ def sectors(seed):
 
 def broken_rows(seed):
     """Ten beams aim at a target. A sixth of an organ's volume may get too much of them."""
-    rng, beams, is_over = (
-        np.random.default_rng(seed),
-        cp.Variable(10),
-        cp.Variable(48, boolean=True),
-    )
-    target, organ = (
-        np.exp(-50 * (rng.random((n, 1)) - np.linspace(0, 1, 10)) ** 2) for n in (30, 48)
-    )
-    organ, volume = organ * rng.uniform(0.3, 1, (48, 1)), rng.uniform(0.5, 1.5, 48)
+    rng, places = np.random.default_rng(seed), np.linspace(0, 1, 10)
+    beams, is_over = cp.Variable(10), cp.Variable(200, boolean=True)
+    target, organ = (np.exp(-50 * (rng.random((n, 1)) - places) ** 2) for n in (30, 200))
+    organ, volume = organ * rng.uniform(0.3, 1, (200, 1)), rng.uniform(0.5, 1.5, 200)
     rows = [beams >= 0, organ @ beams <= 1 + 99 * is_over, volume @ is_over <= volume.sum() / 6]
-    return solve(cp.sum_squares(target @ beams - 1.5), constraints=rows, effort=0.1).value
+    return solve(cp.sum_squares(target @ beams - 1.5), constraints=rows, effort=0.05).value
 
 
 def generators(seed):
@@ -110,13 +105,7 @@ def test_the_relaxed_booleans_are_missed():
         """Plus one, where each item pays a fee from the budget, and its big-M is tight."""
         rng, w, z = np.random.default_rng(seed), cp.Variable(16), cp.Variable(16, boolean=True)
         rows = [w >= 0, w <= z, cp.sum(w) + rng.uniform(0.5, 2, 16) @ z <= 12]
-        return (
-            1
-            + solve(
-                cp.Maximize(cp.sum(cp.multiply(rng.uniform(1, 2, 16), cp.log1p(w)))),
-                constraints=rows,
-                effort=0.3,
-            ).gap
-        )
+        utility = cp.Maximize(cp.sum(cp.multiply(rng.uniform(1, 2, 16), cp.log1p(w))))
+        return 1 + solve(utility, constraints=rows, effort=0.3).gap
 
     assert_missed(patch.object(selection, "CLEARLY", np.inf), gap_left)
