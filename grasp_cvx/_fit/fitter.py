@@ -20,7 +20,7 @@ from grasp_cvx._fit.outcomes import RestrictedSolver
 from grasp_cvx._fit.polish import nearer_minimizer, strictly_feasible, with_exact_zeros
 from grasp_cvx._fit.relaxed.relaxations import Relaxations
 from grasp_cvx._fit.restriction import Restriction
-from grasp_cvx._fit.stack.fits import MOST_COLUMNS, Stack, suits_stacks, with_maxima_as_kinks
+from grasp_cvx._fit.stack.fits import Stack, widest_stack, with_maxima_as_kinks
 from grasp_cvx._fit.traits import traits_of
 from grasp_cvx._fit.verify.closed_gap import gap_tolerance
 from grasp_cvx._fit.work import gradient_work, quickest_work
@@ -92,12 +92,12 @@ class Fitter:
         return replace(fit, outcome=outcome, coefficients=values)
 
     def can_stack(self, width: int) -> bool:
-        return width <= MOST_COLUMNS and self._suits_stacks
+        return width <= self._widest_stack
 
     @cached_property
-    def _suits_stacks(self) -> bool:
+    def _widest_stack(self) -> int:
         model = self.model
-        return model.is_convex and not model.has_domains and suits_stacks(self._for_stacks)
+        return widest_stack(self._for_stacks) if model.is_convex and not model.has_domains else -1
 
     def best_of_stack(
         self, table: Indices, box: Box, fixed_costs: Floats, near: Fit, refine_below: float

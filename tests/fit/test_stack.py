@@ -5,7 +5,7 @@ from itertools import combinations
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import fitter_for, on_supports, regression
+from helpers import fitter_for, normal, on_supports, regression
 
 from grasp_cvx._types import Box
 
@@ -80,3 +80,12 @@ def test_the_stand_in_is_least_squares_under_the_same_constraints(spelling):
         on_supports(cp.sum_squares(r), x, [support], own)
         fit = smooth.fit(np.r_[support, others], None)
         assert fit.coefficients[:3] == pytest.approx(x.value[list(support)], abs=1e-3)
+
+
+def test_a_tall_model_is_not_stacked_and_a_wide_one_is():
+    x = cp.Variable(20)
+    tall = fitter_for(cp.norm1(normal(60_000, 20) @ x - 1), x)
+    assert tall.can_stack(10)
+    assert not tall.can_stack(20)
+    x = cp.Variable(60_000)
+    assert fitter_for(cp.norm1(normal(20, 60_000) @ x - 1) + cp.sum_squares(x), x).can_stack(20)

@@ -30,6 +30,7 @@ from grasp_cvx._work import Work
 # Of the mean distance from a kink: `mu` in the steps that compare supports, and that refine one.
 ROUGH, FINE = (0.3, 0.15, 0.05), (0.02, 0.006, 0.002)
 MOST_COLUMNS = 60  # in a support; with more, one fit alone keeps NumPy busy
+MOST_ENTRIES = 1_000_000  # of its matrix; with more, exact fits do as well in far less memory
 MOST_INEQUALITIES = 40  # linear ones; among more, a few steps do not find the active ones
 MOST_EXTRA_STEPS = 3  # while the active constraints change
 # Of the loss: how much a rough value may be too high, and a refined one.
@@ -47,14 +48,17 @@ def with_maxima_as_kinks(model: Model) -> Problem:
     return replace(model.problem, terms=tuple(terms)) if model.maxima else model.problem
 
 
-def suits_stacks(whole: Problem) -> bool:
-    """Whether it has a loss that adds up over rows, and few inequalities."""
+def widest_stack(whole: Problem) -> int:
+    """The most columns of a support; -1 unless the loss is by row, with few inequalities."""
     terms = whole.terms
     is_by_row = all(t.function.is_separable or isinstance(t.function, Norms) for t in terms)
     linear = (t for t in terms[whole.is_composite :] if isinstance(t.function, PiecewiseLinear))
     inequalities = sum(np.isinf(t.function.weights).sum() for t in linear)
     has_loss = any(term.is_objective for term in terms)
-    return is_by_row and has_loss and inequalities <= MOST_INEQUALITIES
+    if not (is_by_row and has_loss and inequalities <= MOST_INEQUALITIES):
+        return -1
+    spread = np.unique(np.linspace(0, whole.width - 1, MOST_COLUMNS).astype(np.intp))
+    return min(MOST_COLUMNS, MOST_ENTRIES // max(whole.shape(spread).rows, 1))
 
 
 class Stack:
@@ -145,15 +149,13 @@ class Stack:
         for block in layout.main:
             y[:, block.span] = block.function.multipliers(g[:, block.span])
         for block in layout.inner:
-            slopes[:, block.span], D[:, block.span] = block.function.derivatives(
-                self.u[..., block.span], mu
-            )
+            u = self.u[..., block.span]
+            slopes[:, block.span], D[:, block.span] = block.function.derivatives(u, mu)
         D[:, main:] *= (layout.S @ y[:, :main].T).T
         both = np.concatenate([M, np.broadcast_to(self.u - layout.c, g.shape)[:, None]], axis=1)
         inner = both[:, :, main:] * slopes[:, None, main:]
-        both[:, :, :main] += (inner.reshape(-1, inner.shape[2]) @ layout.S).reshape(
-            len(M), -1, main
-        )
+        summed = inner.reshape(-1, inner.shape[2]) @ layout.S
+        both[:, :, :main] += summed.reshape(len(M), -1, main)
         return both[:, :-1], both[:, -1]
 
     def _solve(self, H: Floats, right: Floats) -> Floats:
@@ -177,11 +179,8 @@ class Stack:
 
     def _keep_only(self, place: int) -> None:
         one = [place]
-        self.table, self.places, self._is_held = (
-            self.table[one],
-            self.places[one],
-            self._is_held[one],
-        )
+        self.table, self.places = self.table[one], self.places[one]
+        self._is_held = self._is_held[one]
         self.z, self.u = self.z[one], self.u[one]
         self.box = Box(self.box.lower[one], self.box.upper[one])
         for block in self.layout.main:
