@@ -84,11 +84,11 @@ class UserProblem:
 def _evaluated(evaluate: Callable[[], Any], part: Any) -> Floats:
     """Evaluate a part of the problem, with NaN where CVXPY has no value for what it accepts.
 
-    That is so of `0 * log(0)`, and of a matrix atom whose argument is not symmetric.
+    That is so of `0 * log(0)`, a perspective at zero, and a matrix atom of an unsymmetric matrix.
     """
     try:
         values = np.atleast_1d(dense(evaluate())).real.astype(float)
-    except (TypeError, ValueError, np.linalg.LinAlgError):
+    except (AssertionError, TypeError, ValueError, np.linalg.LinAlgError):
         return np.array([np.nan])
     if np.isinf(values).any() and any(map(_is_of_unsymmetric_matrix, walk([part]))):
         values[np.isinf(values)] = np.nan

@@ -176,3 +176,17 @@ def test_a_count_is_not_blamed_for_what_a_domain_or_an_attribute_forces():
         solve(-cp.sum(cp.sqrt(x - 1)), constraints=[count_nonzero(x) <= 1, x <= 2])
     with pytest.warns(UserWarning, match="given the attributes of bounded"):
         solve(cp.sum(bounded), constraints=[count_nonzero(bounded) <= 1])
+
+
+@pytest.mark.parametrize("size", [3, 12])
+def test_the_logarithm_of_no_booleans_is_not_finite(size):
+    z = cp.Variable(size, boolean=True)
+    reward = cp.Maximize(0.1 * cp.log(cp.sum(z)) - 5 * cp.sum(z))
+    assert solve(reward, effort=0.1).value == pytest.approx(-5)
+
+
+def test_a_perspective_at_zero_has_a_value():
+    """The loss is at least `2 * norm(x) - norm1(x) / 10`, so its minimum is at the origin."""
+    x, t = cp.Variable(4), cp.Variable(nonneg=True)
+    loss = cp.perspective(cp.sum_squares(x), t) + t + cp.sum(x) / 10
+    assert solve(loss, x, sparsity=2, effort=0.01).value == pytest.approx(0, abs=1e-6)

@@ -40,7 +40,8 @@ def _is_penalized_slack(draft: Draft, equalities: sp.csr_array) -> Mask:
     """The columns `t` that have a cost and a bound, and are the only slack in their one equality.
 
     Substituting `t == d - a @ z` would turn the cost `q * t` into `q * d - q * a @ z`, whose two
-    parts cancel. With a second slack in the row, the two become a piecewise-linear loss.
+    parts cancel. With a second slack in the row, the two become a piecewise-linear loss. Under a
+    `log`, a column is no slack: an equality that holds only to a tolerance would make that finite.
     """
     table = equalities.tocoo()
     is_slack = draft.removable & (np.bincount(table.col, minlength=draft.width) == 1)
@@ -48,6 +49,8 @@ def _is_penalized_slack(draft: Draft, equalities: sp.csr_array) -> Mask:
     is_slack[table.col[slacks_in_row[table.row] > 1]] = False
     is_bounded = np.zeros(draft.width, bool)
     for piece in draft.pieces:
+        if piece.function.interior_direction is not None:
+            is_slack &= piece.map.adjoint(generic_vector(piece.map.rows)) == 0
         if piece.inequalities.any() and (is_slack & (draft.linear != 0)).any():
             is_bounded[without_singletons(piece, draft.outer_rows)[1].column] = True
     return is_slack & is_bounded & (draft.linear != 0)
