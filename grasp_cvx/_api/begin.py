@@ -46,9 +46,8 @@ def begin(
                 return Job(problem, source, selections, start, options, began)
             with COMPILING:
                 lowering = _lowering(objective, problem, variable, keywords)
-                source = Source(
-                    lowering.objective, lowering.constraints, lowering.layout.expression
-                )
+                sparse = lowering.layout.expression
+                source = Source(lowering.objective, lowering.constraints, sparse)
             return Job(problem, source, lowering.selections, start, options, began, lowering)
     except OutOfTime:
         return problem
@@ -77,6 +76,5 @@ def _lowering(
         is_whole = isinstance(given, cp.Problem) and len(given.constraints) == len(constraints)
         return kept_lowering(given) if is_whole else Lowering(objective, constraints, None)
     sparse = arguments.sparse_variable(variable, [objective, *constraints])
-    return Lowering(
-        objective, constraints, (sparse, selections_of(sparse, *(keywords or (None, True))))
-    )
+    selections = selections_of(sparse, *(keywords or (None, True)))
+    return Lowering(objective, constraints, (sparse, selections))

@@ -117,9 +117,8 @@ class _Smallest:
     def _job(self, rows: list[cp.Constraint]) -> Job | None:
         """Read these rows alone. That fails for a lower count without its minimum size."""
         options = replace(self.job.options, variant="refined", step=None, gap=None, verbose=False)
-        variable, all_kept = (
-            (None, None) if holds_indicators(rows) else (variables_in(rows)[0], (None, True))
-        )
+        variable = None if holds_indicators(rows) else variables_in(rows)[0]
+        all_kept = None if variable is None else (None, True)
         try:
             job = begin(cp.Minimize(0), variable, rows, all_kept, None, options)
         except ValueError:

@@ -102,9 +102,8 @@ class Job:
         self._check_model()
         self.rules, self.forced = selections.rules(model)
         self._has_logic = lowering is not None and has_logic(lowering, self.rules)
-        self.fitter = Fitter(
-            model, options.solver, options.solver_options, has_logic=self._has_logic
-        )
+        solver = options.solver, options.solver_options
+        self.fitter = Fitter(model, *solver, has_logic=self._has_logic)
         self.cache = FitCache()
         self.start = self._as_fit(start)
         self.held = self._as_fit(held)
@@ -141,9 +140,9 @@ class Job:
 
     def keyword_cost(self, x: np.ndarray) -> float:
         """What `nonzero_cost` adds to the user's objective, at the entries that `assign` gave."""
-        return (
-            self.selections.cost_of(x) if self.lowering is None else self.lowering.keyword_cost(x)
-        )
+        if self.lowering is None:
+            return self.selections.cost_of(x)
+        return self.lowering.keyword_cost(x)
 
     def prepare(self, sparsity: int | None, warm_start: Fit | None = None) -> Attempt:
         """A search that has not begun, from the user's start or from another search's point."""
@@ -159,9 +158,8 @@ class Job:
             deadline=self.began + options.seconds,
         )
         history = History(self.model, self.view, options, self.began)
-        search = Search(
-            self.fitter, rules, settings, self.rng, self.cache, history.iteration, history.progress
-        )
+        watchers = history.iteration, history.progress
+        search = Search(self.fitter, rules, settings, self.rng, self.cache, *watchers)
         if self._has_logic:
             search.relaxed_booleans = lambda: self._relaxed_booleans
         if rules.sparsity < 0:  # the bounds keep more entries away from zero than may be

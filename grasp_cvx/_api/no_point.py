@@ -84,16 +84,14 @@ def _binding_rules(job: Job, attempt: Attempt, x: np.ndarray) -> Iterator[Any]:
     if job.lowering is not None:
         yield from job.lowering.counts(job.lowering.indicators_at(x, search.incumbent.columns))
     counted = x if selections.counted is None else x * selections.counted
-    is_full = (
-        attempt.sparsity is not None and selections.labels_in_use(counted).sum() >= attempt.sparsity
-    )
+    in_use = selections.labels_in_use(counted).sum()
+    is_full = attempt.sparsity is not None and in_use >= attempt.sparsity
     if is_full or (attempt.sparsity is not None and not len(selections.limits.most)):
         yield "sparsity"
     if job.lowering is None:
         weights, most = selections.limits
-        yield from (
-            f"limits[{i}]" for i in np.flatnonzero(weights @ selections.labels_in_use(x) >= most)
-        )
+        is_tight = weights @ selections.labels_in_use(x) >= most
+        yield from (f"limits[{i}]" for i in np.flatnonzero(is_tight))
     if selections.least[: len(job.view.originals)].any():
         yield "min_nonzero" if job.lowering is None else "the minimum sizes"
 

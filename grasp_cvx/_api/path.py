@@ -77,14 +77,12 @@ def solve_path(
         seed,
     )
     with guarded():
-        job = begin(
-            objective, variable, constraints, (groups, keep, limits, min_nonzero), start, options
-        )
+        keywords = groups, keep, limits, min_nonzero
+        job = begin(objective, variable, constraints, keywords, start, options)
         if not isinstance(job, Job):
             return Path(asked, (unread(job),) * len(asked))
-        entries = job.solve_path(
-            sorted(set(asked)), gap=options.gap, shown=partial(_shown, verbose)
-        )
+        shown = partial(_shown, verbose)
+        entries = job.solve_path(sorted(set(asked)), gap=options.gap, shown=shown)
         return Path(asked, finish(job, *(entries[s] for s in asked)))
 
 

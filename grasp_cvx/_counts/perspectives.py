@@ -52,11 +52,8 @@ class Perspectives:
 
         The other of the two holds no indicator, and nor does any other entry.
         """
-        if (
-            not isinstance(norm, cp.Pnorm)
-            or bound.size != norm.size
-            or not holds_indicators([norm])
-        ):
+        is_one_each = isinstance(norm, cp.Pnorm) and bound.size == norm.size
+        if not (is_one_each and holds_indicators([norm])):
             return constraint
         entries = cp.vec(norm.args[0], order="C")
         cones = segments_of(norm)

@@ -148,9 +148,8 @@ def _as_norm(atom: cp.Expression, columns: Columns) -> tuple[cp.Expression, Indi
     """
     inner = atom.args[0]
     is_even = isinstance(atom, POWER) and atom.p.value in (2, 4)
-    is_norm = (
-        atom.p >= 1 if isinstance(atom, cp.Pnorm) else isinstance(atom, cp.norm1 | cp.norm_inf)
-    )
+    is_norm = isinstance(atom, cp.norm1 | cp.norm_inf)
+    is_norm |= isinstance(atom, cp.Pnorm) and atom.p >= 1
     is_squares = isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant()
     if isinstance(atom, cp.abs) or is_even:
         outputs = np.arange(atom.size)

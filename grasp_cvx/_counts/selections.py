@@ -61,9 +61,8 @@ class Selections:
         excludes_zero = (box.lower > 0) | (box.upper < 0) | (is_tied & (least == 0))
         is_forced = self._forced(excludes_zero[: model.sparse], has_two_signs)
         is_open = self._by_label(~self.kept) & ~is_forced
-        numbers = np.where(
-            is_open[self.labels] & ~self.kept, is_open.cumsum()[self.labels] - 1, FREE
-        )
+        is_in_group = is_open[self.labels] & ~self.kept
+        numbers = np.where(is_in_group, is_open.cumsum()[self.labels] - 1, FREE)
         groups = Groups(self._by_column(numbers, model, FREE), 1 * (least > 0) + has_two_signs)
         is_free = groups.labels == FREE
         rules = Rules(

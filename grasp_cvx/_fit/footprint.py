@@ -19,9 +19,8 @@ def cone_bytes(term: Term) -> float:
 def check_cones(model: Model, solver: str | None) -> None:
     """Raise an error if a cone that would go to Clarabel in every fit is too large."""
     terms = model.problem.terms
-    is_conic = solver == "CLARABEL" or (
-        not solver and any(isinstance(t.function, Cone) for t in terms)
-    )
+    has_cone = any(isinstance(term.function, Cone) for term in terms)
+    is_conic = solver == "CLARABEL" or (not solver and has_cone)
     for term in (t for t in terms if is_conic and is_semidefinite(t.function)):
         require(
             cone_bytes(term),

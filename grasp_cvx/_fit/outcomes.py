@@ -124,9 +124,8 @@ class RestrictedSolver:
                     return fit
 
         if answer is not None and answer.is_minimal:
-            return sub.fit(
-                Outcome.UNCERTIFIED if answer.is_uncertified else Outcome.MINIMAL, answer
-            )
+            outcome = Outcome.UNCERTIFIED if answer.is_uncertified else Outcome.MINIMAL
+            return sub.fit(outcome, answer)
         return self._last_resort(sub, answer)
 
     def _answers(self, sub: Subproblem) -> Iterator[Verified | None]:

@@ -82,9 +82,8 @@ class PathSearch(Generic[R]):
         if (smaller or is_quick) and not run.search.is_solved:
             run.until_stopped(lambda: self._grow(run.search, smaller))
             run.warm = run.point if smaller else None
-        is_settled = (
-            is_quick and run.search.traits.is_quadratic and run.point not in (None, smaller)
-        )
+        has_grown = run.point not in (None, smaller)
+        is_settled = is_quick and run.search.traits.is_quadratic and has_grown
         if run.ending.is_converged and not is_settled:
             self._search(run, BRIEF if is_quick else ONWARD if smaller else 1.0)
         return run

@@ -231,9 +231,8 @@ class Rules:
         """
         blocks, groups, lacking = self._shortfalls(members)
         is_wanted = np.isin(groups, entering)
-        frees_too_little = (
-            self.blocks.weights[:, members].toarray()[blocks[is_wanted]] < lacking[is_wanted, None]
-        )
+        freed = self.blocks.weights[:, members].toarray()[blocks[is_wanted]]
+        frees_too_little = freed < lacking[is_wanted, None]
         by_entering = selection(groups[is_wanted], self.groups.count)[:, entering]
         return (by_entering.T @ frees_too_little).T == 0
 
@@ -277,9 +276,8 @@ class Rules:
         def with_free(own: np.ndarray, of_free: np.ndarray) -> np.ndarray:
             return np.concatenate([own.reshape(count, -1), of_free[None].repeat(count, 0)], axis=1)
 
-        return with_free(table, free), Box(
-            with_free(lower, self.lower[free]), with_free(upper, self.upper[free])
-        )
+        box = Box(with_free(lower, self.lower[free]), with_free(upper, self.upper[free]))
+        return with_free(table, free), box
 
     def signs(self, choices: Indices) -> Floats:
         return np.where(choices >= self.groups.count, -1.0, 1.0)
@@ -317,9 +315,8 @@ class Rules:
         """How much more weight each block may have."""
         if not len(self.blocks.most):
             return self.blocks.most
-        return self.blocks.most - self.blocks.weights @ np.bincount(
-            groups, minlength=self.groups.count
-        )
+        is_used = np.bincount(groups, minlength=self.groups.count)
+        return self.blocks.most - self.blocks.weights @ is_used
 
     def _row(self, block: int) -> tuple[Indices, Floats]:
         """A block's groups, and their weights."""

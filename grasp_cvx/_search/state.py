@@ -221,11 +221,8 @@ class Search:
         best = self.incumbent
         if best is not None and fit.outcome is Outcome.UNCERTIFIED:
             return
-        if (
-            best is None
-            or fit.beats(best)
-            or (fit.value < best.value and np.array_equal(fit.columns, best.columns))
-        ):
+        is_same_support = best is not None and np.array_equal(fit.columns, best.columns)
+        if best is None or fit.beats(best) or (is_same_support and fit.value < best.value):
             self.incumbent, self.agreeing_restarts = fit, 0
 
     def _cached_fit(

@@ -64,15 +64,12 @@ class SwapModel:
         `ridge`, relative to each member's own curvature, draws the members towards zero.
         """
         self.rules = search.rules
-        self.model = model = search.oracle.quadratic(
-            fit, search.groups.columns(members), pool, smoothing
-        )
+        columns = search.groups.columns(members)
+        self.model = model = search.oracle.quadratic(fit, columns, pool, smoothing)
         own = model.own
         seconds = PRODUCT * len(own) ** 2 * (len(own) + len(model.columns))
-        if (
-            time.perf_counter() + seconds > search.settings.deadline + GRACE
-        ):  # it cannot be cut short
-            raise Stop(Ending.TIME_LIMIT)
+        if time.perf_counter() + seconds > search.settings.deadline + GRACE:
+            raise Stop(Ending.TIME_LIMIT)  # the products below cannot be cut short
         H = model.hessian(own)  # of shape (columns, own)
         shrinkage = ridge * model.loss_diagonal[own]
         K = inverse(H[own] + np.diag(model.barrier_hessian + shrinkage))
@@ -239,14 +236,11 @@ class SwapModel:
         i = int(self._positions.argmin())
         if i == len(self.x) - 1:
             self.K = np.insert(np.insert(self.K, i, 0, axis=0), i, 0, axis=1)
-            self.R, self._positions = (
-                np.insert(self.R, i, 0, axis=0),
-                np.append(self._positions, -1),
-            )
-            self.x, self._barrier_gradient, self._barrier_hessian = (
-                np.append(each, 0)
-                for each in (self.x, self._barrier_gradient, self._barrier_hessian)
-            )
+            self.R = np.insert(self.R, i, 0, axis=0)
+            self._positions = np.append(self._positions, -1)
+            self.x = np.append(self.x, 0)
+            self._barrier_gradient = np.append(self._barrier_gradient, 0)
+            self._barrier_hessian = np.append(self._barrier_hessian, 0)
         return i
 
     def _inverse_K(self, blocks: Indices) -> Floats:

@@ -28,9 +28,8 @@ def router_for(estimator: Any) -> MetadataRouter:
     request = _request_of_scorer(estimator)
     if _is_silent_on_weights(request):
         request.score.add_request(param="sample_weight", alias=False)
-    return router.add(
-        scorer=request, method_mapping=MethodMapping().add(caller="fit", callee="score")
-    )
+    mapping = MethodMapping().add(caller="fit", callee="score")
+    return router.add(scorer=request, method_mapping=mapping)
 
 
 def routed(estimator: Any, weights: Floats | None, params: Metadata) -> tuple[Metadata, Metadata]:

@@ -73,9 +73,8 @@ def without_free(model: Quadratic, parts: list[Curvature], flat: Floats, free: i
 
     equality_diagonal, kink_radius = model.equality_diagonal, model.kink_radius
     if isinstance(equality_diagonal, np.ndarray):  # what is left of it, unless that is next to none
-        equality_diagonal = (
-            equality_diagonal[P] * (diagonal > LOOSENED * before) * diagonal / before
-        )
+        is_still_held = diagonal > LOOSENED * before
+        equality_diagonal = equality_diagonal[P] * is_still_held * diagonal / before
     return Quadratic(
         columns=model.columns[P],
         own=model.own[:-free],
@@ -113,6 +112,5 @@ def sketch(term: Term, weights: Floats, rank: int) -> Curvature:
     matrix = np.empty((count, term.matrix.shape[1]), order="F")
     for row, g in zip(matrix, hutchinson_vectors(np.sqrt(np.abs(weights)), count), strict=True):
         row[:] = term.adjoint(g)
-    return Curvature(
-        Term(Squares(np.ones(count)), matrix, np.zeros(count)), Hessian(np.ones(count))
-    )
+    squares = Term(Squares(np.ones(count)), matrix, np.zeros(count))
+    return Curvature(squares, Hessian(np.ones(count)))

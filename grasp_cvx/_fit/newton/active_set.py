@@ -84,9 +84,8 @@ def newton(form: NewtonForm, z: Floats, work: Work) -> RawSolution | None:
 
 def _objective_size(problem: Problem, smooth: list[SmoothTerm], g: Floats) -> float:
     """The size of the terms' values, plus that of the change over one unit in each column."""
-    return sum(float(np.abs(each.values).sum()) for each in smooth) + float(
-        np.abs(g) @ problem.unit
-    )
+    of_terms = sum(float(np.abs(each.values).sum()) for each in smooth)
+    return of_terms + float(np.abs(g) @ problem.unit)
 
 
 def _negligible(before: list[SmoothTerm], after: list[SmoothTerm], size: float) -> float:

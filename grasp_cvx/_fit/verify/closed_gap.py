@@ -67,9 +67,8 @@ def _at_exact_fit(problem: Problem, unfitted: float) -> tuple[float, float]:
     of a smooth one, which is flat at an exact fit. The tolerance is well above either. A loss that
     flattens out never reaches its infimum, and adds a share of what it could lose.
     """
-    is_linear = all(
-        term.function.is_homogeneous for term in problem.terms if term.constraint_rows is None
-    )
+    losses = (term for term in problem.terms if term.constraint_rows is None)
+    is_linear = all(term.function.is_homogeneous for term in losses)
     tolerance, noise = (TARGET, CANCELED) if is_linear else (CANCELED, CANCELED**2)
     saturation = sum(term.saturation_range for term in problem.terms if term.is_objective)
     return tolerance * unfitted + TARGET * saturation, noise * unfitted

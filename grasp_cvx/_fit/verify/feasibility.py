@@ -29,9 +29,8 @@ def worst_violation(problem: Problem, z: Floats, arguments: list[Floats]) -> flo
         if isinstance(term.function, Cone):
             size, known = (each.max() for each in _both_sizes(problem, term, z, arguments))
             if size:
-                worst = max(
-                    worst, float(term.function.distance(u) / allowed_violation(size, known))
-                )
+                share = term.function.distance(u) / allowed_violation(size, known)
+                worst = max(worst, float(share))
         elif (violations := _violations(term, u)).max() > 0:
             tolerance = allowed_violation(*_both_sizes(problem, term, z, arguments))
             worst = max(worst, float(ratio(violations, tolerance).max()))

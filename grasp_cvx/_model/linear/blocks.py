@@ -94,9 +94,8 @@ class Bordered:
             blocks = [[(scaled @ self._by_row).toarray(), side], [side.T, self.full.T @ weighted]]
             return np.block(blocks)[np.ix_(self.place, self.place)]
         side, corner = sp.csr_array(S.T @ weighted), sp.csr_array(self.full.T @ weighted)
-        whole = sp.vstack(
-            [sp.hstack([scaled @ self._by_row, side]), sp.hstack([side.T.tocsr(), corner])]
-        )
+        top = sp.hstack([scaled @ self._by_row, side])
+        whole = sp.vstack([top, sp.hstack([side.T.tocsr(), corner])])
         return whole.tocsr()[self.place][:, self.place].T
 
 

@@ -204,9 +204,8 @@ def _relative_entropy(canon: Canonicalizer, node: cp.Expression, uses: Uses) -> 
     elif is_constant(node.args[1]):  # y (x / y) log(x / y), where y = 0 leaves only x = 0
         canon.add_constraint(Equalities, x.take(np.flatnonzero(y.offset == 0)))
         scale = np.where(y.offset > 0, y.offset, 1.0)
-        canon.add_piece(
-            separable.MinusEntropy(uses.times(scale).weights), x.scaled(1 / scale), uses
-        )
+        entropy = separable.MinusEntropy(uses.times(scale).weights)
+        canon.add_piece(entropy, x.scaled(1 / scale), uses)
     else:
         uses = uses.spread(np.tile(np.arange(node.size), 2))[0]
         canon.add_piece(segmented.RelativeEntropy(uses.weights), AffineMap.stack([x, y]), uses)

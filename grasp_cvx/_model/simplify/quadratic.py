@@ -32,9 +32,8 @@ def quadratic_block(draft: Draft) -> Reduced:
 
     involved = [p.take(abs(p.map.columns(columns)) @ np.ones(len(columns)) > 0) for p in equalities]
     row_ids = np.concatenate([columns[:0], *(p.row_ids for p in involved)])
-    conditions = AffineMap.stack(
-        [_gradient_in(draft, squares, columns), *(p.map for p in involved if len(p.row_ids))]
-    )
+    others = (piece.map for piece in involved if len(piece.row_ids))
+    conditions = AffineMap.stack([_gradient_in(draft, squares, columns), *others])
     if (solve := _kkt_inverse(sp.csc_array(conditions.columns(columns)))) is None:
         return None
     best = without_columns(conditions, columns).scaled(-1.0).then(solve)  # `z -> (t, y)`

@@ -52,14 +52,10 @@ class BranchAndBound(Prover):
         """The probation is long where logic hampers the swaps, unless HiGHS does better there."""
         search = self.search
         is_diving = self._tree is not None and isinstance(self._tree.relaxation, Continuous)
-        has_quick_nodes = (
-            search.traits.is_small_quadratic_program and search.rules.has_binding_logic
-        )
-        return (
-            LONG_PROBATION
-            if (is_diving or has_quick_nodes) and not search.traits.is_for_highs
-            else PROBATION
-        )
+        is_small = search.traits.is_small_quadratic_program
+        has_quick_nodes = is_small and search.rules.has_binding_logic
+        is_long = (is_diving or has_quick_nodes) and not search.traits.is_for_highs
+        return LONG_PROBATION if is_long else PROBATION
 
     def patience(self) -> float:
         return 3 * self._probation if self.is_active and self._is_on_probation else 0.0

@@ -38,10 +38,7 @@ class Descent(Method):
     def _refit(self, last: Fit) -> None:
         search = self.search
         support = search.support(last)
-        if (
-            support
-            and search.rules.allows(support)
-            and search.fit(support, last) is search.incumbent
-        ):
+        is_allowed = bool(support) and search.rules.allows(support)
+        if is_allowed and search.fit(support, last) is search.incumbent:
             self.grasp.goes_first = search.value == float("inf")
         self.is_done = self.grasp.goes_first or not self.has_swaps

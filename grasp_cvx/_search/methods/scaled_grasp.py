@@ -38,9 +38,8 @@ class Grasp(Method):
             return
         pruned = prune(search, b)
         self._total_work += search.work.done - began
-        self.is_done = (
-            not pruned.beats(x) or self._is_slow(x, pruned) or self._has_settled(x, pruned)
-        )
+        has_gained = pruned.beats(x)
+        self.is_done = not has_gained or self._is_slow(x, pruned) or self._has_settled(x, pruned)
         self.x = pruned
         if search.recorded is None or pruned.beats(search.recorded):
             merged = search.groups.of(b.columns)

@@ -49,11 +49,8 @@ class General:
     def __init__(self, search: Search) -> None:
         self.search, self.rules = search, search.rules
         is_relaxed = (self.rules.groups.labels >= 0) & (not search.traits.has_domains)
-        self.ridge = (
-            search.oracle.relaxations.ridge * is_relaxed
-            if search.traits.is_convex
-            else 0.0 * is_relaxed
-        )
+        ridge = search.oracle.relaxations.ridge if search.traits.is_convex else 0.0
+        self.ridge = ridge * is_relaxed
         self.big_m = np.maximum(-self.rules.lower, self.rules.upper)  # the largest `abs(z)`
         # A bound that stands for infinity would magnify the fits' errors, and bound nothing.
         is_near = (self.big_m > 0) & (self.big_m <= FAR * search.units)
@@ -67,9 +64,8 @@ class General:
         rules = self.rules
         left = len(chosen) + int(is_open.sum())
         if not search.traits.is_convex or (rules.sparsity == 1 and not self.uses_room):
-            return Bound(
-                -np.inf
-            )  # a fit on many columns is no bound, or costs more than all leaves
+            # A fit on many columns is no bound, or costs more than all the leaves.
+            return Bound(-np.inf)
         if parent is None:
             state = self._raised(chosen, is_open, search.incumbent, cutoff, ROOT_ROUNDS)
         elif parent.left == left and parent.fit and not (self.uses_room or rules.has_min_sizes):
@@ -138,9 +134,8 @@ class General:
         columns = rules.groups.columns(np.union1d(rules.groups_of(chosen), np.flatnonzero(working)))
         ridge = self._perspective_weights(columns, is_open, room, near)
         penalty = Penalty(ridge, *self._big_m_weights(columns, is_open, room, near))
-        fit = self.search.oracle.relaxations.penalized(
-            columns, near, rules.box(columns, chosen), penalty
-        )
+        box = rules.box(columns, chosen)
+        fit = self.search.oracle.relaxations.penalized(columns, near, box, penalty)
         return fit, penalty
 
     def _big_m_weights(

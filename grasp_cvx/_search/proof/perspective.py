@@ -105,9 +105,8 @@ class Perspective:
         is_open, is_undecided = np.zeros((2, len(self.all_columns)), bool)
         is_open[self.column], is_undecided[self.column] = is_open_group & is_counted, is_open_group
         is_left = is_undecided.copy()
-        room = min(
-            rules.room(chosen, is_open_group), most - is_counted[rules.groups_of(chosen)].sum()
-        )
+        taken = is_counted[rules.groups_of(chosen)].sum()
+        room = min(rules.room(chosen, is_open_group), most - taken)
         is_left[self.column[rules.groups_of(chosen)]] = is_left[rules.groups.free] = True
         box = rules.box(self.all_columns, chosen)
         lower, upper = (np.where(is_left, side * self.program.scale, 0) for side in box)

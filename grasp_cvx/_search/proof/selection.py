@@ -18,11 +18,8 @@ DECISIVE = 0.5  # of the root's gap: a perspective bound that closes this much p
 def relaxation_for(search: Search) -> Relaxation:
     """Choose a relaxation of the search's own model, unless the booleans' is clearly better."""
     own = _in_own_model(search)
-    if (
-        search.relaxed_booleans is None
-        or not search.traits.is_convex
-        or search.rules.has_few_supports
-    ):
+    may_pay = search.traits.is_convex and not search.rules.has_few_supports
+    if search.relaxed_booleans is None or not may_pay:
         return own
     continuous = Continuous(search, search.relaxed_booleans())
     if search.value == np.inf:

@@ -42,15 +42,11 @@ class Pool:
         """The model at `x` for many steps, and so on the pool alone, if there is one."""
         if not self._serves(x):
             found = self._with_new_pool(x, support, smoothing).model
-            if (
-                self._columns is None
-                or not self._is_in_pool[x.columns].all()
-                or found.model.columns is self._columns
-            ):
+            holds_x = self._columns is not None and self._is_in_pool[x.columns].all()
+            if not holds_x or found.model.columns is self._columns:
                 return found
-        return SwapModel(
-            self.search, x, self.search.rules.groups_of(support), self._columns, smoothing
-        )
+        members = self.search.rules.groups_of(support)
+        return SwapModel(self.search, x, members, self._columns, smoothing)
 
     def _serves(self, x: Fit) -> bool:
         """Whether the pool has not expired, and holds all columns of `x`."""
@@ -66,17 +62,15 @@ class Pool:
         has_few_swaps = len(self._is_in_pool) * len(own) <= MOST_SWAPS
         if has_few_swaps or work_for_all <= MOST_RANKING_WORK:
             found = self._among(None, x, support, smoothing)
-            if (
-                oracle.traits.has_exact_norms and search.groups.count <= 2 * size
-            ):  # no pool is needed
+            needs_no_pool = oracle.traits.has_exact_norms and search.groups.count <= 2 * size
+            if needs_no_pool:
                 return found
             self._choose(x, found.entering[_best_for_each_place(found.changes[:, :-1], size)], own)
             if oracle.traits.has_exact_norms:
                 # Columns that are written out may take longer than all of a structured matrix.
                 is_quicker = oracle.quadratic_work(own, self._columns) < work_for_all
-                self._expires = (
-                    oracle.work.done + LIFETIME * (oracle.work.done - began) * is_quicker
-                )
+                lifetime = LIFETIME * (oracle.work.done - began)
+                self._expires = oracle.work.done + lifetime * is_quicker
                 return found
         else:
             self._choose(x, steepest(search, x, 2 * size), own)

@@ -141,10 +141,8 @@ class LocalSearch(Method):
     @property
     def _is_turn_of_exact_fits(self) -> bool:
         """A stack blurs a maximum, so that it may miss a small gain."""
-        return (
-            self.search.traits.has_maxima
-            and self._work[ExactWalk] < EXACT * self._work[StackedWalk]
-        )
+        is_behind = self._work[ExactWalk] < EXACT * self._work[StackedWalk]
+        return self.search.traits.has_maxima and is_behind
 
     @property
     def _is_turn_of_updates(self) -> bool:

@@ -25,10 +25,8 @@ def model_at(x: Fit, pool: Pool, smoothing: float) -> SwapModel:
     """A model at this fit that is to serve for many steps."""
     search = pool.search
     support = search.support(x)
-    if (
-        search.traits.is_quadratic
-        and search.oracle.quadratic_work(x.columns, None) <= MOST_MODEL_WORK
-    ):
+    is_exact = search.traits.is_quadratic
+    if is_exact and search.oracle.quadratic_work(x.columns, None) <= MOST_MODEL_WORK:
         return SwapModel(search, x, search.rules.groups_of(support))
     return pool.model(x, support, smoothing)
 

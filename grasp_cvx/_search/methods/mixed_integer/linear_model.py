@@ -42,9 +42,8 @@ class LinearModel:
     def exists(self) -> bool:
         """Whether the constraints are linear, and the model is neither tiny nor huge."""
         size = self.search.oracle.relaxations.linear_size
-        return (
-            size is not None and size[2] <= MOST_NONZEROS and not self.search.rules.has_few_supports
-        )
+        is_moderate = size is not None and size[2] <= MOST_NONZEROS
+        return is_moderate and not self.search.rules.has_few_supports
 
     @cached_property
     def program(self) -> LinearProgram:
@@ -54,9 +53,8 @@ class LinearModel:
         lower, upper = program.lower.copy(), program.upper.copy()
         lower[:count] = rules.lower[:count] / program.unit[:count]
         upper[:count] = rules.upper[:count] / program.unit[:count]
-        return program._replace(
-            lower=lower, upper=upper, constant=program.constant + rules.forced_cost
-        )
+        constant = program.constant + rules.forced_cost
+        return program._replace(lower=lower, upper=upper, constant=constant)
 
     @cached_property
     def entries(self) -> Indices:

@@ -86,9 +86,8 @@ class WholeModel(Prover):
         if self._tightening is None:
             box = model.implied_box()
             size = model.guessed_size()
-            self._tightening = Tightening(
-                model.below_incumbent(), box, model.entries, size, search.work
-            )
+            program = model.below_incumbent()
+            self._tightening = Tightening(program, box, model.entries, size, search.work)
             self._had_point = search.value < np.inf
         tightening = self._tightening
         is_affordable = search.settings.gap is not None or tightening.forecast <= MOST_TIGHTENING
