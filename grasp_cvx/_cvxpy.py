@@ -28,12 +28,13 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS, MI_SOLVERS
 from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.linalg.lapack import dpotrf
 
-from grasp_cvx._arrays import RIDGE
+from grasp_cvx._arrays import RIDGE, Mask
 
 MATRIX, VECTOR = cp.Constant(np.eye(2)), cp.Constant(np.ones(2))  # arguments for sample atoms
 INNER_PROBLEM = cp.Problem | cp.transforms.indicator  # they cannot be copied onto new arguments
@@ -53,6 +54,8 @@ def class_of(sample: cp.Expression) -> type[cp.Expression]:
 
 POWER = class_of(cp.power(VECTOR, 2))
 BROADCAST = class_of(getattr(cp, "broadcast_to", cp.promote)(VECTOR[0], (2,)))  # not in CVXPY 1.6
+PERSPECTIVE = class_of(cp.perspective(cp.Variable(), cp.Variable(nonneg=True)))
+ROTATED_CONE: Any = getattr(cp, "RSOC", ())  # no constraint is an instance before CVXPY 1.10
 
 # The atoms that only move, repeat or drop entries.
 REARRANGEMENTS = (
@@ -97,7 +100,7 @@ def with_args(node: Any, args: list[Any]) -> Any:
     """The node on these arguments. If one is new, `copy` rebuilds it with the same settings."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
-    if isinstance(node, cp.perspective):  # it holds a function of its own
+    if isinstance(node, PERSPECTIVE):  # it holds a function of its own
         inputs = {id(old): new for old, new in zip(node.args, args, strict=True)}
         recession = None if node.f_recession is None else node.f_recession.tree_copy(inputs)
         return cp.perspective(node.f.tree_copy(inputs), args[0], recession)
@@ -138,6 +141,13 @@ def variables_in(roots: Iterable[Any]) -> list[cp.Variable]:
     """List one copy of each variable under these roots."""
     found = (node for node in walk(roots) if isinstance(node, cp.Variable))
     return list({identity(variable): variable for variable in found}.values())
+
+
+def declared_booleans(variable: cp.Variable) -> Mask:
+    """The entries that CVXPY's solvers take as boolean. Its releases differ on a list of them."""
+    mask = np.zeros(variable.size, bool)
+    mask[np.ravel(extract_mip_idx([variable])[0])] = True
+    return mask.reshape(variable.shape, order="F")
 
 
 def domains_in(roots: Iterable[Any]) -> list[cp.Constraint]:
@@ -182,7 +192,20 @@ def note_if_semidefinite(matrix: cp.Expression) -> None:
 
 def conic_form(atom: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
     """CVXPY's affine bound on an atom, with its cones. An atom that has none stays as it is."""
-    return Dcp2Cone().canonicalize_tree(atom, False)
+    reduction = Dcp2Cone()
+    if hasattr(reduction, "solver_context"):  # a support function asks which cones it may use
+        context = import_module("cvxpy.utilities.solver_context").SolverInfo
+        cones = frozenset({cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone})
+        reduction.solver_context = context(supported_constraints=cones)
+    return reduction.canonicalize_tree(atom, False)
+
+
+def unrotated(cone: cp.Constraint) -> cp.SOC:
+    """`|x|^2 <= 2 t u` with `t, u >= 0`, as `|(t - u, sqrt(2) x)| <= t + u`, a column to a cone."""
+    t, u, x = cone.args
+    t, u = cp.vec(t, order="C"), cp.vec(u, order="C")
+    columns = cp.reshape(x.T if cone.axis else x, (x.size // t.size, t.size), order="C")
+    return cp.SOC(t + u, cp.vstack([t - u, np.sqrt(2) * columns]))
 
 
 def real_problem(objective: Any, constraints: list[cp.Constraint]) -> cp.Problem:

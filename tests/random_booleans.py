@@ -8,9 +8,11 @@ from itertools import product
 
 import cvxpy as cp
 import numpy as np
+from packaging.version import Version
 
 SIZE, LOOSE = 5, 100.0
 HAS_LOGIC = hasattr(cp, "logic")
+LISTS_ENTRIES = Version(cp.__version__) >= Version("1.10")  # before, one tuple for each axis
 
 
 class Draw:
@@ -46,7 +48,8 @@ class Draw:
         elif spelling == 2:
             z = cp.hstack([cp.Variable(boolean=True) for _ in range(SIZE)])
         elif spelling == 3:
-            both = cp.Variable(2 * SIZE, boolean=[tuple(range(SIZE, 2 * SIZE))])
+            last = tuple(range(SIZE, 2 * SIZE))
+            both = cp.Variable(2 * SIZE, boolean=list(zip(last)) if LISTS_ENTRIES else [last])
             x, z = both[:SIZE], both[SIZE:]
         return x, z, 1 - z
 
@@ -127,7 +130,10 @@ def in_a_cone(d):
 
 def perspective(d):
     square = cp.Variable(SIZE)
-    d.rows.append(cp.norm(cp.vstack([2 * d.x, square - d.z]), axis=0) <= square + d.z)
+    if hasattr(cp, "RSOC") and d.M > LOOSE:  # half of the seeds, and never the reference
+        d.rows.append(cp.RSOC(square / 2, d.z, d.x[None, :]))
+    else:
+        d.rows.append(cp.norm(cp.vstack([2 * d.x, square - d.z]), axis=0) <= square + d.z)
     d.loss += cp.sum(square)
 
 

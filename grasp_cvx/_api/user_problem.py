@@ -12,7 +12,17 @@ import numpy as np
 
 from grasp_cvx._arrays import Floats, dense
 from grasp_cvx._counts.booleans import boolean_entries, has_booleans
-from grasp_cvx._cvxpy import AffAtom, Atom, Equality, Inequality, set_value, variables_in, walk
+from grasp_cvx._cvxpy import (
+    ROTATED_CONE,
+    AffAtom,
+    Atom,
+    Equality,
+    Inequality,
+    set_value,
+    unrotated,
+    variables_in,
+    walk,
+)
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.read.advice import brief
 from grasp_cvx._tolerances import ATTAINABLE, PROMISED, ROUNDING
@@ -100,9 +110,14 @@ def _is_of_unsymmetric_matrix(node: Any) -> bool:
 
 
 def _residuals(constraint: cp.Constraint) -> Floats:
-    """The residuals. For most cones CVXPY would solve a problem, so those are worked out here."""
+    """The amounts by which a constraint fails.
+
+    CVXPY's own change sign between its releases, and for most cones it would solve a problem.
+    """
     if isinstance(constraint, LINEAR):
-        return constraint.residual
+        return np.abs(constraint.residual)
+    if isinstance(constraint, ROTATED_CONE):
+        return _residuals(unrotated(constraint))
     if isinstance(constraint, cp.SOC):
         bound, vectors = (np.atleast_1d(dense(arg.value)) for arg in constraint.args)
         axis = constraint.axis if vectors.ndim == 2 else None

@@ -9,7 +9,15 @@ import numpy as np
 
 from grasp_cvx._arrays import Mask, selection
 from grasp_cvx._counts.atoms import IsNonzero
-from grasp_cvx._cvxpy import Rewriter, identity, nonneg_wrap, set_value, walk, with_args
+from grasp_cvx._cvxpy import (
+    Rewriter,
+    declared_booleans,
+    identity,
+    nonneg_wrap,
+    set_value,
+    walk,
+    with_args,
+)
 from grasp_cvx._model.read.advice import refusal
 from grasp_cvx._model.read.source import attribute_constraints
 
@@ -31,10 +39,9 @@ def is_boolean(node: Any) -> bool:
 
 
 def boolean_entries(variable: cp.Variable) -> Mask:
-    mask = np.zeros(variable.shape or (1,), bool)
-    if has_booleans(variable):
-        mask[... if is_boolean(variable) else tuple(variable.boolean_idx)] = True
-    return mask.reshape(variable.shape)
+    if has_booleans(variable) and not is_boolean(variable):
+        return declared_booleans(variable)
+    return np.full(variable.shape, is_boolean(variable))
 
 
 class PlainBooleans:

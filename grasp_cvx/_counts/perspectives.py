@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from grasp_cvx._arrays import Indices, Mask
 from grasp_cvx._counts.columns import Columns, Entry, holds_indicators
-from grasp_cvx._cvxpy import Inequality, Rewriter, with_args
+from grasp_cvx._cvxpy import ROTATED_CONE, Inequality, Rewriter, unrotated, with_args
 from grasp_cvx._model.read.linear_rules import segments_of
 
 
@@ -29,9 +29,10 @@ class Perspectives:
         """Set the literal of a perspective to 1. Returns None for any other node."""
         if isinstance(node, cp.quad_over_lin):
             return self._fraction(node) if holds_indicators(node.args[1:]) else None
-        if isinstance(node, cp.SOC):
-            bound, vectors = node.args
-            axis = node.axis if vectors.ndim == 2 else None
+        if isinstance(node, (cp.SOC, ROTATED_CONE)):
+            cone = node if isinstance(node, cp.SOC) else unrotated(node)
+            bound, vectors = cone.args
+            axis = cone.axis if vectors.ndim == 2 else None
             return self._cone(node, bound, cp.norm(vectors, 2, axis=axis))
         if isinstance(node, Inequality) and isinstance(norm := node.args[0], cp.Pnorm):
             return self._cone(node, node.args[1], norm) if norm.p == 2 else None

@@ -119,6 +119,7 @@ def plant(monkeypatch, spoil):
         lambda x, t: cp.sum(x) <= t,
         lambda x, t: cp.NonNeg(t - cp.norm1(x)),
         lambda x, t: cp.SOC(t, x),
+        *[lambda x, t: cp.RSOC(t, t, x)] * hasattr(cp, "RSOC"),
         lambda x, t: cp.diag(x) << t * np.eye(7),
         lambda x, t: cp.ExpCone(x[0], cp.Constant(1), t),
         lambda x, t: cp.kl_div(1, t) <= x[0],

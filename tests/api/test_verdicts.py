@@ -116,6 +116,19 @@ DUAL_MODELS = {
 }
 
 
+def rotated(x, axis):
+    vectors = cp.reshape(normal(6, 6) @ x, (2, 3) if axis else (3, 2), order="C")
+    return cp.sum_squares(x - TARGET), [cp.RSOC(1 + x[:2] / 3, 2 - x[2:4] / 5, vectors, axis)]
+
+
+if hasattr(cp, "RSOC"):
+    DUAL_MODELS |= {
+        "rotated": lambda x: (cp.sum_squares(x - TARGET), [cp.RSOC(1 + x[0], 1 - x[1] / 5, x)]),
+        "rotated columns": lambda x: rotated(x, 0),
+        "rotated rows": lambda x: rotated(x, 1),
+    }
+
+
 @pytest.mark.parametrize("solver", [None, "CLARABEL"])
 @pytest.mark.parametrize("name", DUAL_MODELS)
 def test_duals_are_cvxpys_on_the_support(name, solver):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from grasp_cvx._arrays import Indices, dense
-from grasp_cvx._cvxpy import Equality, Inequality, cone_approximations
+from grasp_cvx._arrays import Floats, Indices, dense
+from grasp_cvx._cvxpy import ROTATED_CONE, Equality, Inequality, cone_approximations, unrotated
 from grasp_cvx._model.functions.cones import Cone
 from grasp_cvx._model.functions.piecewise import Equalities
 from grasp_cvx._model.functions.segmented import Norms
@@ -22,7 +22,7 @@ class Dual(NamedTuple):
 
     row_ids: Indices
     entries: Indices
-    factor: complex = 1.0
+    factor: Floats | float = 1.0
 
 
 def _whole(row_ids: Indices, factor: float = 1.0) -> Dual:
@@ -42,6 +42,8 @@ def constrain(canon: Canonicalizer, constraint: cp.Constraint) -> list[Dual]:
         return [_at_most_zero(canon, -constraint.expr)]
     if isinstance(constraint, cp.SOC):
         return _second_order(canon, constraint)
+    if isinstance(constraint, ROTATED_CONE):
+        return _rotated(canon, constraint)
     if type(constraint) in cone_approximations():
         first, others = cone_approximations()[type(constraint)](constraint, constraint.args)
         canon.pending += [first, *others]
@@ -85,3 +87,18 @@ def _second_order(canon: Canonicalizer, cone: cp.SOC) -> list[Dual]:
     norms = Norms(ones, canon.row_count + outer_row - outer_rows[0])
     row_ids = canon.add_piece(norms, canon.affine(vectors), uses)
     return [_whole(outer_rows), Dual(row_ids, uses.entries, -1.0)]
+
+
+def _rotated(canon: Canonicalizer, cone: cp.Constraint) -> list[Dual]:
+    """If the unrotated cone has the duals `(a, b, y)`, these are `(a + b, a - b, sqrt(2) y)`."""
+    bounds, vectors = _second_order(canon, unrotated(cone))
+    count = len(bounds.row_ids)
+    by_cone = vectors.row_ids.reshape(count, -1)
+    a_and_b = np.append(bounds.row_ids, by_cone[:, 0])
+    entries = np.tile(np.arange(count), 2)
+    y = by_cone[:, 1:] if cone.axis else by_cone[:, 1:].T
+    return [
+        Dual(a_and_b, entries, np.repeat([1.0, vectors.factor], count)),
+        Dual(a_and_b, entries, np.repeat([1.0, -vectors.factor], count)),
+        _whole(y.ravel(), np.sqrt(2) * vectors.factor),
+    ]

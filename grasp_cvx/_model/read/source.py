@@ -112,8 +112,8 @@ class Source:
         value = np.zeros(dual.size, complex if len(parts) > 1 else float)
         for duals, factor in parts:
             row_ids, where, sign = duals[number]
-            sums = np.bincount(where, multipliers[row_ids], len(value[entries]))
-            value[entries] += factor * sign * sums
+            sums = np.bincount(where, sign * multipliers[row_ids], len(value[entries]))
+            value[entries] += factor * sums
         if isinstance(constraint, cp.SOC) and number and dual.ndim == 1:
             return value[:, None]  # CVXPY gives a column for each cone
         return value.reshape(dual.shape)[()]

@@ -47,6 +47,7 @@ ATOMS = {
     **{n: lambda U, n=n: getattr(cp, n)([U, 2 * U]) for n in ("hstack", "vstack", "stack")},
     **{n: lambda U, n=n: getattr(cp, n)(U, U.T[::-1]) for n in ("kl_div", "rel_entr", "maximum")},
     **{n: lambda U, n=n: getattr(cp, n)(MIX, U) for n in ("kron", "matmul", "multiply", "vdot")},
+    "block": lambda U: cp.block([[U, MIX], [MIX, -U]]),
     "bmat": lambda U: cp.bmat([[U, MIX], [MIX, -U]]),
     "broadcast_to": lambda U: cp.broadcast_to(U[0], (3, 2)),
     "concatenate": lambda U: cp.concatenate([U, MIX], axis=1),
@@ -86,8 +87,8 @@ ATOMS = {
     "von_neumann_entr": lambda U: cp.von_neumann_entr(wrapped(U)),
     "xexp": lambda U: cp.xexp(cp.pos(U - 1)),
 }
-NOT_CONVEX = """ceil condition_number cumprod diff_pos dist_ratio eye_minus_inv floor gen_lambda_max
-    gmatmul length one_minus_pos pf_eigenvalue prod resolvent sign"""
+NOT_CONVEX = """atan atan2 ceil condition_number cumprod diff_pos dist_ratio eye_minus_inv floor
+    gen_lambda_max gmatmul length one_minus_pos pf_eigenvalue prod resolvent sign"""
 DEPRECATED = "conv"
 # CVXPY solves with an approximation of these, and reports the exact value.
 APPROXIMATED = {"quantum_cond_entr", "quantum_rel_entr"}
@@ -173,6 +174,7 @@ CONSTRAINTS = {
     "PowCone3DApprox": lambda U: cp.PowCone3DApprox(U[0, 1], U[1, 0], U[0, 0] - 1.4, 0.25),
     "PowConeND": lambda U: cp.PowConeND(vec(U)[1:], U[0, 0] - 1.1, np.array([0.2, 0.3, 0.5])),
     "RelEntrConeQuad": lambda U: cp.RelEntrConeQuad(U[0], U[1], U[1] + 1.5, 2, 2),
+    "RSOC": lambda U: cp.RSOC(3.9 - U[1], U[0] + 0.5, U, axis=1),
     "SOC": lambda U: cp.SOC(3.4 - U[1], U, axis=1),
     "Zero": lambda U: cp.Zero(U[0, 0] + U[1, 1] - 3.6),
 }
@@ -198,6 +200,28 @@ def test_a_constraint_class(name):
         root = sqrtm(sym(U).value)
         entropy = -root @ logm(np.linalg.solve(root, BASE) @ np.linalg.inv(root)) @ root
         assert np.linalg.eigvalsh(BASE / 20 - entropy)[0] == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.skipif("t" not in inspect.signature(cp.huber).parameters, reason="New in CVXPY 1.10.")
+def test_a_huber_loss_with_a_scale():
+    assert_works_everywhere(lambda U: cp.huber(U[0], 0.8, t=U[1, 1]))
+
+
+@pytest.mark.parametrize(
+    "inside",
+    [
+        lambda y: cp.norm(y) <= 1,
+        lambda y: cp.sum(cp.exp(cp.abs(y))) <= 5,
+        lambda y: cp.sigma_max(cp.reshape(y, (2, 2), order="C")) <= 1,
+        lambda y: cp.sum(y**4) <= 1,
+    ],
+)
+def test_the_support_function_of_a_set_in_each_cone(inside):
+    X, y = cp.Variable((2, 2)), cp.Variable(4)
+    term = cp.transforms.suppfunc(y, [inside(y)])(vec(X + BASE))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*is being approximated")
+        assert_agrees(cp.sum_squares(X - TARGET) + term / 3, X, rel=1e-4)
 
 
 @pytest.mark.parametrize("has_cumsum", [False, True])
