@@ -208,6 +208,15 @@ def unrotated(cone: cp.Constraint) -> cp.SOC:
     return cp.SOC(t + u, cp.vstack([t - u, np.sqrt(2) * columns]))
 
 
+def has_column_dual(constraint: cp.Constraint) -> bool:
+    """Whether the dual of a second-order cone's one vector is a column, as before CVXPY 1.10."""
+    if not isinstance(constraint, cp.SOC) or constraint.args[1].ndim != 1:
+        return False
+    sample = cp.SOC(VECTOR[0], VECTOR)
+    sample.save_dual_value(np.zeros(3))
+    return sample.dual_variables[1].value.ndim == 2
+
+
 def real_problem(objective: Any, constraints: list[cp.Constraint]) -> cp.Problem:
     """Split the complex data of a minimisation. Its variables must be real, and stay the same."""
     return Complex2Real().apply(cp.Problem(cp.Minimize(objective), constraints))[0]

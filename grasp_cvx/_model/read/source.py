@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from grasp_cvx._arrays import Floats
-from grasp_cvx._cvxpy import identity, reserve_ids, set_value, variables_in, walk
+from grasp_cvx._cvxpy import has_column_dual, identity, reserve_ids, set_value, variables_in, walk
 from grasp_cvx._model.form.draft import Draft
 from grasp_cvx._model.linear.affine import AffineMap
 from grasp_cvx._model.read import checks
@@ -114,8 +114,8 @@ class Source:
             row_ids, where, sign = duals[number]
             sums = np.bincount(where, sign * multipliers[row_ids], len(value[entries]))
             value[entries] += factor * sums
-        if isinstance(constraint, cp.SOC) and number and dual.ndim == 1:
-            return value[:, None]  # CVXPY gives a column for each cone
+        if number and has_column_dual(constraint):
+            return value[:, None]
         return value.reshape(dual.shape)[()]
 
     def _value(self, variable: cp.Variable, z: Floats) -> np.ndarray:
