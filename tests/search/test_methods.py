@@ -79,10 +79,10 @@ def outline(seed):
 
 
 def lanes(seed):
-    """Each of 24 customers is served in full from 6 plants, and each lane in use has a fee."""
-    rng, ship = np.random.default_rng(seed), cp.Variable((6, 24), nonneg=True)
-    demand, fee = rng.uniform(10, 60, 24), rng.uniform(1, 30, (6, 24))
-    rules = [cp.sum(ship, axis=0) == demand, cp.sum(ship, axis=1) <= demand.sum() / 5.8]
+    """Each of 20 customers is served in full from 10 plants, and each lane in use has a fee."""
+    rng, ship = np.random.default_rng(seed), cp.Variable((10, 20), nonneg=True)
+    demand, fee = rng.uniform(10, 60, 20), rng.uniform(1, 30, (10, 20))
+    rules = [cp.sum(ship, axis=0) == demand, cp.sum(ship, axis=1) <= demand.sum() / 9.7]
     return solve(cp.sum(ship) / 100, constraints=rules, nonzero_cost=fee, effort=0.1).value
 
 
