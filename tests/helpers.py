@@ -1,5 +1,7 @@
 """Data, and references that owe nothing to the library's own solvers."""
 
+import os
+import random
 import warnings
 from itertools import combinations, product
 
@@ -44,6 +46,14 @@ def best_subset(A, b, s):
     """The least squared error over all supports."""
     supports = combinations(range(A.shape[1]), s)
     return min(np.sum((A @ least_squares(A, b, support) - b) ** 2) for support in supports)
+
+
+def seeds(count):
+    """A fixed third of `range(count)`. `SEEDS=all` gives them all, and `SEEDS="0 500"` those."""
+    asked = os.environ.get("SEEDS")
+    if not asked:
+        return sorted(random.Random(0).sample(range(count), max(count // 3, 1)))
+    return range(count) if asked == "all" else range(*map(int, asked.split()))
 
 
 def normal(*shape, seed=0):

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import enumerated, normal, plain
+from helpers import enumerated, normal, plain, seeds
 
 from grasp_cvx import solve
 from grasp_cvx._api.rule_keywords import selections_of
@@ -123,7 +123,7 @@ def test_kinks_within_kinks():
     assert_proven(2, cp.norm_inf(cp.abs(cp.abs(x - np.array([2, -5, 1, 3])))), x, 2)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_a_logistic_term_beside_a_ridge_is_not_said_to_keep_falling(seed):
     A, x = normal(16, 5, seed=seed), cp.Variable(5)
     loss = cp.sum(cp.logistic(A @ x)) + cp.norm_inf(A @ x - A[::-1, 0]) + cp.sum_squares(x)

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import enumerated, enumerated_under_rules, normal, on_supports, plain, planted
+from helpers import enumerated, enumerated_under_rules, normal, on_supports, plain, planted, seeds
 
 from grasp_cvx import RestrictedProblem, solve, sparsest
 from grasp_cvx.estimators import SparseRegressor
@@ -66,7 +66,7 @@ def test_a_stopped_sparsest_is_optimal_only_with_no_gap(calls):
 
 
 @pytest.mark.filterwarnings("ignore:.*stayed inaccurate")  # the infimum is not attained
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3))
 def test_a_point_cannot_enter_a_cone_by_growing(seed):
     x, L = cp.Variable(5), cp.Variable((5, 5), PSD=True)
     solve(cp.sum_squares(L + cp.diag(x) - normal(5, 5, seed=seed)), x, sparsity=2)

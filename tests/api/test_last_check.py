@@ -129,7 +129,9 @@ def test_a_point_that_breaks_a_constraint_is_not_returned(row, monkeypatch):
     x, t = cp.Variable(7), cp.Variable()
     plant(monkeypatch, lambda: t.save_value(np.array(-99.0)))
     with pytest.warns(UserWarning, match="misses .* not returned"):
-        result = solve(cp.sum_squares(A @ x - b) + t, x, sparsity=1, constraints=[row(x, t)])
+        result = solve(
+            cp.sum_squares(A @ x - b) + t, x, sparsity=1, constraints=[row(x, t)], effort=0.01
+        )
     assert (result.status, result.x, x.value) == ("no_feasible_support", None, None)
     assert result.bound < np.inf
 

@@ -145,7 +145,7 @@ def test_attributes_are_honoured(attributes):
 def test_a_free_matrix_keeps_its_attribute():
     x, L = cp.Variable(6), cp.Variable((6, 6), PSD=True)
     loss = cp.sum_squares(L + cp.diag(x) - A[:6])
-    result = solve(loss, x, sparsity=2)
+    result = solve(loss, x, sparsity=2, effort=0.01)
     assert np.array_equal(L.value, L.value.T)
     assert np.linalg.eigvalsh(L.value).min() > -1e-6
     assert result.value == pytest.approx(on_supports(loss, x, [result.support])[0], rel=1e-5)

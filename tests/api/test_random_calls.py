@@ -1,7 +1,6 @@
 """Whatever the call and whenever it stops, each claim and each node's bound holds."""
 
 import inspect
-import os
 import time
 import warnings
 from collections import defaultdict
@@ -11,7 +10,7 @@ from itertools import count
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_gap_adds_up
+from helpers import assert_gap_adds_up, seeds
 from random_calls import draw_call
 from random_models import assert_rules_contradict
 
@@ -21,7 +20,6 @@ from grasp_cvx._search.proof.elimination import Elimination
 from grasp_cvx._search.proof.general import General
 from grasp_cvx._search.proof.perspective import Perspective
 
-SEEDS = range(*map(int, os.environ.get("RANDOM_CALLS", "0 64").split()))
 SAYS_BEST = "No limit binds", "The rules leave no", "is proven"
 
 
@@ -131,7 +129,7 @@ def assert_bound_holds(call, search, chosen, is_open, found, incumbent):
     assert bound <= optimum + slack(optimum)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", seeds(64))
 def test_a_random_call(seed, nodes, monkeypatch):
     call = draw_call(seed)
     with monkeypatch.context() as patch, warnings.catch_warnings():

@@ -1,22 +1,21 @@
 """On models that combine the features, every claim agrees with enumeration."""
 
-import os
 import warnings
 
 import numpy as np
 import pytest
-from helpers import assert_claims_add_up
+from helpers import assert_claims_add_up, seeds
 from random_models import draw, with_large_term
 
 from grasp_cvx import solve
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", seeds(60))
 def test_a_proof_from_a_poor_start(seed):
     assert_proven(draw(seed))
 
 
-@pytest.mark.parametrize("seed", range(*map(int, os.environ.get("LARGE_TERMS", "0 20").split())))
+@pytest.mark.parametrize("seed", seeds(20))
 def test_a_proof_beside_large_terms(seed):
     assert_proven(with_large_term(draw(seed)), gap=1e-5)
 

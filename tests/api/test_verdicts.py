@@ -7,7 +7,7 @@ from unittest.mock import patch
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import NONSMOOTH_VARIANTS, enumerated, market, normal, plain, regression
+from helpers import NONSMOOTH_VARIANTS, enumerated, market, normal, plain, regression, seeds
 
 from grasp_cvx import solve
 from grasp_cvx._search import run
@@ -18,7 +18,7 @@ SOLVERS = [None, "CLARABEL", "SCS"]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_a_minimum_on_the_edge_of_a_domain(seed, solver):
     x = cp.Variable(6)
     u = normal(3, 6, seed=seed) @ x + 0.1
@@ -134,7 +134,7 @@ if hasattr(cp, "RSOC"):
 def test_duals_are_cvxpys_on_the_support(name, solver):
     x = cp.Variable(6)
     objective, rules = DUAL_MODELS[name](x)
-    result = solve(objective, x, sparsity=3, constraints=rules, solver=solver)
+    result = solve(objective, x, sparsity=3, constraints=rules, solver=solver, effort=0.01)
     ours = [dual.value for rule in rules for dual in rule.dual_variables]
     plain(objective, [*rules, x[result.x == 0] == 0])
     theirs = [dual.value for rule in rules for dual in rule.dual_variables]

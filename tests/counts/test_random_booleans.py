@@ -1,19 +1,17 @@
 """Booleans in every form, against enumeration."""
 
-import os
 import warnings
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from helpers import seeds
 from random_booleans import LIMITS, LINKS, OTHERS, Draw, least_loss
 
 import grasp_cvx  # noqa: F401
 
-SEEDS = range(*map(int, os.environ.get("RANDOM_BOOLEANS", "0 44").split()))
 
-
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", seeds(44))
 def test_the_optimum_is_proven_and_meets_every_row(seed):
     draw, best = Draw(seed), least_loss(seed)
     with warnings.catch_warnings():

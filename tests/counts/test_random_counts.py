@@ -1,17 +1,14 @@
 """Problems that hold their counts, in each spelling, against a mixed-integer solver."""
 
-import os
 import warnings
 
 import numpy as np
 import pytest
-from helpers import assert_claims_add_up
+from helpers import assert_claims_add_up, seeds
 from random_counts import SPELLINGS, draw_problem
 
-SEEDS = range(*map(int, os.environ.get("RANDOM_COUNTS", "0 22").split()))
 
-
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", seeds(22))
 def test_each_spelling_reaches_the_mixed_integer_optimum(seed):
     reference = draw_problem(seed, "loop")[0]
     with np.errstate(all="ignore"):

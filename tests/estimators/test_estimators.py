@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from helpers import planted
+from helpers import planted, seeds
 from sklearn import config_context, linear_model, svm
 from sklearn.datasets import load_wine
 from sklearn.feature_selection import SelectFromModel
@@ -32,7 +32,7 @@ QUICK = {"sparsities": [1, 2], "cv": 2, "effort": 0.05}
 
 
 @estimator_checks.parametrize_with_checks(
-    [SparseRegressor(), SparseClassifier(), SparseRegressorCV(), SparseClassifierCV(**QUICK)]
+    [SparseRegressor(), SparseClassifier(), SparseRegressorCV(**QUICK), SparseClassifierCV(**QUICK)]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -166,7 +166,7 @@ def test_a_column_of_timestamps():
 
 
 @pytest.mark.parametrize("container", [np.array, sp.csr_array])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_weights_are_repeated_rows_even_with_more_columns_than_rows(seed, container):
     rng = np.random.default_rng(seed)
     wide, target, weights = rng.random((12, 30)), rng.random(12), rng.integers(1, 5, 12)

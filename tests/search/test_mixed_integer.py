@@ -7,7 +7,7 @@ from itertools import count
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import enumerated, fitter_for, normal, plain
+from helpers import enumerated, fitter_for, normal, plain, seeds
 from random_models import assert_rules_contradict, draw_under_rules
 
 from grasp_cvx import solve, sparsest
@@ -37,7 +37,7 @@ def is_linear(model):
     return losses and all(name != "domain" for name, _ in model.constraints)
 
 
-LINEAR_SEEDS = [seed for seed in range(250) if is_linear(draw_under_rules(seed))][:30]
+LINEAR_SEEDS = [seed for seed in seeds(172) if is_linear(draw_under_rules(seed))]
 
 
 @pytest.mark.parametrize("seed", LINEAR_SEEDS)

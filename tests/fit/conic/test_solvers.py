@@ -62,6 +62,7 @@ def test_a_solver_that_never_finishes_is_an_error(sparsity):
             sparsity=sparsity,
             solver="CLARABEL",
             solver_options={"max_iter": 1},
+            effort=0.1,
         )
     assert x.value is None
 

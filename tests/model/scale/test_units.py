@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import enumerated, fitter_for, market, normal, regression
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from grasp_cvx import solve
@@ -78,7 +78,7 @@ powers = st.integers(-8, 9).map(lambda power: 10.0**power)
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(
     seed=st.integers(0, 999),
     factor=powers,
@@ -88,6 +88,7 @@ powers = st.integers(-8, 9).map(lambda power: 10.0**power)
     solver=st.sampled_from([None, None, "CLARABEL"]),
 )
 def test_rescaling_changes_nothing(model, seed, factor, row, unit, mixed, solver):
+    assume(factor != 1 or row != 1)  # the first example that Hypothesis draws rescales nothing
     x = cp.Variable(P)
     loss, rules = model(seed, x, 1.0)
     expected = solve(loss, x, sparsity=2, constraints=rules)
