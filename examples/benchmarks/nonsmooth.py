@@ -1,7 +1,7 @@
 """The default on the models of `nonsmooth_models.py`, as a mean over the search's seeds.
 
-One run says little, since two seeds may differ by a tenth. `--without` switches a method off, by
-the name of its class. Each excess is over the best value known, in `nonsmooth_models.BEST`.
+One run says little, since two seeds may differ widely. `--without` switches a method off, by the
+name of its class. Each excess is over the best value known, in `nonsmooth_models.BEST`.
 """
 
 import argparse

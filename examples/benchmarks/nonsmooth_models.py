@@ -209,7 +209,7 @@ HELD_BACK = [flood_quantile, infrared_assay, magnet_shims, shaped_beam, gear_rip
 BEST = {
     "seismic_reflectors": 6.4449507,
     "customer_churn": 0.38440809,
-    "solar_simulator": 0.028050842,
+    "solar_simulator": 0.023681469,
     "reinsurance_book": 7114.6284,
     "ground_motion": 190.76947,
     "feeder_batteries": 137.32705,
